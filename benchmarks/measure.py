@@ -1,0 +1,78 @@
+"""Timing, peak memory and the table that every benchmark prints."""
+
+import ctypes
+import gc
+import multiprocessing
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from panels import DESIGNS
+
+import panelwise as pw
+
+warnings.simplefilter("ignore")
+MILLION = 1_000_000
+
+
+def panel(name: str, rows: int = MILLION) -> tuple[pd.DataFrame, str, str]:
+    generate, formula, cluster = DESIGNS[name]
+    return generate(rows), formula, cluster
+
+
+def best_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """The fastest of a few runs, so that compilation and a busy moment do not count. Slow calls run once."""
+    times, result = [], None
+    while len(times) < repeats and sum(times) < 25:
+        result = None
+        gc.collect()
+        started = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def _megabytes(field: str) -> float:
+    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
+    return int(line.split()[1]) / 1000
+
+
+def _peak(name: str, rows: int, options: dict[str, Any], method: str | None, arguments: dict[str, Any]) -> float:
+    def run(data: pd.DataFrame, formula: str, cluster: str) -> None:
+        fit = pw.feols(formula, data, **({"cluster": cluster} | options))
+        if method:
+            getattr(fit, method)(**arguments)
+
+    run(*panel(name, 30_000))
+    large = panel(name, rows)
+    gc.collect()
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _megabytes("VmRSS")
+    run(*large)
+    return _megabytes("VmHWM") - before
+
+
+def peak_memory(name: str, rows: int, options: dict[str, Any], method: str | None = None, **arguments: Any) -> float:
+    """Megabytes by which a fit, and then a method of it, raise the resident memory of a fresh process (Linux)."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_peak, name, rows, options, method, arguments).result()
+
+
+class Table:
+    """Prints Markdown rows as they come."""
+
+    def __init__(self, *header: str) -> None:
+        print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+
+    def row(self, *cells: object) -> None:
+        texts = (f"{cell:.3g}" if isinstance(cell, float) and cell < 999 else f"{cell:,.0f}" if isinstance(cell, float) else str(cell) for cell in cells)
+        print(f"| {' | '.join(texts)} |", flush=True)
+
+
+def against(value: float, target: float) -> str:
+    return f"{value:.2f} (target {target:g}{'' if value <= target else ', MISSED'})"

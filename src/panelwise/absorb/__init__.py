@@ -1,0 +1,1 @@
+"""Fixed effects: singletons, projection, degrees of freedom and leverage. No statistics."""

@@ -1,0 +1,176 @@
+"""Partialling fixed effects out of columns."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from panelwise.absorb.crosstabs import Crosstabs
+from panelwise.absorb.graph import is_nested
+from panelwise.absorb.layout import first_rows, stack_codes
+from panelwise.absorb.solver import Solver
+from panelwise.design.factors import Factor
+from panelwise.errors import PanelwiseError
+from panelwise.runtime.jit import Array, CodeTable, Longs, Matrix, OutMatrix, Vector, kernel, or_empty
+from panelwise.runtime.simd import add_row, add_squares
+from panelwise.runtime.threads import add_up, each, group_lanes
+
+_NORMAL_EQUATIONS = 1e-8
+_VANISHED = 1e-11
+_MOST_ROUNDS = 5
+
+
+@kernel
+def _sweep(
+    starts: Longs,
+    codes: CodeTable,
+    weights: Vector,
+    step: Matrix,
+    z: OutMatrix,
+    means: OutMatrix,
+    rhs: OutMatrix,
+    totals: OutMatrix,
+    mean: OutMatrix,
+) -> None:
+    """Subtract `step` by level and then each group's mean. `totals` is laid out as in `Sweep`."""
+    n_stepped = len(codes) if len(step) else 0
+    for g in range(len(starts) - 1):
+        rows, total = range(np.uint64(starts[g]), np.uint64(starts[g + 1])), 0.0
+        add_row(mean, 0, mean, 0, -1.0)
+        for i in rows:
+            w = weights[i] if len(weights) else 1.0
+            total += w
+            for e in range(n_stepped):
+                add_row(z, i, step, codes[e, i], -1.0)
+            add_row(mean, 0, z, i, w)
+        share = 1 / total
+        add_row(means, g, mean, 0, share)
+        add_squares(totals, 1, mean, 0, share)
+        add_row(totals, 2, mean, 0, 1.0)
+        for i in rows:
+            w = weights[i] if len(weights) else 1.0
+            add_row(z, i, mean, 0, -share)
+            add_squares(totals, 0, z, i, w)
+            for e in range(len(codes)):
+                add_row(rhs, codes[e, i], z, i, w)
+
+
+class Sweep(NamedTuple):
+    """Weighted sums from one pass, with a column per data column."""
+
+    rhs: Array
+    """D'Wz for the effects other than the pivot: zero once z is fully absorbed."""
+    totals: Array
+    """Squares within the pivot's groups, squares between them, and plain sums."""
+
+
+class Absorbed(NamedTuple):
+    coefficients: Array
+    """Of the effects other than the pivot."""
+    squares: Array
+    """Each column's weighted sum of squares, before."""
+    sums: Array
+
+
+def sweep(tabs: Crosstabs, z: Array, step: Array | None, means: Array) -> Sweep:
+    """One pass over z, in place; the pivot's coefficients accumulate in `means`."""
+    width = z.shape[1]
+    subtracted = np.empty((0, width)) if step is None else np.ascontiguousarray(step)
+
+    def part(lane: slice) -> tuple[Array, Array]:
+        # Spare rows keep one thread's running sums off another's cache line.
+        rhs, totals, mean = np.zeros((tabs.n_levels + 8, width)), np.zeros((16, width)), np.zeros((16, width))
+        starts = tabs.starts[lane.start : lane.stop + 1]
+        _sweep(starts, tabs.codes, or_empty(tabs.weights), subtracted, z, means[lane], rhs, totals, mean)
+        return rhs[:-8], totals[:3]
+
+    return Sweep(*add_up(each(part, group_lanes(tabs.starts, tabs.n_levels * width))))
+
+
+def project_out(sweep_with: Callable[[Array | None], Sweep], solver: Solver | None, level_weights: Array) -> Absorbed:
+    """Alternate passes and solves until the normal equations hold; raise if they will not."""
+    rhs, (squares, between, sums) = sweep_with(None)
+    total = squares + between
+    vanished = _VANISHED**2 * total
+
+    def lost_digits(before: Array, after: Array) -> Array:
+        """Cancellation leaves rounding that is large beside what remains, which another pass removes."""
+        return (after < 1e-4 * before) & (after > vanished)
+
+    if lost_digits(total, squares).any():
+        rhs, (squares, _, _) = sweep_with(None)
+    coefficients = np.zeros(rhs.shape)
+    if solver is None:
+        return Absorbed(coefficients, total, sums)
+    for _ in range(_MOST_ROUNDS):
+        step = solver.solve(rhs * (squares > vanished), squares)
+        coefficients += step
+        before = squares
+        rhs, (squares, _, _) = sweep_with(step)
+        gap = (1 / level_weights) @ rhs**2
+        solved = (squares <= vanished) | (gap <= _NORMAL_EQUATIONS**2 * squares)
+        if solved.all() and not lost_digits(before, squares).any():
+            return Absorbed(coefficients, total, sums)
+    raise PanelwiseError(
+        "The fixed effects did not converge: their normal equations miss the solver's tolerance, so there is no "
+        "result. Weights that span many orders of magnitude can cause this."
+    )
+
+
+class Absorber:
+    """The effects of rows that are grouped by the one numbered `pivot`."""
+
+    def __init__(self, effects: Sequence[Factor], pivot: int, weights: Array | None) -> None:
+        self.effects, self.pivot, self.weights = list(effects), pivot, weights
+        self.rows = len(effects[pivot].codes)
+        self.others: list[int] = []
+        """The effects to solve for, largest first. One that a finer one spans adds nothing, and is left out."""
+        for index in sorted(range(len(effects)), key=lambda index: -effects[index].size):
+            if index != pivot and not any(is_nested(effects[fine], effects[index]) for fine in [pivot, *self.others]):
+                self.others.append(index)
+        others = [effects[index] for index in self.others]
+        starts = first_rows(effects[pivot].counts)
+        self.tabs = Crosstabs(starts, stack_codes(others, self.rows), [other.size for other in others], weights)
+        if weights is None and others:
+            self.tabs.level_weights = np.concatenate([other.counts for other in others]).astype(float)
+
+    @cached_property
+    def solver(self) -> Solver | None:
+        return Solver(self.tabs, self.rows) if self.others else None
+
+    @cached_property
+    def group_weights(self) -> Array:
+        pivot = self.effects[self.pivot]
+        return pivot.counts.astype(float) if self.weights is None else np.bincount(pivot.codes, self.weights)
+
+    def absorb(self, z: Array) -> tuple[list[Array], Absorbed]:
+        """Replace the columns of z by their residuals. Returns each effect's coefficients, levels × columns."""
+        means = np.zeros((self.effects[self.pivot].size, z.shape[1]))
+        absorbed = project_out(lambda step: sweep(self.tabs, z, step, means), self.solver, self.tabs.level_weights)
+        return self.by_effect(means, absorbed.coefficients), absorbed
+
+    def by_effect(self, of_pivot: Array, of_others: Array) -> list[Array]:
+        parts = np.split(of_others, np.cumsum(self.tabs.sizes, dtype=int))
+        tables = {self.pivot: of_pivot} | dict(zip(self.others, parts, strict=False))
+        return [
+            tables[index] if index in tables else np.zeros((effect.size, of_pivot.shape[1]))
+            for index, effect in enumerate(self.effects)
+        ]
+
+    def residualise(self, scaled: Array) -> None:
+        """The same in place, for rows that are multiplied by the root of their weight."""
+        root = None if self.weights is None else np.sqrt(self.weights)[:, None]
+        if root is not None:
+            scaled /= root
+        self.absorb(scaled)
+        if root is not None:
+            scaled *= root
+
+    def unidentified_change(self) -> list[Array]:
+        """By effect, random values that add up to zero in every row: a random point of the dummies' null space."""
+        rng = np.random.default_rng(0)
+        drawn = [rng.standard_normal(effect.size) for effect in self.effects]
+        column = add_up(values[effect.codes] for values, effect in zip(drawn, self.effects, strict=True))
+        recovered, _ = self.absorb(column[:, None])
+        return [values - found[:, 0] for values, found in zip(drawn, recovered, strict=True)]

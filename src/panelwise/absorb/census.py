@@ -1,0 +1,88 @@
+"""Counts of rows, levels and clusters: all that degrees of freedom depend on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from panelwise.absorb.graph import count_components, is_nested
+from panelwise.design.factors import Factor
+from panelwise.design.formula import Grouping
+from panelwise.errors import TooLargeError
+
+_RANK_LEVELS = 5_000
+_RANK_CELLS = 200_000_000
+
+
+class Census(ABC):
+    """One sample. Effects are numbered in the formula's order."""
+
+    nobs: int
+    levels: tuple[int, ...]
+
+    @abstractmethod
+    def components(self, a: int, b: int) -> int: ...
+
+    @abstractmethod
+    def n_clusters(self, cluster: Grouping) -> int: ...
+
+    @abstractmethod
+    def is_nested(self, effect: int, cluster: Grouping) -> bool: ...
+
+    @abstractmethod
+    def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
+        """The rank that the dummies of `rest` add to those of `first`."""
+
+    def redundant(self, effects: Sequence[int]) -> list[int]:
+        """reghdfe's count for each effect: its most connected components with an earlier one."""
+        return [max((self.components(a, b) for a in effects[:at]), default=0) for at, b in enumerate(effects)]
+
+    def free_levels(self, effects: Sequence[int]) -> int:
+        """An upper bound on the rank of the dummies, exact for two effects."""
+        return sum(self.levels[effect] for effect in effects) - sum(self.redundant(effects))
+
+    def rank(self, effects: Sequence[int]) -> int:
+        needed: list[int] = []
+        for effect in sorted(effects, key=lambda effect: -self.levels[effect]):
+            if all(self.components(finer, effect) < self.levels[effect] for finer in needed):
+                needed.append(effect)
+        first, rest = needed[:2], needed[2:]
+        extra = sum(self.levels[effect] for effect in rest)
+        if extra > _RANK_LEVELS or extra * sum(self.levels[effect] for effect in first) > _RANK_CELLS:
+            raise TooLargeError(
+                f"ssc='exact' needs a dense rank calculation for the {extra:,} levels beyond the two largest effects; "
+                f"the limits are {_RANK_LEVELS:,}, and {_RANK_CELLS:,} times the other levels. Use ssc='reghdfe'."
+            )
+        return self.free_levels(first) + (self._added_rank(first, rest) if rest else 0)
+
+
+class FactorCensus(Census):
+    """The census of rows whose codes are in memory."""
+
+    def __init__(self, nobs: int, effects: Sequence[Factor], cluster: Callable[[Grouping], Factor]) -> None:
+        self.nobs, self.levels = nobs, tuple(effect.size for effect in effects)
+        self.effects, self.cluster = list(effects), cluster
+        self._components: dict[frozenset[int], int] = {}
+        self._nested: dict[tuple[int, Grouping], bool] = {}
+
+    def components(self, a: int, b: int) -> int:
+        if (key := frozenset((a, b))) not in self._components:
+            self._components[key] = count_components(self.effects[a], self.effects[b])
+        return self._components[key]
+
+    def n_clusters(self, cluster: Grouping) -> int:
+        return self.cluster(cluster).size
+
+    def is_nested(self, effect: int, cluster: Grouping) -> bool:
+        if (effect, cluster) not in self._nested:
+            self._nested[effect, cluster] = is_nested(self.effects[effect], self.cluster(cluster))
+        return self._nested[effect, cluster]
+
+    def split_by_nesting(self, cluster: Grouping) -> tuple[list[Factor], list[Factor]]:
+        """The effects that are nested in the clusters, and the others that those do not span."""
+        nested = [effect for index, effect in enumerate(self.effects) if self.is_nested(index, cluster)]
+        return nested, [effect for effect in self.effects if not any(is_nested(fine, effect) for fine in nested)]
+
+    def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
+        from panelwise.absorb.basis import dummy_basis
+
+        partialled, free = ([self.effects[index] for index in chosen] for chosen in (first, rest))
+        return dummy_basis(partialled, free, None, len(free[0].codes)).width

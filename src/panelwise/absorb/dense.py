@@ -1,0 +1,53 @@
+"""Dense positive semi-definite matrices of unknown rank."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from panelwise.runtime.jit import Array
+
+RANK_TOLERANCE = 1e-10
+
+
+def _pivoted_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """The factor of the independent rows of the scaled matrix, their numbers, and their scaling."""
+    shrink = 1 / np.sqrt(np.where(scale > 0, scale, np.inf))
+    scaled = matrix * shrink
+    scaled *= shrink[:, None]
+    if not len(scaled) or scaled.diagonal().max() <= RANK_TOLERANCE:  # LAPACK accepts any first pivot
+        return np.empty((0, 0)), np.empty(0, int), np.empty(0)
+    factor, order, rank, _ = lapack.dpstrf(scaled.T, tol=RANK_TOLERANCE, lower=1, overwrite_a=1)
+    kept = order[:rank] - 1
+    return factor[:rank, :rank], kept, shrink[kept]
+
+
+def inverse_root(matrix: Array, scale: Array) -> Array:
+    """W, with as many columns as the rank, such that W'AW = I. Then WW' is a generalised inverse of A.
+
+    `scale` is the size of each diagonal entry before any cancellation, against which a pivot counts as zero.
+    """
+    factor, kept, shrink = _pivoted_cholesky(matrix, scale)
+    root = np.zeros((len(matrix), len(kept)))
+    if len(kept):
+        root[kept] = np.tril(lapack.dtrtri(factor, lower=1)[0]).T * shrink[:, None]
+    return root
+
+
+def generalised_inverse(matrix: Array, scale: Array) -> Array:
+    factor, kept, shrink = _pivoted_cholesky(matrix, scale)
+    inverse = np.zeros(matrix.shape)
+    if len(kept):
+        lower = np.tril(lapack.dpotri(factor, lower=1, overwrite_c=1)[0])
+        del factor
+        lower *= shrink
+        lower *= shrink[:, None]
+        lower += np.tril(lower, -1).T
+        inverse[np.ix_(kept, kept)] = lower
+    return inverse
+
+
+def square_root(gram: Array) -> Array:
+    """F with F'F = gram, for one matrix or a stack, accurate whatever the columns' scales."""
+    scale = np.sqrt(np.maximum(np.diagonal(gram, axis1=-2, axis2=-1), 0))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(gram / safe[..., :, None] / safe[..., None, :])
+    return np.sqrt(np.maximum(values, 0))[..., :, None] * vectors.mT * scale[..., None, :]

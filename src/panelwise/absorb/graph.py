@@ -1,0 +1,56 @@
+"""How two factors relate: nesting and connected components."""
+
+import numpy as np
+
+from panelwise.design.factors import Factor
+from panelwise.runtime.jit import Array, Codes, OutCodes, kernel
+
+
+@kernel
+def _find_parents(inner: Codes, outer: Codes, parent: OutCodes) -> bool:
+    for i in range(len(inner)):
+        if parent[inner[i]] != outer[i]:
+            if parent[inner[i]] >= 0:
+                return False
+            parent[inner[i]] = outer[i]
+    return True
+
+
+@kernel
+def _join(many: Codes, few: Codes, first_seen: OutCodes, root: OutCodes) -> int:
+    """Union-find over the levels of `few`: two of them are joined when they share a level of `many`."""
+    components = len(root)
+    for i in range(len(many)):
+        a, b = first_seen[many[i]], few[i]
+        if a < 0:
+            first_seen[many[i]] = b
+        elif a != b:
+            while root[a] != a:
+                root[a] = root[root[a]]
+                a = root[a]
+            while root[b] != b:
+                root[b] = root[root[b]]
+                b = root[b]
+            if a != b:
+                root[max(a, b)] = min(a, b)
+                components -= 1
+                if components == 1:
+                    break
+    return components
+
+
+def is_nested(inner: Factor, outer: Factor) -> bool:
+    """Whether each level of `inner` lies within one level of `outer`."""
+    if inner.codes is outer.codes:
+        return True
+    return inner.size >= outer.size and _find_parents(inner.codes, outer.codes, np.full(inner.size, -1, np.int32))
+
+
+def link(many: Factor, few: Factor) -> tuple[int, Array]:
+    """The number of components, and a forest over the levels of `few` that spans each."""
+    root = np.arange(few.size, dtype=np.int32)
+    return _join(many.codes, few.codes, np.full(many.size, -1, np.int32), root), root
+
+
+def count_components(a: Factor, b: Factor) -> int:
+    return link(*((a, b) if a.size >= b.size else (b, a)))[0]

@@ -1,0 +1,50 @@
+"""Sums by group."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from panelwise.runtime.jit import NO_WEIGHTS, Array, Codes, Matrix, OutMatrix, Vector, kernel
+from panelwise.runtime.simd import add_row
+from panelwise.runtime.threads import blocks, each, row_lanes
+
+
+@kernel
+def _add_by_group(values: Matrix, scale: Vector, codes: Codes, offset: int, out: OutMatrix) -> None:
+    for i in range(len(codes)):
+        add_row(out, codes[i] - offset, values, i, scale[i] if len(scale) else 1.0)
+
+
+Summand = Array | tuple[Array, Array]
+"""Values with a row per data row, perhaps with a vector that multiplies them."""
+
+
+def _split(summand: Summand) -> tuple[Array, Array]:
+    values, scale = summand if isinstance(summand, tuple) else (summand, NO_WEIGHTS)
+    return values, np.ascontiguousarray(scale)
+
+
+def group_sums(summand: Summand, codes: Array, size: int) -> Array:
+    """A size × columns matrix of sums, on one thread."""
+    values, scale = _split(summand)
+    out = np.zeros((size, values.shape[1]))
+    _add_by_group(np.ascontiguousarray(values), scale, codes, 0, out)
+    return out
+
+
+def streamed_group_sums(function: Callable[[slice], Summand], codes: Array, size: int) -> Array:
+    """The same, for values that `function` makes one block of rows at a time."""
+    width = _split(function(slice(0, 1)))[0].shape[1]
+
+    def lane_sums(lane: slice) -> tuple[int, Array]:
+        low = int(codes[lane].min())  # sorted codes need only their own stretch of the table
+        out = np.zeros((int(codes[lane].max()) + 1 - low, width))
+        for block in blocks(lane, width // 2):
+            values, scale = _split(function(block))
+            _add_by_group(np.ascontiguousarray(values), scale, codes[block], low, out)
+        return low, out
+
+    total = np.zeros((size, width))
+    for low, part in each(lane_sums, row_lanes(len(codes), size * width) if len(codes) else []):
+        total[low : low + len(part)] += part
+    return total

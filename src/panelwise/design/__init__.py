@@ -1,0 +1,1 @@
+"""A formula and a frame to arrays, integer codes and the sample mask."""

@@ -1,0 +1,122 @@
+"""The user's data behind one interface: a snapshot that later edits do not reach."""
+
+import os
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from panelwise.errors import PanelwiseError
+
+
+class Table(ABC):
+    columns: list[str]
+
+    @abstractmethod
+    def _select(self, names: list[str]) -> pd.DataFrame: ...
+
+    def select(self, names: Sequence[str]) -> pd.DataFrame:
+        """These columns as a pandas frame."""
+        counts = Counter(self.columns)
+        for name in names:
+            if counts[name] > 1:
+                raise PanelwiseError(f"The data have {counts[name]} columns named {name!r}. Rename all but one.")
+        return self._select(list(dict.fromkeys(names)))
+
+    def name_row(self, position: int, index: pd.Index) -> str:
+        label = index[position]
+        if isinstance(label, tuple) or str(label) != str(position):
+            return f"row {position} (counting from 0; index {label})"
+        return f"row {position}"
+
+
+def _copies_on_write() -> bool:
+    return int(pd.__version__.partition(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
+
+
+class PandasTable(Table):
+    def __init__(self, frame: pd.DataFrame, snapshot: bool = True) -> None:
+        self._frame = frame.copy(deep=snapshot and not _copies_on_write())
+        self._frame.columns = self.columns = [str(name) for name in frame.columns]
+        # Panels often keep their ids in the index.
+        self._levels = [name for name in frame.index.names if isinstance(name, str) and name not in self.columns]
+        self.columns += self._levels
+
+    def _select(self, names: list[str]) -> pd.DataFrame:
+        index = self._frame.index
+        columns = {
+            name: index.get_level_values(name).array if name in self._levels else self._frame[name].array
+            for name in names
+        }
+        frame = pd.DataFrame(columns, index=index, copy=False)
+        frame.attrs = self._frame.attrs
+        return frame
+
+
+class ArrowTable(Table):
+    """Polars, Arrow and whatever else narwhals knows."""
+
+    def __init__(self, data: Any) -> None:
+        import narwhals as nw
+
+        try:
+            frame = nw.from_native(data)
+        except TypeError:
+            raise PanelwiseError(
+                f"data must be a pandas, Polars, Arrow or Dask table, or a file's path; got a {type(data).__name__}."
+            ) from None
+        except nw.exceptions.DuplicateError as error:
+            raise PanelwiseError(f"The data have duplicate column names. {error}") from None
+        eager = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        native = eager.to_native()
+        self._native = native.clone() if hasattr(native, "clone") else native
+        self.columns = list(eager.columns)
+
+    def _select(self, names: list[str]) -> pd.DataFrame:
+        import narwhals as nw
+
+        from panelwise.io.arrow import to_pandas
+
+        frame = nw.from_native(self._native, eager_only=True)
+        return to_pandas({name: frame.get_column(name).to_arrow() for name in names})
+
+
+class FileTable(Table):
+    """A file, of which only the columns asked for are read."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+        self.columns = source.columns
+        self._loaded: pd.DataFrame | None = None
+
+    def _select(self, names: list[str]) -> pd.DataFrame:
+        if self._loaded is None:
+            self._loaded = self._source.read(names)
+        elif absent := [name for name in names if name not in self._loaded]:
+            more, attrs = self._source.read(absent), self._loaded.attrs
+            self._loaded = pd.concat([self._loaded, more], axis=1)
+            self._loaded.attrs = attrs
+        return self._loaded[names]
+
+    def name_row(self, position: int, index: pd.Index) -> str:
+        return self._source.name_row(position)
+
+
+def is_dask(data: object) -> bool:
+    return hasattr(data, "__dask_graph__")
+
+
+def as_table(data: Any) -> Table:
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return PandasTable(data)
+    if isinstance(data, str | os.PathLike):
+        from panelwise.io.files import open_file
+
+        return FileTable(open_file(data))
+    if is_dask(data):
+        raise PanelwiseError("This function needs the data in memory. Call .compute() on the Dask frame first.")
+    return ArrowTable(data)

@@ -1,0 +1,1 @@
+"""The same sums as in memory, gathered by Dask."""

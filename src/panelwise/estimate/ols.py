@@ -1,0 +1,183 @@
+"""Least squares on columns that are already free of fixed effects. The outcome is the last column."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from panelwise.errors import PanelwiseError, listed
+from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import blocks, each, for_blocks, row_lanes, sum_blocks
+
+_NEGLIGIBLE = 1e-9
+_WELL_CONDITIONED = 1e5
+ABSORBED = "absorbed by the fixed effects"
+
+
+class Scale(NamedTuple):
+    """The columns as they came, before any effect was partialled out."""
+
+    shift: Array
+    """What was subtracted from each, so that a large mean costs no digits."""
+    squares: Array
+    sums: Array
+    weight: float
+
+    @property
+    def noise(self) -> Array:
+        """The norm below which what is left of a column is only rounding."""
+        rounding = 8 * np.finfo(float).eps * np.abs(self.shift) * np.sqrt(self.weight)
+        return _NEGLIGIBLE * np.sqrt(self.squares) + rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Inference works with orthonormal regressors Q = X̃T and their slopes θ. Then b = Tθ and M = TT'."""
+
+    terms: tuple[str, ...]
+    omitted: dict[str, str]
+    kept: Array
+    coef: Array
+    transform: Array
+    theta: Array
+    rotation: Array
+    """Takes the columns [X̃, ỹ] to [Q, u]."""
+    shift: Array
+    weight: float
+    tss: float
+    tss_within: float
+    outcome_noise: float
+
+    @property
+    def k(self) -> int:
+        return len(self.terms)
+
+
+def typical_values(columns: Sequence[Array], has_constant: bool, constant_is_first: bool) -> Array:
+    """A value near the middle of each column, to subtract where a constant or an effect takes it up."""
+    if not has_constant:
+        return np.zeros(len(columns))
+    probe = np.array([column[:: max(len(column) // 64, 1)] for column in columns])
+    shift = np.sort(probe, axis=1)[:, probe.shape[1] // 2].copy()
+    shift[: int(constant_is_first)] = 0
+    return shift
+
+
+def weigh_and_gram(z: Array, weights: Array | None) -> Array:
+    """Multiply the rows of z by √w in place, and return z'z."""
+
+    def gram(block: slice) -> Array:
+        if weights is not None:
+            z[block] *= np.sqrt(weights[block])[:, None]
+        return z[block].T @ z[block]
+
+    return sum_blocks(gram, *z.shape)
+
+
+def merge_triangles(triangles: Iterable[Array]) -> Array:
+    merged = None
+    for rows in triangles:
+        merged = np.linalg.qr(rows if merged is None else np.vstack([merged, rows]), mode="r")
+    assert merged is not None
+    return merged
+
+
+def triangle(z: Array) -> Array:
+    """R of z = QR, a block at a time."""
+    lanes = row_lanes(len(z))
+    return merge_triangles(each(lambda lane: merge_triangles(z[b] for b in blocks(lane, z.shape[1])), lanes))
+
+
+def rotate(z: Array, rotation: Array) -> tuple[Array, float]:
+    """z @ rotation, in place if the width allows, and the last column's sum of squares."""
+    out = z if rotation.shape[1] == z.shape[1] else np.empty((len(z), rotation.shape[1]))
+    squares: dict[int, float] = {}
+
+    def apply(block: slice) -> None:
+        out[block] = product = z[block] @ rotation
+        squares[block.start] = float(product[:, -1] @ product[:, -1])
+
+    for_blocks(apply, *z.shape)
+    return out, sum(squares[start] for start in sorted(squares))
+
+
+def _by_cholesky(gram: Array, kept: Array, noise: Array) -> tuple[Array, Array] | None:
+    """T and θ from the cross-products, unless their conditioning would cost digits."""
+    norms = np.sqrt(gram.diagonal()[kept])
+    try:
+        factor = np.linalg.cholesky(gram[np.ix_(kept, kept)] / norms / norms[:, None])
+    except np.linalg.LinAlgError:
+        return None
+    unit = np.triu(np.linalg.inv(factor).T)
+    transform = unit / norms[:, None]
+    if (unit**2).sum(axis=1).max() > _WELL_CONDITIONED or (noise[kept] @ np.abs(transform)).max() >= 1:
+        return None
+    return transform, transform.T @ gram[kept, -1]
+
+
+def _by_elimination(r: Array, candidates: Array, noise: Array) -> tuple[Array, Array, Array, dict[int, Array]]:
+    """Gram-Schmidt on R, in the formula's order: the kept columns, T, θ, and what each other one depends on."""
+    basis, transform = np.zeros((len(candidates), len(r))), np.zeros((len(candidates), len(candidates)))
+    kept: list[int] = []
+    dependent = {}
+    for column in candidates:
+        rank, left = len(kept), r[:, column].copy()
+        coordinates = np.zeros(rank)
+        for _ in range(2):
+            coordinates += (part := basis[:rank] @ left)
+            left -= part @ basis[:rank]
+        slopes, length = transform[:rank, :rank] @ coordinates, np.linalg.norm(left)
+        if length <= noise[column] + np.abs(slopes) @ noise[kept]:
+            share = np.abs(slopes) * np.linalg.norm(r[:, kept], axis=0)
+            dependent[int(column)] = np.array(kept, int)[share > 1e-6 * np.linalg.norm(r[:, column])]
+        else:
+            basis[rank], transform[:rank, rank], transform[rank, rank] = left / length, -slopes / length, 1 / length
+            kept.append(column)
+    rank = len(kept)
+    return np.array(kept, int), transform[:rank, :rank], basis[:rank] @ r[:, -1], dependent
+
+
+def solve(
+    gram: Array, make_triangle: Callable[[], Array], scale: Scale, names: Sequence[str], effects: bool, intercept: bool
+) -> Solution:
+    """Slopes from z'z, or from the R of z where z'z is not good enough. With `intercept`, it is the first column."""
+    noise, varies = scale.noise, np.sqrt(gram.diagonal()) > scale.noise
+    flat = ABSORBED if effects else "constant in the sample" if intercept else "zero in every row"
+    reasons = dict.fromkeys(np.flatnonzero(~varies[:-1]).tolist(), flat)
+    kept = np.flatnonzero(varies[:-1])
+    if not len(kept):
+        why = f"{listed(names)} {'is' if len(names) == 1 else 'are'} {flat}" if names else "the formula names none"
+        raise PanelwiseError(f"No regressor is left: {why}.")
+    if quick := _by_cholesky(gram, kept, noise):
+        transform, theta = quick
+    else:
+        kept, transform, theta, dependent = _by_elimination(make_triangle(), kept, noise)
+        for column, causes in dependent.items():
+            others = [names[cause] for cause in causes] or ["the earlier terms"]
+            reasons[column] = f"collinear with {listed(others)}" + (", given the fixed effects" if effects else "")
+    coef = transform @ theta
+    rotation = np.zeros((len(gram), len(kept) + 1))
+    rotation[kept, :-1], rotation[kept, -1], rotation[-1, -1] = transform, -coef, 1
+    if intercept:  # undo the shift
+        coef[0] += scale.shift[-1] - scale.shift[kept] @ coef
+        transform[0] -= scale.shift[kept] @ transform
+    tss = float(scale.squares[-1] - (scale.sums[-1] ** 2 / scale.weight if effects or intercept else 0))
+    return Solution(
+        terms=tuple(names[column] for column in kept),
+        omitted={names[column]: reasons[column] for column in sorted(reasons)},
+        kept=kept,
+        coef=coef,
+        transform=transform,
+        theta=theta,
+        rotation=rotation,
+        shift=scale.shift,
+        weight=scale.weight,
+        tss=tss,
+        tss_within=float(gram[-1, -1]) if effects else tss,
+        outcome_noise=float(noise[-1]),
+    )
+
+
+def scale_without_effects(gram: Array, shift: Array, weight: float, intercept: bool) -> Scale:
+    return Scale(shift, gram.diagonal(), gram[0] if intercept else np.zeros(len(gram)), weight)

@@ -1,0 +1,1 @@
+"""Covariances, tests, bootstraps, diagnostics and the audit."""

@@ -1,0 +1,109 @@
+"""Singleton and cluster diagnostics (Correia 2015; MacKinnon, Nielsen and Webb 2023; Carter et al. 2017)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelwise.design.formula import Grouping, grouping_name
+from panelwise.errors import PanelwiseError, TooLargeError
+from panelwise.estimate.regression import Regression, Rows
+from panelwise.inference.covariance import Choice
+from panelwise.inference.small_sample import count, nested_effects
+from panelwise.runtime.jit import Array
+
+FEW_CLUSTERS = 50
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings:
+    term: str
+    estimate: float
+    singleton_rounds: tuple[int, ...]
+    singletons_kept: bool
+    q: float
+    """The small-sample factor with singletons kept."""
+    q_star: float
+    """The same with singletons dropped."""
+    cluster: str | None = None
+    n_clusters: int | None = None
+    singleton_clusters: int | None = None
+    effective_clusters: float | None = None
+    effective_clusters_rho1: float | None = None
+    treated_clusters: int | None = None
+    clusters: pd.DataFrame | None = None
+    limits: tuple[str, ...] = ()
+    """What is approximate or could not be computed."""
+
+    @property
+    def se_bias(self) -> float:
+        """The relative error in the standard error from keeping singletons: √(q/q*) - 1."""
+        return float(np.sqrt(self.q / self.q_star) - 1)
+
+
+def unit_contrasts(regression: Regression) -> Array:
+    """Each coefficient's direction in the coordinates of Q, as a column of length one."""
+    transform = regression.ols.transform
+    return (transform / np.linalg.norm(transform, axis=1)[:, None]).T
+
+
+def effective_clusters(regression: Regression, cluster: Grouping) -> Array:
+    """G* = (Σγ)²/Σγ² for every term."""
+    contrasts = unit_contrasts(regression)
+    gram, total = regression.cluster_gram(cluster, lambda rows: (rows.regressors @ contrasts) ** 2)
+    return total**2 / gram.diagonal()
+
+
+def cluster_profile(regression: Regression, cluster: Grouping, term: int) -> Array:
+    """Columns by cluster: rows, Σa² (the partial leverage) and Σa."""
+    contrast = unit_contrasts(regression)[:, term]
+
+    def summands(rows: Rows) -> Array:
+        a = rows.regressors @ contrast
+        copies = np.ones(len(a)) if rows.copies is None else rows.copies
+        return np.column_stack([copies, a**2, a * np.sqrt(copies)])
+
+    return regression.cluster_sums(cluster, summands)
+
+
+def _factor(regression: Regression, choice: Choice, singletons: str) -> float:
+    try:
+        return count(regression.census(singletons), regression.ols.k, choice.ssc, choice.clusters).q
+    except PanelwiseError:
+        return np.nan
+
+
+def diagnose(regression: Regression, choice: Choice, term: int) -> Findings:
+    from panelwise.inference.corrections import corrections_for
+
+    ols, kept = regression.ols, regression.request.singletons == "keep"
+    factors = (_factor(regression, choice, singletons) for singletons in ("keep", "drop"))
+    findings = Findings(ols.terms[term], float(ols.coef[term]), regression.account.singleton_rounds, kept, *factors)
+    if not choice.clusters:
+        return findings
+    cluster = min(choice.clusters, key=regression.census().n_clusters)
+    limits = [f"Of the cluster variables, {grouping_name(cluster)} has fewest clusters, and is the one shown."]
+    limits = limits if len(choice.clusters) > 1 else []
+    sizes, shares, sums = cluster_profile(regression, cluster, term).T
+    try:
+        shifts, lost = corrections_for(regression, cluster).shifts(ols.transform[term][:, None])
+        without = np.where(lost[:, 0], np.nan, ols.coef[term] - shifts[:, 0])
+    except TooLargeError as error:
+        without, lost = np.full(len(sizes), np.nan), np.zeros((len(sizes), 1), bool)
+        limits.append(f"The leave-one-out slopes are left out. {error}")
+    leverage, caveat = regression.cluster_leverage(cluster)
+    columns = {"size": sizes.round().astype(np.int64), "leverage": leverage, "partial_leverage": shares / shares.sum()}
+    table = pd.DataFrame(columns | {"coef_without": without, "essential": lost[:, 0]}, regression.cluster_labels(cluster))
+    undefined = any(nested_effects(regression.census(), [cluster])) or sums @ sums < 1e-18 * sizes.max()
+    support = regression.support(term, cluster)
+    return replace(
+        findings,
+        cluster=grouping_name(cluster),
+        n_clusters=len(sizes),
+        singleton_clusters=regression.census("keep").n_clusters(cluster) - regression.census("drop").n_clusters(cluster),
+        effective_clusters=float(shares.sum() ** 2 / (shares @ shares)),
+        effective_clusters_rho1=np.nan if undefined else float((sums @ sums) ** 2 / (sums**4).sum()),
+        treated_clusters=support.n_clusters if support and support.binary else None,
+        clusters=table,
+        limits=(*limits, *([caveat] if caveat else [])),
+    )

@@ -1,0 +1,98 @@
+"""(I - H)^-power times vectors, for a block H of a hat matrix. An eigenvalue of one maps to zero.
+
+Each function also returns how much of each vector's squared length lies in those directions.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from panelwise.errors import PanelwiseError
+from panelwise.inference.covariance import LEVERAGE_ONE, inflation
+from panelwise.runtime.jit import Array
+
+_ACCURACY = 1e-11
+_SERIES_BELOW = 0.03
+_MOST_STEPS = 2_000
+
+
+def by_eigenvalues(hat: Array, x: Array, power: float) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(hat)
+    along = vectors.mT @ x
+    lost = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)
+    return vectors @ (inflation(values, power)[..., None] * along), lost
+
+
+def _by_thin_eigenvalues(factor: Array, x: Array, power: float) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(factor.mT @ factor)
+    along = vectors.mT @ (factor.mT @ x)
+    excess = np.where(values > 1e-8, (inflation(values, power) - 1) / np.maximum(values, 1e-8), power)
+    lost = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)
+    return x + factor @ (vectors @ (excess[..., None] * along)), lost
+
+
+def _by_series(factor: Array, x: Array, power: float, bound: float) -> Array:
+    total, term, order = x.copy(), x, 0
+    while bound ** (order + 1) > _ACCURACY:
+        inner = factor.mT @ term
+        inner *= (power + order) / (order + 1)
+        term = factor @ inner
+        total += term
+        order += 1
+    return total
+
+
+def by_factor(factor: Array, x: Array, power: float) -> tuple[Array, Array]:
+    """For a stack of H = FF', in the smaller of F's two dimensions."""
+    trace = np.einsum("gij,gij->g", factor, factor)
+    light = trace < _SERIES_BELOW
+    lost = np.zeros((len(x), x.shape[-1]))
+    if light.all():
+        return _by_series(factor, x, power, trace.max()), lost
+    out, heavy = np.empty(x.shape), factor[~light]
+    if light.any():
+        out[light] = _by_series(factor[light], x[light], power, trace[light].max())
+    if heavy.shape[1] <= heavy.shape[2]:
+        out[~light], lost[~light] = by_eigenvalues(heavy @ heavy.mT, x[~light], power)
+    else:
+        out[~light], lost[~light] = _by_thin_eigenvalues(heavy, x[~light], power)
+    return out, lost
+
+
+def _lanczos_step(hat: Callable[[Array], Array], current: Array, previous: Array, beta: Array) -> tuple[Array, ...]:
+    following = hat(current) - beta * previous
+    alpha = np.einsum("ij,ij->j", following, current)
+    following -= alpha * current
+    beta = np.linalg.norm(following, axis=0)
+    beta[beta < 1e-13] = 0
+    return following / np.where(beta > 0, beta, np.inf), current, beta, alpha
+
+
+def by_lanczos(hat: Callable[[Array], Array], x: Array, power: float) -> tuple[Array, Array]:
+    """For a block too large to form. The recurrence runs twice, so that its vectors need not be stored."""
+    from scipy.linalg import eigh_tridiagonal
+
+    length = np.linalg.norm(x, axis=0)
+    start = (x / np.where(length > 0, length, 1), np.zeros(x.shape), np.zeros(x.shape[1]))
+    state, alphas, betas = start, [], []
+    mixture, lost, unsettled = np.zeros((_MOST_STEPS, x.shape[1])), np.zeros(x.shape[1]), set(range(x.shape[1]))
+    while unsettled:
+        if len(alphas) + (more := max(4, len(alphas) // 6)) > _MOST_STEPS:
+            raise PanelwiseError("The leverage correction of a large cluster did not converge. Use vcov='CR1'.")
+        for _ in range(more):
+            current, previous, beta, alpha = _lanczos_step(hat, *state)
+            state = (current, previous, beta)
+            alphas.append(alpha)
+            betas.append(beta)
+        for j in sorted(unsettled):
+            values, vectors = eigh_tridiagonal(np.array(alphas)[:, j], np.array(betas)[:-1, j], lapack_driver="stev")
+            weights = vectors @ (inflation(values, power) * vectors[0])
+            if np.linalg.norm(weights - mixture[: len(weights), j]) <= 10 * _ACCURACY * max(np.linalg.norm(weights), 1):
+                unsettled.remove(j)
+            mixture[: len(weights), j], lost[j] = weights, (values >= LEVERAGE_ONE) @ vectors[0] ** 2
+    state, out = start, np.zeros(x.shape)
+    for weights in mixture[: len(alphas)]:
+        out += weights * state[0]
+        current, previous, beta, _ = _lanczos_step(hat, *state)
+        state = (current, previous, beta)
+    return out * length, lost * length**2

@@ -1,0 +1,56 @@
+"""K, q and the degrees of freedom under each convention."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from panelwise.absorb.census import Census
+from panelwise.design.formula import Grouping, grouping_name
+from panelwise.errors import PanelwiseError
+
+CONVENTIONS = ("reghdfe", "fixest", "areg", "xtreg", "exact", "none")
+
+
+class Counts(NamedTuple):
+    N: int
+    K: int
+    G: int | None
+    q: float
+    """The factor of CR1 or, without clusters, of HC1."""
+    df: int
+
+
+def nested_effects(census: Census, clusters: Sequence[Grouping]) -> list[bool]:
+    return [any(census.is_nested(effect, cluster) for cluster in clusters) for effect in range(len(census.levels))]
+
+
+def counted_effects(census: Census, ssc: str, clusters: Sequence[Grouping]) -> list[int]:
+    nested = nested_effects(census, () if ssc == "areg" else clusters)
+    return [effect for effect, is_nested in enumerate(nested) if not is_nested]
+
+
+def absorbed_df(census: Census, ssc: str, clusters: Sequence[Grouping] = ()) -> int:
+    """The fixed effects' part of K."""
+    if not census.levels:
+        return 0
+    counted = counted_effects(census, ssc, clusters)
+    if ssc == "fixest":
+        return 1 + sum(census.levels[effect] - 1 for effect in counted)
+    return max(census.rank(counted) if ssc == "exact" else census.free_levels(counted), 1)
+
+
+def count(census: Census, k: int, ssc: str, clusters: Sequence[Grouping] = ()) -> Counts:
+    n, parameters = census.nobs, k + absorbed_df(census, ssc, clusters)
+    if n <= (whole := k + absorbed_df(census, ssc)):
+        raise PanelwiseError(
+            f"No residual degrees of freedom: {n:,} rows are left for {whole:,} parameters, {whole - k:,} of them "
+            "fixed effects. Use fewer terms or effects, or more data."
+        )
+    if not clusters:
+        return Counts(n, parameters, None, 1.0 if ssc == "none" else n / (n - parameters), n - parameters)
+    fewest = min(clusters, key=census.n_clusters)
+    if (g := census.n_clusters(fewest)) < 2:
+        raise PanelwiseError(
+            f"There is only one cluster of {grouping_name(fewest)!r} in the rows used; clustering needs at least two."
+        )
+    q = 1.0 if ssc == "none" else g / (g - 1) * (n - 1) / (n - parameters)
+    return Counts(n, parameters, g, q, g - 1 if ssc == "fixest" else min(g - 1, n - parameters))

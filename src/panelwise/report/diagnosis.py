@@ -1,0 +1,68 @@
+"""Diagnostics as a table and plain sentences."""
+
+import numpy as np
+
+from panelwise.errors import listed
+from panelwise.inference.diagnostics import FEW_CLUSTERS, Findings
+from panelwise.report.document import Document, Grid, number, plural
+
+_SHOWN_CLUSTERS = 10
+_FEW_TREATED = 10
+
+
+def singleton_sentences(found: Findings) -> list[str]:
+    total = sum(found.singleton_rounds)
+    if not total:
+        return ["There are no singletons."]
+    rounds = listed((f"{count:,}" for count in found.singleton_rounds), 12)
+    whole = f"; they make up {plural(found.singleton_clusters, 'whole cluster')}" if found.singleton_clusters else ""
+    sentences = [f"The fit {'keeps' if found.singletons_kept else 'drops'} {plural(total, 'singleton')} (by round: {rounds}){whole}."]
+    if np.isfinite(found.se_bias):
+        verb = "makes" if found.singletons_kept else "would make"
+        sentences.append(
+            f"The small-sample factor is q = {found.q:.4f} with them and q* = {found.q_star:.4f} without, so keeping "
+            f"them {verb} the {'CR1' if found.cluster else 'HC1'} standard error {abs(found.se_bias):.1%} too "
+            f"{'small' if found.se_bias < 0 else 'large'}."
+        )
+    return sentences
+
+
+def cluster_sentences(found: Findings) -> list[str]:
+    if found.clusters is None or found.effective_clusters is None:
+        return ["The fit has no clusters, so there are no cluster diagnostics."]
+    table, name = found.clusters, found.cluster
+    top = table["partial_leverage"].idxmax()
+    sentences = [
+        f"The {found.n_clusters:,} clusters of {name} hold {table['size'].min():,} to {table['size'].max():,} rows, and "
+        f"count as {found.effective_clusters:.1f} effective clusters for {found.term}.",
+        f"{name} = {top} supplies {table['partial_leverage'].max():.1%} of the variation that identifies it.",
+    ]
+    if found.treated_clusters is not None:
+        sentences.append(f"{found.term} is 1 in {plural(found.treated_clusters, 'treated cluster')}.")
+    if table["coef_without"].notna().any():
+        low, high = (number(value, 4) for value in table["coef_without"].agg(["min", "max"]))
+        sentences.append(f"Leaving one cluster out moves the slope from {number(found.estimate, 4)} to between {low} and {high}.")
+    if table["essential"].any():
+        verdict = (
+            f"The slope is not identified without {name} = {listed(table.index[table['essential']])}, so no "
+            "cluster-robust p-value can be trusted."
+        )
+    elif found.effective_clusters < FEW_CLUSTERS or (found.treated_clusters or _FEW_TREATED) < _FEW_TREATED:
+        verdict = "With so few, CR1 may reject too often. Prefer CR2 or the wild bootstrap, and let audit() choose."
+    else:
+        verdict = "That is enough for the usual clustered standard errors."
+    return [*sentences, verdict]
+
+
+def diagnosis_document(found: Findings) -> Document:
+    document: list[str | Grid | list[str]] = [f"Diagnostics for {found.term}"]
+    if found.clusters is not None:
+        heaviest = found.clusters.nlargest(_SHOWN_CLUSTERS, "partial_leverage")
+        rows = [
+            [str(label), f"{size:,}", number(leverage, 4), f"{share:.4f}", number(without, 4)]
+            for label, size, leverage, share, without, _ in heaviest.itertuples()
+        ]
+        document.append(Grid([str(found.cluster), "size", "leverage", "partial leverage", "slope without"], rows))
+        if len(rows) < len(found.clusters):
+            document.append(f"These are the {len(rows)} with most partial leverage; .clusters has all.")
+    return [*document, list(found.limits), singleton_sentences(found), cluster_sentences(found)]

@@ -1,0 +1,183 @@
+"""Paragraphs and tables of plain text, and their rendering. Users' text stays text in every format."""
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+_WIDTH = 100
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "²": r"\textsuperscript{2}",
+}
+
+
+@dataclass(frozen=True)
+class Grid:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: Sequence[int] = (0,)
+    """Set flush left; the others hold numbers."""
+
+
+Document = Sequence[str | Grid | list[str]]
+"""Paragraphs, tables, and runs of lines."""
+
+
+class Text(str):
+    """Text that a prompt or a notebook shows as it is, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def number(value: Any, digits: int = 6) -> str:
+    return "NaN" if math.isnan(value) else f"{value:.{digits}g}"
+
+
+def probability(value: float) -> str:
+    return "NaN" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def printable(text: str) -> str:
+    """Control characters spelled out, so that a name cannot steer the terminal."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+def escape_html(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in printable(text))
+
+
+def escape_markdown(text: str) -> str:
+    escaped = re.sub(r"[\\`*|\[\]$~]|(?<!\w)_|_(?!\w)", r"\\\g<0>", printable(text))
+    return html.escape(escaped, quote=False)
+
+
+def _cells(text: str) -> int:
+    return sum(0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
+
+
+def _text_grid(grid: Grid) -> str:
+    table = [[printable(cell) for cell in row] for row in (grid.header, *grid.rows)]
+    widths = [max(map(_cells, column)) for column in zip(*table, strict=True)]
+
+    def line(row: Sequence[str]) -> str:
+        gaps = [" " * (width - _cells(cell)) for cell, width in zip(row, widths, strict=True)]
+        return "  ".join(c + gaps[j] if j in grid.text_columns else gaps[j] + c for j, c in enumerate(row)).rstrip()
+
+    return "\n".join([line(table[0]), "-" * (sum(widths) + 2 * len(widths) - 2), *map(line, table[1:])])
+
+
+def _lines(block: str | list[str]) -> list[str]:
+    return [block] if isinstance(block, str) else block
+
+
+def to_text(document: Document) -> Text:
+    def wrap(line: str, indent: str) -> str:
+        return textwrap.fill(printable(line), _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+
+    def render(block: str | Grid | list[str]) -> str:
+        if isinstance(block, Grid):
+            return _text_grid(block)
+        return "\n".join(wrap(line, "  " * isinstance(block, list)) for line in _lines(block))
+
+    return Text("\n\n".join(render(block) for block in document if block))
+
+
+def to_html(document: Document) -> str:
+    def render(block: str | Grid | list[str]) -> str:
+        if not isinstance(block, Grid):
+            return f"<p>{'<br>'.join(map(escape_html, _lines(block)))}</p>"
+
+        def line(row: Sequence[str], tag: str) -> str:
+            sides = ["left" if j in block.text_columns else "right" for j in range(len(row))]
+            cells = (f'<{tag} style="text-align:{s}">{escape_html(c)}</{tag}>' for c, s in zip(row, sides, strict=True))
+            return f"<tr>{''.join(cells)}</tr>"
+
+        body = "\n".join(line(row, "td") for row in block.rows)
+        return f'<div class="table"><table><thead>{line(block.header, "th")}</thead><tbody>{body}</tbody></table></div>'
+
+    # The classes keep a notebook from reading dollar signs as mathematics.
+    inner = "\n".join(render(block) for block in document if block)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'
+
+
+def to_markdown(document: Document) -> str:
+    def render(block: str | Grid | list[str]) -> str:
+        if not isinstance(block, Grid):
+            return "  \n".join(map(escape_markdown, _lines(block)))
+        header, *rows = ([escape_markdown(cell) for cell in row] for row in (block.header, *block.rows))
+        rule = [":--" if j in block.text_columns else "--:" for j in range(len(header))]
+        return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
+
+    return "\n\n".join(render(block) for block in document if block)
+
+
+def to_latex(document: Document) -> str:
+    """Tables need the booktabs package."""
+
+    def render(block: str | Grid | list[str]) -> str:
+        if not isinstance(block, Grid):
+            return "\\par\n".join(map(escape_latex, _lines(block)))
+        header, *rows = ("{}" + " & ".join(map(escape_latex, row)) + r" \\" for row in (block.header, *block.rows))
+        columns = "".join("l" if j in block.text_columns else "r" for j in range(len(block.header)))
+        rules = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule"]
+        return "\n".join([*rules, *rows, r"\bottomrule", r"\end{tabular}"])
+
+    return "\n\n".join(render(block) for block in document if block)
+
+
+def to_csv(frame: Any) -> str:
+    """A frame at full precision. A spreadsheet would run text that starts like a formula, so it gets a quote."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, str):
+            return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+        return "" if isinstance(value, float) and math.isnan(value) else value
+
+    out, flat = io.StringIO(), frame.reset_index()
+    csv.writer(out, lineterminator="\n").writerows(map(cell, row) for row in (flat.columns, *flat.itertuples(index=False)))
+    return out.getvalue().rstrip("\n")
+
+
+class Printable:
+    """Shows its `_document` in a terminal and in a notebook."""
+
+    def _document(self) -> Document:
+        raise NotImplementedError
+
+    def summary(self) -> Text:
+        """The printed report, as text.
+
+        >>> print(fit.summary())  # doctest: +ELLIPSIS
+        Fixed-effects regression: y ~ ...
+        """
+        return to_text(self._document())
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return to_html(self._document())

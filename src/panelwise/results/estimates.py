@@ -1,0 +1,138 @@
+"""What every table of coefficients offers."""
+
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from panelwise.errors import check_level
+from panelwise.inference.distributions import critical_value, two_sided_p
+from panelwise.inference.hypotheses import Reader
+from panelwise.inference.wald import Delta, Test, delta_method, wald_test
+from panelwise.report.document import Printable
+from panelwise.runtime.jit import Array
+
+
+class Estimates(Printable):
+    _terms: tuple[str, ...]
+    _omitted: dict[str, str]
+    _coef: Array
+    _vcov: Array
+    _dof: Array
+    _attrs: dict[Any, Any]
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"A result cannot be changed; {name!r} is read-only.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"A result cannot be changed; {name!r} is read-only.")
+
+    def _joint_dof(self, rows: Array) -> tuple[float, float]:
+        return float(self._dof[0]), 1.0
+
+    @property
+    def _reader(self) -> Reader:
+        return Reader(self._terms, self._omitted)
+
+    def _by_term(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, pd.Index(self._terms, name="term"), name=name, copy=True)
+
+    @property
+    def omitted(self) -> dict[str, str]:
+        """Each term that has no coefficient, with the reason."""
+        return dict(self._omitted)
+
+    def coef(self) -> pd.Series:
+        """The coefficients b, by term.
+
+        >>> list(fit.coef().index)
+        ['treated', 'x']
+        """
+        return self._by_term(self._coef, "coef")
+
+    def se(self) -> pd.Series:
+        """Standard errors: the root of the diagonal of `vcov()`.
+
+        >>> bool((fit.se() > 0).all())
+        True
+        """
+        return self._by_term(np.sqrt(self._vcov.diagonal()), "se")
+
+    def tstat(self) -> pd.Series:
+        """t = b / se.
+
+        >>> bool(fit.tstat()["x"] == fit.coef()["x"] / fit.se()["x"])
+        True
+        """
+        return (self.coef() / self.se()).rename("t")
+
+    def dof(self) -> pd.Series:
+        """Each t statistic's degrees of freedom: N - K, G - 1, Satterthwaite's, or inf for normal inference.
+
+        >>> float(fit.dof()["x"]) == fit.n_clusters["state"] - 1
+        True
+        """
+        return self._by_term(self._dof, "dof")
+
+    def pvalue(self) -> pd.Series:
+        """p = 2 P(T > |t|), with T on `dof()` degrees of freedom.
+
+        >>> bool(fit.pvalue()["x"] < 0.05)
+        True
+        """
+        return self._by_term(two_sided_p(self.tstat().to_numpy(), self._dof), "pvalue")
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """b ± t(dof) × se.
+
+        >>> list(fit.confint(0.9).columns)
+        ['lower', 'upper']
+        """
+        check_level(level)
+        margin = critical_value(level, self._dof) * self.se()
+        return pd.DataFrame({"lower": self.coef() - margin, "upper": self.coef() + margin})
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance V of the coefficients.
+
+        >>> fit.vcov().shape
+        (2, 2)
+        """
+        return pd.DataFrame(self._vcov, self.coef().index, list(self._terms), copy=True)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per term.
+
+        >>> list(fit.tidy().columns)
+        ['coef', 'se', 't', 'dof', 'pvalue', 'lower', 'upper']
+        """
+        return pd.concat([self.coef(), self.se(), self.tstat(), self.dof(), self.pvalue(), self.confint(level)], axis=1)
+
+    def test(self, hypothesis: str | Sequence[str]) -> Test:
+        """Wald test of q linear restrictions Rb = r: F = (Rb - r)'(RVR')⁻¹(Rb - r)/q.
+
+        Under CR2 it is the approximate Hotelling test of Pustejovsky and Tipton (2018).
+
+        >>> fit.test("treated + x = 1, treated = 0").df[0]
+        2
+        """
+        return wald_test(self._reader.restrictions(hypothesis), self._coef, self._vcov, self._joint_dof)
+
+    def delta(self, expression: str, level: float = 0.95) -> Delta:
+        """A function g of the coefficients, with se = √(∇g' V ∇g).
+
+        >>> bool(fit.delta("treated / x").estimate == fit.coef()["treated"] / fit.coef()["x"])
+        True
+        """
+        check_level(level)
+        function = self._reader.function(expression, self._coef)
+        return delta_method(expression, function, self._vcov, self._joint_dof, level)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().rename(columns={"coef": "b", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"})
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        return dict(self._attrs.get("variable_labels", {}))

@@ -1,0 +1,134 @@
+"""Threads. Work is cut by the size of the data alone, so no result depends on their number."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+_MOST_LANES = 8
+_ROWS_PER_LANE = 50_000
+_BLOCK_CELLS = 32_768  # 256 kB of float64: a block and its temporaries stay in cache
+_local = threading.local()
+
+
+def thread_count() -> int:
+    for variable in ("PANELWISE_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        value = os.environ.get(variable, "")
+        if value.isdigit() and int(value) > 0:
+            return int(value)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
+    """One pool per process, as a forked child inherits no threads."""
+    return ThreadPoolExecutor(threads, "panelwise", initializer=setattr, initargs=(_local, "in_pool", True))
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is controlled too)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas(contextlib.ContextDecorator):
+    """Keeps BLAS on one thread: its idle workers spin on the cores that ours need, and its sums vary with them."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._depth == 0:
+                self._limit = _blas().limit(limits=1)
+            self._depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if self._depth == 0:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+def threaded_blas() -> contextlib.AbstractContextManager[Any]:
+    """Give BLAS all the threads for one large dense factorisation."""
+    return _blas().limit(limits=thread_count())
+
+
+def stream(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """Map over threads, in order, with only a few results in flight."""
+    work, threads = list(items), thread_count()
+    if threads == 1 or len(work) < 2 or getattr(_local, "in_pool", False):
+        yield from map(function, work)
+        return
+    pool = _pool(threads, os.getpid())
+    pending: deque[Future[_Result]] = deque()
+    try:
+        for item in work:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def each(function: Callable[[_Item], _Result], items: Iterable[_Item], rows: int | None = None) -> list[_Result]:
+    """Map over threads, unless the work is on so few `rows` that waking them would cost more."""
+    if rows is not None and rows < _ROWS_PER_LANE:
+        return [function(item) for item in items]
+    return list(stream(function, items))
+
+
+def add_up(parts: Iterable[Any]) -> Any:
+    """Sum arrays, or tuples of arrays, in order."""
+
+    def add(left: Any, right: Any) -> Any:
+        return tuple(map(add, left, right)) if isinstance(left, tuple) else left + right
+
+    return functools.reduce(add, parts)
+
+
+def row_lanes(rows: int, table_cells: int = 0) -> list[slice]:
+    """Cut the rows into a few lanes; fewer when each lane must fill a large table of its own."""
+    lanes = min(_MOST_LANES, rows // _ROWS_PER_LANE, max(2, rows // max(2 * table_cells, 1)))
+    lanes = 1 << (max(lanes, 1).bit_length() - 1)
+    return [slice(rows * lane // lanes, rows * (lane + 1) // lanes) for lane in range(lanes)]
+
+
+def group_lanes(starts: np.ndarray, table_cells: int = 0) -> list[slice]:
+    """Lanes of whole groups, given each group's first row."""
+    cuts = np.searchsorted(starts, [lane.start for lane in row_lanes(int(starts[-1]), table_cells)]).tolist()
+    return [slice(low, high) for low, high in pairwise([*cuts, len(starts) - 1])]
+
+
+def blocks(span: slice, width: int) -> list[slice]:
+    """Cut a lane into pieces that fit the cache."""
+    step = max(_BLOCK_CELLS // max(width, 1), 1024)
+    return [slice(low, min(low + step, span.stop)) for low in range(span.start, max(span.stop, span.start + 1), step)]
+
+
+def sum_blocks(function: Callable[[slice], Any], rows: int, width: int) -> Any:
+    """The sum of `function` over cache-sized blocks of the rows."""
+    return add_up(each(lambda lane: add_up(map(function, blocks(lane, width))), row_lanes(rows)))
+
+
+def for_blocks(function: Callable[[slice], object], rows: int, width: int) -> None:
+    each(lambda lane: [function(block) for block in blocks(lane, width)], row_lanes(rows))
