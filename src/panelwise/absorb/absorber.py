@@ -13,7 +13,7 @@ from panelwise.absorb.solver import Solver
 from panelwise.design.factors import Factor
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, CodeTable, Longs, Matrix, OutMatrix, Vector, kernel, or_empty
-from panelwise.runtime.simd import add_row, add_squares
+from panelwise.runtime.simd import AHEAD, add_row, add_squares, prefetch
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _NORMAL_EQUATIONS = 1e-8
@@ -35,12 +35,16 @@ def _sweep(
 ) -> None:
     """Subtract `step` by level and then each group's mean. `totals` is laid out as in `Sweep`."""
     n_stepped = len(codes) if len(step) else 0
+    last_prefetch = np.uint64(max(len(z) - AHEAD, 0) if len(rhs) > 10_000 else 0)
     for g in range(len(starts) - 1):
         rows, total = range(np.uint64(starts[g]), np.uint64(starts[g + 1])), 0.0
         add_row(mean, 0, mean, 0, -1.0)
         for i in rows:
             w = weights[i] if len(weights) else 1.0
             total += w
+            if i < last_prefetch:
+                prefetch(rhs, codes[0, i + np.uint64(AHEAD)])
+                prefetch(step, codes[0, i + np.uint64(AHEAD)])
             for e in range(n_stepped):
                 add_row(z, i, step, codes[e, i], -1.0)
             add_row(mean, 0, z, i, w)

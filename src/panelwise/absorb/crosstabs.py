@@ -26,7 +26,7 @@ from panelwise.runtime.jit import (
     kernel,
     or_empty,
 )
-from panelwise.runtime.simd import add_row
+from panelwise.runtime.simd import AHEAD, add_row, prefetch
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _LARGEST_CLIQUE = 12
@@ -44,6 +44,9 @@ def _border(
         total = 0.0
         for i in range(starts[g], starts[g + 1]):
             total += weights[i] if len(weights) else 1.0
+            if n_large and i + AHEAD < codes.shape[1]:
+                prefetch(out, codes[0, i + AHEAD])
+                prefetch(mass[0], codes[0, i + AHEAD])
         for e in range(len(codes)):
             part, offset = (0, 0) if e < n_large else (1, first_small)
             for i in range(starts[g], starts[g + 1]):
@@ -119,12 +122,15 @@ def _collapse(
 @kernel
 def _off_diagonal(starts: Longs, codes: CodeTable, weights: Vector, x: Matrix, sums: OutMatrix, out: OutMatrix) -> None:
     """out += (S less the level weights) x, over cells."""
-    n_effects = codes.shape[1]
+    n_effects, last_prefetch = codes.shape[1], np.uint64(max(len(codes) - AHEAD, 0) if len(x) > 10_000 else 0)
     for g in range(len(starts) - 1):
         total = 0.0
         add_row(sums, 0, sums, 0, -1.0)
         for cell in range(np.uint64(starts[g]), np.uint64(starts[g + 1])):
             total += weights[cell]
+            if cell < last_prefetch:
+                prefetch(x, codes[cell + np.uint64(AHEAD), 0])
+                prefetch(out, codes[cell + np.uint64(AHEAD), 0])
             for e in range(n_effects):
                 add_row(sums, 0, x, codes[cell, e], weights[cell])
         share = -1 / total

@@ -1,53 +1,177 @@
-"""A preconditioner for poorly connected effects: approximate Cholesky (Gao, Kyng and Spielman 2023)."""
+"""A preconditioner for poorly connected effects: approximate Cholesky (Kyng and Sachdeva 2016).
+
+Eliminating a node of a graph Laplacian joins its neighbours in a clique. Here the clique is replaced by a random
+tree with the same expectation (Gao, Kyng and Spielman 2023), so the factor stays about as sparse as the graph.
+All columns are solved together, which is why this is not left to a library.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
-import approx_chol
 import numpy as np
 from scipy import sparse
 
-from panelwise.runtime.jit import Array
+from panelwise.runtime.jit import (
+    Array,
+    Codes,
+    Longs,
+    OutCodes,
+    OutCodeTable,
+    OutLongs,
+    OutMatrix,
+    OutVector,
+    Vector,
+    kernel,
+)
+from panelwise.runtime.simd import AHEAD, add_row, prefetch
+
+_COPIES = 2
+"""Each edge is sampled as this many lighter ones, which steadies the approximation."""
 
 
-class _Block:
-    """One effect. Its block of S is the Laplacian of the graph in which movers link levels."""
+@kernel
+def _eliminate(
+    first: int,
+    head: OutCodes,
+    edges: OutCodeTable,
+    strength: OutVector,
+    uniform: Vector,
+    slot: OutCodes,
+    cursors: OutCodes,
+    scratch: OutMatrix,
+    starts: OutLongs,
+    neighbours: OutCodes,
+    shares: OutVector,
+    pivots: OutVector,
+) -> int:
+    """Eliminate the nodes from `first` on, in order; return the node at which the factor ran out of room.
 
-    def __init__(self, pairs: Any, stars: Any) -> None:
-        self.size = pairs.shape[0]
-        # A wide group stays a node of its own; eliminating it would give the same Laplacian, but dense.
-        upper = sparse.triu(pairs, 1)
-        if stars.shape[0]:
-            upper = sparse.block_array([[upper, stars.T], [None, sparse.csr_array((stars.shape[0],) * 2)]])
-        links = (upper + upper.T).tocsr()
-        degree = links @ np.ones(links.shape[0])
-        linked = np.flatnonzero(degree > 0)
-        self.levels = linked[linked < self.size]
-        self.factor = None
-        if len(linked):
-            self.unit = degree[linked].mean()
-            laplacian = (sparse.diags_array(degree) - links).tocsr()[linked][:, linked] / self.unit
-            laplacian.sort_indices()
-            self.factor = approx_chol.factorize(laplacian, approx_chol.Config(seed=0))
+    An edge, (other end, next edge), is listed at its earlier end only. New edges reuse the node's old ones.
+    """
+    for node in range(first, len(head)):
+        base, degree, total, edge = starts[node], 0, 0.0, head[node]
+        if base + len(head) - node > len(neighbours):
+            return node
+        if node % AHEAD == 0:  # walk the next lists abreast, so that their cache misses overlap
+            walking = min(AHEAD, len(head) - node)
+            for a in range(walking):
+                cursors[a] = head[node + a]
+            while walking:
+                left = 0
+                for a in range(walking):
+                    if cursors[a] >= 0:
+                        prefetch(strength, cursors[a])
+                        cursors[left] = edges[cursors[a], 1]
+                        left += 1
+                walking = left
+        while edge >= 0:
+            other = edges[edge, 0]
+            if slot[other] < 0:
+                slot[other], neighbours[base + degree], shares[base + degree] = degree, other, 0.0
+                scratch[other, 1] = 0
+                degree += 1
+            shares[base + slot[other]] += strength[edge]
+            scratch[other, 1] += 1
+            total += strength[edge]
+            edge = edges[edge, 1]
+        gap = degree // 3 + 1
+        while True:  # Shell sort, lightest first
+            for a in range(base + gap, base + degree):
+                other, weight, b = neighbours[a], shares[a], a
+                while b - gap >= base and shares[b - gap] > weight:
+                    neighbours[b], shares[b] = neighbours[b - gap], shares[b - gap]
+                    b -= gap
+                neighbours[b], shares[b] = other, weight
+            if gap == 1:
+                break
+            gap = gap // 3 + 1
+        running = 0.0
+        for a in range(degree):
+            running += shares[base + a]
+            scratch[a, 0], slot[neighbours[base + a]] = running, -1
+        spare = head[node]
+        for a in range(degree - 1):
+            heavier, copies = running - scratch[a, 0], min(int(scratch[neighbours[base + a], 1]), _COPIES)
+            for copy in range(copies):
+                target = scratch[a, 0] + heavier * (copy + uniform[(base + a) % len(uniform)]) / copies
+                left, right = a + 1, degree - 1
+                while left < right:
+                    middle = (left + right) // 2
+                    if scratch[middle, 0] < target:
+                        left = middle + 1
+                    else:
+                        right = middle
+                one, other = neighbours[base + a], neighbours[base + left]
+                edge, spare, earlier = spare, edges[spare, 1], min(one, other)
+                edges[edge, 0], edges[edge, 1], head[earlier] = max(one, other), head[earlier], edge
+                strength[edge] = shares[base + a] * heavier / (total * copies)
+        for a in range(base, base + degree):
+            shares[a] /= total
+        starts[node + 1], pivots[node] = base + degree, 1 / total if degree else 0.0
+    return len(head)
 
-    def solve(self, rhs: Array, out: Array) -> None:
-        if self.factor is None:
-            return
-        columns = np.zeros((rhs.shape[1], self.factor.shape[0]))
-        columns[:, : len(self.levels)] = rhs[self.levels].T / self.unit
-        solved = np.empty_like(columns)
-        for column, solution in zip(columns, solved, strict=True):
-            self.factor.solve_into(column, solution)
-        out[self.levels] = solved[:, : len(self.levels)].T
+
+@kernel
+def _list_edges(earlier: Codes, head: OutCodes, edges: OutCodeTable) -> None:
+    for edge in range(len(earlier)):
+        edges[edge, 1], head[earlier[edge]] = head[earlier[edge]], edge
 
 
-class LaplacianPreconditioner:
+@kernel
+def _substitute(order: Codes, starts: Longs, neighbours: Codes, shares: Vector, pivots: Vector, x: OutMatrix) -> None:
+    for at in range(len(order)):
+        node = order[at]
+        for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
+            prefetch(x, neighbours[min(np.int64(a) + AHEAD, len(neighbours) - 1)])
+            add_row(x, neighbours[a], x, node, shares[a])
+    for at in range(len(order) - 1, -1, -1):
+        node = order[at]
+        for j in range(x.shape[1]):
+            x[np.uint32(node), j] *= pivots[at]
+        for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
+            prefetch(x, neighbours[max(np.int64(a) - 2 * AHEAD, 0)])
+            add_row(x, node, x, neighbours[a], shares[a])
+
+
+def _factorise(upper: Any) -> tuple[Array, ...]:
+    """The arguments of `_substitute` for the graph with these edges. Nodes with fewest links go first."""
+    size, rng = upper.shape[0], np.random.default_rng(0)
+    degree = np.bincount(upper.row, minlength=size) + np.bincount(upper.col, minlength=size)
+    order = np.argsort(degree + rng.random(size)).astype(np.int32)
+    rank = np.empty(size, np.int32)
+    rank[order] = np.arange(size)
+    ends = rank[upper.row], rank[upper.col]
+    head, edges = np.full(size, -1, np.int32), np.empty((_COPIES * upper.nnz, 2), np.int32)
+    edges[:, 0] = np.repeat(np.maximum(*ends), _COPIES)
+    _list_edges(np.repeat(np.minimum(*ends), _COPIES), head, edges)
+    work = (head, edges, np.repeat(upper.data / _COPIES, _COPIES), rng.random(65_521), np.full(size, -1, np.int32))
+    scratch, starts, pivots = np.empty((size, 2)), np.zeros(size + 1, np.int64), np.empty(size)
+    neighbours, shares, done = np.empty(0, np.int32), np.empty(0), 0
+    while done < size:
+        neighbours.resize(2 * len(neighbours) + 4 * upper.nnz + size, refcheck=False)
+        shares.resize(len(neighbours), refcheck=False)
+        done = _eliminate(done, *work, np.empty(AHEAD, np.int32), scratch, starts, neighbours, shares, pivots)
+    return order, starts, order[neighbours[: starts[-1]]], shares[: starts[-1]].copy(), pivots
+
+
+class Laplacians:
+    """The large effects' diagonal blocks of S. Each is the Laplacian of the graph in which movers link levels."""
+
     def __init__(self, graphs: Sequence[tuple[Any, Any]]) -> None:
-        self._blocks = [_Block(*graph) for graph in graphs]
+        pairs = sparse.block_diag([pairs for pairs, _ in graphs], "coo") if len(graphs) > 1 else graphs[0][0].tocoo()
+        # A wide group stays a node of its own; eliminating it would give the same Laplacian, but dense.
+        stars = sparse.block_diag([stars for _, stars in graphs], "coo")
+        self._size, self._stars, above = pairs.shape[0], stars.shape[0], pairs.row < pairs.col
+        ends = np.append(pairs.row[above], stars.col), np.append(pairs.col[above], stars.row + self._size)
+        upper = sparse.coo_array((np.append(pairs.data[above], stars.data), ends), (self._size + self._stars,) * 2)
+        self._factor = _factorise(upper)
+        self.matrix = None
+        """All of S for the large effects, where the one Laplacian is that."""
+        if len(graphs) == 1 and not self._stars:
+            links = graphs[0][0]
+            self.matrix = (sparse.diags_array(links @ np.ones(self._size)) - links).tocsr()
 
-    def __call__(self, residual: Array) -> Array:
-        out, start = np.zeros(residual.shape), 0
-        for block in self._blocks:
-            block.solve(residual[start : start + block.size], out[start : start + block.size])
-            start += block.size
-        return out
+    def precondition(self, residual: Array) -> Array:
+        x = np.concatenate([residual, np.zeros((self._stars, residual.shape[1]))])
+        _substitute(*self._factor, x)
+        return x[: self._size]

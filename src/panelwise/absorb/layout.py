@@ -7,13 +7,15 @@ import numpy as np
 
 from panelwise.design.factors import Factor, compact, count_codes
 from panelwise.runtime.jit import NO_FLAGS, Array, Codes, Flags, Longs, OutCodes, OutMatrix, Vector, kernel
-from panelwise.runtime.simd import load_float
+from panelwise.runtime.simd import AHEAD, load_float, prefetch
 from panelwise.runtime.threads import each, row_lanes
 
 
 @kernel
 def _place(codes: Codes, keep: Flags, next_free: OutCodes, position: OutCodes) -> None:
     for i in range(len(codes)):
+        if i + 2 * AHEAD < len(codes):
+            prefetch(next_free, codes[i + 2 * AHEAD])
         if len(keep) and not keep[i]:
             position[i] = -1
         else:
@@ -24,6 +26,8 @@ def _place(codes: Codes, keep: Flags, next_free: OutCodes, position: OutCodes) -
 @kernel
 def _scatter(codes: Codes, position: Codes, out: OutCodes) -> None:
     for i in range(len(codes)):
+        if i + 2 * AHEAD < len(codes):
+            prefetch(out, position[i + 2 * AHEAD])
         if position[i] >= 0:
             out[position[i]] = codes[i]
 
@@ -31,6 +35,8 @@ def _scatter(codes: Codes, position: Codes, out: OutCodes) -> None:
 @kernel
 def _pack(addresses: Longs, strides: Longs, shift: Vector, position: Codes, low: int, high: int, out: OutMatrix) -> None:
     for i in range(low, high):
+        if i + AHEAD < high:
+            prefetch(out, position[i + AHEAD])
         if position[i] >= 0:
             row = np.uint32(position[i])
             for j in range(len(addresses)):

@@ -7,6 +7,7 @@ import numpy as np
 from panelwise.absorb.layout import stack_codes
 from panelwise.design.factors import Factor
 from panelwise.runtime.jit import NO_FLAGS, Array, CodeTable, Flags, OutCodes, OutCodeTable, OutFlags, kernel
+from panelwise.runtime.simd import AHEAD, prefetch
 
 
 @kernel
@@ -16,6 +17,8 @@ def _peel(
     """Each level holds its row count and the XOR of its row numbers, which at count 1 is the row itself."""
     for e in range(codes.shape[0]):
         for i in range(codes.shape[1]):
+            if i + 2 * AHEAD < codes.shape[1]:
+                prefetch(levels, codes[e, i + 2 * AHEAD])
             levels[codes[e, i], 0] += 2 if len(repeated) and repeated[i] else 1
             levels[codes[e, i], 1] ^= i
     head = tail = n_rounds = 0
@@ -29,6 +32,10 @@ def _peel(
             queue[at] = levels[queue[at], 1] if levels[queue[at], 0] == 1 else -1
         for at in range(head, end):
             row = queue[at]
+            if at + AHEAD < end:
+                prefetch(keep, queue[at + AHEAD])
+                for e in range(codes.shape[0]):
+                    prefetch(codes[e], queue[at + AHEAD])
             if row < 0 or not keep[row]:
                 continue
             keep[row] = False

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from panelwise.absorb.dense import inverse_root
-from panelwise.runtime.jit import Array
+from panelwise.runtime.jit import Array, Matrix, OutMatrix, OutVector, Vector, kernel
+
+if TYPE_CHECKING:
+    from panelwise.absorb.laplacian import Laplacians
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 10_000
@@ -41,8 +44,25 @@ def _count_large(equations: Equations, rows: int) -> int:
     return next(count for count in range(1, len(sizes) + 1) if sum(sizes[count:]) <= _BORDER_LEVELS)
 
 
+@kernel
+def _add_products(a: Matrix, b: Matrix, out: OutVector) -> None:
+    for i in range(len(a)):
+        for j in range(len(out)):
+            out[j] += a[i, j] * b[i, j]
+
+
 def _column_dots(a: Array, b: Array) -> Array:
-    return np.einsum("ij,ij->j", a, b)
+    out = np.zeros(a.shape[1])
+    _add_products(a, b, out)
+    return out
+
+
+@kernel
+def _mix(target: OutMatrix, own: Vector, source: Matrix, other: Vector) -> None:
+    """By column: target = own * target + other * source."""
+    for i in range(len(target)):
+        for j in range(len(own)):
+            target[i, j] = own[j] * target[i, j] + other[j] * source[i, j]
 
 
 class Solver:
@@ -59,33 +79,31 @@ class Solver:
             diagonal = equations.diagonal(self._n_large)
             self._inverse_diagonal = (1 / np.where(diagonal > 0, diagonal, np.inf))[:, None]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_graph_preconditioner"}
-
     def solve(self, rhs: Array, squares: Array) -> Array:
         """A solution, good to `TOLERANCE` relative to columns whose sums of squares are `squares`."""
         small = self._root.T @ rhs[self._split :]
         if not self._n_large:
             return self._root @ small
-        residual = rhs[: self._split] - self._coupling @ small
+        residual = np.ascontiguousarray(rhs[: self._split] - self._coupling @ small)
         large, goal = np.zeros(residual.shape), TOLERANCE**2 * squares
         if self._well_connected:
             self._well_connected = self._iterate(large, residual, goal, self._scale_by_diagonal, _DIAGONAL_ITERATIONS)
         if not self._well_connected:
-            self._iterate(large, residual, goal, self._graph_preconditioner, MAX_ITERATIONS)
+            self._iterate(large, residual, goal, self._laplacians.precondition, MAX_ITERATIONS)
         return np.vstack([large, self._root @ (small - self._coupling.T @ large)])
 
     def _scale_by_diagonal(self, residual: Array) -> Array:
         return residual * self._inverse_diagonal
 
     @cached_property
-    def _graph_preconditioner(self) -> Callable[[Array], Array]:
-        from panelwise.absorb.laplacian import LaplacianPreconditioner
+    def _laplacians(self) -> "Laplacians":
+        from panelwise.absorb.laplacian import Laplacians
 
-        return LaplacianPreconditioner([self._equations.links(self._n_large, e) for e in range(self._n_large)])
+        return Laplacians([self._equations.links(self._n_large, effect) for effect in range(self._n_large)])
 
     def _multiply(self, x: Array) -> Array:
-        product = self._equations.multiply(self._n_large, x)
+        explicit = None if self._well_connected else self._laplacians.matrix
+        product = self._equations.multiply(self._n_large, x) if explicit is None else explicit @ x
         if self._coupling.size:
             product -= self._coupling @ (self._coupling.T @ x)
         return product
@@ -94,7 +112,7 @@ class Solver:
         """Preconditioned conjugate gradients, in place. Gives up early on a pace that will not get there."""
         direction = precondition(residual)
         start = energy = _column_dots(residual, direction)
-        active = energy > goal
+        active, ones = energy > goal, np.ones(len(goal))
         for iteration in range(most):
             if not active.any():
                 return True
@@ -106,12 +124,10 @@ class Solver:
             curvature = _column_dots(direction, product)
             active &= curvature > 0
             step = np.divide(energy, curvature, out=np.zeros(len(goal)), where=active)
-            product *= step
-            residual -= product
-            x += np.multiply(direction, step, out=product)
+            _mix(residual, ones, product, -step)
+            _mix(x, ones, direction, step)
             previous, search = energy, precondition(residual)
             energy = _column_dots(residual, search)
             active &= energy > goal
-            direction *= np.divide(energy, previous, out=np.zeros(len(goal)), where=active)
-            direction += search
+            _mix(direction, np.divide(energy, previous, out=np.zeros(len(goal)), where=active), search, ones)
         return not active.any()

@@ -64,13 +64,23 @@ def typical_values(columns: Sequence[Array], has_constant: bool, constant_is_fir
     return shift
 
 
+def cross_product(z: Array) -> Array:
+    """z'z. BLAS is slow on a few columns, so rows are paired into lines of twice the width."""
+    rows, width = z.shape
+    if width > 8 or rows % 2:
+        return z.T @ z
+    paired = z.reshape(-1, 2 * width)
+    product = paired.T @ paired
+    return product[:width, :width] + product[width:, width:]
+
+
 def weigh_and_gram(z: Array, weights: Array | None) -> Array:
     """Multiply the rows of z by √w in place, and return z'z."""
 
     def gram(block: slice) -> Array:
         if weights is not None:
             z[block] *= np.sqrt(weights[block])[:, None]
-        return z[block].T @ z[block]
+        return cross_product(z[block])
 
     return sum_blocks(gram, *z.shape)
 

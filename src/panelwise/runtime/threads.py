@@ -121,7 +121,7 @@ def group_lanes(starts: np.ndarray, table_cells: int = 0) -> list[slice]:
 
 def blocks(span: slice, width: int) -> list[slice]:
     """Cut a lane into pieces that fit the cache."""
-    step = max(_BLOCK_CELLS // max(width, 1), 1024)
+    step = max(_BLOCK_CELLS // max(width, 1) // 8 * 8, 1024)
     return [slice(low, min(low + step, span.stop)) for low in range(span.start, max(span.stop, span.start + 1), step)]
 
 
