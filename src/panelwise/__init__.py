@@ -9,14 +9,45 @@ from typing import TYPE_CHECKING, Any
 from panelwise.errors import PanelwiseError, PanelwiseWarning
 
 if TYPE_CHECKING:
-    from panelwise.api import feols
+    from panelwise import studies
+    from panelwise.api import feols, singleton_gmm
+    from panelwise.io.files import read
+    from panelwise.resampling import bootstrap, jackknife
+    from panelwise.results.audit import Audit
     from panelwise.results.fit import Fit
+    from panelwise.results.gmm import GmmFit
+    from panelwise.side_by_side import coefplot, etable
 
 __version__ = "0.1.0"
-__all__ = ["Fit", "PanelwiseError", "PanelwiseWarning", "feols"]
+__all__ = [
+    "Audit",
+    "Fit",
+    "GmmFit",
+    "PanelwiseError",
+    "PanelwiseWarning",
+    "bootstrap",
+    "coefplot",
+    "etable",
+    "feols",
+    "jackknife",
+    "read",
+    "singleton_gmm",
+    "studies",
+]
 
 # Imported on first use, so that the command line starts at once.
-_HOMES = {"feols": "api", "Fit": "results.fit"}
+_HOMES = {
+    "Audit": "results.audit",
+    "Fit": "results.fit",
+    "GmmFit": "results.gmm",
+    "bootstrap": "resampling",
+    "coefplot": "side_by_side",
+    "etable": "side_by_side",
+    "feols": "api",
+    "jackknife": "resampling",
+    "read": "io.files",
+    "singleton_gmm": "api",
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -28,4 +59,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "studies"]
+    return list(__all__)

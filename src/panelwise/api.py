@@ -2,14 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
 from panelwise.design.formula import find_column, parse_formula
 from panelwise.design.sample import Request
 from panelwise.design.table import as_table, is_dask
-from panelwise.errors import listed, one_of, warn
+from panelwise.errors import PanelwiseError, listed, one_of, warn
+from panelwise.estimate.gmm_panel import gmm_in_memory
 from panelwise.estimate.memory import MemoryRegression
 from panelwise.estimate.prepare import Prepared
 from panelwise.estimate.regression import Regression
+from panelwise.inference.covariance import Choice
 from panelwise.results.fit import Clusters, Fit, Vcov, read_choice
+from panelwise.results.gmm import GmmFit
 from panelwise.runtime.threads import serial_blas
 
 
@@ -70,3 +75,36 @@ def feols(
             "and G, which distorts HC1 and CR1 standard errors (Correia 2015)."
         )
     return fit
+
+
+@serial_blas
+def singleton_gmm(formula: str, data: Any, *, windmeijer: bool = True) -> GmmFit:
+    """Fixed-effects slopes that also use the units seen once (Bruno, Magazzini and Stampini 2019).
+
+    Two-step GMM on E[ẍ(y - x'β)] = 0, E[x(y - x'(β + b))] = 0, and the latter again among singletons. It is more
+    precise than FE if singletons have the same OLS bias b as other units, and biased if not: see `j_test`.
+
+    Args:
+        formula: "y ~ x | unit". Further effects enter as dummies, at most 200.
+        data: as for `feols`.
+        windmeijer: whether to correct the variance for the estimated weight matrix (Windmeijer 2005).
+
+    >>> gmm = pw.singleton_gmm("sales ~ labour + capital | firm", pw.studies.firm_survey(seed=0))
+    >>> gmm.n_singletons
+    3563
+    """
+    source = _source(data)
+    parsed = parse_formula(formula, source.columns)
+    if not parsed.effects:
+        raise PanelwiseError("Singleton GMM needs a unit effect, as in 'y ~ x | firm'.")
+    request = Request(parsed, parsed.effects[:1])
+    if is_dask(data):
+        solution, regression, sample = source.gmm(request, windmeijer)
+    else:
+        prepared = Prepared(source, request)
+        solution, regression = gmm_in_memory(prepared, windmeijer), MemoryRegression(prepared)
+        sample = np.ones(len(prepared.rows.index), bool) if prepared.rows.mask is None else prepared.rows.mask
+    _warn_omitted(solution.omitted)
+    if not solution.account.singletons:
+        warn("There are no singletons, so the GMM slopes are the fixed-effects slopes and homogeneity has no test.")
+    return GmmFit(solution, Fit(regression, Choice("CR1", request.clusters)), sample)

@@ -13,6 +13,7 @@ from panelwise.errors import PanelwiseError
 
 class Table(ABC):
     columns: list[str]
+    files: tuple[str, ...] = ()
 
     @abstractmethod
     def _select(self, names: list[str]) -> pd.DataFrame: ...
@@ -88,7 +89,7 @@ class FileTable(Table):
 
     def __init__(self, source: Any) -> None:
         self._source = source
-        self.columns = source.columns
+        self.columns, self.files = source.columns, source.files
         self._loaded: pd.DataFrame | None = None
 
     def _select(self, names: list[str]) -> pd.DataFrame:

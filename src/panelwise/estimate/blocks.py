@@ -5,8 +5,9 @@ Q. All that CR2, CR3, the bootstraps and the audit need of a cluster is the cros
 A small cluster is handed over as its own rows, and a large one as p + 1 made-up rows with that cross-product.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,6 +37,9 @@ class ClusterBlocks(Protocol):
     """p, the columns of U."""
 
     def gather(self, function: Gatherer) -> Gathered: ...
+
+    def grams(self, clusters: Array) -> Array:
+        """The cross-products of [U, u] in these clusters."""
 
 
 def is_narrow(free_levels: int, nested_levels: int, k: int, rows: int) -> bool:
@@ -68,11 +72,14 @@ class CompressedBlocks:
 
     def __init__(self, grams: Array) -> None:
         self.n_clusters, self.width = len(grams), grams.shape[-1] - 1
-        self._stacks = _stacks(np.arange(len(grams)), (self.width + 1) ** 2)
+        self._grams, self._stacks = grams, _stacks(np.arange(len(grams)), (self.width + 1) ** 2)
         self._rows = each(lambda stack: square_root(grams[stack]), self._stacks)
 
     def gather(self, function: Gatherer) -> Gathered:
         return assemble(zip(self._stacks, stream(function, self._rows), strict=True), self.n_clusters)
+
+    def grams(self, clusters: Array) -> Array:
+        return self._grams[clusters]
 
 
 class RowBlocks:
@@ -84,32 +91,43 @@ class RowBlocks:
         self._order, self._starts = Layout.grouped_by(cluster).source_rows(), first_rows(cluster.counts)
         self._is_large = self._sizes > max(128, 4 * self.width)
 
-    def grams(self, clusters: Array) -> Array:
+    @cached_property
+    def _large(self) -> CompressedBlocks:
         def gram(cluster: int) -> Array:
             span = slice(self._starts[cluster], self._starts[cluster + 1])
             pieces = (self._basis.beside(self._values, self._order[block]) for block in blocks(span, self.width))
             return add_up(piece.T @ piece for piece in pieces)
 
-        return np.array(each(gram, clusters.tolist(), len(self._order))).reshape(-1, self.width + 1, self.width + 1)
+        return CompressedBlocks(np.array(each(gram, np.flatnonzero(self._is_large).tolist(), len(self._order))))
 
-    @cached_property
-    def _large(self) -> CompressedBlocks:
-        return CompressedBlocks(self.grams(np.flatnonzero(self._is_large)))
+    def _over_stacks(self, function: Callable[[Array, Array, Array], Any], clusters: Array) -> Iterator[Any]:
+        """Call `function(clusters, row numbers, rows)` on stacks of clusters of equal size."""
 
-    def _small_stacks(self) -> list[Array]:
-        small = np.flatnonzero(~self._is_large)
-        small = small[np.argsort(self._sizes[small].astype(np.int16), kind="stable")]
-        alike = np.split(small, np.flatnonzero(np.diff(self._sizes[small])) + 1) if len(small) else []
-        return [stack for same in alike for stack in _stacks(same, int(self._sizes[same[0]]) * (self.width + 1))]
+        def run(stack: Array) -> Any:
+            rows = self._order[self._starts[stack, None] + np.arange(self._sizes[stack[0]])]
+            return function(stack, rows, self._basis.beside(self._values, rows.ravel()).reshape(*rows.shape, -1))
+
+        ordered = clusters[np.argsort(self._sizes[clusters], kind="stable")]
+        alike = np.split(ordered, np.flatnonzero(np.diff(self._sizes[ordered])) + 1) if len(ordered) else []
+        return stream(run, [s for same in alike for s in _stacks(same, int(self._sizes[same[0]]) * (self.width + 1))])
 
     def gather(self, function: Gatherer) -> Gathered:
-        def on_rows(stack: Array) -> tuple[Array, Gathered]:
-            rows = self._order[self._starts[stack, None] + np.arange(self._sizes[stack[0]])]
-            return stack, function(self._basis.beside(self._values, rows.ravel()).reshape(*rows.shape, -1))
+        large = [(np.flatnonzero(self._is_large), self._large.gather(function))] if self._is_large.any() else []
+        small = self._over_stacks(lambda stack, _, rows: (stack, function(rows)), np.flatnonzero(~self._is_large))
+        return assemble(chain(large, small), self.n_clusters)
 
-        def parts() -> Iterable[tuple[Array, Gathered]]:
-            if self._is_large.any():
-                yield np.flatnonzero(self._is_large), self._large.gather(function)
-            yield from stream(on_rows, self._small_stacks())
+    def grams(self, clusters: Array) -> Array:
+        """`clusters` must be sorted."""
+        out, is_large = np.empty((len(clusters), self.width + 1, self.width + 1)), self._is_large[clusters]
+        if is_large.any():
+            out[is_large] = self._large.grams((np.cumsum(self._is_large) - 1)[clusters[is_large]])
+        for stack, grams in self._over_stacks(lambda stack, _, rows: (stack, rows.mT @ rows), clusters[~is_large]):
+            out[np.searchsorted(clusters, stack)] = grams
+        return out
 
-        return assemble(parts(), self.n_clusters)
+    def by_row(self, function: Callable[[Array], Array]) -> Array:
+        """One value per data row, from a function of the clusters' own rows. For small data."""
+        out = np.empty(len(self._order))
+        for numbers, values in self._over_stacks(lambda _, at, rows: (at, function(rows)), np.arange(self.n_clusters)):
+            out[numbers] = values
+        return out

@@ -45,6 +45,7 @@ class MemoryRegression(Regression):
         self.request, self.account, self.columns = request, prepared.account, prepared.table.columns
         self.account.require_rows(dropping_singletons=request.singletons == "drop")
         self.attrs, self._table, self._index, self._complete = rows.attrs, prepared.table, rows.index, rows.mask
+        self.files = prepared.table.files
         self._not_single, self._input_factors = prepared.not_single, dict(prepared.factors)
         self._keep = keep = self._not_single if request.singletons == "drop" else None
         self._blocks: dict[Grouping, ClusterBlocks | None] = {}
@@ -152,8 +153,7 @@ class MemoryRegression(Regression):
         factor = self.factor(cluster)
         rows = np.flatnonzero(np.unpackbits(found[0], count=self.layout.rows)[::stride]) * stride
         position = self.layout.position if self._keep is None else self._kept_positions
-        present = np.flatnonzero(count_codes(factor.codes[position[rows]], factor.size))
-        return Support(found[1], len(present), factor.labels[present[0]] if len(present) else None)
+        return Support(found[1], np.flatnonzero(count_codes(factor.codes[position[rows]], factor.size)))
 
     @cached_property
     def _kept_positions(self) -> Array:
@@ -162,10 +162,11 @@ class MemoryRegression(Regression):
     def confined_terms(self, cluster: Grouping) -> dict[int, Any]:
         def confined(term: int) -> Support | None:
             glimpse = self.support(term, cluster, stride=101)
-            return self.support(term, cluster) if glimpse and glimpse.n_clusters < 2 else None
+            return self.support(term, cluster) if glimpse and len(glimpse.clusters) < 2 else None
 
         found = {term: confined(term) for term in range(self.ols.k)}
-        return {term: where.first_cluster for term, where in found.items() if where and where.n_clusters == 1}
+        labels = self.factor(cluster).labels
+        return {term: labels[at.clusters[0]] for term, at in found.items() if at and len(at.clusters) == 1}
 
     def blocks(self, cluster: Grouping) -> "ClusterBlocks | None":
         from panelwise.absorb.basis import dummy_basis

@@ -42,8 +42,7 @@ class Support(NamedTuple):
     """Where a regressor is not zero."""
 
     binary: bool
-    n_clusters: int
-    first_cluster: Any
+    clusters: Array
 
 
 class Regression(ABC):
@@ -55,6 +54,8 @@ class Regression(ABC):
     columns: list[str]
     """Of the data, used or not."""
     attrs: dict[Any, Any]
+    files: tuple[str, ...] = ()
+    """The input, if it came from disk: never to be written over."""
 
     @property
     def nobs(self) -> int:

@@ -103,7 +103,7 @@ def diagnose(regression: Regression, choice: Choice, term: int) -> Findings:
         singleton_clusters=regression.census("keep").n_clusters(cluster) - regression.census("drop").n_clusters(cluster),
         effective_clusters=float(shares.sum() ** 2 / (shares @ shares)),
         effective_clusters_rho1=np.nan if undefined else float((sums @ sums) ** 2 / (sums**4).sum()),
-        treated_clusters=support.n_clusters if support and support.binary else None,
+        treated_clusters=len(support.clusters) if support and support.binary else None,
         clusters=table,
         limits=(*limits, *([caveat] if caveat else [])),
     )

@@ -26,10 +26,13 @@ def variance_ratio(sizes: Array, rho_x: Any, rho_e: Any) -> Array:
 
 def intraclass_correlation(sums: Array, squares: Array, sizes: Array) -> Array:
     """By column, from its sums by cluster and its total sum of squares."""
-    n, g = sizes.sum(), len(sizes)
     explained = (1 / sizes) @ sums**2
-    between = np.maximum(explained - sums.sum(axis=0) ** 2 / n, 0) / (g - 1)
-    within = np.maximum(squares - explained, 0) / max(n - g, 1)
+    return anova_correlation(explained - sums.sum(axis=0) ** 2 / sizes.sum(), squares - explained, sizes)
+
+
+def anova_correlation(between_squares: Array, within_squares: Array, sizes: Array) -> Array:
+    n, g = sizes.sum(), len(sizes)
+    between, within = np.maximum(between_squares, 0) / (g - 1), np.maximum(within_squares, 0) / max(n - g, 1)
     spread = between + ((n - sizes @ sizes / n) / (g - 1) - 1) * within
     return np.clip(np.divide(between - within, spread, out=np.zeros_like(spread), where=spread > 0), 0, 1)
 

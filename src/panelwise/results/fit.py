@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -58,7 +58,7 @@ class Diagnosis(Findings, Printable):
 
     @classmethod
     def _of(cls, found: Findings) -> "Diagnosis":
-        return cls(**{field.name: getattr(found, field.name) for field in fields(found)})
+        return cls(**vars(found))
 
     def _document(self) -> Document:
         return diagnosis_document(self)

@@ -1,0 +1,93 @@
+"""Exact simulation, with an error for every row: for small data, and for large effects that are not nested."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from panelwise.absorb.sums import group_sums
+from panelwise.estimate.blocks import RowBlocks
+from panelwise.inference.audit.models import EXPLICIT_UNITS, Design, Replications, WildInputs
+from panelwise.inference.corrections import weights_of
+from panelwise.inference.covariance import inflation
+from panelwise.inference.matrix_power import by_factor
+from panelwise.inference.wide_corrections import WideCorrections
+from panelwise.runtime.jit import Array
+
+_CELLS = 1 << 22
+_WILD_CELLS = 50_000_000
+
+
+class RowSimulator:
+    def __init__(self, design: Design, methods: Collection[str]) -> None:
+        self._design, self._regression = design, design.regression.in_memory("An audit of this design")
+        local, cluster = self._regression, design.cluster
+        self._a = a = local.values[:, :-1] @ design.contrast
+        self._codes = np.arange(len(a), dtype=np.int32) if cluster is None else local.factor(cluster).codes
+        self._copies = np.ones(len(a)) if local.copies is None else local.copies
+        self.batch, self.approximations = min(max(_CELLS // len(a), 4), 50), []
+
+        self._row_weights = {"rss": np.ones(len(a)), "HC0": a**2 / self._copies}
+        if "HC3" in methods:
+            self._row_weights["HC3"] = self._row_weights["HC0"] * inflation(local.leverage().values, 2)
+        self._score_weights = {} if cluster is None else {"CR0": a}
+        for name, power in {"CR2": 0.5, "CR3": 1.0}.items():
+            if name in methods:
+                self._score_weights[name] = self._corrected(power)
+        self._explicit = None
+        if "wild" in methods:
+            self._prepare_wild()
+
+    def _corrected(self, power: float) -> Array:
+        assert self._design.cluster is not None
+        blocks, contrast = self._regression.blocks(self._design.cluster), self._design.contrast[:, None]
+        if isinstance(blocks, RowBlocks):
+            return blocks.by_row(lambda rows: by_factor(rows[..., :-1], weights_of(rows, contrast), power)[0][..., 0])
+        return WideCorrections(self._regression, self._design.cluster).adjust(self._a[:, None], power)[0][:, 0]
+
+    def _prepare_wild(self) -> None:
+        self._explicit = self._design.most_influential(min(EXPLICIT_UNITS, max(_WILD_CELLS // len(self._a), 12)))
+        self._members = [np.flatnonzero(self._codes == unit) for unit in self._explicit]
+        spread = np.zeros((len(self._a), len(self._explicit)))
+        for at, rows in enumerate(self._members):
+            spread[rows, at] = self._a[rows]
+        self._regression.residualise(spread)
+        self._reach = [spread[rows] for rows in self._members]
+        self._slope = self._transfer(self._a[:, None])[0]
+        if len(self._explicit) < len(self._design.sizes):
+            units = "clusters" if self._design.cluster else "rows"
+            self.approximations.append(f"The wild bootstrap's rates are approximate: all but {len(self._explicit)} {units} are pooled.")
+
+    def _transfer(self, residuals: Array) -> Array:
+        return np.stack([residuals[rows].T @ reach for rows, reach in zip(self._members, self._reach, strict=True)], axis=2)
+
+    def _by_unit(self, values: Array, weights: Array) -> Array:
+        return group_sums((values, weights), self._codes, len(self._design.sizes))
+
+    def _wild(self, residuals: Array) -> WildInputs | None:
+        if self._explicit is None:
+            return None
+        scores = self._by_unit(residuals, self._a)
+        pooled = (np.delete(scores, self._explicit, axis=0) ** 2).sum(axis=0) if len(self._explicit) < len(scores) else None
+        shares = self._design.shares[self._explicit]
+        return WildInputs(scores[self._explicit].T, self._transfer(residuals), self._slope, shares, pooled)
+
+    def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
+        design, a = self._design, self._a
+        noise, shocks = rng.standard_normal((len(a), reps)), rng.standard_normal((len(design.sizes), reps))
+        # The copies of a row differ from their mean by noise that only the row-by-row sums of squares see.
+        hidden = None if self._regression.copies is None else 2 * rng.gamma((self._copies[:, None] - 1) / 2, size=noise.shape)
+        for model in design.models:
+            own = model.variance[self._codes] * (1 - model.correlation)
+            errors = noise * np.sqrt(own)[:, None]
+            if model.correlation:
+                scale = np.sqrt(model.variance * model.correlation) * design.shock_scale
+                errors += a[:, None] * (scale[:, None] * shocks)[self._codes]
+            estimates = a @ errors
+            self._regression.residualise(errors)
+            squared = errors**2 if hidden is None else errors**2 + own[:, None] * hidden
+            squares = {name: weights @ squared for name, weights in self._row_weights.items()}
+            squares |= {name: (self._by_unit(errors, w) ** 2).sum(axis=0) for name, w in self._score_weights.items()}
+            if design.cluster is not None:
+                sums = self._by_unit(errors, np.sqrt(self._copies))
+                squares["between"] = (1 / design.sizes) @ sums**2
+            yield Replications(estimates, squares, self._wild(errors))

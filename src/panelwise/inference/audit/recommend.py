@@ -1,0 +1,47 @@
+"""The rule that picks a method. It sees simulated rates and the design, never the outcome."""
+
+import numpy as np
+
+from panelwise.errors import listed
+from panelwise.inference.audit.methods import ALPHA
+from panelwise.inference.audit.rates import Rates
+from panelwise.inference.diagnostics import Findings
+
+TOLERATED = 0.065
+_POWER_TIE = 0.02
+_USELESS_POWER = 0.05
+_PREFERRED = ("CR2", "CR1", "CR3", "wild", "HC3", "HC1", "Moulton", "iid")
+"""Among methods of practically equal power. CR1 with the other treatment of singletons is shown only to compare."""
+
+
+def highest_tolerated(reps: int) -> float:
+    """The rate up to which a method holds its level. With few replications, chance alone would pass 6.5%."""
+    return max(TOLERATED, ALPHA + 2.5 * float(np.sqrt(ALPHA * (1 - ALPHA) / reps)))
+
+
+def recommend(rates: Rates, found: Findings) -> tuple[str | None, str]:
+    essential = [] if found.clusters is None else list(found.clusters.index[found.clusters["essential"]])
+    if essential or found.treated_clusters == 1:
+        which = f"{found.cluster} = {listed(essential)}" if essential else "one cluster"
+        return None, (
+            f"No method can be believed: {found.term} is not identified without {which}. With one treated cluster, "
+            "its effect cannot be told from that cluster's own shock, so more treated clusters are needed."
+        )
+    candidates = [name for name in _PREFERRED if name in rates.size.index]
+    worst, power = rates.size.max(axis=1)[candidates], rates.power.mean(axis=1)[candidates]
+    limit = highest_tolerated(rates.reps)
+    holding = power[(worst <= limit) & (power > _USELESS_POWER)]
+    if holding.empty:
+        nearest = worst[power > _USELESS_POWER].idxmin() if (power > _USELESS_POWER).any() else None
+        detail = f" The nearest is {nearest}, which rejects up to {worst[nearest]:.1%}." if nearest else ""
+        return None, (
+            f"No method can be believed: each rejects a true null more than {limit:.1%} of the time under some error "
+            f"model, or can hardly ever reject. Too few {'clusters' if found.cluster else 'rows'} identify {found.term}.{detail}"
+        )
+    best = holding.index[holding >= holding.max() - _POWER_TIE][0]
+    rank = "the only method that holds its level" if len(holding) == 1 else f"none of the other {len(holding) - 1} that hold their level is clearly more powerful"
+    joint = "and is" if len(holding) == 1 else "and"
+    return best, (
+        f"Use {best}: on this design it rejects a true null at most {worst[best]:.1%} of the time under every error "
+        f"model, {joint} {rank} (power {power[best]:.0%})."
+    )

@@ -1,0 +1,132 @@
+"""The pairs bootstrap of a fit. Drawing a row or a cluster m times is giving it frequency weight m.
+
+The copies of a cluster would each get their own nested effects, but those take the same values in every copy.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from panelwise.absorb.absorber import Absorber
+from panelwise.absorb.sums import group_sums
+from panelwise.design.formula import Grouping
+from panelwise.errors import TooLargeError
+from panelwise.estimate.blocks import ClusterBlocks
+from panelwise.estimate.memory import MemoryRegression
+from panelwise.estimate.ols import cross_product
+from panelwise.estimate.regression import Regression
+from panelwise.inference.corrections import corrections_for, is_lost
+from panelwise.inference.covariance import inflation, scores
+from panelwise.runtime.jit import Array
+from panelwise.runtime.progress import tracked
+from panelwise.runtime.seeds import batches, generator
+from panelwise.runtime.threads import stream
+
+MOST_GRAM_CELLS = 8_000_000
+_CELLS = 1 << 20
+
+Refit = Callable[[Array], tuple[Array, Array]]
+"""From draws × units counts to each draw's b* - b and its variance before any small-sample factor."""
+
+
+def draw_counts(seed: int, draw: int, units: int, copies: Array | None = None) -> Array:
+    rng = generator(seed, draw)
+    if copies is not None:
+        return rng.multinomial(int(copies.sum()), copies / copies.sum())
+    return np.bincount(rng.integers(0, units, units), minlength=units)
+
+
+def _solve(grams: Array, contrasts: Array) -> tuple[Array, Array]:
+    """For cross-products of [U, u]: what takes a row to its new residual, and to its weights on the contrasts."""
+    values, vectors = np.linalg.eigh(grams[:, :-1, :-1])
+    null = values < 1e-10
+    inverse = (vectors / np.where(null, np.inf, values)[:, None, :]) @ vectors.mT
+    to_weights = inverse @ contrasts
+    lost = is_lost((null[:, :, None] * (vectors.mT @ contrasts) ** 2).sum(axis=1), contrasts)
+    to_residual = np.concatenate([-(inverse @ grams[:, :-1, -1:])[..., 0], np.ones((len(grams), 1))], axis=1)
+    return to_residual, np.where(lost[:, None, :], np.nan, to_weights)
+
+
+def _from_sums(blocks: ClusterBlocks, slopes: Array) -> Refit:
+    grams, p = blocks.grams(np.arange(blocks.n_clusters)), blocks.width
+    contrasts = np.vstack([np.zeros((p - len(slopes), slopes.shape[1])), slopes])
+    rows = np.ascontiguousarray(grams[:, :-1]).reshape(-1, p + 1)
+
+    def refit(counts: Array) -> tuple[Array, Array]:
+        totals = np.tensordot(counts, grams, 1)
+        to_residual, to_weights = _solve(totals, contrasts)
+        by_cluster = (to_residual @ rows.T).reshape(len(counts), -1, p) @ to_weights
+        return (totals[:, -1:, :-1] @ to_weights)[:, 0], (counts[:, None, :] @ by_cluster**2)[:, 0]
+
+    return refit
+
+
+def _from_rows(regression: MemoryRegression, cluster: Grouping | None, contrasts: Array) -> Refit:
+    codes = None if cluster is None else regression.factor(cluster).codes
+
+    def one(counts: Array) -> tuple[Array, Array]:
+        repeats = counts if codes is None else counts[codes]
+        rows = np.flatnonzero(repeats)
+        ratio = repeats[rows] / (1 if codes is not None or regression.copies is None else regression.copies[rows])
+        z = regression.values.take(rows, axis=0)
+        z *= np.sqrt(ratio)[:, None]
+        if (own := regression.absorber) is not None:
+            weights = ratio if own.weights is None else ratio * own.weights[rows]
+            Absorber([effect.take(rows) for effect in own.effects], own.pivot, weights).residualise(z)
+        gram = cross_product(z)
+        (to_residual,), (to_weights,) = _solve(gram[None], contrasts)
+        units = rows.astype(np.int32) if codes is None else codes[rows]
+        by_unit = group_sums((z, z @ to_residual), units, len(counts))[:, :-1] @ to_weights
+        return gram[-1, :-1] @ to_weights, (1 / np.maximum(counts, 1)) @ by_unit**2
+
+    def refit(counts: Array) -> tuple[Array, Array]:
+        shifts, variances = zip(*map(one, counts), strict=True)
+        return np.array(shifts), np.array(variances)
+
+    return refit
+
+
+def pairs_draws(regression: Regression, cluster: Grouping | None, reps: int, seed: int) -> tuple[Array, Array]:
+    """Draws × terms: b* - b, NaN where a draw does not identify the term, and the draw's CR0 or HC0 variance."""
+    contrasts, copies = regression.ols.transform.T, None
+    blocks = regression.blocks(cluster) if cluster else None
+    if blocks and blocks.n_clusters * blocks.width**2 <= MOST_GRAM_CELLS:
+        refit, units = _from_sums(blocks, contrasts), blocks.n_clusters
+        step = min(_CELLS // (max(units, blocks.width) * blocks.width), 128)
+    else:
+        local = regression.in_memory("A pairs bootstrap by row, or with this many clusters or levels")
+        refit, step = _from_rows(local, cluster, contrasts), min(100_000 // len(local.values), 16)
+        units, copies = (local.factor(cluster).size, None) if cluster else (len(local.values), local.copies)
+
+    def run(batch: slice) -> tuple[Array, Array]:
+        return refit(np.array([draw_counts(seed, draw, units, copies) for draw in range(batch.start, batch.stop)], float))
+
+    work = batches(reps, step)
+    shifts, variances = zip(*tracked(stream(run, work), len(work), "Bootstrap"), strict=True)
+    return np.concatenate(shifts), np.concatenate(variances)
+
+
+def acceleration(shifts: Array, copies: Array | None = None) -> Array:
+    """BCa's a = Σd³/(6 (Σd²)^1.5), from each unit's estimate less its leave-one-out estimate (Efron 1987)."""
+    weights = np.isfinite(shifts) * (1.0 if copies is None else copies[:, None])
+    shifts = np.where(weights > 0, shifts, 0)
+    centred = shifts - (weights * shifts).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
+    spread = 6 * (weights * centred**2).sum(axis=0) ** 1.5
+    return np.divide((weights * centred**3).sum(axis=0), spread, out=np.zeros(len(spread)), where=spread > 0)
+
+
+def fit_acceleration(regression: Regression, cluster: Grouping | None) -> tuple[Array, str | None]:
+    """The acceleration of each coefficient, and a caveat if it is approximate."""
+    contrasts = regression.ols.transform.T
+    if cluster is None:
+        local = regression.in_memory("A BCa interval by row")
+        leverage = local.leverage()
+        residuals = local.values[:, -1] * inflation(leverage.values, 1) / (1 if local.copies is None else local.copies)
+        caveat = "BCa is approximate: leverage comes from random projections." if leverage.halves else None
+        return acceleration(local.values[:, :-1] @ contrasts * residuals[:, None], local.copies), caveat
+    try:
+        shifts, lost = corrections_for(regression, cluster).shifts(contrasts)
+        return acceleration(np.where(lost, np.nan, shifts)), None
+    except TooLargeError:
+        caveat = "BCa is approximate: its acceleration comes from the clusters' scores, not from leaving each out."
+        return acceleration(regression.cluster_sums(cluster, scores)[:, :-1] @ contrasts), caveat

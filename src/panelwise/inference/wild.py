@@ -1,0 +1,185 @@
+"""The wild bootstrap (Wu 1986; Cameron, Gelbach and Miller 2008; MacKinnon, Nielsen and Webb 2023)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelwise.design.formula import Grouping, grouping_name
+from panelwise.errors import PanelwiseError, TooLargeError, check_level, check_reps, one_of
+from panelwise.estimate.regression import Regression
+from panelwise.inference.covariance import Choice, estimate, inflation, intersections
+from panelwise.inference.hypotheses import Restrictions
+from panelwise.inference.multipliers import LAWS, Multipliers
+from panelwise.inference.wald import wald_test
+from panelwise.inference.wild_draws import ClusterDraws, Draws, RowDraws, Series
+from panelwise.inference.wild_interval import Curves, share_beyond
+from panelwise.runtime.jit import Array
+from panelwise.runtime.progress import tracked
+from panelwise.runtime.seeds import resolve_seed
+from panelwise.runtime.threads import stream
+
+_WEBB_BELOW = 12
+_MOST_COPIES = 50_000_000
+
+
+@dataclass(frozen=True)
+class WildOptions:
+    reps: int = 9999
+    seed: int = 0
+    level: float = 0.95
+    weights: str = "rademacher"
+    impose_null: bool = True
+    residuals: str = "ols"
+    ties: str = "count"
+
+    @classmethod
+    def checked(
+        cls, reps: int, seed: int | None, level: float, weights: str, impose_null: bool, residuals: str, ties: str
+    ) -> "WildOptions":
+        check_reps(reps)
+        check_level(level)
+        kinds = one_of("residuals", residuals, ("ols", "jackknife")), one_of("ties", ties, ("count", "ignore"))
+        return cls(int(reps), resolve_seed(seed), level, one_of("weights", weights, LAWS), bool(impose_null), *kinds)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WildOutcome:
+    hypothesis: str
+    statistic: float
+    """t for one restriction, F for several."""
+    pvalue: float
+    ci: tuple[float, float] | None
+    """For the left side of a single restriction; None for several."""
+    reps: int
+    enumerated: bool
+    draws: Array
+    failed: int
+    seed: int
+    level: float
+    method: str
+    notes: tuple[str, ...]
+
+
+def resampling_plan(choice: Choice, named: Sequence[Grouping]) -> tuple[Choice, Grouping | None]:
+    """The covariance that studentises a bootstrap, and the clusters that it draws (None for rows)."""
+    clusters = tuple(named) if choice.kind.startswith("HC") or not choice.clusters else choice.clusters
+    if len(named) > 1 or (len(clusters) > 1 and not named):
+        raise PanelwiseError(
+            "A bootstrap draws by one cluster variable. Name it, as in "
+            f"cluster={grouping_name(clusters[0])!r}; the one with fewest clusters is the usual choice."
+        )
+    kind = ("CR" if clusters else "HC") + ("0" if choice.kind.endswith("0") else "1")
+    return replace(choice, kind=kind, clusters=clusters), next(iter([*named, *clusters]), None)
+
+
+def _series(directions: Array, distance: Array, options: WildOptions) -> Series:
+    """Under the null the residuals are u + QA × distance. For one restriction the two parts stay apart."""
+    k, q = directions.shape
+    outcome, pulled = np.eye(k + 1)[:, -1:], np.vstack([directions, np.zeros(q)])
+    residuals = outcome
+    if options.impose_null:
+        residuals = np.hstack([outcome, pulled]) if q == 1 else outcome + pulled @ distance[:, None]
+    fitted = np.linalg.qr(directions, mode="complete")[0][:, q if options.impose_null else 0 :]
+    return Series(directions, residuals, fitted if options.residuals == "jackknife" else None)
+
+
+def _row_draws(
+    regression: Regression, choice: Choice, drawn_by: Grouping | None, series: Series, reps: int, notes: list[str]
+) -> Draws:
+    local = regression.in_memory("A wild bootstrap by row, multiway, or with a large effect not nested in the clusters")
+    residuals = local.values @ series.residuals
+    if series.fitted is not None and drawn_by is None:
+        leverage, q = local.leverage(choice.seed), local.values[:, :-1]
+        released = ((q**2).sum(axis=1) - ((q @ series.fitted) ** 2).sum(axis=1)) / (1 if local.copies is None else local.copies)
+        residuals *= inflation(leverage.values - released, 1)[:, None]
+        notes += ["The jackknife residuals are approximate: leverage comes from random projections."] * bool(leverage.halves)
+    elif series.fitted is not None and drawn_by is not None:
+        from panelwise.inference.wide_corrections import WideCorrections
+
+        if choice.clusters != (drawn_by,):
+            raise PanelwiseError("residuals='jackknife' needs the bootstrap's cluster to be the fit's only cluster.")
+        residuals, _ = WideCorrections(local, drawn_by).adjust(residuals, 1, local.values[:, :-1] @ series.fitted)
+    terms = [(sign, local.factor(joint)) for sign, joint in intersections(choice.clusters)]
+    return RowDraws(local, series.directions, residuals, local.factor(drawn_by) if drawn_by else None, terms, reps)
+
+
+def _plan(regression: Regression, drawn_by: Grouping | None, options: WildOptions) -> Multipliers:
+    units = regression.nobs if drawn_by is None else regression.census().n_clusters(drawn_by)
+    if units < 2:
+        raise PanelwiseError("The bootstrap needs at least two clusters.")
+    if drawn_by is None and regression.request.frequency and units > _MOST_COPIES:
+        raise TooLargeError(f"A wild bootstrap by row is limited to frequency weights that sum to {_MOST_COPIES:,}.")
+    return Multipliers.plan(options.weights, units, options.reps, options.seed)
+
+
+def _joint_draws(estimates: Array, covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    values[values[:, 0] <= 1e-13 * values[:, -1]] = np.nan
+    return ((estimates[:, None, :] @ vectors)[:, 0] ** 2 / values).mean(axis=1)
+
+
+def _describe(choice: Choice, drawn_by: Grouping | None, options: WildOptions) -> str:
+    return (
+        f"by {grouping_name(drawn_by) if drawn_by else 'row'}, {options.weights.capitalize()} weights, null "
+        f"{'' if options.impose_null else 'not '}imposed, {options.residuals.replace('ols', 'OLS')} residuals, "
+        f"studentised by {choice.kind}"
+    )
+
+
+def wild_bootstrap(
+    regression: Regression, choice: Choice, restrictions: Restrictions, named: Sequence[Grouping], options: WildOptions
+) -> WildOutcome:
+    choice, drawn_by = resampling_plan(choice, named)
+    regression.check_clusters(named)
+    ols, observed = regression.ols, estimate(regression, choice)
+    wald = wald_test(restrictions, ols.coef, observed.matrix, lambda _: (np.inf, 1.0)).statistic
+    if np.isnan(wald):
+        raise PanelwiseError(f"{restrictions.text!r} cannot be tested: its {choice.kind} variance is zero.")
+    multipliers, notes = _plan(regression, drawn_by, options), list(observed.cautions)
+
+    directions, lengths = np.linalg.qr((restrictions.matrix @ ols.transform).T)
+    directions, lengths = directions * np.sign(lengths.diagonal()), lengths * np.sign(lengths.diagonal())[:, None]
+    gap = restrictions.matrix @ ols.coef - restrictions.values
+    series = _series(directions, np.linalg.solve(lengths.T, gap), options)
+    blocks = regression.blocks(drawn_by) if drawn_by and choice.clusters == (drawn_by,) else None
+    engine = ClusterDraws(blocks, series) if blocks else _row_draws(regression, choice, drawn_by, series, multipliers.reps, notes)
+    work = multipliers.batches
+    parts = list(tracked(stream(lambda batch: engine(multipliers.of(batch)), work), len(work), "Wild bootstrap"))
+    estimates, covariance = (np.concatenate(same) for same in zip(*parts, strict=True))
+    covariance *= observed.counts.q
+
+    count_ties, interval = options.ties == "count", None
+    if len(gap) == 1:
+        row, used = restrictions.matrix[0], restrictions.matrix[0] != 0
+        se = float(np.sqrt(row[used] @ observed.matrix[np.ix_(used, used)] @ row[used]))
+        curves, statistic, centre = Curves.of(estimates, covariance, se / lengths[0, 0]), gap[0] / se, row @ ols.coef
+        draws, pvalue = curves.draws(statistic), curves.pvalue(statistic, count_ties)
+        below, above = (curves.outermost(sign, 1 - options.level, count_ties) for sign in (1, -1))
+        interval = float(centre - se * below), float(centre + se * above)
+    else:
+        statistic, draws = wald, _joint_draws(estimates, covariance)
+        pvalue = share_beyond(draws, statistic, count_ties)
+    draws.flags.writeable = False
+
+    if failed := int(np.isnan(draws).sum()):
+        notes.append(f"{failed:,} of {len(draws):,} draws failed, having no positive variance, and are left out.")
+    if options.weights == "rademacher" and multipliers.units < _WEBB_BELOW:
+        notes.append(
+            f"With {multipliers.units} {'clusters' if drawn_by else 'rows'} there are only {2**multipliers.units:,} "
+            "Rademacher draws, so p-values are coarse. Consider Webb weights (weights='webb')."
+        )
+    return WildOutcome(
+        restrictions.text,
+        float(statistic),
+        float(pvalue),
+        interval,
+        multipliers.reps,
+        multipliers.enumerated,
+        draws,
+        failed,
+        options.seed,
+        options.level,
+        _describe(choice, drawn_by, options),
+        tuple(notes),
+    )

@@ -1,0 +1,207 @@
+"""The results of the bootstraps and the jackknife."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelwise.design.formula import Grouping, grouping_name
+from panelwise.errors import PanelwiseError, check_level, check_reps, warn
+from panelwise.estimate.regression import Regression
+from panelwise.inference.covariance import Choice, estimate
+from panelwise.inference.distributions import critical_value, two_sided_p
+from panelwise.inference.hypotheses import Restrictions
+from panelwise.inference.intervals import Spread, method_named
+from panelwise.inference.pairs import fit_acceleration, pairs_draws
+from panelwise.inference.wild import WildOptions, WildOutcome, resampling_plan, wild_bootstrap
+from panelwise.report.document import Document, Grid, Printable, number, probability
+from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import resolve_seed
+from panelwise.runtime.threads import serial_blas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WildBootstrap(WildOutcome, Printable):
+    """What `Fit.wild_bootstrap` found. `draws` holds each draw's statistic, NaN for the `failed` ones."""
+
+    @classmethod
+    def _run(
+        cls, regression: Regression, choice: Choice, tested: Restrictions, named: Sequence[Grouping], options: WildOptions
+    ) -> "WildBootstrap":
+        result = cls(**vars(wild_bootstrap(regression, choice, tested, named, options)))
+        for note in result.notes:
+            warn(note)
+        return result
+
+    def _document(self) -> Document:
+        draws = f"All {self.reps:,} sign patterns" if self.enumerated else f"{self.reps:,} draws (seed {self.seed})"
+        interval = f", {100 * self.level:g}% interval {number(self.ci[0])} to {number(self.ci[1])}" if self.ci else ""
+        outcome = f"{'t' if self.ci else 'F'} = {self.statistic:.4f}, {_bootstrap_p(self.pvalue, self.reps, 'p ')}{interval}."
+        return [[f"Wild bootstrap of {self.hypothesis}", f"{draws}, {self.method}.", outcome], list(self.notes)]
+
+
+def _bootstrap_p(pvalue: float, reps: int, lead: str = "") -> str:
+    """No draw beyond the statistic shows only that p is below one in `reps`."""
+    return f"{lead}<{' ' * bool(lead)}{1 / reps:.2g}" if pvalue == 0 else f"{lead}{'= ' * bool(lead)}{pvalue:.4f}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Resampled(Printable):
+    _estimate: pd.Series
+    _draws: pd.DataFrame
+    _is_scalar: bool
+    _unit: str
+    _first_failure: str | None
+
+    def _shaped(self, values: Any, name: str) -> Any:
+        series = pd.Series(values, self._estimate.index, name=name, copy=True)
+        return float(series.iloc[0]) if self._is_scalar else series
+
+    @property
+    def estimate(self) -> Any:
+        """The statistic on the data themselves."""
+        return self._shaped(self._estimate, "estimate")
+
+    @property
+    def draws(self) -> Any:
+        """A row per draw, NaN where it failed."""
+        return self._draws.iloc[:, 0].copy() if self._is_scalar else self._draws.copy()
+
+    @property
+    def reps(self) -> int:
+        return len(self._draws)
+
+    @property
+    def failed(self) -> int:
+        """The draws that lack at least one estimate. Each estimate's figures use the draws that have it."""
+        return int(self._draws.isna().any(axis=1).sum())
+
+    @property
+    def _failures(self) -> list[str]:
+        cause = self._first_failure or "an estimate was not identified or not finite"
+        return [f"{self.failed:,} of {self.reps:,} draws failed and are left out ({cause})."] if self.failed else []
+
+    def __post_init__(self) -> None:
+        for failure in self._failures:
+            warn(failure)
+
+    def _table(self, se: Any, pvalue: Any, interval: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": self._estimate, "se": se, "pvalue": pvalue}).join(interval)
+
+    def _grid(self, tidy: pd.DataFrame, show_p: Callable[[float], str]) -> Grid:
+        rows = [[str(n), number(b), number(se), show_p(p), number(low), number(high)] for n, b, se, p, low, high in tidy.itertuples()]
+        return Grid(["", "estimate", "se", "p", "95% lower", "95% upper"], rows)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(_Resampled):
+    """Estimates on resampled rows or clusters. `method` is "percentile", "bca", "t" (bootstrap-t) or "normal"."""
+
+    seed: int
+    _accelerate: Callable[[], tuple[Array, str | None]]
+    _se: Array | None = None
+    _t_draws: Array | None = None
+
+    @classmethod
+    def _of_fit(cls, regression: Regression, choice: Choice, named: Sequence[Grouping], reps: int, seed: int | None) -> "Bootstrap":
+        check_reps(reps)
+        seed, ols = resolve_seed(seed), regression.ols
+        _, cluster = resampling_plan(choice, named)
+        observed = estimate(regression, Choice("CR0", (cluster,)) if cluster else Choice("HC0")).matrix.diagonal()
+        shifts, variances = pairs_draws(regression, cluster, reps, seed)
+        terms = pd.Index(ols.terms, name="term")
+        t_draws = shifts / np.sqrt(np.where(variances > 1e-16 * observed, variances, np.nan))
+        draws, unit = pd.DataFrame(ols.coef + shifts, columns=terms), grouping_name(cluster) if cluster else "row"
+        accelerate = partial(fit_acceleration, regression, cluster)
+        return cls(pd.Series(ols.coef, terms), draws, False, unit, None, seed, accelerate, np.sqrt(observed), t_draws)
+
+    @cached_property
+    def _acceleration(self) -> tuple[Array, str | None]:
+        with serial_blas:
+            return self._accelerate()
+
+    def _spreads(self, method: str) -> list[Spread]:
+        method, draws, ones = method_named(method), self._draws.to_numpy(), np.ones(len(self._estimate))
+        se, (acceleration, caveat) = ones, self._acceleration if method == "bca" else (0 * ones, None)
+        if method == "t":
+            if self._se is None or self._t_draws is None:
+                raise PanelwiseError("The bootstrap-t needs a standard error in each draw: let the statistic return a fit.")
+            if lost := int((np.isnan(self._t_draws) & ~np.isnan(draws)).any(axis=1).sum()):
+                caveat = f"{lost:,} more draws have no standard error, and are left out of the bootstrap-t."
+            draws, se = self._t_draws, self._se
+        if caveat:
+            warn(caveat)
+        columns = zip(self._estimate, draws.T, se, acceleration, strict=True)
+        return [Spread(method, value, column[np.isfinite(column)], *rest) for value, column, *rest in columns]
+
+    def se(self) -> Any:
+        """√(Σ(θ* - mean)²/(B - 1)).
+
+        >>> bool(fit.bootstrap(reps=99, seed=1).se()["x"] > 0)
+        True
+        """
+        return self._shaped(self._draws.std(ddof=1), "se")
+
+    def confint(self, method: str = "percentile", level: float = 0.95) -> pd.DataFrame:
+        """Equal-tailed intervals. The bootstrap-t's is θ - se × the quantiles of (θ* - θ)/se*.
+
+        >>> list(fit.bootstrap(reps=99, seed=1).confint(method="bca").columns)
+        ['lower', 'upper']
+        """
+        check_level(level)
+        return pd.DataFrame([s.interval(level) for s in self._spreads(method)], self._estimate.index, ["lower", "upper"])
+
+    def pvalue(self, method: str = "percentile", null: float = 0.0) -> Any:
+        """One less the highest level at which that method's interval leaves out `null`.
+
+        >>> bool(fit.bootstrap(reps=99, seed=1).pvalue(method="t")["x"] < 0.05)
+        True
+        """
+        return self._shaped([spread.pvalue(null) for spread in self._spreads(method)], "pvalue")
+
+    def tidy(self, method: str = "percentile", level: float = 0.95) -> pd.DataFrame:
+        """A row per estimate, with its se, p-value and interval."""
+        return self._table(self.se(), self.pvalue(method), self.confint(method, level))
+
+    def _document(self, method: str = "percentile") -> Document:
+        heading = f"Bootstrap by {self._unit}: {self.reps:,} draws (seed {self.seed}), {method} intervals and p-values"
+        return [heading, self._grid(self.tidy(method), partial(_bootstrap_p, reps=max(self.reps // 2, 1))), self._failures]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Jackknife(_Resampled):
+    """Estimates with each row or cluster left out in turn."""
+
+    def se(self) -> Any:
+        """√((G - 1)/G × Σ(θ₍g₎ - mean)²).
+
+        >>> bool(abs(pw.jackknife(lambda d: d.y.mean(), data.head(50)).se() - data.y.head(50).sem()) < 1e-12)
+        True
+        """
+        valid = self._draws.count()
+        return self._shaped((valid - 1) / np.sqrt(valid) * self._draws.std(ddof=1), "se")
+
+    def bias(self) -> Any:
+        """(G - 1)(mean - θ)."""
+        return self._shaped((self.reps - 1) * (self._draws.mean() - self._estimate), "bias")
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """θ ± t(G - 1) × se."""
+        check_level(level)
+        margin = float(critical_value(level, self.reps - 1)) * self.se()
+        return pd.DataFrame({"lower": self._estimate - margin, "upper": self._estimate + margin})
+
+    def pvalue(self, null: float = 0.0) -> Any:
+        """From (θ - null)/se on G - 1 degrees of freedom."""
+        t = ((self._estimate - null) / self.se()).replace([np.inf, -np.inf], np.nan)
+        return self._shaped(two_sided_p(t, self.reps - 1), "pvalue")
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per estimate, with its se, p-value and interval."""
+        return self._table(self.se(), self.pvalue(), self.confint(level))
+
+    def _document(self) -> Document:
+        return [f"Jackknife by {self._unit}: {self.reps:,} left out in turn", self._grid(self.tidy(), probability), self._failures]

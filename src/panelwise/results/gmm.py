@@ -1,0 +1,152 @@
+"""The result of `singleton_gmm`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelwise.errors import warn
+from panelwise.estimate.gmm_panel import GmmSolution
+from panelwise.inference.distributions import chi2_p, f_p
+from panelwise.inference.wald import Test
+from panelwise.report import summary
+from panelwise.report.document import Document, Grid, number, plural, probability
+from panelwise.report.labels import with_value_labels
+from panelwise.results.estimates import Estimates
+from panelwise.results.fit import Fit
+
+_FEW_SINGLETONS = 0.1
+_SMALL_GAIN = 0.02
+
+
+class GmmFit(Estimates):
+    """Singleton GMM estimates, with normal inference. Made by `singleton_gmm`; immutable."""
+
+    _solution: GmmSolution
+    _sample: Any
+    fe: Fit
+    """The plain fixed-effects fit, clustered by unit."""
+
+    def __init__(self, solution: GmmSolution, fe: Fit, sample: Any) -> None:
+        vcov, negative = (solution.vcov + solution.vcov.T) / 2, solution.vcov.diagonal() <= 0
+        if negative.any():
+            warn("The corrected variance is not positive, a sign of too few units; it is shown as NaN.")
+            vcov[negative], vcov[:, negative] = np.nan, np.nan
+        vars(self).update(_solution=solution, fe=fe, _sample=sample, _attrs=fe._attrs, _terms=solution.terms)
+        vars(self).update(_omitted=solution.omitted, _coef=solution.coef, _vcov=vcov, _dof=np.full(len(vcov), np.inf))
+
+    @property
+    def formula(self) -> str:
+        return self.fe.formula
+
+    @property
+    def nobs(self) -> int:
+        """The rows used, singletons included."""
+        return self._solution.account.input_rows - self._solution.account.missing
+
+    @property
+    def n_singletons(self) -> int:
+        return self._solution.account.singletons
+
+    @property
+    def n_clusters(self) -> dict[str, int]:
+        """The number of units."""
+        return {self.fe._effect_names[0]: self._solution.steps.n_units}
+
+    @property
+    def sample(self) -> Any:
+        """A boolean mask over the input rows: True for the rows used."""
+        return self._sample.copy()
+
+    def bias(self) -> pd.Series:
+        """b: what pooled OLS estimates, less the coefficient.
+
+        >>> list(gmm.bias().index)
+        ['labour', 'capital', 'Intercept']
+        """
+        return self._by_term(self._solution.bias, "bias")
+
+    @property
+    def j_test(self) -> Test:
+        """Hansen's test that singletons have the same OLS bias as other units: J = m'Ω⁻¹m, χ² under the null."""
+        j, dof = float(self._solution.steps.j), self._solution.steps.overidentified
+        return Test("Homogeneity (Hansen's J)", j, dof, chi2_p(j, dof))
+
+    @property
+    def f_test(self) -> Test:
+        """The same null as δ = 0 in the pooled regression y = x'γ + singleton × x'δ, clustered by unit."""
+        steps = self._solution.steps
+        dof = (steps.overidentified, steps.n_units - 1)
+        return Test("Homogeneity (pooled regression)", float(steps.f), dof, f_p(float(steps.f), *dof))
+
+    def _comparable(self, values: pd.Series) -> pd.Series:
+        """FE figures by GMM term. A level seen only in singletons can give the two fits different base levels."""
+        own = self._by_term(np.append(self._solution.within_coef, np.nan), "coef")
+        same = (self.fe.coef().reindex(own.index) - own).abs() <= 1e-4 * self.fe.se().reindex(own.index)
+        return values.reindex(own.index).where(same)
+
+    def efficiency_gain(self) -> pd.Series:
+        """1 - Var(GMM)/Var(FE) for each slope, from the two estimated covariances.
+
+        >>> bool((gmm.efficiency_gain() < 1).all())
+        True
+        """
+        return (1 - (self.se() / self._comparable(self.fe.se())) ** 2).iloc[:-1].rename("efficiency gain")
+
+    def _verdict(self) -> list[str]:
+        share, gain = self.n_singletons / self._solution.steps.n_units, self.efficiency_gain().max()
+        if not self.n_singletons:
+            return ["There are no singletons, so GMM has nothing to add: its slopes are the FE slopes. Use FE."]
+        verdict = "Homogeneity is not rejected at 5%: the singletons' OLS bias looks like that of the other units."
+        if min(self.j_test.pvalue, self.f_test.pvalue) < 0.05:
+            verdict = "Homogeneity is rejected at 5%: singletons differ from the other units, so GMM is biased. Use FE."
+        lines = [repr(self.j_test), repr(self.f_test), verdict]
+        if share < _FEW_SINGLETONS or self.n_singletons < 5 * (len(self._terms) + self._solution.dummies):
+            lines.append("The singletons are too few to help: expect no real gain over FE, and weak tests of homogeneity.")
+        elif not gain > _SMALL_GAIN:
+            lines.append("The singletons do not tighten the estimates here, so FE serves as well.")
+        if dropped := len(self._terms) + self._solution.dummies - self._solution.steps.overidentified:
+            lines.append(f"Dropped as redundant among the singletons: {plural(dropped, 'moment')}.")
+        return lines
+
+    def _document(self) -> Document:
+        def cells(values: pd.Series, show: Any = number) -> list[str]:
+            return ["" if np.isnan(value) else show(value) for value in values.reindex(self._terms)]
+
+        columns = {
+            "term": [with_value_labels(term, self._attrs) for term in self._terms],
+            "FE coef": cells(self._comparable(self.fe.coef())),
+            "FE se": cells(self._comparable(self.fe.se())),
+            "GMM coef": cells(self.coef()),
+            "GMM se": list(map(number, self.se())),
+            "p": list(map(probability, self.pvalue())),
+            "OLS bias": cells(self.bias()),
+            "efficiency gain": cells(self.efficiency_gain(), "{:.1%}".format),
+        }
+        steps, (unit, *further) = self._solution.steps, self.fe._effect_names
+        corrected = "Windmeijer's correction" if steps.derivative is not None else "no finite-sample correction"
+        heading = [f"Singleton GMM: {self.formula}", f"Standard errors: clustered by {unit}, with {corrected}"]
+        facts = [
+            summary.rows_line(self._solution.account, singletons_kept=True),
+            f"Units: {steps.n_units:,}, of which singletons: {self.n_singletons:,} ({self.n_singletons / steps.n_units:.1%}).",
+            *([f"Dummies for {', '.join(further)} are in the model, and not shown."] if further else []),
+        ]
+        grid = Grid(list(columns), list(zip(*columns.values(), strict=True)))
+        return [heading, grid, summary.omitted_lines(self._omitted), facts, self._verdict()]
+
+    @property
+    def _effect_names(self) -> list[str]:
+        return self.fe._effect_names
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.fe.__maketables_depvar__
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return self.fe.__maketables_fixef_string__
+
+    def __maketables_stat__(self, key: str) -> Any:
+        errors = f"{'Windmeijer' if self._solution.steps.derivative is not None else 'two-step'} by {self._effect_names[0]}"
+        known = {"N": self.nobs, "n_clusters": self._solution.steps.n_units, "se_type": errors, "estimator": "GMM"}
+        return (known | {"j_pvalue": self.j_test.pvalue}).get(key)
