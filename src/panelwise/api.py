@@ -18,12 +18,12 @@ from panelwise.results.gmm import GmmFit
 from panelwise.runtime.threads import serial_blas
 
 
-def _source(data: Any) -> Any:
+def _source(data: Any, formula: str) -> Any:
     if is_dask(data):
         from panelwise.distributed.source import DaskSource
 
         return DaskSource(data)
-    return as_table(data)
+    return as_table(data, str(formula))
 
 
 def _warn_omitted(omitted: dict[str, str]) -> None:
@@ -61,7 +61,7 @@ def feols(
     """
     frequency = one_of("weights_type", weights_type, ("aweights", "fweights")) == "fweights"
     singletons = one_of("singletons", singletons, ("drop", "keep"))
-    source = _source(data)
+    source = _source(data, formula)
     parsed = parse_formula(formula, source.columns)
     choice = read_choice(vcov, cluster, ssc, source.columns)
     weights = None if weights is None else find_column(weights, source.columns)
@@ -93,7 +93,7 @@ def singleton_gmm(formula: str, data: Any, *, windmeijer: bool = True) -> GmmFit
     >>> gmm.n_singletons
     3563
     """
-    source = _source(data)
+    source = _source(data, formula)
     parsed = parse_formula(formula, source.columns)
     if not parsed.effects:
         raise PanelwiseError("Singleton GMM needs a unit effect, as in 'y ~ x | firm'.")

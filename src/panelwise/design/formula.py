@@ -44,6 +44,12 @@ class Formula:
         named = [variable.column for variable in self.variables.values()]
         return list(dict.fromkeys([*named, *(name for effect in self.effects for name in effect)]))
 
+    @property
+    def ids(self) -> set[str]:
+        """The columns that are used as labels and not as numbers."""
+        labels = {variable.column for variable in self.variables.values() if variable.verbatim}
+        return labels.union(*self.effects)
+
     def as_typed(self, code: str) -> str:
         """Put the columns' names back: bare for a column alone, and as typed inside an expression."""
         if code in self.variables:

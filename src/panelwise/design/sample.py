@@ -59,9 +59,9 @@ class Account:
 class CompleteRows:
     """The rows with nothing missing and a positive weight."""
 
-    def __init__(self, table: Table, columns: list[str], weights: str | None = None, frequency: bool = False) -> None:
-        self._table = table
-        self.frame: pd.DataFrame = table.select(columns)
+    def __init__(self, table: Table, request: Request, columns: list[str] | None = None) -> None:
+        self._table, weights, columns = table, request.weights, columns or request.columns
+        self.frame: pd.DataFrame = table.select(columns, request.formula.ids.union(*request.clusters))
         self.index, self.attrs = self.frame.index, self.frame.attrs
         self.mask: Array | None = None
         self.weights: Array | None = None
@@ -72,7 +72,7 @@ class CompleteRows:
             self._keep(~np.logical_or.reduce(list(gaps.values())))
         complete = len(self.frame)
         if weights is not None:
-            self.weights = as_weights(self.frame[weights], frequency, self.name_row)
+            self.weights = as_weights(self.frame[weights], request.frequency, self.name_row)
             if not self.weights.all():
                 self._keep(self.weights > 0)
                 self.weights = self.weights[self.weights > 0]

@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import pandas as pd
@@ -16,15 +16,15 @@ class Table(ABC):
     files: tuple[str, ...] = ()
 
     @abstractmethod
-    def _select(self, names: list[str]) -> pd.DataFrame: ...
+    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame: ...
 
-    def select(self, names: Sequence[str]) -> pd.DataFrame:
-        """These columns as a pandas frame."""
+    def select(self, names: Sequence[str], ids: Collection[str] = ()) -> pd.DataFrame:
+        """These columns as a pandas frame. Where a file holds text, `ids` keep any spelling that tells them apart."""
         counts = Counter(self.columns)
         for name in names:
             if counts[name] > 1:
                 raise PanelwiseError(f"The data have {counts[name]} columns named {name!r}. Rename all but one.")
-        return self._select(list(dict.fromkeys(names)))
+        return self._select(list(dict.fromkeys(names)), ids)
 
     def name_row(self, position: int, index: pd.Index) -> str:
         label = index[position]
@@ -45,7 +45,7 @@ class PandasTable(Table):
         self._levels = [name for name in frame.index.names if isinstance(name, str) and name not in self.columns]
         self.columns += self._levels
 
-    def _select(self, names: list[str]) -> pd.DataFrame:
+    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame:
         index = self._frame.index
         columns = {
             name: index.get_level_values(name).array if name in self._levels else self._frame[name].array
@@ -75,7 +75,7 @@ class ArrowTable(Table):
         self._native = native.clone() if hasattr(native, "clone") else native
         self.columns = list(eager.columns)
 
-    def _select(self, names: list[str]) -> pd.DataFrame:
+    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame:
         import narwhals as nw
 
         from panelwise.io.arrow import to_pandas
@@ -92,11 +92,11 @@ class FileTable(Table):
         self.columns, self.files = source.columns, source.files
         self._loaded: pd.DataFrame | None = None
 
-    def _select(self, names: list[str]) -> pd.DataFrame:
+    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame:
         if self._loaded is None:
-            self._loaded = self._source.read(names)
+            self._loaded = self._source.read(names, ids)
         elif absent := [name for name in names if name not in self._loaded]:
-            more, attrs = self._source.read(absent), self._loaded.attrs
+            more, attrs = self._source.read(absent, ids), self._loaded.attrs
             self._loaded = pd.concat([self._loaded, more], axis=1)
             self._loaded.attrs = attrs
         return self._loaded[names]
@@ -109,15 +109,17 @@ def is_dask(data: object) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
-def as_table(data: Any) -> Table:
+def as_table(data: Any, expected: str = "") -> Table:
+    """`expected` is text that names some of the columns."""
     if isinstance(data, Table):
         return data
     if isinstance(data, pd.DataFrame):
         return PandasTable(data)
     if isinstance(data, str | os.PathLike):
-        from panelwise.io.files import open_file
+        from panelwise.io.files import DataFile
+        from panelwise.io.options import ReadOptions
 
-        return FileTable(open_file(data))
+        return FileTable(DataFile(data, ReadOptions(expected=expected)))
     if is_dask(data):
         raise PanelwiseError("This function needs the data in memory. Call .compute() on the Dask frame first.")
     return ArrowTable(data)

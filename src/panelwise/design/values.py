@@ -14,6 +14,7 @@ RowNamer = Callable[[int], str]
 """Words that lead the user to the row at a position."""
 
 _LOOKS_NUMERIC = re.compile(r"[\s$€£¥(+\-−]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%$€£¥)]*")
+_MANY_DUMMIES, _FAR_TOO_MANY = 100, 5_000
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
@@ -96,7 +97,10 @@ def as_numbers(column: pd.Series, name_row: RowNamer, may_be_categories: bool = 
         except (TypeError, NotImplementedError):
             raise PanelwiseError(f"Column {column.name!r} holds neither numbers nor categories.") from None
         if values is None:
-            return pd.Categorical(column)
+            categories = pd.Categorical(column)
+            if _MANY_DUMMIES < (levels := len(categories.categories)) <= _FAR_TOO_MANY:
+                warn(f"Column {column.name!r} is text, so it becomes {levels:,} dummies. Absorbing it is much faster.")
+            return categories
     require_finite(values, f"Column {column.name!r}", name_row)
     return values
 

@@ -92,7 +92,7 @@ class MemoryRegression(Regression):
             if len(grouping) > 1:
                 self._input_factors[grouping] = cross([self._input_factor((name,)) for name in grouping])
             else:
-                column = self._table.select(grouping)[grouping[0]]
+                column = self._table.select(grouping, grouping)[grouping[0]]
                 column = column if self._complete is None else column[self._complete]
                 missing = missing_rows(column)
                 if missing is not None and (count := int(missing[self.layout.position >= 0].sum())):

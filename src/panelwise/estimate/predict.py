@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.design.factors import look_up
 from panelwise.design.formula import find_column
-from panelwise.design.sample import CompleteRows
+from panelwise.design.sample import CompleteRows, Request
 from panelwise.design.table import Table
 from panelwise.design.terms import Terms
 from panelwise.estimate.ols import Solution
@@ -41,7 +41,7 @@ class Predictor:
         names = list(dict.fromkeys([*names, *(name for effect in formula.effects for name in effect)]))
         for name in names:
             find_column(name, table.columns)
-        rows = CompleteRows(table, names or table.columns[:1])
+        rows = CompleteRows(table, Request(formula), names or table.columns[:1])
         predictions = np.full(len(rows.index), np.nan)
         if len(rows.frame):
             predictions[rows.positions] = self._slopes_part(rows) + self._effects_part(rows.frame)

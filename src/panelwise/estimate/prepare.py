@@ -23,7 +23,7 @@ class Prepared:
     def __init__(self, table: Table, request: Request) -> None:
         self.table, self.request = table, request
         self._terms = Terms.of(request.formula)
-        self.rows = rows = CompleteRows(table, request.columns, request.weights, request.frequency)
+        self.rows = rows = CompleteRows(table, request)
         rows.account.require_rows(dropping_singletons=False)
         if len(rows.frame) > MAX_ROWS:
             raise TooLargeError(f"At most {MAX_ROWS:,} rows can be fitted in memory. Pass a Dask frame.")

@@ -16,7 +16,7 @@ from panelwise.estimate.memory import MemoryRegression
 from panelwise.estimate.ols import cross_product
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections import corrections_for, is_lost
-from panelwise.inference.covariance import inflation, scores
+from panelwise.inference.covariance import LEVERAGE_ONE, inflation, scores
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import batches, generator
@@ -115,18 +115,25 @@ def acceleration(shifts: Array, copies: Array | None = None) -> Array:
     return np.divide((weights * centred**3).sum(axis=0), spread, out=np.zeros(len(spread)), where=spread > 0)
 
 
+def leave_one_out_shifts(regression: Regression, cluster: Grouping | None) -> tuple[Array, Array | None, bool]:
+    """b - b₍g₎ by cluster or row, NaN where not identified; the rows' copies; and whether it is approximate."""
+    contrasts = regression.ols.transform.T
+    if cluster is not None:
+        shifts, lost = corrections_for(regression, cluster).shifts(contrasts)
+        return np.where(lost, np.nan, shifts), None, False
+    local = regression.in_memory("Leaving out each row")
+    (leverage, halves), a = local.leverage(), local.values[:, :-1] @ contrasts
+    residuals = local.values[:, -1] * inflation(leverage, 1) / (1 if local.copies is None else local.copies)
+    lost = is_lost(a**2, contrasts) & (leverage >= LEVERAGE_ONE)[:, None]
+    return np.where(lost, np.nan, a * residuals[:, None]), local.copies, bool(halves)
+
+
 def fit_acceleration(regression: Regression, cluster: Grouping | None) -> tuple[Array, str | None]:
     """The acceleration of each coefficient, and a caveat if it is approximate."""
-    contrasts = regression.ols.transform.T
-    if cluster is None:
-        local = regression.in_memory("A BCa interval by row")
-        leverage = local.leverage()
-        residuals = local.values[:, -1] * inflation(leverage.values, 1) / (1 if local.copies is None else local.copies)
-        caveat = "BCa is approximate: leverage comes from random projections." if leverage.halves else None
-        return acceleration(local.values[:, :-1] @ contrasts * residuals[:, None], local.copies), caveat
     try:
-        shifts, lost = corrections_for(regression, cluster).shifts(contrasts)
-        return acceleration(np.where(lost, np.nan, shifts)), None
+        shifts, copies, approximate = leave_one_out_shifts(regression, cluster)
     except TooLargeError:
+        assert cluster is not None
         caveat = "BCa is approximate: its acceleration comes from the clusters' scores, not from leaving each out."
-        return acceleration(regression.cluster_sums(cluster, scores)[:, :-1] @ contrasts), caveat
+        return acceleration(regression.cluster_sums(cluster, scores)[:, :-1] @ regression.ols.transform.T), caveat
+    return acceleration(shifts, copies), "BCa is approximate: leverage comes from random projections." if approximate else None

@@ -24,6 +24,11 @@ class AuditReport(NamedTuple):
     notes: list[str]
 
 
+def shown_p(method: str, p: float) -> str:
+    """A bootstrap with no draw beyond the statistic shows only that p is small."""
+    return "<0.001" if method == "wild" and p == 0 else probability(p)
+
+
 def answers_grid(report: AuditReport) -> Grid:
     worst = report.rates.size.max(axis=1)
 
@@ -34,7 +39,7 @@ def answers_grid(report: AuditReport) -> Grid:
         return "" if np.isnan(value) else f"{value:.0f}" if digits == 3 and value >= 100 else number(value, digits)
 
     rows = [
-        [name, shown(se, 4), shown(dof, 3), probability(p) if p or name != "wild" else "<0.001", number(low, 4), number(high, 4), verdict(name)]
+        [name, shown(se, 4), shown(dof, 3), shown_p(name, p), number(low, 4), number(high, 4), verdict(name)]
         for name, se, dof, p, low, high in report.table.itertuples()
     ]
     return Grid(["method", "se", "df", "p", "95% lower", "95% upper", ""], rows, (0, 6))

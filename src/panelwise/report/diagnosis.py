@@ -54,8 +54,8 @@ def cluster_sentences(found: Findings) -> list[str]:
     return [*sentences, verdict]
 
 
-def diagnosis_document(found: Findings) -> Document:
-    document: list[str | Grid | list[str]] = [f"Diagnostics for {found.term}"]
+def cluster_blocks(found: Findings) -> Document:
+    document: list[str | Grid] = []
     if found.clusters is not None:
         heaviest = found.clusters.nlargest(_SHOWN_CLUSTERS, "partial_leverage")
         rows = [
@@ -65,4 +65,8 @@ def diagnosis_document(found: Findings) -> Document:
         document.append(Grid([str(found.cluster), "size", "leverage", "partial leverage", "slope without"], rows))
         if len(rows) < len(found.clusters):
             document.append(f"These are the {len(rows)} with most partial leverage; .clusters has all.")
-    return [*document, list(found.limits), singleton_sentences(found), cluster_sentences(found)]
+    return document
+
+
+def diagnosis_document(found: Findings) -> Document:
+    return [f"Diagnostics for {found.term}", *cluster_blocks(found), list(found.limits), singleton_sentences(found), cluster_sentences(found)]

@@ -24,7 +24,7 @@ def describe_choice(choice: Choice) -> str:
     return f"iid times the Moulton factor for {by}" if choice.kind == "moulton" else choice.kind
 
 
-def coefficient_grid(tidy: pd.DataFrame, attrs: Mapping[Any, Any], show_dof: bool) -> Grid:
+def coefficient_grid(tidy: pd.DataFrame, attrs: Mapping[Any, Any], show_dof: bool, level: float) -> Grid:
     columns = {
         "term": [with_value_labels(term, attrs) for term in tidy.index],
         "coef": [number(value, 7) for value in tidy["coef"]],
@@ -32,8 +32,8 @@ def coefficient_grid(tidy: pd.DataFrame, attrs: Mapping[Any, Any], show_dof: boo
         "z" if np.isinf(tidy["dof"]).all() else "t": [f"{value:.2f}".replace("nan", "NaN") for value in tidy["t"]],
         "df": [f"{value:.2f}" for value in tidy["dof"]] if show_dof else [],
         "p": [probability(value) for value in tidy["pvalue"]],
-        "95% lower": [number(value) for value in tidy["lower"]],
-        "95% upper": [number(value) for value in tidy["upper"]],
+        f"{100 * level:g}% lower": [number(value) for value in tidy["lower"]],
+        f"{100 * level:g}% upper": [number(value) for value in tidy["upper"]],
         "label": [variable_label(term, attrs) for term in tidy.index],
     }
     shown = {name: cells for name, cells in columns.items() if any(cells)}

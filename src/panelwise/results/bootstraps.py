@@ -15,7 +15,7 @@ from panelwise.inference.covariance import Choice, estimate
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.intervals import Spread, method_named
-from panelwise.inference.pairs import fit_acceleration, pairs_draws
+from panelwise.inference.pairs import fit_acceleration, leave_one_out_shifts, pairs_draws
 from panelwise.inference.wild import WildOptions, WildOutcome, resampling_plan, wild_bootstrap
 from panelwise.report.document import Document, Grid, Printable, number, probability
 from panelwise.runtime.jit import Array
@@ -91,9 +91,9 @@ class _Resampled(Printable):
     def _table(self, se: Any, pvalue: Any, interval: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame({"estimate": self._estimate, "se": se, "pvalue": pvalue}).join(interval)
 
-    def _grid(self, tidy: pd.DataFrame, show_p: Callable[[float], str]) -> Grid:
+    def _grid(self, tidy: pd.DataFrame, show_p: Callable[[float], str], level: float) -> Grid:
         rows = [[str(n), number(b), number(se), show_p(p), number(low), number(high)] for n, b, se, p, low, high in tidy.itertuples()]
-        return Grid(["", "estimate", "se", "p", "95% lower", "95% upper"], rows)
+        return Grid(["", "estimate", "se", "p", f"{100 * level:g}% lower", f"{100 * level:g}% upper"], rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,14 +166,29 @@ class Bootstrap(_Resampled):
         """A row per estimate, with its se, p-value and interval."""
         return self._table(self.se(), self.pvalue(method), self.confint(method, level))
 
-    def _document(self, method: str = "percentile") -> Document:
+    def _document(self, method: str = "percentile", level: float = 0.95) -> Document:
         heading = f"Bootstrap by {self._unit}: {self.reps:,} draws (seed {self.seed}), {method} intervals and p-values"
-        return [heading, self._grid(self.tidy(method), partial(_bootstrap_p, reps=max(self.reps // 2, 1))), self._failures]
+        return [heading, self._grid(self.tidy(method, level), partial(_bootstrap_p, reps=max(self.reps // 2, 1)), level), self._failures]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Jackknife(_Resampled):
     """Estimates with each row or cluster left out in turn."""
+
+    @classmethod
+    def _of_fit(cls, regression: Regression, choice: Choice, named: Sequence[Grouping]) -> "Jackknife":
+        (_, cluster), ols = resampling_plan(choice, named), regression.ols
+        shifts, copies, approximate = leave_one_out_shifts(regression, cluster)
+        if copies is not None or approximate:
+            raise PanelwiseError("A jackknife by row needs exact leverage and no frequency weights. Use vcov='HC3'.")
+        terms = pd.Index(ols.terms, name="term")
+        if cluster is None:
+            local = regression.in_memory("Leaving out each row")
+            shifts, labels = local.layout.restore(shifts), local.residuals().index
+        else:
+            labels = regression.cluster_labels(cluster)
+        unit = grouping_name(cluster) if cluster else "row"
+        return cls(pd.Series(ols.coef, terms), pd.DataFrame(ols.coef - shifts, labels, terms), False, unit, None)
 
     def se(self) -> Any:
         """√((G - 1)/G × Σ(θ₍g₎ - mean)²).
@@ -203,5 +218,5 @@ class Jackknife(_Resampled):
         """A row per estimate, with its se, p-value and interval."""
         return self._table(self.se(), self.pvalue(), self.confint(level))
 
-    def _document(self) -> Document:
-        return [f"Jackknife by {self._unit}: {self.reps:,} left out in turn", self._grid(self.tidy(), probability), self._failures]
+    def _document(self, level: float = 0.95) -> Document:
+        return [f"Jackknife by {self._unit}: {self.reps:,} left out in turn", self._grid(self.tidy(level), probability, level), self._failures]

@@ -29,7 +29,7 @@ from panelwise.runtime.threads import serial_blas
 
 if TYPE_CHECKING:
     from panelwise.results.audit import Audit
-    from panelwise.results.bootstraps import Bootstrap, WildBootstrap
+    from panelwise.results.bootstraps import Bootstrap, Jackknife, WildBootstrap
 
 Clusters = str | Sequence[str] | None
 Vcov = str | Mapping[str, str] | None
@@ -71,11 +71,11 @@ class Fit(Estimates):
     _covariance: covariance.Covariance
 
     @serial_blas
-    def __init__(self, regression: Regression, choice: Choice, quiet: bool = False) -> None:
+    def __init__(self, regression: Regression, choice: Choice) -> None:
         estimated, ols = covariance.estimate(regression, choice), regression.ols
         vars(self).update(_regression=regression, _covariance=estimated, _attrs=regression.attrs)
         vars(self).update(_terms=ols.terms, _omitted=ols.omitted, _coef=ols.coef, _vcov=estimated.matrix, _dof=estimated.dof)
-        for caution in [] if quiet else self._cautions:
+        for caution in self._cautions:
             warn(caution)
 
     @property
@@ -250,8 +250,9 @@ class Fit(Estimates):
         ['areg', 'xtreg', 'reghdfe', 'reghdfe, keepsingletons', 'fixest', 'linearmodels']
         """
         from panelwise.inference.conventions import conventions
+        from panelwise.report.conventions import Conventions
 
-        return conventions(self._regression, self._choice, self._reader.position(term))
+        return Conventions(conventions(self._regression, self._choice, self._reader.position(term)))
 
     @serial_blas
     def diagnose(self, term: str) -> Diagnosis:
@@ -304,6 +305,17 @@ class Fit(Estimates):
         return Bootstrap._of_fit(self._regression, self._choice, parse_clusters(cluster, self._regression.columns), reps, seed)
 
     @serial_blas
+    def jackknife(self, *, cluster: str | None = None) -> "Jackknife":
+        """The slopes without each cluster, or row, and without refitting: b₍g₎ = b - MX̃_g'(I - H_gg)⁺u_g.
+
+        >>> fit.jackknife().draws.shape
+        (12, 2)
+        """
+        from panelwise.results.bootstraps import Jackknife
+
+        return Jackknife._of_fit(self._regression, self._choice, parse_clusters(cluster, self._regression.columns))
+
+    @serial_blas
     def audit(self, term: str, *, reps: int | None = None, seed: int = 0) -> "Audit":
         """Each method's p-value beside P(p ≤ 0.05) under a true null on this design, and which one to believe.
 
@@ -330,7 +342,7 @@ class Fit(Estimates):
             few = summary.few_clusters_note(self._regression, self._choice)
         return [f"Warning: {caution}" for caution in self._cautions] + few
 
-    def _document(self) -> Document:
+    def _document(self, level: float = 0.95) -> Document:
         request = self._regression.request
         errors = summary.describe_choice(self._choice) + " (approximate)" * bool(self.approximation)
         heading = [f"{'Fixed-effects' if request.formula.effects else 'Linear'} regression: {self.formula}", f"Standard errors: {errors}"]
@@ -340,7 +352,7 @@ class Fit(Estimates):
         quality = f"R² = {self.r2:.4f}, adjusted R² = {self.r2_adj:.4f}{within}, RMSE = {number(self.rmse, 4)}."
         return [
             heading,
-            summary.coefficient_grid(self.tidy(), self._attrs, show_dof=self._choice.kind == "CR2"),
+            summary.coefficient_grid(self.tidy(level), self._attrs, self._choice.kind == "CR2", level),
             summary.omitted_lines(self._omitted),
             summary.effects_grid(self._regression, self._choice) if request.formula.effects else "",
             [*summary.sample_lines(self._regression, self._covariance), quality, *self._model_test()],

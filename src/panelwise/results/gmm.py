@@ -109,7 +109,7 @@ class GmmFit(Estimates):
             lines.append(f"Dropped as redundant among the singletons: {plural(dropped, 'moment')}.")
         return lines
 
-    def _document(self) -> Document:
+    def _document(self, level: float = 0.95) -> Document:
         def cells(values: pd.Series, show: Any = number) -> list[str]:
             return ["" if np.isnan(value) else show(value) for value in values.reindex(self._terms)]
 

@@ -39,9 +39,8 @@ def recommend(rates: Rates, found: Findings) -> tuple[str | None, str]:
             f"model, or can hardly ever reject. Too few {'clusters' if found.cluster else 'rows'} identify {found.term}.{detail}"
         )
     best = holding.index[holding >= holding.max() - _POWER_TIE][0]
-    rank = "the only method that holds its level" if len(holding) == 1 else f"none of the other {len(holding) - 1} that hold their level is clearly more powerful"
-    joint = "and is" if len(holding) == 1 else "and"
+    rank = "no other method holds its level" if len(holding) == 1 else "no method that holds its level is clearly more powerful"
     return best, (
         f"Use {best}: on this design it rejects a true null at most {worst[best]:.1%} of the time under every error "
-        f"model, {joint} {rank} (power {power[best]:.0%})."
+        f"model, and {rank} (power {power[best]:.0%})."
     )

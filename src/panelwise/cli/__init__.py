@@ -1,0 +1,53 @@
+"""The command line. Results go to standard output; notes, progress and errors to standard error."""
+
+import contextlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from typing import NoReturn
+
+from panelwise.errors import PanelwiseError, PanelwiseWarning
+
+on_interrupt: list[Callable[[], object]] = []
+"""Clean-ups to run when the user presses Ctrl-C."""
+
+
+def _say(kind: str, message: object) -> None:
+    from panelwise.report.document import printable
+
+    print(f"panelwise: {kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def _interrupted(*_: object) -> NoReturn:
+    """Leave at once: unwinding would wait for the threads, and a compiler may swallow the exception."""
+    writing = getattr(sys.modules.get("panelwise.io.output"), "unfinished", ())
+    for clean_up in [*(path.unlink for path in list(writing)), *on_interrupt]:
+        with contextlib.suppress(Exception):
+            clean_up()
+    os.write(2, b"\x1b[?25h\n" * os.isatty(2) + b"panelwise: interrupted\n")  # a progress bar hides the cursor
+    os._exit(130)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    previous = signal.signal(signal.SIGINT, _interrupted)
+    from panelwise.cli.commands import app
+
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("once", PanelwiseWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("note", message)  # type: ignore[misc]
+            app(arguments, prog_name="panelwise")
+    except PanelwiseError as error:
+        _say("error", error)
+        sys.exit(2)
+    except MemoryError:
+        _say("error", "Out of memory. Use fewer dummies, or give a folder of Parquet files so that Dask is used.")
+        sys.exit(2)
+    finally:
+        signal.signal(signal.SIGINT, previous)

@@ -1,0 +1,197 @@
+"""The commands. Each imports what it needs when it runs, so that --help is quick."""
+
+import inspect
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import panelwise as pw
+from panelwise.cli import flags
+from panelwise.errors import PanelwiseError, check_level, check_reps, one_of
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"panelwise {pw.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(version: Annotated[bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False) -> None:
+    """Fixed-effects regression whose p-values can be trusted."""
+
+
+def _feols(data: Any, given: dict[str, Any]) -> "pw.Fit":
+    options = {name: given.get(name) for name in ("vcov", "weights", "weights_type", "singletons", "ssc")}
+    return pw.feols(given["formula"], data, cluster=given["cluster"] or None, **options)  # type: ignore[arg-type]
+
+
+@app.command()
+def demo() -> None:
+    """Audit a simulated panel with many singletons and few treated clusters."""
+    from panelwise.cli.demo import demo_document
+    from panelwise.report.document import to_text
+
+    print(to_text(demo_document()))
+
+
+@app.command()
+def fit(
+    context: typer.Context,
+    file: flags.File,
+    formula: flags.Formula,
+    cluster: flags.Cluster = None,
+    vcov: Annotated[str | None, Option(help="iid, HC0 to HC3, CR0 to CR3, or moulton.")] = None,
+    weights: flags.Weights = None,
+    weights_type: flags.WeightsType = "aweights",
+    singletons: flags.Singletons = "drop",
+    ssc: flags.Ssc = "reghdfe",
+    level: Annotated[float, Option(help="Confidence level of the intervals.")] = 0.95,
+    test: flags.Tests = None,
+    delta: flags.Deltas = None,
+    diagnose: Annotated[str | None, Option(metavar="TERM", help="Singleton and cluster diagnostics.")] = None,
+    conventions: Annotated[str | None, Option(metavar="TERM", help="What Stata, fixest and others print.")] = None,
+    wild: Annotated[list[str] | None, Option("--wild", "--wild-bootstrap", help="Wild bootstrap of, say, 'x = 0'.")] = None,
+    wild_weights: Annotated[str, Option(help="rademacher, webb, mammen or normal.")] = "rademacher",
+    wild_residuals: Annotated[str, Option(help="ols or jackknife.")] = "ols",
+    impose_null: Annotated[bool, Option(help="Whether the wild bootstrap imposes the null.")] = True,
+    ties: Annotated[str, Option(help="count or ignore wild draws that tie with the statistic.")] = "count",
+    bootstrap: Annotated[bool, Option("--bootstrap", help="Pairs bootstrap, by cluster if there is one.")] = False,
+    interval: Annotated[str, Option(help="For --bootstrap: percentile, bca, t or normal.")] = "percentile",
+    jackknife: Annotated[bool, Option("--jackknife", help="Leave out each cluster, or row, in turn.")] = False,
+    bootstrap_cluster: Annotated[str | None, Option(help="The cluster to resample, for a multiway fit.")] = None,
+    reps: flags.Reps = None,
+    seed: flags.Seed = 0,
+    output_format: flags.Format = "table",
+    output: flags.Output = None,
+    input_format: flags.InputFormat = None,
+    sheet: flags.Sheet = None,
+    encoding: flags.Encoding = None,
+    sep: flags.Sep = None,
+    decimal: flags.Decimal = None,
+    thousands: flags.Thousands = None,
+    skip: flags.Skip = None,
+    na: flags.Na = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Fit a regression with absorbed fixed effects."""
+    from panelwise.cli import records
+    from panelwise.cli.data import opened
+    from panelwise.cli.printing import Destination
+
+    destination, draws = Destination(context.params), dict[str, Any](seed=seed, cluster=bootstrap_cluster)
+    check_level(level)
+    if reps is not None:
+        check_reps(reps)
+        draws["reps"] = reps
+        if not wild and not bootstrap:
+            raise PanelwiseError("--reps needs a bootstrap: add --wild HYPOTHESIS or --bootstrap.")
+    with opened(context.params) as data:
+        result = _feols(data, context.params)
+        printout = records.of_estimates(result, level, test, delta)
+        if diagnose is not None:
+            records.add_diagnosis(printout, result.diagnose(diagnose))
+        if conventions is not None:
+            records.add_conventions(printout, conventions, result.conventions(conventions))
+        for hypothesis in wild or ():
+            laws: dict[str, Any] = {"weights": wild_weights, "impose_null": impose_null, "residuals": wild_residuals, "ties": ties}
+            records.add_wild(printout, result.wild_bootstrap(hypothesis, level=level, **laws, **draws))
+        if bootstrap:
+            records.add_resampled(printout, "bootstrap", result.bootstrap(**draws), method=interval, level=level)
+        if jackknife:
+            records.add_resampled(printout, "jackknife", result.jackknife(cluster=bootstrap_cluster), level=level)
+    destination.write(printout)
+
+
+@app.command()
+def audit(
+    context: typer.Context,
+    file: flags.File,
+    formula: flags.Formula,
+    term: Annotated[str, Option(help="The coefficient to audit.")],
+    cluster: flags.Cluster = None,
+    html: Annotated[str | None, Option(metavar="OUT", help="Also write a self-contained report.")] = None,
+    weights: flags.Weights = None,
+    weights_type: flags.WeightsType = "aweights",
+    singletons: flags.Singletons = "drop",
+    ssc: flags.Ssc = "reghdfe",
+    reps: flags.Reps = None,
+    seed: flags.Seed = 0,
+    output_format: flags.Format = "table",
+    output: flags.Output = None,
+    input_format: flags.InputFormat = None,
+    sheet: flags.Sheet = None,
+    encoding: flags.Encoding = None,
+    sep: flags.Sep = None,
+    decimal: flags.Decimal = None,
+    thousands: flags.Thousands = None,
+    skip: flags.Skip = None,
+    na: flags.Na = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Say which p-value to believe on this design."""
+    from panelwise.cli import records
+    from panelwise.cli.data import opened
+    from panelwise.cli.printing import Destination
+
+    destination = Destination(context.params)
+    with opened(context.params) as data:
+        result = _feols(data, context.params).audit(term, reps=reps, seed=seed)
+    if html is not None:
+        result.to_html(html)
+    destination.write(records.of_audit(result))
+
+
+@app.command()
+def gmm(
+    context: typer.Context,
+    file: flags.File,
+    formula: flags.Formula,
+    windmeijer: Annotated[bool, Option(help="Whether to correct the standard errors.")] = True,
+    test: flags.Tests = None,
+    delta: flags.Deltas = None,
+    output_format: flags.Format = "table",
+    output: flags.Output = None,
+    input_format: flags.InputFormat = None,
+    sheet: flags.Sheet = None,
+    encoding: flags.Encoding = None,
+    sep: flags.Sep = None,
+    decimal: flags.Decimal = None,
+    thousands: flags.Thousands = None,
+    skip: flags.Skip = None,
+    na: flags.Na = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Estimate by singleton GMM, beside plain fixed effects."""
+    from panelwise.cli import records
+    from panelwise.cli.data import opened
+    from panelwise.cli.printing import Destination
+
+    destination = Destination(context.params)
+    with opened(context.params) as data:
+        printout = records.of_estimates(pw.singleton_gmm(formula, data, windmeijer=windmeijer), 0.95, test, delta)
+    destination.write(printout)
+
+
+@app.command()
+def study(
+    context: typer.Context,
+    name: Annotated[str, Argument(metavar="NAME", help="singleton-size, singleton-gmm or cloning.")],
+    reps: flags.Reps = None,
+    seed: flags.Seed = 0,
+    output_format: flags.Format = "table",
+    output: flags.Output = None,
+) -> None:
+    """Reproduce a published simulation."""
+    from panelwise.cli.printing import Destination, Printout
+    from panelwise.report.study import study_document
+
+    name = one_of("The study", name, ("singleton-size", "singleton-gmm", "cloning"))
+    destination, run = Destination(context.params), getattr(pw.studies, name.replace("-", "_"))
+    reps = inspect.signature(run).parameters["reps"].default if reps is None else reps
+    frame = run(reps, seed)
+    record = {"study": name, "reps": reps, "seed": seed, "rows": frame.reset_index().to_dict("records")}
+    destination.write(Printout(list(study_document(name, frame, reps, seed)), record, [frame]))

@@ -1,0 +1,31 @@
+"""The arguments and flags that commands share."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+File = Annotated[str, Argument(metavar="FILE", help="A data file, - for standard input, or a folder of Parquet files.")]
+Formula = Annotated[str, Argument(metavar="FORMULA", help="Such as 'y ~ x | firm + year'. It is run as Python code.")]
+
+Cluster = Annotated[list[str] | None, Option("--cluster", "-c", help="A column or a^b. Repeat for multiway clustering.")]
+Weights = Annotated[str | None, Option(help="A column of weights.")]
+WeightsType = Annotated[str, Option(help="aweights or fweights.")]
+Singletons = Annotated[str, Option(help="drop or keep.")]
+Ssc = Annotated[str, Option(help="Small-sample factors: reghdfe, fixest, areg, xtreg, exact or none.")]
+Tests = Annotated[list[str] | None, Option("--test", help="Linear restrictions to test, such as 'a + b = 1'.")]
+Deltas = Annotated[list[str] | None, Option("--delta", help="A function of the coefficients, such as 'a / b'.")]
+Reps = Annotated[int | None, Option(help="Draws or replications.")]
+Seed = Annotated[int, Option(help="Seed of the random draws.")]
+
+Format = Annotated[str, Option("--format", help="table, json, csv, markdown or latex.")]
+Output = Annotated[str | None, Option("--output", "-o", help="Write the result to this file.")]
+
+InputFormat = Annotated[str | None, Option(help="Reading: csv, parquet, feather, excel, stata, spss, sas or xport.")]
+Sheet = Annotated[str | None, Option(help="Reading: a sheet's name, or its number from 1.")]
+Encoding = Annotated[str | None, Option(help="Reading: such as utf-8 or cp1252.")]
+Sep = Annotated[str | None, Option("--sep", "--delimiter", help="Reading: the character between columns, or tab.")]
+Decimal = Annotated[str | None, Option(help="Reading: the decimal mark.")]
+Thousands = Annotated[str | None, Option(help="Reading: the thousands separator.")]
+Skip = Annotated[int | None, Option(help="Reading: the lines above the header.")]
+Na = Annotated[list[str] | None, Option(help="Reading: a spelling of missing, beside the empty cell. Repeat for more.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join this Dask scheduler instead of starting one.")]

@@ -1,0 +1,67 @@
+"""A command's result in each output format."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelwise.errors import PanelwiseError, one_of
+from panelwise.io.output import check_target, write_text
+from panelwise.report import document
+from panelwise.report.document import Document, Grid
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity; both become null."""
+    if isinstance(value, pd.DataFrame):
+        return {str(name): _plain(column) for name, column in value.items()}
+    if isinstance(value, pd.Series | Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass
+class Printout:
+    """The same result as a document, as a JSON object and as rows of one table."""
+
+    blocks: list[str | Grid | list[str]] = field(default_factory=list)
+    record: dict[str, Any] = field(default_factory=dict)
+    frames: list[pd.DataFrame] = field(default_factory=list)
+
+    def add(self, blocks: Document, record: Mapping[str, Any], frame: pd.DataFrame | None = None) -> None:
+        self.blocks += blocks
+        for key, value in record.items():
+            self.record[key] = self.record.get(key, []) + value if isinstance(value, list) else value
+        self.frames += [] if frame is None else [frame]
+
+    def render(self, kind: str) -> str:
+        if kind == "json":
+            return json.dumps(_plain(self.record), indent=2, allow_nan=False)
+        if kind == "csv":
+            return document.to_csv(pd.concat(self.frames).rename_axis(self.frames[0].index.names))
+        return {"table": document.to_text, "markdown": document.to_markdown, "latex": document.to_latex}[kind](self.blocks)
+
+
+class Destination:
+    """Checks the format and the output files before any long work."""
+
+    def __init__(self, flags: Mapping[str, Any]) -> None:
+        self._kind = one_of("--format", flags["output_format"], ("table", "json", "csv", "markdown", "latex"))
+        self._path, file = flags["output"], flags.get("file")
+        self._inputs = [] if file is None else ["/dev/stdin" if file == "-" else file]
+        targets = [flags[name] for name in ("output", "html") if flags.get(name) is not None]
+        if len({check_target(target, self._inputs) for target in targets}) < len(targets):
+            raise PanelwiseError("--output and --html name the same file.")
+
+    def write(self, printout: Printout) -> None:
+        if self._path is None:
+            print(printout.render(self._kind))
+        else:
+            write_text(self._path, printout.render(self._kind) + "\n", self._inputs)

@@ -1,0 +1,75 @@
+"""The audit as one HTML page that needs no other file."""
+
+import base64
+import io
+import warnings
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from panelwise.report import audit
+from panelwise.report.audit_plots import Chart, charts
+from panelwise.report.diagnosis import cluster_blocks, cluster_sentences, singleton_sentences
+from panelwise.report.document import escape_html, number, to_html
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d242b; background: #fff; max-width: 60rem; margin: 0 auto;
+  padding: 1.5rem 1rem 3rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.7rem; line-height: 1.2; margin: 0 0 .3rem; }
+h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; padding-top: 1rem; border-top: 1px solid #dde2e7; }
+header p, .notes { color: #56606b; font-size: .92rem; }
+.verdict { border-left: 5px solid #00795c; background: #eef7f3; padding: .8rem 1rem; margin: 1.2rem 0; }
+.verdict.none { border-color: #c2452d; background: #fbf0ed; }
+.verdict strong { font-size: 1.15rem; } .verdict p { margin: .3rem 0 0; }
+.charts { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 22rem), 1fr)); gap: 1rem; }
+.charts img { width: 100%; height: auto; }
+.table { overflow-x: auto; }
+table { border-collapse: collapse; width: 100%; font-size: .92rem; font-variant-numeric: tabular-nums; }
+th, td { padding: .3rem .6rem; white-space: nowrap; border-bottom: 1px solid #e7ebee; }
+th { border-bottom: 2px solid #aab3bb; }
+"""
+
+
+def _image(description: str, chart: Chart, report: audit.AuditReport) -> str:
+    figure, svg = Figure(figsize=(4.8, 4.0), layout="constrained"), io.BytesIO()
+    chart(figure.add_subplot(), report)
+    # Text stays text, so the browser's fonts cover the scripts that Matplotlib's lack.
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "panelwise"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}">'
+
+
+def _headline(report: audit.AuditReport) -> str:
+    if report.recommended is None:
+        return "No p-value can be believed"
+    _, _, p, lower, upper = report.table.loc[report.recommended]
+    shown = audit.shown_p(report.recommended, p)
+    return f"Believe {report.recommended}: p {'' if shown[0] == '<' else '= '}{shown}, 95% interval {number(lower, 4)} to {number(upper, 4)}"
+
+
+def audit_page(report: audit.AuditReport) -> str:
+    found, images = report.findings, [_image(*chart, report) for chart in charts(report).items()]
+    title, clusters = escape_html(f"Audit of {found.term}"), ""
+    if found.clusters is not None:
+        clusters = (
+            f'<h2>Clusters</h2>{to_html([" ".join(cluster_sentences(found)), *found.limits])}'
+            f'<div class="charts">{"".join(images[2:])}</div>{to_html(cluster_blocks(found))}'
+        )
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title><style>{_STYLE}</style></head>
+<body>
+<header><h1>{title}</h1><p><code>{escape_html(report.formula)}</code><br>Estimate: {number(found.estimate)}</p></header>
+<div class="verdict{" none" * (report.recommended is None)}"><strong>{escape_html(_headline(report))}</strong>
+<p>{escape_html(report.reason)}</p></div>
+<div class="charts">{"".join(images[:2])}</div>
+<h2>Each method's answer</h2>{to_html([audit.answers_grid(report)])}
+<h2>How often each is wrong</h2>{to_html([audit.rates_caption(report), audit.rates_grid(report)])}
+<div class="notes">{to_html([audit.model_lines(report), report.notes])}</div>
+{clusters}
+<h2>Singletons</h2>{to_html([report.rows, " ".join(singleton_sentences(found))])}
+</body>
+</html>
+"""
