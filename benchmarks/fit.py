@@ -16,7 +16,8 @@ import panelwise as pw
 SCRIPT = """
 import numpy as np, pandas as pd, {module} as package
 rng, n = np.random.default_rng(0), 28_000
-data = pd.DataFrame(dict(y=rng.normal(size=n), x=rng.normal(size=n), unit=rng.integers(0, 4700, n), year=rng.integers(0, 15, n)))
+ids = dict(unit=rng.integers(0, 4700, n), year=rng.integers(0, 15, n))
+data = pd.DataFrame(dict(y=rng.normal(size=n), x=rng.normal(size=n), **ids))
 package.feols("y ~ x | unit + year", data, vcov=dict(CRV1="unit")).se()
 """
 
@@ -63,7 +64,9 @@ def start_up() -> None:
     table = Table("whole process", "seconds")
     for module in ("panelwise", "pyfixest"):
         table.row(f"import {module}, fit 28,000 rows", best_time(partial(run, SCRIPT.format(module=module)))[0])
-    hardest = "import measure as m; data, formula, c = m.panel('matched', 100_000); m.pw.feols(formula, data, cluster=c)"
+    hardest = (
+        "import measure as m; data, formula, c = m.panel('matched', 100_000); m.pw.feols(formula, data, cluster=c)"
+    )
     with tempfile.TemporaryDirectory() as empty:
         cold, _ = best_time(partial(run, hardest, NUMBA_CACHE_DIR=empty, PYTHONPATH=os.path.dirname(__file__)), 1)
     table.row("first run ever, compiling every kernel of a fit", against(cold, 20))

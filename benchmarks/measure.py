@@ -70,7 +70,14 @@ class Table:
         print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
 
     def row(self, *cells: object) -> None:
-        texts = (f"{cell:.3g}" if isinstance(cell, float) and cell < 999 else f"{cell:,.0f}" if isinstance(cell, float) else str(cell) for cell in cells)
+        texts = (
+            f"{cell:.3g}"
+            if isinstance(cell, float) and cell < 999
+            else f"{cell:,.0f}"
+            if isinstance(cell, float)
+            else str(cell)
+            for cell in cells
+        )
         print(f"| {' | '.join(texts)} |", flush=True)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from panelwise.design.formula import find_column, parse_formula
 from panelwise.design.sample import Request
-from panelwise.design.table import as_table, is_dask
+from panelwise.design.table import Table, as_table, is_dask
 from panelwise.errors import PanelwiseError, listed, one_of, warn
 from panelwise.estimate.gmm_panel import gmm_in_memory
 from panelwise.estimate.memory import MemoryRegression
@@ -24,6 +24,15 @@ def _source(data: Any, formula: str) -> Any:
 
         return DaskSource(data)
     return as_table(data, str(formula))
+
+
+def _regress(source: Any, request: Request) -> Regression:
+    if isinstance(source, Table):
+        return MemoryRegression(Prepared(source, request))
+    from panelwise.distributed.regression import DaskRegression
+    from panelwise.distributed.rowset import Rowset
+
+    return DaskRegression(Rowset(source, request, source.plan(request)))
 
 
 def _warn_omitted(omitted: dict[str, str]) -> None:
@@ -66,8 +75,7 @@ def feols(
     choice = read_choice(vcov, cluster, ssc, source.columns)
     weights = None if weights is None else find_column(weights, source.columns)
     request = Request(parsed, choice.clusters, weights, frequency and weights is not None, singletons)
-    regression: Regression = source.regress(request) if is_dask(data) else MemoryRegression(Prepared(source, request))
-    fit = Fit(regression, choice)
+    fit = Fit(_regress(source, request), choice)
     _warn_omitted(fit.omitted)
     if singletons == "keep" and fit.n_singletons:
         warn(
@@ -98,12 +106,15 @@ def singleton_gmm(formula: str, data: Any, *, windmeijer: bool = True) -> GmmFit
     if not parsed.effects:
         raise PanelwiseError("Singleton GMM needs a unit effect, as in 'y ~ x | firm'.")
     request = Request(parsed, parsed.effects[:1])
+    regression: Regression
     if is_dask(data):
-        solution, regression, sample = source.gmm(request, windmeijer)
+        from panelwise.distributed.gmm import gmm_on_dask
+
+        solution, regression, sample = gmm_on_dask(source, request, windmeijer)
     else:
         prepared = Prepared(source, request)
         solution, regression = gmm_in_memory(prepared, windmeijer), MemoryRegression(prepared)
-        sample = np.ones(len(prepared.rows.index), bool) if prepared.rows.mask is None else prepared.rows.mask
+        sample = (np.ones(len(prepared.rows.index), bool) if prepared.rows.mask is None else prepared.rows.mask).copy
     _warn_omitted(solution.omitted)
     if not solution.account.singletons:
         warn("There are no singletons, so the GMM slopes are the fixed-effects slopes and homogeneity has no test.")

@@ -28,7 +28,9 @@ class _JackknifeAcceleration:
             raise PanelwiseError("BCa needs the statistic itself. Ask for a BCa interval once before pickling.")
         values = self._resampler.leave_one_out()
         failed = int(np.isnan(values).any(axis=1).sum())
-        caveat = f"{failed:,} leave-one-out estimates failed, and are left out of BCa's acceleration." if failed else None
+        caveat = (
+            f"{failed:,} leave-one-out estimates failed, and are left out of BCa's acceleration." if failed else None
+        )
         return acceleration(self._resampler.observed.estimates.to_numpy() - values), caveat
 
 

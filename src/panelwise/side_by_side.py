@@ -19,7 +19,11 @@ _FORMAT_ALIASES = {"md": "markdown", "tex": "latex", "table": "text"}
 
 def _named(fits: Fits) -> dict[str, Any]:
     listing = fits if isinstance(fits, list | tuple) else [fits]
-    named = {str(k): v for k, v in fits.items()} if isinstance(fits, Mapping) else {f"({at})": f for at, f in enumerate(listing, 1)}
+    named = (
+        {str(k): v for k, v in fits.items()}
+        if isinstance(fits, Mapping)
+        else {f"({at})": f for at, f in enumerate(listing, 1)}
+    )
     if not named or not all(isinstance(fit, Estimates) for fit in named.values()):
         raise PanelwiseError("Expected results of feols or singleton_gmm: one, a list, or a dictionary by name.")
     return named
@@ -59,7 +63,9 @@ def etable(
     return Text(getattr(table, f"to_{kind}")())
 
 
-def coefplot(fits: Fits, *, terms: Sequence[str] | None = None, level: float = 0.95, ax: "Axes | None" = None) -> "Figure":
+def coefplot(
+    fits: Fits, *, terms: Sequence[str] | None = None, level: float = 0.95, ax: "Axes | None" = None
+) -> "Figure":
     """Each coefficient with its interval, b ± t × se. The constant is left out unless `terms` names it.
 
     >>> len(pw.coefplot({"CR1": fit, "CR2": fit.with_vcov("CR2")}).axes)

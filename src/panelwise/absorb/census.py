@@ -39,6 +39,12 @@ class Census(ABC):
         """An upper bound on the rank of the dummies, exact for two effects."""
         return sum(self.levels[effect] for effect in effects) - sum(self.redundant(effects))
 
+    def split_by_nesting(self, cluster: Grouping) -> tuple[list[int], list[int]]:
+        """The effects that are nested in the clusters, and the others that those do not span."""
+        nested = [effect for effect in range(len(self.levels)) if self.is_nested(effect, cluster)]
+        others = (effect for effect in range(len(self.levels)) if effect not in nested)
+        return nested, [e for e in others if all(self.components(fine, e) < self.levels[e] for fine in nested)]
+
     def rank(self, effects: Sequence[int]) -> int:
         needed: list[int] = []
         for effect in sorted(effects, key=lambda effect: -self.levels[effect]):
@@ -75,11 +81,6 @@ class FactorCensus(Census):
         if (effect, cluster) not in self._nested:
             self._nested[effect, cluster] = is_nested(self.effects[effect], self.cluster(cluster))
         return self._nested[effect, cluster]
-
-    def split_by_nesting(self, cluster: Grouping) -> tuple[list[Factor], list[Factor]]:
-        """The effects that are nested in the clusters, and the others that those do not span."""
-        nested = [effect for index, effect in enumerate(self.effects) if self.is_nested(index, cluster)]
-        return nested, [effect for effect in self.effects if not any(is_nested(fine, effect) for fine in nested)]
 
     def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
         from panelwise.absorb.basis import dummy_basis

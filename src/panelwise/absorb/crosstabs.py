@@ -148,13 +148,15 @@ class Crosstabs:
     def __init__(self, starts: Array, codes: Array, sizes: Sequence[int], weights: Array | None) -> None:
         self.starts, self.codes, self.sizes, self.weights = starts, codes, tuple(sizes), weights
         self.n_levels = sum(sizes)
-        self._cells: dict[int, _Cells] = {}
+        self._cells: dict[int, Cells] = {}
 
     @cached_property
     def level_weights(self) -> Array:
         weights = np.zeros(self.n_levels)
         for row in self.codes:
-            weights += count_codes(row, len(weights)) if self.weights is None else np.bincount(row, self.weights, len(weights))
+            weights += (
+                count_codes(row, len(weights)) if self.weights is None else np.bincount(row, self.weights, len(weights))
+            )
         return weights
 
     def dense_cost(self) -> float:
@@ -165,7 +167,7 @@ class Crosstabs:
 
     def mover_pairs(self) -> float:
         """How often movers link two levels of the largest effect here."""
-        lanes = _Cells(self.starts, self.codes[:1], self.sizes[:1], self.weights).lanes
+        lanes = Cells(self.starts, self.codes[:1], self.sizes[:1], self.weights).lanes
         cells = np.concatenate([np.diff(starts) for starts, _, _ in lanes]).astype(float)
         return float(cells @ (cells - 1)) / 2
 
@@ -182,25 +184,25 @@ class Crosstabs:
         whole = [slice(0, len(self.starts) - 1)]
         return add_up(each(part, group_lanes(self.starts, shape[0] * shape[1]) if shape[1] < 1000 else whole))
 
-    def _cells_of(self, n_large: int) -> "_Cells":
+    def cells(self, n_large: int) -> "Cells":
         if n_large not in self._cells:
-            self._cells[n_large] = _Cells(self.starts, self.codes[:n_large], self.sizes[:n_large], self.weights)
+            self._cells[n_large] = Cells(self.starts, self.codes[:n_large], self.sizes[:n_large], self.weights)
         return self._cells[n_large]
 
     def diagonal(self, n_large: int) -> Array:
         """About the diagonal of S for the first `n_large` effects; zero for a level that no mover has."""
-        return self._cells_of(n_large).diagonal[:, 1]
+        return self.cells(n_large).diagonal[:, 1]
 
     def multiply(self, n_large: int, x: Array) -> Array:
         """The block of S for the first `n_large` effects, times x."""
-        return self._cells_of(n_large).multiply(x)
+        return self.cells(n_large).multiply(x)
 
     def links(self, n_large: int, effect: int) -> tuple[Any, Any]:
         """One effect's graph: the weights between its levels, and the groups too wide to spell out pair by pair."""
-        return self._cells_of(n_large).links(effect)
+        return self.cells(n_large).links(effect)
 
 
-class _Cells:
+class Cells:
     """The movers' distinct combinations of levels, which is all that S depends on."""
 
     def __init__(self, starts: Array, codes: Array, sizes: Sequence[int], weights: Array | None) -> None:
@@ -211,6 +213,9 @@ class _Cells:
         )
         self.lanes = [part[:3] for part in parts]
         self.diagonal = add_up(part[3] for part in parts)
+
+    def __sizeof__(self) -> int:
+        return self.diagonal.nbytes + sum(array.nbytes for lane in self.lanes for array in lane)
 
     def _collapse(self, starts: Array, codes: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
         rows, n_levels = int(starts[-1] - starts[0]), sum(self.sizes)

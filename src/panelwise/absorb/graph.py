@@ -46,11 +46,12 @@ def is_nested(inner: Factor, outer: Factor) -> bool:
     return inner.size >= outer.size and _find_parents(inner.codes, outer.codes, np.full(inner.size, -1, np.int32))
 
 
-def link(many: Factor, few: Factor) -> tuple[int, Array]:
-    """The number of components, and a forest over the levels of `few` that spans each."""
-    root = np.arange(few.size, dtype=np.int32)
-    return _join(many.codes, few.codes, np.full(many.size, -1, np.int32), root), root
+def link(many: Array, n_many: int, few: Array, n_few: int) -> tuple[int, Array, Array]:
+    """The number of components; a level of `few` for each of `many`; and a forest over `few` that spans them."""
+    first_seen, root = np.full(n_many, -1, np.int32), np.arange(n_few, dtype=np.int32)
+    return _join(many, few, first_seen, root), first_seen, root
 
 
 def count_components(a: Factor, b: Factor) -> int:
-    return link(*((a, b) if a.size >= b.size else (b, a)))[0]
+    many, few = (a, b) if a.size >= b.size else (b, a)
+    return link(many.codes, many.size, few.codes, few.size)[0]

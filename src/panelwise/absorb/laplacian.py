@@ -133,7 +133,7 @@ def _substitute(order: Codes, starts: Longs, neighbours: Codes, shares: Vector, 
             add_row(x, node, x, neighbours[a], shares[a])
 
 
-def _factorise(upper: Any) -> tuple[Array, ...]:
+def _factorise(upper: Any) -> tuple[Array, Array, Array, Array, Array]:
     """The arguments of `_substitute` for the graph with these edges. Nodes with fewest links go first."""
     size, rng = upper.shape[0], np.random.default_rng(0)
     degree = np.bincount(upper.row, minlength=size) + np.bincount(upper.col, minlength=size)

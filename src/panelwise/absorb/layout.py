@@ -33,7 +33,9 @@ def _scatter(codes: Codes, position: Codes, out: OutCodes) -> None:
 
 
 @kernel
-def _pack(addresses: Longs, strides: Longs, shift: Vector, position: Codes, low: int, high: int, out: OutMatrix) -> None:
+def _pack(
+    addresses: Longs, strides: Longs, shift: Vector, position: Codes, low: int, high: int, out: OutMatrix
+) -> None:
     for i in range(low, high):
         if i + AHEAD < high:
             prefetch(out, position[i + AHEAD])

@@ -108,7 +108,9 @@ class Solver:
             product -= self._coupling @ (self._coupling.T @ x)
         return product
 
-    def _iterate(self, x: Array, residual: Array, goal: Array, precondition: Callable[[Array], Array], most: int) -> bool:
+    def _iterate(
+        self, x: Array, residual: Array, goal: Array, precondition: Callable[[Array], Array], most: int
+    ) -> bool:
         """Preconditioned conjugate gradients, in place. Gives up early on a pace that will not get there."""
         direction = precondition(residual)
         start = energy = _column_dots(residual, direction)

@@ -20,7 +20,11 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _root(version: Annotated[bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False) -> None:
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
     """Fixed-effects regression whose p-values can be trusted."""
 
 
@@ -54,7 +58,9 @@ def fit(
     delta: flags.Deltas = None,
     diagnose: Annotated[str | None, Option(metavar="TERM", help="Singleton and cluster diagnostics.")] = None,
     conventions: Annotated[str | None, Option(metavar="TERM", help="What Stata, fixest and others print.")] = None,
-    wild: Annotated[list[str] | None, Option("--wild", "--wild-bootstrap", help="Wild bootstrap of, say, 'x = 0'.")] = None,
+    wild: Annotated[
+        list[str] | None, Option("--wild", "--wild-bootstrap", help="Wild bootstrap of, say, 'x = 0'.")
+    ] = None,
     wild_weights: Annotated[str, Option(help="rademacher, webb, mammen or normal.")] = "rademacher",
     wild_residuals: Annotated[str, Option(help="ols or jackknife.")] = "ols",
     impose_null: Annotated[bool, Option(help="Whether the wild bootstrap imposes the null.")] = True,
@@ -97,7 +103,12 @@ def fit(
         if conventions is not None:
             records.add_conventions(printout, conventions, result.conventions(conventions))
         for hypothesis in wild or ():
-            laws: dict[str, Any] = {"weights": wild_weights, "impose_null": impose_null, "residuals": wild_residuals, "ties": ties}
+            laws: dict[str, Any] = {
+                "weights": wild_weights,
+                "impose_null": impose_null,
+                "residuals": wild_residuals,
+                "ties": ties,
+            }
             records.add_wild(printout, result.wild_bootstrap(hypothesis, level=level, **laws, **draws))
         if bootstrap:
             records.add_resampled(printout, "bootstrap", result.bootstrap(**draws), method=interval, level=level)

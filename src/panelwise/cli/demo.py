@@ -8,7 +8,7 @@ from panelwise.report.document import Document, Grid, number, probability
 from panelwise.studies.panels import policy_panel
 
 FORMULA = "y ~ treated + x | firm + year"
-SEED = 0
+SEED = 14
 
 
 def demo_document() -> Document:
@@ -18,14 +18,23 @@ def demo_document() -> Document:
         dropped, kept = (feols(FORMULA, data, cluster="state", singletons=choice) for choice in ("drop", "keep"))
     audit = dropped.audit("treated")
     rows = [
-        [label, f"{fit.nobs:,}", str(fit.n_clusters["state"]), number(fit.se()["treated"], 4), probability(fit.pvalue()["treated"])]
+        [
+            label,
+            f"{fit.nobs:,}",
+            str(fit.n_clusters["state"]),
+            number(fit.se()["treated"], 4),
+            probability(fit.pvalue()["treated"]),
+        ]
         for label, fit in (("CR1, singletons kept", kept), ("CR1, singletons dropped", dropped))
     ]
     if audit.recommended:
         se, _, p, *_ = audit.table.loc[audit.recommended]
-        rows.append([f"{audit.recommended}, as recommended", *rows[1][1:3], number(se, 4).replace("NaN", ""), probability(p)])
+        rows.append(
+            [f"{audit.recommended}, as recommended", *rows[1][1:3], number(se, 4).replace("NaN", ""), probability(p)]
+        )
     return [
-        f"Simulated data: {data.firm.nunique():,} firms in {data.state.nunique()} states, {dropped.n_singletons:,} of them "
+        f"Simulated data: {data.firm.nunique():,} firms in {data.state.nunique()} states, "
+        f"{dropped.n_singletons:,} of them "
         "seen once (singletons). A policy starts in 3 states, and its true effect is zero. The seed is one on which "
         "the usual test is fooled; the audit shows how often that happens.",
         *audit._document(),

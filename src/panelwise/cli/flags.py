@@ -7,7 +7,9 @@ from typer import Argument, Option
 File = Annotated[str, Argument(metavar="FILE", help="A data file, - for standard input, or a folder of Parquet files.")]
 Formula = Annotated[str, Argument(metavar="FORMULA", help="Such as 'y ~ x | firm + year'. It is run as Python code.")]
 
-Cluster = Annotated[list[str] | None, Option("--cluster", "-c", help="A column or a^b. Repeat for multiway clustering.")]
+Cluster = Annotated[
+    list[str] | None, Option("--cluster", "-c", help="A column or a^b. Repeat for multiway clustering.")
+]
 Weights = Annotated[str | None, Option(help="A column of weights.")]
 WeightsType = Annotated[str, Option(help="aweights or fweights.")]
 Singletons = Annotated[str, Option(help="drop or keep.")]

@@ -46,7 +46,9 @@ class Printout:
             return json.dumps(_plain(self.record), indent=2, allow_nan=False)
         if kind == "csv":
             return document.to_csv(pd.concat(self.frames).rename_axis(self.frames[0].index.names))
-        return {"table": document.to_text, "markdown": document.to_markdown, "latex": document.to_latex}[kind](self.blocks)
+        return {"table": document.to_text, "markdown": document.to_markdown, "latex": document.to_latex}[kind](
+            self.blocks
+        )
 
 
 class Destination:

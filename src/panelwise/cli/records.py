@@ -22,37 +22,67 @@ def _row(label: str, **columns: Any) -> pd.DataFrame:
 
 def of_estimates(result: Any, level: float, tests: Sequence[str] | None, deltas: Sequence[str] | None) -> Printout:
     printout, tidy = Printout(), result.tidy(level)
-    record = _pick(result, ("formula", "nobs", "n_singletons", "n_clusters", "omitted")) | dict(tidy.items()) | {"level": level}
+    record = (
+        _pick(result, ("formula", "nobs", "n_singletons", "n_clusters", "omitted"))
+        | dict(tidy.items())
+        | {"level": level}
+    )
     if hasattr(result, "j_test"):
         gains = {"bias": result.bias(), "efficiency_gain": result.efficiency_gain()}
-        record |= gains | {"j_test": asdict(result.j_test), "f_test": asdict(result.f_test), "fe": result.fe.tidy(level)}
+        record |= gains | {
+            "j_test": asdict(result.j_test),
+            "f_test": asdict(result.f_test),
+            "fe": result.fe.tidy(level),
+        }
         tidy = tidy.assign(**gains)
     else:
         record |= _pick(result, _FIT_FIGURES)
     printout.add(result._document(level), record, tidy)
     for test in map(result.test, tests or ()):
-        printout.add([repr(test)], {"tests": [asdict(test)]}, _row(f"test: {test.hypothesis}", statistic=test.statistic, pvalue=test.pvalue))
+        printout.add(
+            [repr(test)],
+            {"tests": [asdict(test)]},
+            _row(f"test: {test.hypothesis}", statistic=test.statistic, pvalue=test.pvalue),
+        )
     for delta in (result.delta(expression, level) for expression in deltas or ()):
         figures = {"coef": delta.estimate, "se": delta.se, "dof": delta.dof, "pvalue": delta.pvalue}
-        printout.add([repr(delta)], {"deltas": [asdict(delta)]}, _row(f"delta: {delta.expression}", **figures, lower=delta.ci[0], upper=delta.ci[1]))
+        printout.add(
+            [repr(delta)],
+            {"deltas": [asdict(delta)]},
+            _row(f"delta: {delta.expression}", **figures, lower=delta.ci[0], upper=delta.ci[1]),
+        )
     return printout
 
 
 def add_wild(printout: Printout, wild: Any) -> None:
-    record = _pick(wild, ("hypothesis", "statistic", "pvalue", "ci", "level", "reps", "enumerated", "failed", "seed", "method"))
+    record = _pick(
+        wild, ("hypothesis", "statistic", "pvalue", "ci", "level", "reps", "enumerated", "failed", "seed", "method")
+    )
     ends = dict(zip(("lower", "upper"), wild.ci or (), strict=False))
-    printout.add(wild._document(), {"wild": [record]}, _row(f"wild: {wild.hypothesis}", statistic=wild.statistic, pvalue=wild.pvalue, **ends))
+    printout.add(
+        wild._document(),
+        {"wild": [record]},
+        _row(f"wild: {wild.hypothesis}", statistic=wild.statistic, pvalue=wild.pvalue, **ends),
+    )
 
 
 def add_resampled(printout: Printout, key: str, result: Any, **options: Any) -> None:
     tidy = result.tidy(**options).rename(columns={"estimate": "coef"})
     record = _pick(result, ("reps", "failed", "seed") if key == "bootstrap" else ("reps", "failed"))
-    printout.add(result._document(**options), {key: record | options | dict(tidy.items())}, tidy.rename(index=lambda term: f"{key}: {term}"))
+    printout.add(
+        result._document(**options),
+        {key: record | options | dict(tidy.items())},
+        tidy.rename(index=lambda term: f"{key}: {term}"),
+    )
 
 
 def add_conventions(printout: Printout, term: str, frame: pd.DataFrame) -> None:
-    rows = frame[["se", "df", "p"]].set_axis(["se", "dof", "pvalue"], axis=1).rename(index=lambda name: f"{name}: {term}")
-    printout.add([f"What other commands would print for {term}", *conventions_document(frame)], {"conventions": frame.T}, rows)
+    rows = (
+        frame[["se", "df", "p"]].set_axis(["se", "dof", "pvalue"], axis=1).rename(index=lambda name: f"{name}: {term}")
+    )
+    printout.add(
+        [f"What other commands would print for {term}", *conventions_document(frame)], {"conventions": frame.T}, rows
+    )
 
 
 def add_diagnosis(printout: Printout, found: Any) -> None:

@@ -56,7 +56,9 @@ class Units:
     def __init__(self, deviations: Array, means: Array, sizes: Array) -> None:
         self._z, self._sizes, self._is_single = deviations, sizes.astype(float), sizes == 1
         self._means = np.insert(means, means.shape[-1] - 1, 1.0, axis=-1)
-        self._codes = np.repeat(np.arange(means.size // means.shape[-1], dtype=np.int32), np.resize(sizes, means.shape[:-1]).ravel())
+        self._codes = np.repeat(
+            np.arange(means.size // means.shape[-1], dtype=np.int32), np.resize(sizes, means.shape[:-1]).ravel()
+        )
         self._x1, self._p = np.ascontiguousarray(self._means[..., :-1]), means.shape[-1]
 
     def totals(self, weights: Array | None = None) -> Totals:
@@ -172,7 +174,10 @@ def two_step(over_units: OverUnits, n_units: int, windmeijer: bool = True) -> Tw
     among_singletons = _times(basis @ basis.mT, single[..., :-1, -1])
     omega, meat, single_meat = over_units(lambda units: units.spreads(first_step, among_others, among_singletons))
     omega = select @ omega @ select.mT
-    first_vcov, within_slopes = solver @ omega @ solver.mT, _times(weight[..., : p - 1, : p - 1], totals.within[..., :-1, -1])
+    first_vcov, within_slopes = (
+        solver @ omega @ solver.mT,
+        _times(weight[..., : p - 1, : p - 1], totals.within[..., :-1, -1]),
+    )
     if rank == 0:
         nothing = np.full(lead, np.nan)
         return TwoStep(first_step, first_step, first_vcov, None, within_slopes, 0, nothing, nothing, n_units)
@@ -194,4 +199,6 @@ def two_step(over_units: OverUnits, n_units: int, windmeijer: bool = True) -> Tw
         spread_out = _times(select.mT, multiplier)
         derivative = solver @ select @ over_units(lambda units: units.weight_slope(first_step, spread_out))
         vcov = vcov + derivative @ vcov + vcov @ derivative.mT + derivative @ first_vcov @ derivative.mT
-    return TwoStep(first_step, theta, vcov, derivative, within_slopes, rank, (left * multiplier).sum(axis=-1), f, n_units)
+    return TwoStep(
+        first_step, theta, vcov, derivative, within_slopes, rank, (left * multiplier).sum(axis=-1), f, n_units
+    )

@@ -42,7 +42,11 @@ def dummy_names(formula: Formula, labels: Sequence[Any]) -> list[str]:
             f"Effects after the first enter singleton GMM as dummies, at most {MAX_DUMMIES}; these would need "
             f"{total:,}. The unit comes first, as in '| firm + year'."
         )
-    return [f"{grouping_name(e)}[{level}]" for e, levels in zip(formula.effects[1:], labels, strict=True) for level in levels[1:]]
+    return [
+        f"{grouping_name(e)}[{level}]"
+        for e, levels in zip(formula.effects[1:], labels, strict=True)
+        for level in levels[1:]
+    ]
 
 
 def dummy_columns(codes: Sequence[Array], sizes: Sequence[int]) -> list[Array]:

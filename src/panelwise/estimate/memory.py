@@ -53,7 +53,7 @@ class MemoryRegression(Regression):
 
         self.terms, columns = prepared.columns(keep)
         self._nonzero = [nonzero_rows(column, keep) for column in columns[:-1]]
-        self.layout, effects, pivot = Layout.identity(len(rows.frame)), [], 0
+        self.layout, effects, pivot = Layout.identity(len(rows.frame)), list[Factor](), 0
         if prepared.effects:
             self.layout, effects, pivot = group_rows(prepared.effects, keep)
         self._factors = dict(zip(request.formula.effects, effects, strict=True))
@@ -133,7 +133,9 @@ class MemoryRegression(Regression):
     def row_total(self, function: Callable[[Rows], Any], leverage: Array | None = None) -> Any:
         return sum_blocks(lambda span: function(self.rows(span, leverage)), *self.values.shape)
 
-    def cluster_sums(self, cluster: Grouping, function: Callable[[Rows], Summand], leverage: Array | None = None) -> Array:
+    def cluster_sums(
+        self, cluster: Grouping, function: Callable[[Rows], Summand], leverage: Array | None = None
+    ) -> Array:
         factor = self.factor(cluster)
         return streamed_group_sums(lambda span: function(self.rows(span, leverage)), factor.codes, factor.size)
 
@@ -173,10 +175,10 @@ class MemoryRegression(Regression):
         from panelwise.estimate.blocks import RowBlocks, is_narrow
 
         if cluster not in self._blocks:
-            nested, free = self._census.split_by_nesting(cluster)
-            sizes = (sum(effect.size for effect in effects) for effects in (free, nested))
+            nested, free = ([self._census.effects[e] for e in part] for part in self._census.split_by_nesting(cluster))
+            n_free, n_nested = (sum(effect.size for effect in effects) for effects in (free, nested))
             self._blocks[cluster] = None
-            if is_narrow(*sizes, self.ols.k, len(self.values)):
+            if is_narrow(n_free, n_nested, self.ols.k, len(self.values)):
                 basis = dummy_basis(nested, free, self.weights, len(self.values))
                 self._blocks[cluster] = RowBlocks(basis, self.values, self.factor(cluster))
         return self._blocks[cluster]
@@ -205,7 +207,9 @@ class MemoryRegression(Regression):
         if self.absorber and not inverse:
             estimates = projected_leverage(self.absorber, self.residualise, seed)
         else:
-            exact = exact_leverage(self.absorber.tabs, inverse) if self.absorber and inverse else np.zeros(len(self.values))
+            exact = (
+                exact_leverage(self.absorber.tabs, inverse) if self.absorber and inverse else np.zeros(len(self.values))
+            )
             q = self.values[:, :-1]
             for_blocks(lambda s: np.add(exact[s], np.einsum("ij,ij->i", q[s], q[s]), out=exact[s]), *q.shape)
             estimates = [exact]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,10 +86,9 @@ def weigh_and_gram(z: Array, weights: Array | None) -> Array:
 
 
 def merge_triangles(triangles: Iterable[Array]) -> Array:
-    merged = None
+    merged: Any = None
     for rows in triangles:
         merged = np.linalg.qr(rows if merged is None else np.vstack([merged, rows]), mode="r")
-    assert merged is not None
     return merged
 
 
@@ -164,7 +163,7 @@ def solve(
     else:
         kept, transform, theta, dependent = _by_elimination(make_triangle(), kept, noise)
         for column, causes in dependent.items():
-            others = [names[cause] for cause in causes] or ["the earlier terms"]
+            others = [names[cause] for cause in causes.tolist()] or ["the earlier terms"]
             reasons[column] = f"collinear with {listed(others)}" + (", given the fixed effects" if effects else "")
     coef = transform @ theta
     rotation = np.zeros((len(gram), len(kept) + 1))

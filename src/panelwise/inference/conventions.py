@@ -17,7 +17,11 @@ _COMMANDS = {
     "xtreg": ("xtreg", "keep", "Keeps singletons in N and G, but leaves nested effects out of K."),
     "reghdfe": ("reghdfe", "drop", "Drops singletons, and leaves nested effects and redundant levels out of K."),
     "reghdfe, keepsingletons": ("reghdfe", "keep", "As reghdfe, but singletons still count in N and G."),
-    "fixest": ("fixest", "drop", "Drops singletons; a nested effect counts as one level, and disconnected levels count."),
+    "fixest": (
+        "fixest",
+        "drop",
+        "Drops singletons; a nested effect counts as one level, and disconnected levels count.",
+    ),
     "linearmodels": ("", "keep", "PanelOLS keeps singletons, has no G/(G-1), and takes df from N less all parameters."),
 }
 
@@ -42,7 +46,10 @@ def conventions(regression: Regression, choice: Choice, term: int) -> pd.DataFra
     def row(command: str, ssc: str, singletons: str, why: str) -> dict[str, Any]:
         own = base
         if command == "xtreg" and family == "HC" and effects:
-            own, why = replace(base, kind="CR0", clusters=effects[:1]), "Its robust option clusters by the panel unit. " + why
+            own, why = (
+                replace(base, kind="CR0", clusters=effects[:1]),
+                "Its robust option clusters by the panel unit. " + why,
+            )
         try:
             census = regression.census(singletons)
             counts = count(census, regression.ols.k, ssc, own.clusters) if ssc else _linearmodels(regression, own)

@@ -35,7 +35,8 @@ class Choice:
         if len(self.clusters) > 1:
             raise PanelwiseError(
                 f"{feature} is defined for one cluster variable, and this fit has {len(self.clusters)}. Choose one, "
-                f"as in with_vcov('CR1', cluster={grouping_name(self.clusters[0])!r}); multiway clustering has CR0 and CR1."
+                f"as in with_vcov('CR1', cluster={grouping_name(self.clusters[0])!r}); multiway clustering has "
+                "CR0 and CR1."
             )
         return self.clusters[0]
 
@@ -120,7 +121,10 @@ def _clustered(regression: Regression, result: Covariance) -> Array:
 def lost_identification(regression: Regression, cluster: Grouping, lost: dict[int, list[Any]]) -> list[str]:
     if not lost:
         return []
-    pairs = (f"{regression.ols.terms[term]} without {grouping_name(cluster)} = {listed(labels, 3)}" for term, labels in lost.items())
+    pairs = (
+        f"{regression.ols.terms[term]} without {grouping_name(cluster)} = {listed(labels, 3)}"
+        for term, labels in lost.items()
+    )
     return [
         f"A coefficient is not identified without a single cluster, as with one treated cluster: {listed(pairs, 3)}. "
         "No cluster-robust standard error or p-value can be trusted for such a term."

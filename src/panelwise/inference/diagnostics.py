@@ -77,8 +77,8 @@ def diagnose(regression: Regression, choice: Choice, term: int) -> Findings:
     from panelwise.inference.corrections import corrections_for
 
     ols, kept = regression.ols, regression.request.singletons == "keep"
-    factors = (_factor(regression, choice, singletons) for singletons in ("keep", "drop"))
-    findings = Findings(ols.terms[term], float(ols.coef[term]), regression.account.singleton_rounds, kept, *factors)
+    q, q_star = (_factor(regression, choice, singletons) for singletons in ("keep", "drop"))
+    findings = Findings(ols.terms[term], float(ols.coef[term]), regression.account.singleton_rounds, kept, q, q_star)
     if not choice.clusters:
         return findings
     cluster = min(choice.clusters, key=regression.census().n_clusters)
@@ -93,14 +93,17 @@ def diagnose(regression: Regression, choice: Choice, term: int) -> Findings:
         limits.append(f"The leave-one-out slopes are left out. {error}")
     leverage, caveat = regression.cluster_leverage(cluster)
     columns = {"size": sizes.round().astype(np.int64), "leverage": leverage, "partial_leverage": shares / shares.sum()}
-    table = pd.DataFrame(columns | {"coef_without": without, "essential": lost[:, 0]}, regression.cluster_labels(cluster))
+    table = pd.DataFrame(
+        columns | {"coef_without": without, "essential": lost[:, 0]}, regression.cluster_labels(cluster)
+    )
     undefined = any(nested_effects(regression.census(), [cluster])) or sums @ sums < 1e-18 * sizes.max()
     support = regression.support(term, cluster)
     return replace(
         findings,
         cluster=grouping_name(cluster),
         n_clusters=len(sizes),
-        singleton_clusters=regression.census("keep").n_clusters(cluster) - regression.census("drop").n_clusters(cluster),
+        singleton_clusters=regression.census("keep").n_clusters(cluster)
+        - regression.census("drop").n_clusters(cluster),
         effective_clusters=float(shares.sum() ** 2 / (shares @ shares)),
         effective_clusters_rho1=np.nan if undefined else float((sums @ sums) ** 2 / (sums**4).sum()),
         treated_clusters=len(support.clusters) if support and support.binary else None,

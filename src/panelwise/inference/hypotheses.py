@@ -72,8 +72,12 @@ class Reader:
                         raise unknown("term", name, self._terms)
                     return Value(coef[int(found[1])], 1.0 * (np.arange(len(coef)) == int(found[1])), 1)
                 case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-                    return _combine(ast.Sub() if isinstance(sign, ast.USub) else ast.Add(), visit(ast.Constant(0)), visit(operand))
-                case ast.BinOp(left=left, op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div() | ast.Pow() as op, right=right):
+                    return _combine(
+                        ast.Sub() if isinstance(sign, ast.USub) else ast.Add(), visit(ast.Constant(0)), visit(operand)
+                    )
+                case ast.BinOp(
+                    left=left, op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div() | ast.Pow() as op, right=right
+                ):
                     return _combine(op, visit(left), visit(right))
                 case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
                     (function, slope), inner = _FUNCTIONS[name], visit(argument)

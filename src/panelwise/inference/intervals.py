@@ -19,7 +19,7 @@ def method_named(method: str) -> str:
 
 
 def _two_sided(draws: Array, value: float) -> float:
-    return min(2 * min(np.mean(draws <= value), np.mean(draws >= value)), 1.0)
+    return float(np.min([2 * np.mean(draws <= value), 2 * np.mean(draws >= value), 1.0]))
 
 
 def _share_below(draws: Array, value: float) -> float:

@@ -74,7 +74,7 @@ def by_lanczos(hat: Callable[[Array], Array], x: Array, power: float) -> tuple[A
 
     length = np.linalg.norm(x, axis=0)
     start = (x / np.where(length > 0, length, 1), np.zeros(x.shape), np.zeros(x.shape[1]))
-    state, alphas, betas = start, [], []
+    state, alphas, betas = start, list[Array](), list[Array]()
     mixture, lost, unsettled = np.zeros((_MOST_STEPS, x.shape[1])), np.zeros(x.shape[1]), set(range(x.shape[1]))
     while unsettled:
         if len(alphas) + (more := max(4, len(alphas) // 6)) > _MOST_STEPS:
@@ -87,7 +87,9 @@ def by_lanczos(hat: Callable[[Array], Array], x: Array, power: float) -> tuple[A
         for j in sorted(unsettled):
             values, vectors = eigh_tridiagonal(np.array(alphas)[:, j], np.array(betas)[:-1, j], lapack_driver="stev")
             weights = vectors @ (inflation(values, power) * vectors[0])
-            if np.linalg.norm(weights - mixture[: len(weights), j]) <= 10 * _ACCURACY * max(np.linalg.norm(weights), 1):
+            if np.linalg.norm(weights - mixture[: len(weights), j]) <= 10 * _ACCURACY * np.hypot(
+                np.linalg.norm(weights), 1
+            ):
                 unsettled.remove(j)
             mixture[: len(weights), j], lost[j] = weights, (values >= LEVERAGE_ONE) @ vectors[0] ** 2
     state, out = start, np.zeros(x.shape)

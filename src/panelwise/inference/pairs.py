@@ -99,7 +99,9 @@ def pairs_draws(regression: Regression, cluster: Grouping | None, reps: int, see
         units, copies = (local.factor(cluster).size, None) if cluster else (len(local.values), local.copies)
 
     def run(batch: slice) -> tuple[Array, Array]:
-        return refit(np.array([draw_counts(seed, draw, units, copies) for draw in range(batch.start, batch.stop)], float))
+        return refit(
+            np.array([draw_counts(seed, draw, units, copies) for draw in range(batch.start, batch.stop)], float)
+        )
 
     work = batches(reps, step)
     shifts, variances = zip(*tracked(stream(run, work), len(work), "Bootstrap"), strict=True)
@@ -136,4 +138,6 @@ def fit_acceleration(regression: Regression, cluster: Grouping | None) -> tuple[
         assert cluster is not None
         caveat = "BCa is approximate: its acceleration comes from the clusters' scores, not from leaving each out."
         return acceleration(regression.cluster_sums(cluster, scores)[:, :-1] @ regression.ols.transform.T), caveat
-    return acceleration(shifts, copies), "BCa is approximate: leverage comes from random projections." if approximate else None
+    return acceleration(
+        shifts, copies
+    ), "BCa is approximate: leverage comes from random projections." if approximate else None

@@ -31,7 +31,9 @@ def _as_value(result: Any) -> Value:
     try:
         estimates = pd.Series([float(result)], ["statistic"]) if is_scalar else pd.Series(result).astype(float)
     except (TypeError, ValueError):
-        raise PanelwiseError(f"The statistic must return a number, a Series or a fit; got a {type(result).__name__}.") from None
+        raise PanelwiseError(
+            f"The statistic must return a number, a Series or a fit; got a {type(result).__name__}."
+        ) from None
     if not estimates.index.is_unique or estimates.empty:
         raise PanelwiseError("The statistic must return at least one number, and name each only once.")
     return Value(estimates, None, is_scalar)
@@ -42,7 +44,9 @@ class Resampler:
 
     def __init__(self, statistic: Callable[[Any], Any], data: Any, cluster: str | None) -> None:
         if not callable(statistic):
-            raise PanelwiseError(f"The statistic comes first, as a function of a frame; got a {type(statistic).__name__}.")
+            raise PanelwiseError(
+                f"The statistic comes first, as a function of a frame; got a {type(statistic).__name__}."
+            )
         table = as_table(data)
         self._data = table.select(table.columns) if isinstance(data, str | os.PathLike) else data
         self._data = self._data.collect() if hasattr(self._data, "collect") else self._data
@@ -57,9 +61,16 @@ class Resampler:
             ids = table.select(self._cluster)
             for name in self._cluster:
                 if (missing := missing_rows(ids[name])) is not None:
-                    raise PanelwiseError(f"Column {name!r} is missing in {missing.sum():,} rows, which belong to no cluster. Drop them first.")
+                    raise PanelwiseError(
+                        f"Column {name!r} is missing in {missing.sum():,} rows, which belong to no cluster. Drop "
+                        "them first."
+                    )
             factor = encode_grouping(ids, self._cluster)
-            self._order, self._sizes, self.labels = Layout.grouped_by(factor).source_rows(), factor.counts, factor.labels
+            self._order, self._sizes, self.labels = (
+                Layout.grouped_by(factor).source_rows(),
+                factor.counts,
+                factor.labels,
+            )
         if len(self.labels) < 2:
             raise PanelwiseError(f"Resampling needs at least two {'clusters' if clusters else 'rows'}.")
         self._starts = first_rows(self._sizes)

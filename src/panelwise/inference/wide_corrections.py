@@ -52,7 +52,10 @@ class WideCorrections(Corrections):
             if len(rows) > DENSE_ROWS:
                 out[rows], mass[batch.start] = by_lanczos(lambda v: of_effects(v) + q @ (q.T @ v), x[rows], power)
                 return
-            hat, edges = of_effects(np.eye(len(rows))) + q @ q.T, starts[batch.start : batch.stop + 1] - starts[batch.start]
+            hat, edges = (
+                of_effects(np.eye(len(rows))) + q @ q.T,
+                starts[batch.start : batch.stop + 1] - starts[batch.start],
+            )
             for cluster, (low, high) in enumerate(pairwise(edges.tolist()), batch.start):
                 own = rows[low:high]
                 out[own], mass[cluster] = by_eigenvalues(hat[low:high, low:high], x[own], power)

@@ -91,9 +91,13 @@ def _row_draws(
     residuals = local.values @ series.residuals
     if series.fitted is not None and drawn_by is None:
         leverage, q = local.leverage(choice.seed), local.values[:, :-1]
-        released = ((q**2).sum(axis=1) - ((q @ series.fitted) ** 2).sum(axis=1)) / (1 if local.copies is None else local.copies)
+        released = ((q**2).sum(axis=1) - ((q @ series.fitted) ** 2).sum(axis=1)) / (
+            1 if local.copies is None else local.copies
+        )
         residuals *= inflation(leverage.values - released, 1)[:, None]
-        notes += ["The jackknife residuals are approximate: leverage comes from random projections."] * bool(leverage.halves)
+        notes += ["The jackknife residuals are approximate: leverage comes from random projections."] * bool(
+            leverage.halves
+        )
     elif series.fitted is not None and drawn_by is not None:
         from panelwise.inference.wide_corrections import WideCorrections
 
@@ -143,7 +147,11 @@ def wild_bootstrap(
     gap = restrictions.matrix @ ols.coef - restrictions.values
     series = _series(directions, np.linalg.solve(lengths.T, gap), options)
     blocks = regression.blocks(drawn_by) if drawn_by and choice.clusters == (drawn_by,) else None
-    engine = ClusterDraws(blocks, series) if blocks else _row_draws(regression, choice, drawn_by, series, multipliers.reps, notes)
+    engine = (
+        ClusterDraws(blocks, series)
+        if blocks
+        else _row_draws(regression, choice, drawn_by, series, multipliers.reps, notes)
+    )
     work = multipliers.batches
     parts = list(tracked(stream(lambda batch: engine(multipliers.of(batch)), work), len(work), "Wild bootstrap"))
     estimates, covariance = (np.concatenate(same) for same in zip(*parts, strict=True))

@@ -10,7 +10,20 @@ import pyarrow.compute as pc
 from panelwise.errors import PanelwiseError, listed
 from panelwise.io.options import ReadOptions
 
-MISSING = ("NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", ".", *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"))
+MISSING = (
+    "NA",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "#NA",
+    "<NA>",
+    "NaN",
+    "nan",
+    "NULL",
+    "null",
+    ".",
+    *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
+)
 _SPACES = " \u00a0\u202f\u2009'’"
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -62,7 +75,9 @@ class CellReader:
             mark: _OTHER_MARK[mark] + _SPACES if options.thousands is None else options.thousands
             for mark in (stated or ".,")
         }
-        self._patterns = {mark: _pattern(mark, re.sub(r"[\\\]^-]", r"\\\g<0>", s)) for mark, s in self._separators.items()}
+        self._patterns = {
+            mark: _pattern(mark, re.sub(r"[\\\]^-]", r"\\\g<0>", s)) for mark, s in self._separators.items()
+        }
         tests = {mark: re.compile(pattern).match for mark, pattern in self._patterns.items()}
         readings = {tuple(mark for mark, test in tests.items() if test(cell.strip())) for cell in set(sample)}
         self._evidence = {stated} if stated else {marks[0] for marks in readings if len(marks) == 1}
@@ -97,7 +112,8 @@ class CellReader:
         if not self._evidence and self._delimiter != ";" and not pc.any(pc.match_substring(doubtful, ",")).as_py():
             return "."
         raise PanelwiseError(
-            f"Column {name!r} of {self._name} is ambiguous: in {doubtful[0].as_py()!r} the mark may be a decimal mark or "
+            f"Column {name!r} of {self._name} is ambiguous: in {doubtful[0].as_py()!r} the mark may be a decimal "
+            "mark or "
             f"a thousands separator. Give the decimal mark with {self._options.flag('decimal')}."
         )
 
@@ -154,4 +170,8 @@ def _are_codes(values: Any) -> bool:
 
 def drop_blank_columns(columns: dict[str, Any], wanted: Sequence[str] | None) -> dict[str, Any]:
     """A delimiter at the end of every line is not a column."""
-    return {n: c for n, c in columns.items() if wanted is not None or not (n.startswith("Unnamed: ") and c.null_count == len(c))}
+    return {
+        n: c
+        for n, c in columns.items()
+        if wanted is not None or not (n.startswith("Unnamed: ") and c.null_count == len(c))
+    }

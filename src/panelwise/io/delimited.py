@@ -65,7 +65,13 @@ class DelimitedFile:
         if sample.lstrip()[:15].lower().startswith(("<!doctype", "<html", "<?xml", '{"', "[{")):
             raise PanelwiseError(f"{name} is mislabelled: it holds a web page, XML or JSON, and not a table.")
         declared = re.match(r'"?sep=(.)"?\s*[\r\n]', sample, re.IGNORECASE)
-        self._delimiter = _stated_delimiter(options.sep) if options.sep else declared[1] if declared else _guess_delimiter(name, sample)
+        self._delimiter = (
+            _stated_delimiter(options.sep)
+            if options.sep
+            else declared[1]
+            if declared
+            else _guess_delimiter(name, sample)
+        )
         if not options.sep and self._delimiter != ",":
             routine = self._delimiter == "\t" and ".csv" not in name.lower()
             options.guessed(f"Read {name} with {self._delimiter!r} between the columns", "sep", routine)
@@ -75,7 +81,9 @@ class DelimitedFile:
         self.columns, self._header_lines = column_names(name, rows[header]), records[header][0]
         ends = islice(re.finditer(rb"\r\n|\r|\n", data[:_SAMPLE_BYTES]), self._header_lines - 1, None)
         self._data, self._start = data, next((end.end() for end in ends), len(data))
-        self._spaced_quotes = self._delimiter == " " or re.search(rf'(?m)(^|{re.escape(self._delimiter)}) +"', sample) is not None
+        self._spaced_quotes = (
+            self._delimiter == " " or re.search(rf'(?m)(^|{re.escape(self._delimiter)}) +"', sample) is not None
+        )
         body = rows[header + 1 : len(rows) - (len(data) > _SAMPLE_BYTES)]
         self._cells = CellReader(name, options, (cell for row in body for cell in row), self._delimiter)
 
@@ -91,7 +99,9 @@ class DelimitedFile:
                 raise PanelwiseError(f"{self._name} {cause}: {short}, but the header has {width}.")
             if filled(row) and row != [_END]:
                 if filled(row[width:]):
-                    raise PanelwiseError(f"{self._name} has ragged rows: line {first} has {len(row)} fields, but the header has {width}.")
+                    raise PanelwiseError(
+                        f"{self._name} has ragged rows: line {first} has {len(row)} fields, but the header has {width}."
+                    )
                 if len(row) < width and not all(name.startswith("Unnamed: ") for name in self.columns[len(row) :]):
                     short = f"line {first} has {len(row)} field{'s' * (len(row) > 1)}"
                 writer.writerow((row + [""] * width)[:width])
@@ -131,9 +141,15 @@ class DelimitedFile:
         if self._data.count(b"\n", self._start) > len(table):
             for last, row in _records(self._name, self._data[self._start :].decode(), self._delimiter):
                 inner = [line for cell in row if "\n" in cell for line in cell.splitlines()[1:]]
-                if inner and len(self.columns) > 2 and all(line.count(self._delimiter) == len(self.columns) - 1 for line in inner):
+                if (
+                    inner
+                    and len(self.columns) > 2
+                    and all(line.count(self._delimiter) == len(self.columns) - 1 for line in inner)
+                ):
                     line = self._header_lines + last - len(inner)
-                    raise PanelwiseError(f"{self._name} has a stray quote in line {line}, which swallows the rows after it.")
+                    raise PanelwiseError(
+                        f"{self._name} has a stray quote in line {line}, which swallows the rows after it."
+                    )
 
     def read(self, names: Sequence[str] | None, ids: Collection[str]) -> pd.DataFrame:
         wanted = list(self.columns if names is None else names)

@@ -46,7 +46,9 @@ def _sheet_rows(name: str, data: bytes, options: ReadOptions) -> list[list[Any]]
 class Workbook:
     def __init__(self, name: str, data: bytes, options: ReadOptions) -> None:
         self._options, rows = options, _sheet_rows(name, data, options)
-        header = find_header(name, [list(map(_as_text, row)) for row in rows[: _SAMPLE_ROWS + (options.skip or 0)]], options)
+        header = find_header(
+            name, [list(map(_as_text, row)) for row in rows[: _SAMPLE_ROWS + (options.skip or 0)]], options
+        )
         self.columns = column_names(name, list(map(_as_text, rows[header])))
         self._rows = [row for row in rows[header + 1 :] if not all(map(_is_blank, row))]
         if not self._rows:
@@ -58,7 +60,9 @@ class Workbook:
         """Cells that the sheet holds as numbers are taken as they are; only the text among them is interpreted."""
         at, missing = self.columns.index(name), self._options.na or ()
         cells = ["" if missing and _as_text(row[at]) in missing else row[at] for row in self._rows]
-        texts = self._cells.convert(name, pa.array([c if isinstance(c, str) else None for c in cells], pa.string()), is_id)
+        texts = self._cells.convert(
+            name, pa.array([c if isinstance(c, str) else None for c in cells], pa.string()), is_id
+        )
         if is_id and any(isinstance(cell, float) and abs(cell) >= _DIGITS_KEPT for cell in cells):
             raise PanelwiseError(
                 f"Column {name!r} holds ids of more than 15 digits as numbers, of which a spreadsheet keeps only 15, "

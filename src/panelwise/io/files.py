@@ -40,7 +40,9 @@ class DataFile:
         self.columns = self._reader.columns
 
     def _current_version(self) -> list[tuple[int, int]]:
-        paths = [found for path in map(Path, self.files) for found in (sorted(path.rglob("*")) if path.is_dir() else [path])]
+        paths = [
+            found for path in map(Path, self.files) for found in (sorted(path.rglob("*")) if path.is_dir() else [path])
+        ]
         return [(info.st_size, info.st_mtime_ns) for info in map(os.stat, paths)]
 
     @contextlib.contextmanager
@@ -56,7 +58,9 @@ class DataFile:
             raise PanelwiseError(f"There is no permission to read {self._name}.") from None
         except Exception as error:
             what, cause = formats.DESCRIPTIONS.get(self._kind, "Parquet"), str(error).partition("\n")[0]
-            raise PanelwiseError(f"Cannot read {self._name} as {what}; it may be truncated or damaged ({cause}).") from error
+            raise PanelwiseError(
+                f"Cannot read {self._name} as {what}; it may be truncated or damaged ({cause})."
+            ) from error
 
     def _bytes(self) -> bytes:
         if self._streamed is None and os.path.getsize(self._path) > formats.MAX_TEXT_BYTES:
@@ -145,7 +149,9 @@ def read(
     if not isinstance(path, str | os.PathLike):
         raise PanelwiseError(f"read takes a file's path; got a {type(path).__name__}.")
     spellings = [na] if isinstance(na, str) else na
-    file = DataFile(path, ReadOptions(format, sheet, encoding, sep, decimal, thousands, skip, spellings, " ".join(columns or ())))
+    file = DataFile(
+        path, ReadOptions(format, sheet, encoding, sep, decimal, thousands, skip, spellings, " ".join(columns or ()))
+    )
     for column in columns or ():
         if column not in file.columns:
             raise unknown("column", column, file.columns)

@@ -65,7 +65,9 @@ def decompress(name: str, data: bytes, compression: str) -> bytes:
 
 
 def too_much_text(name: str) -> TooLargeError:
-    return TooLargeError(f"{name} holds more than {MAX_TEXT_BYTES >> 30} GiB of text. Convert it to a folder of Parquet files.")
+    return TooLargeError(
+        f"{name} holds more than {MAX_TEXT_BYTES >> 30} GiB of text. Convert it to a folder of Parquet files."
+    )
 
 
 def format_by_name(name: str) -> str | None:

@@ -61,5 +61,7 @@ def column_names(name: str, header: Sequence[str]) -> list[str]:
 def require_distinct(name: str, columns: Sequence[str]) -> list[str]:
     for column, count in Counter(columns).items():
         if count > 1:
-            raise PanelwiseError(f"{name} has duplicate column names: {column!r} occurs {count} times. Rename all but one.")
+            raise PanelwiseError(
+                f"{name} has duplicate column names: {column!r} occurs {count} times. Rename all but one."
+            )
     return list(columns)

@@ -24,8 +24,12 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise PanelwiseError(f"The decimal mark must be '.' or ','; got {self.decimal!r}.")
-        if self.thousands is not None and (len(self.thousands) > 1 or self.thousands == self.decimal or self.thousands.isdigit()):
-            raise PanelwiseError(f"The thousands separator must be one character, unlike the decimal mark; got {self.thousands!r}.")
+        if self.thousands is not None and (
+            len(self.thousands) > 1 or self.thousands == self.decimal or self.thousands.isdigit()
+        ):
+            raise PanelwiseError(
+                f"The thousands separator must be one character, unlike the decimal mark; got {self.thousands!r}."
+            )
         if self.skip is not None and self.skip < 0:
             raise PanelwiseError(f"skip is the number of lines above the header, so not {self.skip}.")
 

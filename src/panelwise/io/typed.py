@@ -27,7 +27,9 @@ class ArrowFile:
         else:
             from pyarrow import parquet
 
-            names = (parquet.ParquetDataset(content).schema if kind == "folder" else parquet.read_schema(self._source())).names
+            names = (
+                parquet.ParquetDataset(content).schema if kind == "folder" else parquet.read_schema(self._source())
+            ).names
         self.columns = [column for column in require_distinct(name, names) if not column.startswith("__index_level_")]
 
     def _source(self) -> Any:
@@ -51,7 +53,9 @@ class StatisticalFile:
     def _load(self, **arguments: Any) -> tuple[pd.DataFrame, Any]:
         import pyreadstat
 
-        reader = getattr(pyreadstat, "read_" + {"stata": "dta", "spss": "sav", "sas": "sas7bdat"}.get(self._kind, "xport"))
+        reader = getattr(
+            pyreadstat, "read_" + {"stata": "dta", "spss": "sav", "sas": "sas7bdat"}.get(self._kind, "xport")
+        )
         source = io.BytesIO(self._content) if isinstance(self._content, bytes) else self._content
         try:
             return reader(source, disable_datetime_conversion=True, encoding=self._options.encoding, **arguments)

@@ -33,7 +33,13 @@ def answers_grid(report: AuditReport) -> Grid:
     worst = report.rates.size.max(axis=1)
 
     def verdict(name: str) -> str:
-        return "recommended" if name == report.recommended else "rejects too often" if worst[name] > report.tolerated else ""
+        return (
+            "recommended"
+            if name == report.recommended
+            else "rejects too often"
+            if worst[name] > report.tolerated
+            else ""
+        )
 
     def shown(value: float, digits: int) -> str:
         return "" if np.isnan(value) else f"{value:.0f}" if digits == 3 and value >= 100 else number(value, digits)
@@ -48,7 +54,11 @@ def answers_grid(report: AuditReport) -> Grid:
 def rates_grid(report: AuditReport) -> Grid:
     size, error, power, *_ = report.rates
     rows = [
-        [name, *(f"{100 * r:.1f} ± {100 * e:.1f}" for r, e in zip(size.loc[name], error.loc[name], strict=True)), f"{100 * power.loc[name].mean():.0f}"]
+        [
+            name,
+            *(f"{100 * r:.1f} ± {100 * e:.1f}" for r, e in zip(size.loc[name], error.loc[name], strict=True)),
+            f"{100 * power.loc[name].mean():.0f}",
+        ]
         for name in size.index
     ]
     return Grid(["method", *size.columns, "power"], rows)
@@ -70,5 +80,14 @@ def audit_document(report: AuditReport) -> Document:
     heading = [f"Audit of {found.term} in {report.formula}", f"Estimate: {number(found.estimate)}."]
     if found.cluster:
         treated = f", {found.treated_clusters:,} treated" if found.treated_clusters is not None else ""
-        heading[1] += f" Clusters of {found.cluster}: {found.n_clusters:,} ({found.effective_clusters:.1f} effective{treated})."
-    return [heading, answers_grid(report), rates_caption(report), rates_grid(report), model_lines(report) + report.notes, report.reason]
+        heading[1] += (
+            f" Clusters of {found.cluster}: {found.n_clusters:,} ({found.effective_clusters:.1f} effective{treated})."
+        )
+    return [
+        heading,
+        answers_grid(report),
+        rates_caption(report),
+        rates_grid(report),
+        model_lines(report) + report.notes,
+        report.reason,
+    ]

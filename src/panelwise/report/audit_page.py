@@ -45,7 +45,8 @@ def _headline(report: audit.AuditReport) -> str:
         return "No p-value can be believed"
     _, _, p, lower, upper = report.table.loc[report.recommended]
     shown = audit.shown_p(report.recommended, p)
-    return f"Believe {report.recommended}: p {'' if shown[0] == '<' else '= '}{shown}, 95% interval {number(lower, 4)} to {number(upper, 4)}"
+    interval = f"95% interval {number(lower, 4)} to {number(upper, 4)}"
+    return f"Believe {report.recommended}: p {'' if shown[0] == '<' else '= '}{shown}, {interval}"
 
 
 def audit_page(report: audit.AuditReport) -> str:
@@ -53,7 +54,7 @@ def audit_page(report: audit.AuditReport) -> str:
     title, clusters = escape_html(f"Audit of {found.term}"), ""
     if found.clusters is not None:
         clusters = (
-            f'<h2>Clusters</h2>{to_html([" ".join(cluster_sentences(found)), *found.limits])}'
+            f"<h2>Clusters</h2>{to_html([' '.join(cluster_sentences(found)), *found.limits])}"
             f'<div class="charts">{"".join(images[2:])}</div>{to_html(cluster_blocks(found))}'
         )
     return f"""<!DOCTYPE html>

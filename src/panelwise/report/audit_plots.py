@@ -60,13 +60,23 @@ def rejection_rates(axes: Axes, report: AuditReport) -> None:
     size, error = report.rates.size, report.rates.size_error
     for at, model in enumerate(size.columns):
         rows = np.arange(len(size)) + 0.2 * (at - (size.shape[1] - 1) / 2)
-        axes.errorbar(size[model], rows, xerr=2 * error[model], fmt=_MARKERS[at], color=PALETTE[at], markersize=4, label=model)
+        axes.errorbar(
+            size[model], rows, xerr=2 * error[model], fmt=_MARKERS[at], color=PALETTE[at], markersize=4, label=model
+        )
     axes.axvline(0.05, color="black", linewidth=0.8, linestyle="--")
     axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * x**2))
     axes.set_xlim(0, min(max(1.15 * size.to_numpy().max(), 0.12), 1.04))
     axes.xaxis.set(major_locator=FixedLocator([0, 0.01, 0.05, 0.1, 0.25, 0.5, 1]), minor_locator=NullLocator())
     axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
-    axes.legend(loc="upper center", bbox_to_anchor=(0.42, -0.17), ncols=3, frameon=False, fontsize=8.5, columnspacing=0.8, handletextpad=0.2)
+    axes.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.42, -0.17),
+        ncols=3,
+        frameon=False,
+        fontsize=8.5,
+        columnspacing=0.8,
+        handletextpad=0.2,
+    )
     _label_methods(axes, report)
     style(axes, "True nulls rejected", "dashed: the 5% level" + "; approximate" * bool(report.rates.approximations))
 
@@ -74,14 +84,26 @@ def rejection_rates(axes: Axes, report: AuditReport) -> None:
 def _by_cluster(axes: Axes, report: AuditReport, x: str, y: str) -> None:
     assert report.findings.clusters is not None
     table = report.findings.clusters.sort_values("partial_leverage", ascending=False)
-    shown = table.iloc[np.unique(np.r_[: min(len(table), _MOST_POINTS // 3), np.linspace(0, len(table) - 1, _MOST_POINTS).astype(int)])]
+    shown = table.iloc[
+        np.unique(np.r_[: min(len(table), _MOST_POINTS // 3), np.linspace(0, len(table) - 1, _MOST_POINTS).astype(int)])
+    ]
     axes.scatter(shown[x], shown[y], s=22, color=PALETTE[0], alpha=0.65, linewidths=0)
     for label, row in table.head(3).dropna(subset=[y]).iterrows():
-        axes.annotate(printable(str(label))[:18], (row[x], row[y]), xytext=(-5, 3), textcoords="offset points", ha="right", fontsize=8.5, parse_math=False)
+        axes.annotate(
+            printable(str(label))[:18],
+            (row[x], row[y]),
+            xytext=(-5, 3),
+            textcoords="offset points",
+            ha="right",
+            fontsize=8.5,
+            parse_math=False,
+        )
     axes.locator_params(nbins=5)
     axes.margins(0.1)
     if len(shown) < len(table):
-        axes.text(0.02, 0.97, f"{len(shown):,} of {len(table):,} shown", transform=axes.transAxes, fontsize=8.5, va="top")
+        axes.text(
+            0.02, 0.97, f"{len(shown):,} of {len(table):,} shown", transform=axes.transAxes, fontsize=8.5, va="top"
+        )
 
 
 def cluster_leverage(axes: Axes, report: AuditReport) -> None:
@@ -101,7 +123,10 @@ def leave_one_out(axes: Axes, report: AuditReport) -> None:
 
 def charts(report: AuditReport) -> dict[str, Chart]:
     """By description."""
-    found: dict[str, Chart] = {"95% intervals by method": intervals, "Rejection rates against the 5% line": rejection_rates}
+    found: dict[str, Chart] = {
+        "95% intervals by method": intervals,
+        "Rejection rates against the 5% line": rejection_rates,
+    }
     if report.findings.clusters is not None:
         found |= {"Cluster leverage against size": cluster_leverage, "Slopes with each cluster left out": leave_one_out}
     return found

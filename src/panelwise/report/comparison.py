@@ -65,7 +65,9 @@ class Table(Printable):
         return document.to_html(self._document())
 
 
-def compare(fits: Sequence[Any], heads: Sequence[str], terms: Sequence[str], labels: dict[str, str], digits: int | None) -> Table:
+def compare(
+    fits: Sequence[Any], heads: Sequence[str], terms: Sequence[str], labels: dict[str, str], digits: int | None
+) -> Table:
     from maketables import ETable
 
     # maketables rewrites names that look like interactions or dummies, so it sees only neutral ones.
@@ -76,12 +78,18 @@ def compare(fits: Sequence[Any], heads: Sequence[str], terms: Sequence[str], lab
         for table in (fit.__maketables_coef_table__ for fit in fits)
     ]
     cell = _cell_format(fits, 3) if digits is None else f"b:.{digits}f* \n (se:.{digits}f)"
-    laid_out = ETable(stand_ins, coef_fmt=cell, model_stats=["N"], signif_code=[0.01, 0.05, 0.1], labels={}).df.droplevel(0)
+    laid_out = ETable(
+        stand_ins, coef_fmt=cell, model_stats=["N"], signif_code=[0.01, 0.05, 0.1], labels={}
+    ).df.droplevel(0)
     rows = [["", *(labels.get(name := fit.__maketables_depvar__) or term_label(fit, name) for fit in fits)]]
     for key, name in names.items():
         cells = [[part.strip() for part in str(text).partition("\n")[::2]] for text in laid_out.loc[key]]
         rows += [[name, *(top for top, _ in cells)], ["", *(bottom for _, bottom in cells)]]
     for effect in dict.fromkeys(name for fit in fits for name in fit._effect_names):
-        rows.append([f"Effect: {labels.get(effect, effect)}", *("yes" if effect in fit._effect_names else "-" for fit in fits)])
-    statistics = ([label, *(_statistic(fit.__maketables_stat__(key)) for fit in fits)] for key, label in _STATISTICS.items())
+        rows.append(
+            [f"Effect: {labels.get(effect, effect)}", *("yes" if effect in fit._effect_names else "-" for fit in fits)]
+        )
+    statistics = (
+        [label, *(_statistic(fit.__maketables_stat__(key)) for fit in fits)] for key, label in _STATISTICS.items()
+    )
     return Table(Grid(["", *heads], rows + [row for row in statistics if set(row[1:]) != {"-"}]))

@@ -16,7 +16,10 @@ def singleton_sentences(found: Findings) -> list[str]:
         return ["There are no singletons."]
     rounds = listed((f"{count:,}" for count in found.singleton_rounds), 12)
     whole = f"; they make up {plural(found.singleton_clusters, 'whole cluster')}" if found.singleton_clusters else ""
-    sentences = [f"The fit {'keeps' if found.singletons_kept else 'drops'} {plural(total, 'singleton')} (by round: {rounds}){whole}."]
+    sentences = [
+        f"The fit {'keeps' if found.singletons_kept else 'drops'} {plural(total, 'singleton')} (by round: "
+        f"{rounds}){whole}."
+    ]
     if np.isfinite(found.se_bias):
         verb = "makes" if found.singletons_kept else "would make"
         sentences.append(
@@ -33,7 +36,8 @@ def cluster_sentences(found: Findings) -> list[str]:
     table, name = found.clusters, found.cluster
     top = table["partial_leverage"].idxmax()
     sentences = [
-        f"The {found.n_clusters:,} clusters of {name} hold {table['size'].min():,} to {table['size'].max():,} rows, and "
+        f"The {found.n_clusters:,} clusters of {name} hold {table['size'].min():,} to {table['size'].max():,} "
+        "rows, and "
         f"count as {found.effective_clusters:.1f} effective clusters for {found.term}.",
         f"{name} = {top} supplies {table['partial_leverage'].max():.1%} of the variation that identifies it.",
     ]
@@ -41,7 +45,9 @@ def cluster_sentences(found: Findings) -> list[str]:
         sentences.append(f"{found.term} is 1 in {plural(found.treated_clusters, 'treated cluster')}.")
     if table["coef_without"].notna().any():
         low, high = (number(value, 4) for value in table["coef_without"].agg(["min", "max"]))
-        sentences.append(f"Leaving one cluster out moves the slope from {number(found.estimate, 4)} to between {low} and {high}.")
+        sentences.append(
+            f"Leaving one cluster out moves the slope from {number(found.estimate, 4)} to between {low} and {high}."
+        )
     if table["essential"].any():
         verdict = (
             f"The slope is not identified without {name} = {listed(table.index[table['essential']])}, so no "
@@ -69,4 +75,10 @@ def cluster_blocks(found: Findings) -> Document:
 
 
 def diagnosis_document(found: Findings) -> Document:
-    return [f"Diagnostics for {found.term}", *cluster_blocks(found), list(found.limits), singleton_sentences(found), cluster_sentences(found)]
+    return [
+        f"Diagnostics for {found.term}",
+        *cluster_blocks(found),
+        list(found.limits),
+        singleton_sentences(found),
+        cluster_sentences(found),
+    ]

@@ -96,7 +96,9 @@ def _lines(block: str | list[str]) -> list[str]:
 
 def to_text(document: Document) -> Text:
     def wrap(line: str, indent: str) -> str:
-        return textwrap.fill(printable(line), _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
+        return textwrap.fill(
+            printable(line), _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        )
 
     def render(block: str | Grid | list[str]) -> str:
         if isinstance(block, Grid):
@@ -158,7 +160,9 @@ def to_csv(frame: Any) -> str:
         return "" if isinstance(value, float) and math.isnan(value) else value
 
     out, flat = io.StringIO(), frame.reset_index()
-    csv.writer(out, lineterminator="\n").writerows(map(cell, row) for row in (flat.columns, *flat.itertuples(index=False)))
+    csv.writer(out, lineterminator="\n").writerows(
+        map(cell, row) for row in (flat.columns, *flat.itertuples(index=False))
+    )
     return out.getvalue().rstrip("\n")
 
 

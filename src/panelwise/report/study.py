@@ -50,11 +50,17 @@ def _grid(frame: pd.DataFrame, layout: Mapping[str, tuple[str, int]]) -> Grid:
         columns.append((title, shown))
         if f"{name}_published" in frame:
             columns.append(("published", cells(f"{name}_published", digits)))
-    return Grid([title for title, _ in columns], list(zip(*(shown for _, shown in columns), strict=True)), range(frame.index.nlevels))
+    return Grid(
+        [title for title, _ in columns],
+        list(zip(*(shown for _, shown in columns), strict=True)),
+        range(frame.index.nlevels),
+    )
 
 
 def study_document(name: str, frame: pd.DataFrame, reps: int, seed: int) -> Document:
-    blocks: list[str | Grid] = [f"Study {name}: {reps:,} replications, seed {seed}. Ours are shown ± one simulation error."]
+    blocks: list[str | Grid] = [
+        f"Study {name}: {reps:,} replications, seed {seed}. Ours are shown ± one simulation error."
+    ]
     for caption, layout in _LAYOUTS[name]:
         blocks += [caption, _grid(frame, layout)]
     return blocks

@@ -56,7 +56,9 @@ def rows_line(account: Account, singletons_kept: bool) -> str:
     if account.singletons and singletons_kept:
         kept = f", {plural(account.singletons, 'singleton')} among them"
     elif account.singletons:
-        dropped.append(f"{plural(account.singletons, 'singleton')} (in {plural(len(account.singleton_rounds), 'round')})")
+        dropped.append(
+            f"{plural(account.singletons, 'singleton')} (in {plural(len(account.singleton_rounds), 'round')})"
+        )
         used -= account.singletons
     return f"Rows: {used:,} used of {account.input_rows:,}{kept}. Dropped: {'; '.join(dropped) or 'none'}."
 

@@ -42,8 +42,14 @@ class Audit(Printable):
         methods = applicable_methods(design, choice, term, seed)
         rates = simulate(design, methods, reps, seed)
         found = diagnose(regression, choice, term)
-        table = pd.DataFrame(list(methods.answers.values()), rates.size.index, ["se", "dof", "pvalue", "lower", "upper"])
-        notes = [*methods.notes, *rates.approximations, *(f"{name} is left out. {why}" for name, why in methods.left_out.items())]
+        table = pd.DataFrame(
+            list(methods.answers.values()), rates.size.index, ["se", "dof", "pvalue", "lower", "upper"]
+        )
+        notes = [
+            *methods.notes,
+            *rates.approximations,
+            *(f"{name} is left out. {why}" for name, why in methods.left_out.items()),
+        ]
         report = AuditReport(
             regression.request.formula.text,
             rows_line(regression.account, found.singletons_kept),

@@ -29,7 +29,12 @@ class WildBootstrap(WildOutcome, Printable):
 
     @classmethod
     def _run(
-        cls, regression: Regression, choice: Choice, tested: Restrictions, named: Sequence[Grouping], options: WildOptions
+        cls,
+        regression: Regression,
+        choice: Choice,
+        tested: Restrictions,
+        named: Sequence[Grouping],
+        options: WildOptions,
     ) -> "WildBootstrap":
         result = cls(**vars(wild_bootstrap(regression, choice, tested, named, options)))
         for note in result.notes:
@@ -39,7 +44,9 @@ class WildBootstrap(WildOutcome, Printable):
     def _document(self) -> Document:
         draws = f"All {self.reps:,} sign patterns" if self.enumerated else f"{self.reps:,} draws (seed {self.seed})"
         interval = f", {100 * self.level:g}% interval {number(self.ci[0])} to {number(self.ci[1])}" if self.ci else ""
-        outcome = f"{'t' if self.ci else 'F'} = {self.statistic:.4f}, {_bootstrap_p(self.pvalue, self.reps, 'p ')}{interval}."
+        outcome = (
+            f"{'t' if self.ci else 'F'} = {self.statistic:.4f}, {_bootstrap_p(self.pvalue, self.reps, 'p ')}{interval}."
+        )
         return [[f"Wild bootstrap of {self.hypothesis}", f"{draws}, {self.method}.", outcome], list(self.notes)]
 
 
@@ -92,7 +99,10 @@ class _Resampled(Printable):
         return pd.DataFrame({"estimate": self._estimate, "se": se, "pvalue": pvalue}).join(interval)
 
     def _grid(self, tidy: pd.DataFrame, show_p: Callable[[float], str], level: float) -> Grid:
-        rows = [[str(n), number(b), number(se), show_p(p), number(low), number(high)] for n, b, se, p, low, high in tidy.itertuples()]
+        rows = [
+            [str(n), number(b), number(se), show_p(p), number(low), number(high)]
+            for n, b, se, p, low, high in tidy.itertuples()
+        ]
         return Grid(["", "estimate", "se", "p", f"{100 * level:g}% lower", f"{100 * level:g}% upper"], rows)
 
 
@@ -106,7 +116,9 @@ class Bootstrap(_Resampled):
     _t_draws: Array | None = None
 
     @classmethod
-    def _of_fit(cls, regression: Regression, choice: Choice, named: Sequence[Grouping], reps: int, seed: int | None) -> "Bootstrap":
+    def _of_fit(
+        cls, regression: Regression, choice: Choice, named: Sequence[Grouping], reps: int, seed: int | None
+    ) -> "Bootstrap":
         check_reps(reps)
         seed, ols = resolve_seed(seed), regression.ols
         _, cluster = resampling_plan(choice, named)
@@ -128,7 +140,9 @@ class Bootstrap(_Resampled):
         se, (acceleration, caveat) = ones, self._acceleration if method == "bca" else (0 * ones, None)
         if method == "t":
             if self._se is None or self._t_draws is None:
-                raise PanelwiseError("The bootstrap-t needs a standard error in each draw: let the statistic return a fit.")
+                raise PanelwiseError(
+                    "The bootstrap-t needs a standard error in each draw: let the statistic return a fit."
+                )
             if lost := int((np.isnan(self._t_draws) & ~np.isnan(draws)).any(axis=1).sum()):
                 caveat = f"{lost:,} more draws have no standard error, and are left out of the bootstrap-t."
             draws, se = self._t_draws, self._se
@@ -152,7 +166,9 @@ class Bootstrap(_Resampled):
         ['lower', 'upper']
         """
         check_level(level)
-        return pd.DataFrame([s.interval(level) for s in self._spreads(method)], self._estimate.index, ["lower", "upper"])
+        return pd.DataFrame(
+            [s.interval(level) for s in self._spreads(method)], self._estimate.index, ["lower", "upper"]
+        )
 
     def pvalue(self, method: str = "percentile", null: float = 0.0) -> Any:
         """One less the highest level at which that method's interval leaves out `null`.
@@ -168,7 +184,11 @@ class Bootstrap(_Resampled):
 
     def _document(self, method: str = "percentile", level: float = 0.95) -> Document:
         heading = f"Bootstrap by {self._unit}: {self.reps:,} draws (seed {self.seed}), {method} intervals and p-values"
-        return [heading, self._grid(self.tidy(method, level), partial(_bootstrap_p, reps=max(self.reps // 2, 1)), level), self._failures]
+        return [
+            heading,
+            self._grid(self.tidy(method, level), partial(_bootstrap_p, reps=max(self.reps // 2, 1)), level),
+            self._failures,
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -219,4 +239,8 @@ class Jackknife(_Resampled):
         return self._table(self.se(), self.pvalue(), self.confint(level))
 
     def _document(self, level: float = 0.95) -> Document:
-        return [f"Jackknife by {self._unit}: {self.reps:,} left out in turn", self._grid(self.tidy(level), probability, level), self._failures]
+        return [
+            f"Jackknife by {self._unit}: {self.reps:,} left out in turn",
+            self._grid(self.tidy(level), probability, level),
+            self._failures,
+        ]

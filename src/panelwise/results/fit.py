@@ -12,6 +12,7 @@ import pandas as pd
 from panelwise.design.formula import Grouping, grouping_name, parse_clusters
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, one_of, warn
+from panelwise.estimate.memory import MemoryRegression
 from panelwise.estimate.regression import Regression
 from panelwise.inference import covariance
 from panelwise.inference.covariance import Choice
@@ -36,7 +37,9 @@ Vcov = str | Mapping[str, str] | None
 _PYFIXEST_NAMES = {"hetero": "HC1", "robust": "HC1", "crv1": "CR1", "crv3": "CR3"}
 
 
-def read_choice(vcov: Vcov, cluster: Clusters, ssc: str, columns: Sequence[str], inherited: tuple[Grouping, ...] = ()) -> Choice:
+def read_choice(
+    vcov: Vcov, cluster: Clusters, ssc: str, columns: Sequence[str], inherited: tuple[Grouping, ...] = ()
+) -> Choice:
     clusters = inherited if cluster is None else parse_clusters(cluster, columns)
     if isinstance(vcov, Mapping):
         if len(vcov) != 1:
@@ -74,9 +77,16 @@ class Fit(Estimates):
     def __init__(self, regression: Regression, choice: Choice) -> None:
         estimated, ols = covariance.estimate(regression, choice), regression.ols
         vars(self).update(_regression=regression, _covariance=estimated, _attrs=regression.attrs)
-        vars(self).update(_terms=ols.terms, _omitted=ols.omitted, _coef=ols.coef, _vcov=estimated.matrix, _dof=estimated.dof)
+        vars(self).update(
+            _terms=ols.terms, _omitted=ols.omitted, _coef=ols.coef, _vcov=estimated.matrix, _dof=estimated.dof
+        )
         for caution in self._cautions:
             warn(caution)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not isinstance(self._regression, MemoryRegression):
+            self._document()  # gather what the summary needs while the cluster is at hand
+        return vars(self)
 
     @property
     def _choice(self) -> Choice:
@@ -302,7 +312,9 @@ class Fit(Estimates):
         """
         from panelwise.results.bootstraps import Bootstrap
 
-        return Bootstrap._of_fit(self._regression, self._choice, parse_clusters(cluster, self._regression.columns), reps, seed)
+        return Bootstrap._of_fit(
+            self._regression, self._choice, parse_clusters(cluster, self._regression.columns), reps, seed
+        )
 
     @serial_blas
     def jackknife(self, *, cluster: str | None = None) -> "Jackknife":
@@ -333,7 +345,11 @@ class Fit(Estimates):
                 restrictions = Restrictions(np.eye(len(self._terms))[slopes], np.zeros(len(slopes)), "all slopes")
                 test = wald_test(restrictions, self._coef, self._vcov, self._joint_dof)
                 law = f"F({len(slopes)}, {self._dof[0]:.0f})"
-                return [f"All slopes zero: {law} = {test.statistic:.2f}, p = {probability(test.pvalue)}.".replace("= <", "< ")]
+                return [
+                    f"All slopes zero: {law} = {test.statistic:.2f}, p = {probability(test.pvalue)}.".replace(
+                        "= <", "< "
+                    )
+                ]
         return []
 
     @cached_property
@@ -345,7 +361,10 @@ class Fit(Estimates):
     def _document(self, level: float = 0.95) -> Document:
         request = self._regression.request
         errors = summary.describe_choice(self._choice) + " (approximate)" * bool(self.approximation)
-        heading = [f"{'Fixed-effects' if request.formula.effects else 'Linear'} regression: {self.formula}", f"Standard errors: {errors}"]
+        heading = [
+            f"{'Fixed-effects' if request.formula.effects else 'Linear'} regression: {self.formula}",
+            f"Standard errors: {errors}",
+        ]
         if request.weights:
             heading.append(f"{'Frequency' if request.frequency else 'Analytic'} weights: {request.weights}")
         within = f", within R² = {self.r2_within:.4f}" if request.formula.effects else ""
@@ -372,7 +391,13 @@ class Fit(Estimates):
         return [grouping_name(effect) for effect in self._regression.request.formula.effects]
 
     def __maketables_stat__(self, key: str) -> Any:
-        errors = summary.describe_choice(self._choice).replace(", clustered", "") + " (approximate)" * bool(self.approximation)
+        errors = summary.describe_choice(self._choice).replace(", clustered", "") + " (approximate)" * bool(
+            self.approximation
+        )
         known = {"N": self.nobs, "r2": self.r2, "adj_r2": self.r2_adj, "r2_within": self.r2_within, "rmse": self.rmse}
-        others = {"se_type": errors, "n_clusters": self._covariance.counts.G, "estimator": "FE" if self._effect_names else "OLS"}
+        others = {
+            "se_type": errors,
+            "n_clusters": self._covariance.counts.G,
+            "estimator": "FE" if self._effect_names else "OLS",
+        }
         return (known | others).get(key)

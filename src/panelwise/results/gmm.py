@@ -1,5 +1,6 @@
 """The result of `singleton_gmm`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,11 @@ class GmmFit(Estimates):
     """Singleton GMM estimates, with normal inference. Made by `singleton_gmm`; immutable."""
 
     _solution: GmmSolution
-    _sample: Any
+    _sample: Callable[[], Any]
     fe: Fit
     """The plain fixed-effects fit, clustered by unit."""
 
-    def __init__(self, solution: GmmSolution, fe: Fit, sample: Any) -> None:
+    def __init__(self, solution: GmmSolution, fe: Fit, sample: Callable[[], Any]) -> None:
         vcov, negative = (solution.vcov + solution.vcov.T) / 2, solution.vcov.diagonal() <= 0
         if negative.any():
             warn("The corrected variance is not positive, a sign of too few units; it is shown as NaN.")
@@ -56,7 +57,7 @@ class GmmFit(Estimates):
     @property
     def sample(self) -> Any:
         """A boolean mask over the input rows: True for the rows used."""
-        return self._sample.copy()
+        return self._sample()
 
     def bias(self) -> pd.Series:
         """b: what pooled OLS estimates, less the coefficient.
@@ -102,7 +103,9 @@ class GmmFit(Estimates):
             verdict = "Homogeneity is rejected at 5%: singletons differ from the other units, so GMM is biased. Use FE."
         lines = [repr(self.j_test), repr(self.f_test), verdict]
         if share < _FEW_SINGLETONS or self.n_singletons < 5 * (len(self._terms) + self._solution.dummies):
-            lines.append("The singletons are too few to help: expect no real gain over FE, and weak tests of homogeneity.")
+            lines.append(
+                "The singletons are too few to help: expect no real gain over FE, and weak tests of homogeneity."
+            )
         elif not gain > _SMALL_GAIN:
             lines.append("The singletons do not tighten the estimates here, so FE serves as well.")
         if dropped := len(self._terms) + self._solution.dummies - self._solution.steps.overidentified:
@@ -128,7 +131,8 @@ class GmmFit(Estimates):
         heading = [f"Singleton GMM: {self.formula}", f"Standard errors: clustered by {unit}, with {corrected}"]
         facts = [
             summary.rows_line(self._solution.account, singletons_kept=True),
-            f"Units: {steps.n_units:,}, of which singletons: {self.n_singletons:,} ({self.n_singletons / steps.n_units:.1%}).",
+            f"Units: {steps.n_units:,}, of which singletons: {self.n_singletons:,} "
+            f"({self.n_singletons / steps.n_units:.1%}).",
             *([f"Dummies for {', '.join(further)} are in the model, and not shown."] if further else []),
         ]
         grid = Grid(list(columns), list(zip(*columns.values(), strict=True)))
@@ -147,6 +151,8 @@ class GmmFit(Estimates):
         return self.fe.__maketables_fixef_string__
 
     def __maketables_stat__(self, key: str) -> Any:
-        errors = f"{'Windmeijer' if self._solution.steps.derivative is not None else 'two-step'} by {self._effect_names[0]}"
+        errors = (
+            f"{'Windmeijer' if self._solution.steps.derivative is not None else 'two-step'} by {self._effect_names[0]}"
+        )
         known = {"N": self.nobs, "n_clusters": self._solution.steps.n_units, "se_type": errors, "estimator": "GMM"}
         return (known | {"j_pvalue": self.j_test.pvalue}).get(key)

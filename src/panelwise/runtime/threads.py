@@ -132,3 +132,14 @@ def sum_blocks(function: Callable[[slice], Any], rows: int, width: int) -> Any:
 
 def for_blocks(function: Callable[[slice], object], rows: int, width: int) -> None:
     each(lambda lane: [function(block) for block in blocks(lane, width)], row_lanes(rows))
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """For a task whose scheduler already fills the cores."""
+    before, _local.in_pool = getattr(_local, "in_pool", False), True
+    try:
+        with serial_blas:
+            yield
+    finally:
+        _local.in_pool = before

@@ -32,6 +32,12 @@ def cloning(reps: int = 1000, seed: int = 0) -> pd.DataFrame:
     for kind, by_copies in zip(("CR1", "CR2"), figures.transpose(2, 1, 3, 0), strict=True):
         for copies, (se, p) in zip(_COPIES, by_copies, strict=True):
             ratio, published = se / by_copies[0, 0], _PUBLISHED_RATIO.get((kind, copies), np.nan)
-            rows[kind, copies] = [ratio.mean(), ratio.std() / np.sqrt(reps), published, *per_cent(p < 0.10), *per_cent(p < 0.05)]
+            rows[kind, copies] = [
+                ratio.mean(),
+                ratio.std() / np.sqrt(reps),
+                published,
+                *per_cent(p < 0.10),
+                *per_cent(p < 0.05),
+            ]
     columns = ["se_ratio", "se_ratio_error", "se_ratio_published", "rate_10", "rate_10_error", "rate_5", "rate_5_error"]
     return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["vcov", "copies"]), columns)

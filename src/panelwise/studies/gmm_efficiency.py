@@ -48,7 +48,9 @@ _TABLE: list[tuple[int, Sequence[float] | str, Sequence[float], Sequence[float],
     (2, "tv", (1, 2), (0.0783, 0.0749, 8.66), (0.0794, 0.0670, 28.82)),
     (4, "tv", (1, 1), (0.0361, 0.0350, 5.71), (0.0359, 0.0323, 19.28)),
 ]
-DESIGNS = [Design(t, d, v, share, row) for t, d, v, *rows in _TABLE for share, row in zip((0.5, 0.9), rows, strict=True)]
+DESIGNS = [
+    Design(t, d, v, share, row) for t, d, v, *rows in _TABLE for share, row in zip((0.5, 0.9), rows, strict=True)
+]
 
 
 def estimate_batch(values: Array, sizes: Array) -> Array:
@@ -102,7 +104,9 @@ def singleton_gmm(reps: int = 10_000, seed: int = 0, *, singleton_bias: float = 
     results = np.hstack(list(tracked(stream(run, jobs), len(jobs), "Singleton GMM"))).reshape(5, len(DESIGNS), reps)
 
     def listed(values: Sequence[float] | str) -> str:
-        return values if isinstance(values, str) else ",".join(f"{value:g}".removeprefix("0") or "0" for value in values)
+        return (
+            values if isinstance(values, str) else ",".join(f"{value:g}".removeprefix("0") or "0" for value in values)
+        )
 
     index = [(d.periods, listed(d.deltas), listed(d.variances), d.share) for d in DESIGNS]
     rows = [_figures(design, *results[:, at]) for at, design in enumerate(DESIGNS)]

@@ -11,7 +11,9 @@ from panelwise.runtime.jit import Array
 Seed = int | np.random.Generator | None
 
 
-def policy_panel(*, states: int = 12, treated: int = 3, small_states: int = 28, effect: float = 0.0, seed: Seed = 0) -> pd.DataFrame:
+def policy_panel(
+    *, states: int = 12, treated: int = 3, small_states: int = 28, effect: float = 0.0, seed: Seed = 0
+) -> pd.DataFrame:
     """Firms over eight years: y = effect × treated + x/2 + firm + year + a drifting state shock + noise.
 
     Half the firms of the `states` are seen once, as are all those of the `small_states`. A policy starts in the fifth
@@ -26,7 +28,10 @@ def policy_panel(*, states: int = 12, treated: int = 3, small_states: int = 28, 
     firm = np.append(np.repeat(np.arange(len(followed)), years), len(followed) + np.arange(len(seen_once)))
     year = np.append(np.tile(np.arange(years), len(followed)), rng.integers(0, years, len(seen_once)))
     state = np.append(followed, seen_once)[firm]
-    ability, drift = rng.standard_normal(firm.max() + 1)[firm], rng.normal(0, 0.2, (states + small_states, years)).cumsum(axis=1)
+    ability, drift = (
+        rng.standard_normal(firm.max() + 1)[firm],
+        rng.normal(0, 0.2, (states + small_states, years)).cumsum(axis=1),
+    )
     x, policy = ability / 2 + rng.standard_normal(len(firm)), ((state < treated) & (year >= 4)).astype(int)
     y = effect * policy + x / 2 + ability + 0.1 * year + drift[state, year] + rng.standard_normal(len(firm))
     return pd.DataFrame({"y": y, "treated": policy, "x": x, "firm": firm, "state": state, "year": 2010 + year})
@@ -89,8 +94,12 @@ def gmm_panel(
     >>> pw.studies.gmm_panel(share=0.9).id.nunique()
     1000
     """
-    (values,), (period,), sizes = gmm_arrays(np.random.default_rng(seed), 1, units, periods, share, deltas, variances, singleton_bias)
-    return pd.DataFrame({"y": values[:, 1], "x": values[:, 0], "id": np.repeat(np.arange(len(sizes)), sizes), "period": period})
+    (values,), (period,), sizes = gmm_arrays(
+        np.random.default_rng(seed), 1, units, periods, share, deltas, variances, singleton_bias
+    )
+    return pd.DataFrame(
+        {"y": values[:, 1], "x": values[:, 0], "id": np.repeat(np.arange(len(sizes)), sizes), "period": period}
+    )
 
 
 def firm_survey(panel_firms: int = 179, singletons: int = 3563, *, seed: Seed = 0) -> pd.DataFrame:
@@ -111,7 +120,9 @@ def firm_survey(panel_firms: int = 179, singletons: int = 3563, *, seed: Seed = 
     return pd.DataFrame({"sales": sales, "labour": labour, "capital": capital, "firm": firm, "wave": wave})
 
 
-def cloning_panel(sizes: Sequence[int] = (1, 1, 1, 1, 2, 3, 3, 3, 4, 4, 4, 5, 6, 6, 6, 6, 6, 12), *, seed: Seed = 0) -> pd.DataFrame:
+def cloning_panel(
+    sizes: Sequence[int] = (1, 1, 1, 1, 2, 3, 3, 3, 4, 4, 4, 5, 6, 6, 6, 6, 6, 12), *, seed: Seed = 0
+) -> pd.DataFrame:
     """Groups of these sizes, with y = α + e independent of x1 and x2. The default has 74 rows in 18 groups.
 
     >>> pw.studies.cloning_panel().shape

@@ -50,4 +50,6 @@ def singleton_size(reps: int = 2000, seed: int = 0) -> pd.DataFrame:
         published_error = ours[1] * np.sqrt(reps / _DESIGNS[design][2])
         rows.append([*ours, published, published_error, *per_cent(column < 0.05)])
     index = pd.MultiIndex.from_tuples(cells, names=["design", "singletons", "estimator"])
-    return pd.DataFrame(rows, index, ["rate_10", "rate_10_error", "rate_10_published", "published_error", "rate_5", "rate_5_error"])
+    return pd.DataFrame(
+        rows, index, ["rate_10", "rate_10_error", "rate_10_published", "published_error", "rate_5", "rate_5_error"]
+    )

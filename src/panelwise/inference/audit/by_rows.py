@@ -24,7 +24,7 @@ class RowSimulator:
         self._a = a = local.values[:, :-1] @ design.contrast
         self._codes = np.arange(len(a), dtype=np.int32) if cluster is None else local.factor(cluster).codes
         self._copies = np.ones(len(a)) if local.copies is None else local.copies
-        self.batch, self.approximations = min(max(_CELLS // len(a), 4), 50), []
+        self.batch, self.approximations = min(max(_CELLS // len(a), 4), 50), list[str]()
 
         self._row_weights = {"rss": np.ones(len(a)), "HC0": a**2 / self._copies}
         if "HC3" in methods:
@@ -33,7 +33,7 @@ class RowSimulator:
         for name, power in {"CR2": 0.5, "CR3": 1.0}.items():
             if name in methods:
                 self._score_weights[name] = self._corrected(power)
-        self._explicit = None
+        self._explicit = np.empty(0, int)
         if "wild" in methods:
             self._prepare_wild()
 
@@ -55,19 +55,25 @@ class RowSimulator:
         self._slope = self._transfer(self._a[:, None])[0]
         if len(self._explicit) < len(self._design.sizes):
             units = "clusters" if self._design.cluster else "rows"
-            self.approximations.append(f"The wild bootstrap's rates are approximate: all but {len(self._explicit)} {units} are pooled.")
+            self.approximations.append(
+                f"The wild bootstrap's rates are approximate: all but {len(self._explicit)} {units} are pooled."
+            )
 
     def _transfer(self, residuals: Array) -> Array:
-        return np.stack([residuals[rows].T @ reach for rows, reach in zip(self._members, self._reach, strict=True)], axis=2)
+        return np.stack(
+            [residuals[rows].T @ reach for rows, reach in zip(self._members, self._reach, strict=True)], axis=2
+        )
 
     def _by_unit(self, values: Array, weights: Array) -> Array:
         return group_sums((values, weights), self._codes, len(self._design.sizes))
 
     def _wild(self, residuals: Array) -> WildInputs | None:
-        if self._explicit is None:
+        if not len(self._explicit):
             return None
         scores = self._by_unit(residuals, self._a)
-        pooled = (np.delete(scores, self._explicit, axis=0) ** 2).sum(axis=0) if len(self._explicit) < len(scores) else None
+        pooled = (
+            (np.delete(scores, self._explicit, axis=0) ** 2).sum(axis=0) if len(self._explicit) < len(scores) else None
+        )
         shares = self._design.shares[self._explicit]
         return WildInputs(scores[self._explicit].T, self._transfer(residuals), self._slope, shares, pooled)
 
@@ -75,7 +81,11 @@ class RowSimulator:
         design, a = self._design, self._a
         noise, shocks = rng.standard_normal((len(a), reps)), rng.standard_normal((len(design.sizes), reps))
         # The copies of a row differ from their mean by noise that only the row-by-row sums of squares see.
-        hidden = None if self._regression.copies is None else 2 * rng.gamma((self._copies[:, None] - 1) / 2, size=noise.shape)
+        hidden = (
+            None
+            if self._regression.copies is None
+            else 2 * rng.gamma((self._copies[:, None] - 1) / 2, size=noise.shape)
+        )
         for model in design.models:
             own = model.variance[self._codes] * (1 - model.correlation)
             errors = noise * np.sqrt(own)[:, None]

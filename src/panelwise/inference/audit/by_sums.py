@@ -43,7 +43,9 @@ def _row_moments(design: Design, with_hc3: bool) -> dict[str, Array]:
         local = regression.in_memory("HC3")
         leverage = local.leverage().values if with_hc3 else None
         cluster = design.cluster
-        totals = local.cluster_sums(cluster, summands, leverage) if cluster else summands(local.rows(slice(None), leverage))
+        totals = (
+            local.cluster_sums(cluster, summands, leverage) if cluster else summands(local.rows(slice(None), leverage))
+        )
     return dict(zip(names, np.split(totals.T, len(names)), strict=True))
 
 
@@ -51,27 +53,36 @@ class UnclusteredSimulator:
     batch = 1_000
 
     def __init__(self, design: Design, methods: Collection[str]) -> None:
-        self.approximations = ["The rates are approximate: each variance estimate is drawn from a χ² with its mean and variance."]
+        self.approximations = [
+            "The rates are approximate: each variance estimate is drawn from a χ² with its mean and variance."
+        ]
         self._laws, moments = [], _row_moments(design, "HC3" in methods)
         for model in design.models:
             means = {name: model.variance @ sums[0] for name, sums in moments.items()}
-            laws = {name: (mean, mean**2 / max(model.variance**2 @ moments[name][1], 1e-300)) for name, mean in means.items()}
+            laws = {
+                name: (mean, mean**2 / max(model.variance**2 @ moments[name][1], 1e-300))
+                for name, mean in means.items()
+            }
             self._laws.append((np.sqrt(design.estimate_variances(model).sum()), laws))
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
         normal = rng.standard_normal(reps)
         for spread, laws in self._laws:
-            yield Replications(spread * normal, {name: _scaled_chi2(rng, *law, reps) for name, law in laws.items()}, None)
+            yield Replications(
+                spread * normal, {name: _scaled_chi2(rng, *law, reps) for name, law in laws.items()}, None
+            )
 
 
 class _Pooled:
     """What one error model implies for the clusters that are not followed one by one, and for the rows' noise."""
 
-    def __init__(self, design: Design, model: ErrorModel, explicit: Array, moments: dict[str, Array], iid_scores: Array) -> None:
+    def __init__(
+        self, design: Design, model: ErrorModel, explicit: Array, moments: dict[str, Array], iid_scores: Array
+    ) -> None:
         variances, own = design.estimate_variances(model), model.variance * (1 - model.correlation)
         variances[explicit], shares = 0, np.delete(design.shares, explicit)
         self.total = float(variances.sum())
-        self.dof = self.total**2 / max(variances @ variances, 1e-300)
+        self.dof = self.total**2 / max(float(variances @ variances), 1e-300)
         self.noise = float(np.average(np.delete(own, explicit), weights=shares + 1e-300)) if len(shares) else 0.0
         self.shock = max(self.total - self.noise * shares.sum(), 0)
         self.row_laws = {}
@@ -101,22 +112,31 @@ class ClusterSimulator:
         is_nested = nested_effects(census, [design.cluster])
         free = np.full(len(design.sizes), 0.0 if any(is_nested) else 1.0)
         moments["between"] = np.array([free, free, design.sums**2 / design.sizes])
-        nested_levels = max((levels for levels, nested in zip(census.levels, is_nested, strict=True) if nested), default=0)
+        nested_levels = max(
+            (levels for levels, nested in zip(census.levels, is_nested, strict=True) if nested), default=0
+        )
         self._shrinkage = 1 - min(len(c) / max(census.nobs - nested_levels, 1), 0.9)
         iid_scores = design.shares * self._shrinkage
         iid_scores[explicit] = self._slope.diagonal()
         self._pooled = [_Pooled(design, model, explicit, moments, iid_scores) for model in design.models]
         self._shock_scale = design.shock_scale[explicit]
         self._pools = len(explicit) < len(design.sizes)
-        self.approximations = ["The rates of iid, HC1, HC3 and Moulton are approximate: row-level noise is drawn as one χ²."]
+        self.approximations = [
+            "The rates of iid, HC1, HC3 and Moulton are approximate: row-level noise is drawn as one χ²."
+        ]
         if self._pools:
-            self.approximations = [f"The rates are approximate: all but the {len(explicit)} most influential clusters are pooled."]
+            self.approximations = [
+                f"The rates are approximate: all but the {len(explicit)} most influential clusters are pooled."
+            ]
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
         units, p = self._w.shape
         noise = rng.standard_normal((units, reps, p)) @ self._roots
         shocks = rng.standard_normal((units, reps, 1)) * (self._w * self._shock_scale[:, None])[:, None, :]
-        other_noise, other_shock = rng.standard_normal((reps, p)) @ self._remainder, rng.standard_normal((reps, 1)) * self._c
+        other_noise, other_shock = (
+            rng.standard_normal((reps, p)) @ self._remainder,
+            rng.standard_normal((reps, 1)) * self._c,
+        )
         for model, pooled in zip(self._design.models, self._pooled, strict=True):
             mixed = np.sqrt(1 - model.correlation) * noise + np.sqrt(model.correlation) * shocks
             sums = np.sqrt(model.variance[self._explicit])[:, None, None] * mixed
@@ -125,9 +145,14 @@ class ClusterSimulator:
             scores = sums @ self._corrected
             others = _scaled_chi2(rng, pooled.total * self._shrinkage, pooled.dof, reps)
             meats = (scores**2).sum(axis=0).T
-            squares = {n: meat + others / self._shrinkage ** (2 * power) for (n, power), meat in zip(_POWERS.items(), meats, strict=True)}
+            squares = {
+                n: meat + others / self._shrinkage ** (2 * power)
+                for (n, power), meat in zip(_POWERS.items(), meats, strict=True)
+            }
             for name, (per_score, per_other, left, dof) in pooled.row_laws.items():
-                squares[name] = per_score @ scores[..., 0] ** 2 + per_other * others + _scaled_chi2(rng, left, dof, reps)
+                squares[name] = (
+                    per_score @ scores[..., 0] ** 2 + per_other * others + _scaled_chi2(rng, left, dof, reps)
+                )
             wild = None
             if self._with_wild:
                 transfer = -self._w @ sums.transpose(1, 2, 0)

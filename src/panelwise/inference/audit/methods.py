@@ -57,7 +57,9 @@ def _add_covariance(methods: Methods, design: Design, choice: Choice, term: int)
     regression, kind = design.regression, choice.kind
     coef, name = float(regression.ols.coef[term]), kind.replace("moulton", "Moulton")
     if kind == "CR2":  # its degrees of freedom cost a pass per term, so ask for this one only
-        matrix, dof, _ = corrections_for(regression, choice.clusters[0]).bias_reduced(regression.ols.transform[term][:, None])
+        matrix, dof, _ = corrections_for(regression, choice.clusters[0]).bias_reduced(
+            regression.ols.transform[term][:, None]
+        )
         methods.add(name, coef, matrix[0, 0] if dof[0] > 0 else np.nan, float(dof[0]), _scaled(kind, 1))
         return
     found = estimate(regression, choice)
@@ -69,7 +71,13 @@ def _add_covariance(methods: Methods, design: Design, choice: Choice, term: int)
     if kind == "CR1" and regression.account.singletons:
         other, label = ("keep", "kept") if regression.request.singletons == "drop" else ("drop", "dropped")
         counts = count(regression.census(other), regression.ols.k, choice.ssc, choice.clusters)
-        methods.add(f"CR1 (singletons {label})", coef, found.matrix[term, term] * counts.q / q, counts.df, _scaled("CR0", counts.q))
+        methods.add(
+            f"CR1 (singletons {label})",
+            coef,
+            found.matrix[term, term] * counts.q / q,
+            counts.df,
+            _scaled("CR0", counts.q),
+        )
 
 
 def _add_wild(methods: Methods, design: Design, choice: Choice, term: int, seed: int) -> None:
@@ -79,7 +87,9 @@ def _add_wild(methods: Methods, design: Design, choice: Choice, term: int, seed:
     by_sums = design.cluster is not None and regression.blocks(design.cluster) is not None
     reps = 9999 if 9999 * (len(design.sizes) if by_sums else regression.nobs) <= _WILD_WORK else 999
     null = Restrictions(np.eye(regression.ols.k)[term][None], np.zeros(1), f"{regression.ols.terms[term]} = 0")
-    found = wild_bootstrap(regression, replace(choice, kind="CR1" if design.cluster else "HC1"), null, (), WildOptions(reps, seed))
+    found = wild_bootstrap(
+        regression, replace(choice, kind="CR1" if design.cluster else "HC1"), null, (), WildOptions(reps, seed)
+    )
     assert found.ci is not None
     methods.answers["wild"] = np.nan, np.nan, found.pvalue, *found.ci
     methods.notes.append(f"wild: {found.reps:,} draws {found.method}.")

@@ -54,7 +54,11 @@ class Design:
 
     def most_influential(self, count: int) -> Array:
         influence = np.max([v / v.sum() for v in map(self.estimate_variances, self.models)], axis=0)
-        return np.arange(len(influence)) if len(influence) <= count else np.sort(np.argpartition(-influence, count)[:count])
+        return (
+            np.arange(len(influence))
+            if len(influence) <= count
+            else np.sort(np.argpartition(-influence, count)[:count])
+        )
 
 
 class WildInputs(NamedTuple):
@@ -103,7 +107,10 @@ def _noisier_clusters(regression: Regression, cluster: Grouping, term: int, shar
 
 
 def describe_design(regression: Regression, cluster: Grouping | None, term: int) -> Design:
-    contrast, analytic = unit_contrasts(regression)[:, term], regression.request.weights and not regression.request.frequency
+    contrast, analytic = (
+        unit_contrasts(regression)[:, term],
+        regression.request.weights and not regression.request.frequency,
+    )
     if cluster is None:
         local = regression.in_memory("An audit without clusters")
         sums = local.values[:, :-1] @ contrast

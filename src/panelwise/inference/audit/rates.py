@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.estimate.blocks import RowBlocks
 from panelwise.inference.audit.by_rows import RowSimulator
 from panelwise.inference.audit.by_sums import ClusterSimulator, UnclusteredSimulator
 from panelwise.inference.audit.methods import ALPHA, UNCLUSTERED_WILD_ROWS, Methods
 from panelwise.inference.audit.models import Design, Simulator
 from panelwise.inference.audit.wild_test import WildTest
-from panelwise.estimate.blocks import RowBlocks
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import batches, generator
@@ -52,10 +52,14 @@ def simulate(design: Design, methods: Methods, reps: int | None, seed: int) -> R
         for column, sample in enumerate(simulator(rng, batch.stop - batch.start)):
             distances = np.array([sample.errors, sample.errors + effects[column]])
             for name, (variance, critical) in methods.rules.items():
-                rejected[:, names.index(name), column] = (distances**2 > critical**2 * variance(sample.squares)).sum(axis=1)
+                rejected[:, names.index(name), column] = (distances**2 > critical**2 * variance(sample.squares)).sum(
+                    axis=1
+                )
             if sample.wild is not None:
                 wild = wild or WildTest(rng, sample.wild)
-                rejected[:, names.index("wild"), column] = [wild.rejects(sample.wild, d, ALPHA).sum() for d in distances]
+                rejected[:, names.index("wild"), column] = [
+                    wild.rejects(sample.wild, d, ALPHA).sum() for d in distances
+                ]
                 shared = wild.is_random * len(sample.errors) ** 2 / wild.draws
         return rejected, shared
 

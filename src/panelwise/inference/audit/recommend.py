@@ -36,10 +36,15 @@ def recommend(rates: Rates, found: Findings) -> tuple[str | None, str]:
         detail = f" The nearest is {nearest}, which rejects up to {worst[nearest]:.1%}." if nearest else ""
         return None, (
             f"No method can be believed: each rejects a true null more than {limit:.1%} of the time under some error "
-            f"model, or can hardly ever reject. Too few {'clusters' if found.cluster else 'rows'} identify {found.term}.{detail}"
+            f"model, or can hardly ever reject. Too few {'clusters' if found.cluster else 'rows'} identify "
+            f"{found.term}.{detail}"
         )
     best = holding.index[holding >= holding.max() - _POWER_TIE][0]
-    rank = "no other method holds its level" if len(holding) == 1 else "no method that holds its level is clearly more powerful"
+    rank = (
+        "no other method holds its level"
+        if len(holding) == 1
+        else "no method that holds its level is clearly more powerful"
+    )
     return best, (
         f"Use {best}: on this design it rejects a true null at most {worst[best]:.1%} of the time under every error "
         f"model, and {rank} (power {power[best]:.0%})."

@@ -35,7 +35,11 @@ class WildTest:
         if inputs.pooled is not None:
             parts = np.column_stack([parts, np.sqrt(pooled)])
             transfer = np.concatenate([transfer, -np.outer(np.sqrt(pooled), inputs.shares)[:, :, None]], axis=2)
-        variances = (transfer.mT @ transfer).reshape(len(distance), -1).take(self._upper, axis=1) @ self._pairs + pooled[:, None]
+        variances = (transfer.mT @ transfer).reshape(len(distance), -1).take(
+            self._upper, axis=1
+        ) @ self._pairs + pooled[:, None]
         observed = (inputs.scores**2).sum(axis=1) + pooled
-        beyond = (parts @ self._v.T) ** 2 * observed[:, None] >= variances * (distance**2 * (1 - TIE_TOLERANCE))[:, None]
+        beyond = (parts @ self._v.T) ** 2 * observed[:, None] >= variances * (distance**2 * (1 - TIE_TOLERANCE))[
+            :, None
+        ]
         return np.count_nonzero(beyond, axis=1) <= alpha * self.draws

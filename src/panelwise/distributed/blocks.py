@@ -1,0 +1,72 @@
+"""The record of `estimate.blocks`, gathered from partitions."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from panelwise.absorb.basis import DummyBasis
+from panelwise.design.formula import Grouping
+from panelwise.distributed.clusters import DaskCensus
+from panelwise.distributed.effects import Columns
+from panelwise.distributed.labels import add_by_label
+from panelwise.distributed.shards import Piece
+from panelwise.distributed.spread import Spread
+from panelwise.errors import TooLargeError
+from panelwise.estimate.blocks import ClusterBlocks, CompressedBlocks, Gathered, Gatherer, RowBlocks, assemble
+from panelwise.runtime.jit import Array
+
+MAX_GATHERED_CELLS = 100_000_000
+
+Local = tuple[pd.Index, RowBlocks]
+
+
+def _local(cluster: Grouping, basis: Callable[[Piece], DummyBasis], values: Columns, piece: Piece) -> Local:
+    factor = piece.factor(cluster)
+    return factor.labels, RowBlocks(basis(piece), values(piece), factor)
+
+
+def _gram_table(wanted: pd.Index | None, local: Local) -> pd.DataFrame:
+    labels, blocks = local
+    chosen = np.arange(len(labels)) if wanted is None else np.flatnonzero(labels.isin(wanted))
+    return pd.DataFrame(blocks.grams(chosen).reshape(len(chosen), (blocks.width + 1) ** 2), labels[chosen])
+
+
+def _grams(parts: Spread, wanted: pd.Index | None, width: int) -> Array:
+    table = add_by_label([parts.reduce(partial(_gram_table, wanted), add_by_label)])
+    return np.ascontiguousarray(table.to_numpy()).reshape(-1, width + 1, width + 1)
+
+
+def _require_room(cells: int) -> None:
+    if cells > MAX_GATHERED_CELLS:
+        raise TooLargeError(
+            f"This would gather {cells:,} cluster-level sums on the driver; the limit is {MAX_GATHERED_CELLS:,}. "
+            "With so many clusters, use CR1."
+        )
+
+
+class _LocalBlocks:
+    """Every cluster lies within one partition, so the workers do the clusters' work."""
+
+    def __init__(self, parts: Spread, labels: pd.Index, width: int) -> None:
+        self._parts, self._labels, self.n_clusters, self.width = parts, labels, len(labels), width
+
+    def gather(self, function: Gatherer) -> Gathered:
+        shapes = function(np.zeros((1, 1, self.width + 1)))[0]
+        _require_room(self.n_clusters * sum(array.nbytes for array in shapes) // 8)
+        results = self._parts.collect(lambda local: (local[0], local[1].gather(function)))
+        return assemble(((self._labels.get_indexer(labels), found) for labels, found in results), self.n_clusters)
+
+    def grams(self, clusters: Array) -> Array:
+        return _grams(self._parts, self._labels[clusters], self.width)
+
+
+def gather_blocks(
+    census: DaskCensus, cluster: Grouping, width: int, basis: Callable[[Piece], DummyBasis], values: Columns
+) -> ClusterBlocks:
+    parts = census.pieces.map(partial(_local, cluster, basis, values))
+    if census.is_local(cluster):
+        return _LocalBlocks(parts, census.labels(cluster), width)
+    _require_room(census.n_clusters(cluster) * (width + 1) ** 2)
+    return CompressedBlocks(_grams(parts, None, width))

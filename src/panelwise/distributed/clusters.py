@@ -1,0 +1,150 @@
+"""Sums by cluster across partitions, and the census that counts clusters."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from panelwise.absorb.census import Census
+from panelwise.absorb.graph import is_nested
+from panelwise.absorb.sums import Summand, group_sums
+from panelwise.design.formula import Grouping, grouping_name
+from panelwise.distributed.effects import Effects, Structure
+from panelwise.distributed.labels import add_by_label, hashes
+from panelwise.distributed.shards import Piece
+from panelwise.distributed.spread import Spread
+from panelwise.errors import TooLargeError
+from panelwise.runtime.jit import Array
+
+GATHERED_ROWS = 1_000_000
+MAX_GATHERED_CLUSTERS = 10_000_000
+_KEY = "key"
+
+
+class _Facts(NamedTuple):
+    entries: int
+    """Clusters, counted once in each partition that has them."""
+    example: pd.Index
+    missing: pd.Series
+    homes: list[pd.Series | None]
+    """For each effect, a hash of the cluster of each level; None once a level has two."""
+
+
+def _facts(cluster: Grouping, effects: Sequence[Grouping], local: Grouping | None, piece: Piece) -> _Facts:
+    factor, used = piece.factor(cluster), piece.placement.layout.position >= 0
+
+    def homes(effect: Grouping) -> pd.Series | None:
+        levels = piece.factor(effect)
+        if not is_nested(levels, factor):
+            return None
+        if effect == local:
+            return pd.Series([], dtype=np.uint64)
+        home = np.empty(levels.size, np.int32)
+        home[levels.codes] = factor.codes
+        return pd.Series(hashes(factor.labels)[home], levels.labels)
+
+    missing = {
+        name: int(piece.shard.missing[name][used].sum()) if name in piece.shard.missing else 0 for name in cluster
+    }
+    return _Facts(factor.size, factor.labels[:0], pd.Series(missing), [homes(effect) for effect in effects])
+
+
+def _merge_facts(parts: Sequence[_Facts]) -> _Facts:
+    def merge(homes: Sequence[Any]) -> pd.Series | None:
+        if any(home is None for home in homes):
+            return None
+        joined = pd.concat(homes)
+        first = joined[~joined.index.duplicated()]
+        return first if (first.reindex(joined.index).to_numpy() == joined.to_numpy()).all() else None
+
+    entries, examples, missing, homes = zip(*parts, strict=True)
+    return _Facts(sum(entries), examples[0], sum(missing), [merge(same) for same in zip(*homes, strict=True)])
+
+
+def _local_sums(cluster: Grouping, function: Callable[[Piece], Summand] | None, piece: Piece) -> pd.DataFrame:
+    factor = piece.factor(cluster)
+    sums = np.ones((factor.size, 1)) if function is None else group_sums(function(piece), factor.codes, factor.size)
+    return pd.DataFrame(sums, factor.labels)
+
+
+def _flat(sums: pd.DataFrame) -> pd.DataFrame:
+    ids = {f"id{level}": sums.index.get_level_values(level) for level in range(sums.index.nlevels)}
+    key = (hashes(sums.index) >> np.uint64(33)).astype(np.int32)
+    return pd.DataFrame({**ids, _KEY: key} | {f"sum{at}": column.to_numpy() for at, column in sums.items()})
+
+
+def _regrouped(flat: pd.DataFrame) -> pd.DataFrame:
+    return add_by_label([flat.drop(columns=_KEY).set_index(list(flat.filter(like="id").columns))])
+
+
+class DaskCensus(Census):
+    def __init__(self, nobs: int, pieces: Spread, effects: Sequence[Grouping], placed: Effects, dropping: bool) -> None:
+        self.pieces, self._effects, self._local = pieces, effects, placed.local
+        self.structure: Structure = placed.structure(pieces, dropping)
+        self.nobs, self.levels = nobs, self.structure.levels
+        self._facts: dict[Grouping, _Facts] = {}
+        self._counts: dict[Grouping, int] = {}
+        self._labels: dict[Grouping, pd.Index] = {}
+
+    def facts(self, cluster: Grouping) -> _Facts:
+        if cluster not in self._facts:
+            self._facts[cluster] = self.pieces.reduce(
+                partial(_facts, cluster, self._effects, self._local), _merge_facts
+            )
+        return self._facts[cluster]
+
+    def is_local(self, cluster: Grouping) -> bool:
+        """Whether no cluster is spread over partitions."""
+        return self._local is not None and set(self._local) <= set(cluster)
+
+    def _whole_clusters(self, cluster: Grouping, function: Callable[[Piece], Summand] | None, width: int) -> Spread:
+        """Tables of sums, in which each cluster occurs once overall."""
+        tables = self.pieces.map(partial(_local_sums, cluster, function))
+        if self.is_local(cluster):
+            return tables
+        meta = _flat(pd.DataFrame(np.empty((0, width)), self.facts(cluster).example))
+        return Spread.of(tables.map(_flat).to_dask(meta).shuffle(_KEY, ignore_index=True)).map(_regrouped)
+
+    def _are_few(self, cluster: Grouping) -> bool:
+        return not self.is_local(cluster) and self.facts(cluster).entries <= GATHERED_ROWS
+
+    def over_clusters(
+        self, cluster: Grouping, function: Callable[[Piece], Summand] | None, width: int, finish: Callable[[Array], Any]
+    ) -> Any:
+        """The total of `finish` over tables of the clusters' sums, wherever those are best formed."""
+        if self._are_few(cluster):
+            return finish(self.pieces.reduce(partial(_local_sums, cluster, function), add_by_label).to_numpy())
+        return self._whole_clusters(cluster, function, width).reduce(lambda table: finish(table.to_numpy()))
+
+    def gathered(self, cluster: Grouping, function: Callable[[Piece], Summand] | None) -> pd.DataFrame:
+        """A row per cluster on the driver, sorted by label."""
+        if not self._are_few(cluster) and self.n_clusters(cluster) > MAX_GATHERED_CLUSTERS:
+            raise TooLargeError(
+                f"This needs a row per cluster on the driver, for at most {MAX_GATHERED_CLUSTERS:,} clusters; "
+                f"{grouping_name(cluster)} has {self.n_clusters(cluster):,}. With so many, use CR1."
+            )
+        combine = pd.concat if self.is_local(cluster) else add_by_label
+        return self.pieces.reduce(partial(_local_sums, cluster, function), combine).sort_index()
+
+    def labels(self, cluster: Grouping) -> pd.Index:
+        if cluster not in self._labels:
+            self._labels[cluster] = self.gathered(cluster, None).index.set_names(list(cluster))
+        return self._labels[cluster]
+
+    def n_clusters(self, cluster: Grouping) -> int:
+        if cluster not in self._counts:
+            self._counts[cluster] = (
+                self.facts(cluster).entries if self.is_local(cluster) else self.over_clusters(cluster, None, 1, len)
+            )
+        return self._counts[cluster]
+
+    def is_nested(self, effect: int, cluster: Grouping) -> bool:
+        return self.facts(cluster).homes[effect] is not None
+
+    def components(self, a: int, b: int) -> int:
+        return self.structure.components(a, b)
+
+    def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
+        return self.structure._added_rank(first, rest)

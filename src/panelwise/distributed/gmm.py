@@ -1,0 +1,56 @@
+"""Singleton GMM with each unit's rows shuffled into one partition."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from panelwise.absorb.absorber import Sweep, sweep
+from panelwise.design.sample import Request
+from panelwise.distributed.coding import learn_terms
+from panelwise.distributed.equations import crosstabs
+from panelwise.distributed.regression import DaskRegression, least_squares
+from panelwise.distributed.rowset import Rowset
+from panelwise.distributed.shards import Piece
+from panelwise.distributed.source import DaskSource
+from panelwise.estimate import gmm_panel, ols
+from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import add_up
+
+
+def gmm_on_dask(
+    source: DaskSource, request: Request, windmeijer: bool
+) -> tuple[gmm_panel.GmmSolution, DaskRegression, Any]:
+    """The estimates, the plain regression on the same shards, and what makes the mask of the rows used."""
+    formula, rows = request.formula, Rowset(source, request, source.plan(request, pivot=0))
+    labels = [rows.effects.labels(effect, dropping=False) for effect in range(1, len(formula.effects))]
+    names, sizes, pieces = gmm_panel.dummy_names(formula, labels), [len(known) for known in labels], rows.pieces(False)
+    n_units, singletons = pieces.reduce(
+        lambda piece: (len(n := np.bincount(piece.placement.groups)), int((n == 1).sum()))
+    )
+    account = replace(rows.account, singleton_rounds=(singletons,))
+    gmm_panel.require_repeated_units(account, formula)
+    terms, shift = learn_terms(formula, pieces)
+    shift = np.append(np.zeros(len(names)), shift)
+
+    def demeaned(piece: Piece) -> tuple[Array, Array, Array, Sweep]:
+        layout, tabs = piece.placement.layout, crosstabs({}, piece)
+        dummies = gmm_panel.dummy_columns([layout.restore(codes) for codes in piece.placement.codes.values()], sizes)
+        z = layout.pack(dummies + piece.columns(terms), shift)
+        means = np.zeros((len(tabs.starts) - 1, len(shift)))
+        sums = sweep(tabs, z, None, means)
+        sweep(tabs, z, None, means)  # removes what rounding left of the means
+        return z, means, np.diff(tabs.starts), sums
+
+    inside, between, sums = pieces.reduce(lambda piece: demeaned(piece)[3].totals)
+
+    def scale_of(_: Array, weight: float) -> ols.Scale:
+        return ols.Scale(shift, inside + between, sums, weight)
+
+    within, _ = least_squares(pieces, lambda piece: demeaned(piece)[0], scale_of, names + terms.names, True, False)
+    units = pieces.map(lambda piece: gmm_panel.split_units(*demeaned(piece)[:3], within.rotation))
+    solution = gmm_panel.solve_gmm(
+        lambda f: units.reduce(lambda parts: add_up(map(f, parts))), n_units, within, terms, account, windmeijer
+    )
+    return solution, DaskRegression(rows), partial(rows.lazy, "sample", None, dropping=False)

@@ -1,0 +1,196 @@
+"""Large effects. Rows are shuffled so that the largest one is eliminated within partitions, as it is in memory."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelwise.absorb.absorber import Sweep, project_out, sweep
+from panelwise.absorb.basis import DummyBasis, group_table, orthonormal_table
+from panelwise.absorb.graph import link
+from panelwise.absorb.inverse import ALWAYS_DENSE, dense_inverse
+from panelwise.absorb.layout import Layout
+from panelwise.absorb.leverage import exact_leverage
+from panelwise.design.formula import Grouping
+from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows
+from panelwise.distributed.equations import SummedEquations, crosstabs
+from panelwise.distributed.labels import add_by_label
+from panelwise.distributed.peeling import Forest, merge_forests, peel
+from panelwise.distributed.shards import Piece, Placement, Shard
+from panelwise.distributed.spread import Spread
+from panelwise.errors import PanelwiseError
+from panelwise.runtime.jit import Array
+
+Sizes = Mapping[int, int]
+"""Levels by effect number, in the order in which the effects are stacked."""
+
+
+def _place(
+    effects: Sequence[Grouping], pivot: int, labels: Mapping[int, pd.Index], shard: Shard, keep: Array | None = None
+) -> Placement | None:
+    if keep is not None and not keep.any():
+        return None
+    keep, own = None if keep is None or keep.all() else keep, shard.factor(effects[pivot])
+    layout = Layout.grouped_by(own, keep)
+    groups, local = layout.arrange(own), {effect: layout.arrange(shard.factor(effects[effect])) for effect in labels}
+    codes = {effect: labels[effect].get_indexer(f.labels).astype(np.int32)[f.codes] for effect, f in local.items()}
+    return Placement(keep, layout, layout.move(shard.weights), groups.codes, groups.labels, codes)
+
+
+def _forests(pivot: int, sizes: Sizes, pairs: Sequence[tuple[int, int]], piece: Piece) -> tuple[int, list[Forest]]:
+    placement, forests = piece.placement, []
+    n_groups = int(placement.groups[-1]) + 1
+    for a, b in pairs:
+        many, size = (placement.groups, n_groups) if a == pivot else (placement.codes[a], sizes[a])
+        _, partner, root = link(many, size, placement.codes[b], sizes[b])
+        forests.append(Forest(partner[:0] if a == pivot else partner, root))
+    return n_groups, forests
+
+
+def _merge(parts: Sequence[tuple[int, list[Forest]]]) -> tuple[int, list[Forest]]:
+    counts, forests = zip(*parts, strict=True)
+    return sum(counts), [merge_forests(same) for same in zip(*forests, strict=True)]
+
+
+@dataclass
+class _Structure:
+    levels: tuple[int, ...]
+    by_pair: dict[frozenset[int], int]
+
+    def components(self, a: int, b: int) -> int:
+        return self.by_pair[frozenset((a, b))]
+
+    def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
+        raise PanelwiseError("On Dask, ssc='exact' is limited to two large effects. Use ssc='reghdfe'.")
+
+
+def _replay(columns: Columns, sizes: Sizes, steps: Sequence[Array | None], piece: Piece) -> tuple[Array, Array, Sweep]:
+    """Redo the passes so far: the residuals, the largest effect's coefficients, and the last pass's sums."""
+    z, tabs = columns(piece), crosstabs(sizes, piece)
+    means = np.zeros((len(tabs.starts) - 1, z.shape[1]))
+    return z, means, [sweep(tabs, z, step, means) for step in steps][-1]
+
+
+class GroupedEffects:
+    def __init__(self, shards: Spread, effects: Sequence[Grouping], pivot: int, dropping: bool) -> None:
+        self._effects, self._pivot, self._dropping = effects, pivot, dropping
+        self.local: Grouping | None = effects[pivot]
+        others, shards = [index for index in range(len(effects)) if index != pivot], shards.map(if_any_rows)
+
+        def levels(shard: Shard) -> list[pd.DataFrame]:
+            return [pd.DataFrame(index=shard.factor(effects[index]).labels).assign(seen=1) for index in others]
+
+        tables = (
+            shards.reduce(levels, lambda parts: [add_by_label(same) for same in zip(*parts, strict=True)])
+            if others
+            else []
+        )
+        self._labels = {index: table.index for index, table in zip(others, tables, strict=True)}
+        self._masks, self.rounds, remain = peel(
+            shards, effects[pivot], {effects[i]: known for i, known in self._labels.items()}
+        )
+        self._remain = dict(zip(others, remain, strict=True))
+        self._solved: dict[int, int] = {}
+
+    def labels(self, effect: int, dropping: bool) -> pd.Index:
+        return self._labels[effect][self._remain[effect]] if dropping else self._labels[effect]
+
+    def _sizes(self, effects: Sequence[int], dropping: bool) -> dict[int, int]:
+        sizes = {effect: len(self.labels(effect, dropping)) for effect in effects if effect != self._pivot}
+        return dict(sorted(sizes.items(), key=lambda item: -item[1]))
+
+    def placements(self, shards: Spread, dropping: bool) -> Spread:
+        place = partial(
+            _place, self._effects, self._pivot, {effect: self.labels(effect, dropping) for effect in self._labels}
+        )
+        return shards.join(self._masks, place) if dropping else shards.map(if_any_rows).map(place)
+
+    def structure(self, pieces: Spread, dropping: bool) -> Structure:
+        sizes = self._sizes(list(self._labels), dropping)
+        pairs = list(combinations([self._pivot, *sizes], 2))
+        n_groups, forests = pieces.reduce(partial(_forests, self._pivot, sizes, pairs), _merge)
+        levels = tuple(sizes.get(effect, n_groups) for effect in range(len(self._effects)))
+        return _Structure(levels, {frozenset(pair): f.components for pair, f in zip(pairs, forests, strict=True)})
+
+    def project(self, pieces: Spread, columns: Columns, structure: Structure) -> Projection:
+        for effect, size in self._sizes(list(self._labels), self._dropping).items():
+            if all(structure.components(finer, effect) < size for finer in [self._pivot, *self._solved]):
+                self._solved.setdefault(effect, size)
+        return self._project(pieces, columns)
+
+    def _project(self, pieces: Spread, columns: Columns) -> Projection:
+        sizes, steps = dict(self._solved), list[Array | None]()
+        equations = SummedEquations(pieces, sizes)
+
+        def one_pass(step: Array | None) -> Sweep:
+            steps.append(step)
+            replay = partial(_replay, columns, sizes, tuple(steps))
+            return Sweep(*pieces.reduce(lambda piece: tuple(replay(piece)[2])))
+
+        absorbed = project_out(one_pass, equations.solver(), equations.level_weights)
+        replay = partial(_replay, columns, sizes, tuple(steps))
+        values = partial(self._values, pieces, replay, absorbed.coefficients)
+        return Projection(partial(_first, replay), absorbed.squares, absorbed.sums, values)
+
+    def _values(self, pieces: Spread, replay: Callable[[Piece], Any], coefficients: Array, mix: Array) -> list[Any]:
+        solved = dict(
+            zip(
+                self._solved, np.split(coefficients @ mix, np.cumsum([*self._solved.values()], dtype=int)), strict=False
+            )
+        )
+        of_pivot = pieces.map(lambda piece: pd.Series(replay(piece)[1] @ mix, piece.placement.group_labels))
+        return [
+            of_pivot
+            if effect == self._pivot
+            else pd.Series(solved.get(effect, 0.0), self.labels(effect, self._dropping))
+            for effect in range(len(self._effects))
+        ]
+
+    def unidentified_change(self, pieces: Spread) -> list[Any]:
+        rng = np.random.default_rng(0)
+        drawn = {
+            effect: rng.standard_normal(size)
+            for effect, size in self._sizes(list(self._labels), self._dropping).items()
+        }
+
+        def column(piece: Piece) -> Array:
+            parts = (values[piece.placement.codes[effect]] for effect, values in drawn.items())
+            return sum(parts, np.zeros(piece.placement.layout.rows))[:, None]
+
+        recovered = self._project(pieces, column).values(-np.ones(1))
+        return [found + drawn[effect] if effect in drawn else found for effect, found in enumerate(recovered)]
+
+    def basis(
+        self, pieces: Spread, nested: Sequence[int], free: Sequence[int]
+    ) -> tuple[int, Callable[[Piece], DummyBasis]] | None:
+        if self._pivot not in nested:
+            return None
+        partialled = self._sizes(nested, self._dropping) if free else {}
+        sizes, by_level = partialled | self._sizes(free, self._dropping), np.empty((0, 0))
+        if free:
+            both = SummedEquations(pieces, sizes)
+            by_level = orthonormal_table(
+                both.border(len(partialled)), SummedEquations(pieces, partialled).solver(), both.level_weights
+            )
+
+        def of_piece(piece: Piece) -> DummyBasis:
+            tabs = crosstabs(sizes, piece)
+            return DummyBasis(piece.placement.groups, group_table(tabs, by_level), tabs.codes, by_level, tabs.weights)
+
+        return by_level.shape[1], of_piece
+
+    def leverage(self, pieces: Spread) -> Callable[[Piece], Array] | None:
+        sizes = dict(self._solved)
+        if sum(sizes.values()) > ALWAYS_DENSE:
+            return None
+        equations = SummedEquations(pieces, sizes)
+        inverse = dense_inverse(equations.border(0), equations.level_weights)
+        return lambda piece: exact_leverage(crosstabs(sizes, piece), inverse)
+
+
+def _first(replay: Callable[[Piece], Any], piece: Piece) -> Array:
+    return replay(piece)[0]

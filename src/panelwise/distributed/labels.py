@@ -1,0 +1,46 @@
+"""Ids across partitions, each of which codes them in its own way."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from panelwise.runtime.jit import Array
+
+_SKETCH = 2_048
+
+
+def hashes(labels: pd.Index) -> Array:
+    """The same in every partition, though one holds 7 where another, with a missing value, holds 7.0."""
+    if isinstance(labels, pd.MultiIndex):
+        total = np.zeros(len(labels), np.uint64)
+        for level, codes in zip(labels.levels, labels.codes, strict=True):
+            total = pd.util.hash_array(total ^ hashes(level)[codes])
+        return total
+    if labels.dtype.kind in "biuf":
+        values = labels.to_numpy(float, na_value=np.nan) + 0.0
+        bits, is_huge = values.view(np.uint64), np.abs(values) >= 2**53
+        if labels.dtype.kind in "iu" and is_huge.any():  # as floats, such ids would merge
+            bits[is_huge] = labels[is_huge].to_numpy(f"{labels.dtype.kind}8").view(np.uint64)
+        return pd.util.hash_array(bits)
+    if labels.dtype.kind == "M":
+        return pd.util.hash_array(pd.DatetimeIndex(labels).as_unit("us").asi8)
+    return pd.util.hash_array(labels.astype(str).to_numpy(object), categorize=False)
+
+
+def smallest_hashes(parts: Sequence[Array]) -> Array:
+    """A sketch from which `distinct` estimates a count."""
+    values = np.concatenate(parts)
+    if len(values) > 16 * _SKETCH:
+        values = np.partition(values, 16 * _SKETCH)[: 16 * _SKETCH]
+    return np.unique(values)[:_SKETCH]
+
+
+def distinct(sketch: Array) -> float:
+    return len(sketch) if len(sketch) < _SKETCH else (_SKETCH - 1) * 2.0**64 / float(sketch[-1])
+
+
+def add_by_label(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Sum tables that are indexed by labels; the result is sorted by them."""
+    stacked = pd.concat(tables)
+    return stacked.groupby(level=list(range(stacked.index.nlevels)), sort=True, dropna=False).sum()

@@ -1,0 +1,245 @@
+"""A regression whose rows stay on the workers."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from panelwise.absorb.sums import Summand
+from panelwise.design.formula import Grouping, grouping_name
+from panelwise.design.table import PandasTable, as_table, is_dask
+from panelwise.design.terms import Terms
+from panelwise.distributed.blocks import gather_blocks
+from panelwise.distributed.clusters import MAX_GATHERED_CLUSTERS, DaskCensus
+from panelwise.distributed.coding import learn_terms
+from panelwise.distributed.effects import Columns, row_weights
+from panelwise.distributed.rowset import Rowset
+from panelwise.distributed.shards import Piece
+from panelwise.distributed.source import cell_columns
+from panelwise.distributed.spread import Spread
+from panelwise.errors import PanelwiseError, TooLargeError
+from panelwise.estimate import ols
+from panelwise.estimate.blocks import ClusterBlocks, is_narrow
+from panelwise.estimate.predict import Predictor
+from panelwise.estimate.regression import Regression, Rows, Support, changes_sample
+from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import sum_blocks
+
+
+def _packed(terms: Terms, shift: Array, piece: Piece) -> Array:
+    return piece.placement.layout.pack(piece.columns(terms), shift)
+
+
+def _weighted(columns: Columns, piece: Piece) -> Array:
+    z = columns(piece)
+    if piece.placement.weights is not None:
+        z *= np.sqrt(piece.placement.weights)[:, None]
+    return z
+
+
+def _rotated(columns: Columns, rotation: Array, piece: Piece) -> Array:
+    return ols.rotate(columns(piece), rotation)[0]
+
+
+def _rows(values: Columns, frequency: bool, piece: Piece) -> Rows:
+    return Rows(values(piece), piece.placement.weights, piece.placement.weights if frequency else None)
+
+
+def least_squares(
+    pieces: Spread, columns: Columns, scale_of: Callable[[Array, float], ols.Scale], *model: Any
+) -> tuple[ols.Solution, Array]:
+    """`ols.solve` on the weighted columns of all pieces, and their cross-product."""
+    gram, weight = pieces.reduce(
+        lambda piece: (ols.weigh_and_gram(columns(piece), None), row_weights(piece.placement).sum())
+    )
+    triangle = partial(pieces.reduce, lambda piece: ols.triangle(columns(piece)), ols.merge_triangles)
+    return ols.solve(gram, triangle, scale_of(gram, weight), *model), gram
+
+
+class DaskRegression(Regression):
+    def __init__(self, rows: Rowset) -> None:
+        self.request, self.account, self.columns, self.attrs = rows.request, rows.account, rows.columns, {}
+        self.account.require_rows(dropping_singletons=self.request.singletons == "drop")
+        self._rowset, self.effects, self.pieces = rows, rows.effects, rows.pieces
+        self._blocks: dict[Grouping, ClusterBlocks | None] = {}
+        self._fit()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_blocks": {}}
+
+    def census(self, singletons: str | None = None) -> DaskCensus:
+        return self._rowset.census(None if singletons is None else singletons == "drop")
+
+    def _fit(self) -> None:
+        pieces, has_effects = self.pieces(), bool(self.request.formula.effects)
+        self.terms, shift = learn_terms(self.request.formula, pieces)
+        projection = self.effects.project(pieces, partial(_packed, self.terms, shift), self.census().structure)
+        columns, intercept = partial(_weighted, projection.residuals), self.terms.reports_intercept
+
+        def scale_of(gram: Array, weight: float) -> ols.Scale:
+            if has_effects:
+                return ols.Scale(shift, projection.squares, projection.sums, weight)
+            return ols.scale_without_effects(gram, shift, weight, intercept)
+
+        self.ols, gram = least_squares(pieces, columns, scale_of, self.terms.names, has_effects, intercept)
+        self._values, self._effect_values = partial(_rotated, columns, self.ols.rotation), projection.values
+        self._rows = partial(_rows, self._values, self.request.frequency)
+        self.rss = float(gram[-1, -1] - self.ols.theta @ self.ols.theta)
+        if not self.rss > 1e-2 * gram[-1, -1]:  # the difference has lost digits
+            self.rss = float(self.row_total(lambda rows: rows.residuals @ rows.residuals))
+
+    def in_memory(self, feature: str) -> NoReturn:
+        raise PanelwiseError(
+            f"{feature} is not available on a Dask frame. There, panelwise offers iid, HC0, HC1, CR0, CR1 and multiway "
+            "errors, and CR2, CR3 and the cluster bootstraps where the large effects are nested in the clusters."
+        )
+
+    def check_clusters(self, clusters: Sequence[Grouping]) -> None:
+        self._rowset.carry(cell_columns(clusters))
+        for cluster in clusters:
+            for name, count in self.census().facts(cluster).missing.items():
+                if count:
+                    raise PanelwiseError(changes_sample(name, count))
+
+    def row_total(self, function: Callable[[Rows], Any]) -> Any:
+        def total(rows: Rows) -> Any:
+            return sum_blocks(
+                lambda span: function(Rows._make(None if a is None else a[span] for a in rows)), *rows.values.shape
+            )
+
+        return self.pieces().map(self._rows).reduce(total)
+
+    def _summand(self, function: Callable[[Rows], Summand]) -> Callable[[Piece], Summand]:
+        rows = self._rows
+        return lambda piece: function(rows(piece))
+
+    def cluster_sums(self, cluster: Grouping, function: Callable[[Rows], Summand]) -> Array:
+        return self.census().gathered(cluster, self._summand(function)).to_numpy(copy=True)
+
+    def cluster_gram(self, cluster: Grouping, function: Callable[[Rows], Summand]) -> tuple[Array, Array]:
+        one = np.ones(1) if self.request.weights else None
+        example = function(Rows(np.zeros((1, self.ols.k + 1)), one, one if self.request.frequency else None))
+        width = (example[0] if isinstance(example, tuple) else example).shape[1]
+        return self.census().over_clusters(cluster, self._summand(function), width, lambda s: (s.T @ s, s.sum(axis=0)))
+
+    def cluster_labels(self, cluster: Grouping) -> pd.Index:
+        return self.census().labels(cluster)
+
+    def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
+        of_effects, values = self.effects.leverage(self.pieces()), self._values
+        if of_effects is None:
+            return np.full(
+                self.census().n_clusters(cluster), np.nan
+            ), "With two large effects on Dask, leverage is left out."
+        table = self.census().gathered(
+            cluster, lambda p: (of_effects(p) + (values(p)[:, :-1] ** 2).sum(axis=1))[:, None]
+        )
+        return table.to_numpy(copy=True)[:, 0], None
+
+    def support(self, term: int, cluster: Grouping) -> Support:
+        terms, column = self.terms, self.ols.kept[term]
+
+        def flags(piece: Piece) -> Array:
+            x = piece.placement.layout.pack([piece.columns(terms)[column]])
+            return np.hstack([x != 0, x == 1]).astype(float)
+
+        nonzero, ones = self.census().gathered(cluster, flags).to_numpy().T
+        return Support(bool((nonzero == ones).all()), np.flatnonzero(nonzero))
+
+    def confined_terms(self, cluster: Grouping) -> dict[int, Any]:
+        terms, kept = self.terms, self.ols.kept
+
+        def some_clusters(piece: Piece) -> list[set[Any]]:
+            factor, keep, columns = piece.shard.factor(cluster), piece.placement.keep, piece.columns(terms)
+            codes = factor.codes if keep is None else factor.codes[keep]
+
+            def ends(x: Array) -> set[Any]:
+                x = x if len(x) == len(codes) else x[keep]
+                glimpse = codes[::101][x[::101] != 0]
+                found = glimpse if len(glimpse) and glimpse.min() < glimpse.max() else codes[x != 0]
+                return set(factor.labels[[found.min(), found.max()]]) if len(found) else set()
+
+            return [ends(columns[column]) for column in kept]
+
+        found = self.pieces().reduce(
+            some_clusters, lambda parts: [set(list(set().union(*s))[:2]) for s in zip(*parts, strict=True)]
+        )
+        return {term: labels.pop() for term, labels in enumerate(found) if len(labels) == 1}
+
+    def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
+        if cluster not in self._blocks:
+            census, basis = self.census(), None
+            nested, free = census.split_by_nesting(cluster)
+            if is_narrow(
+                sum(census.levels[effect] for effect in free), 0, self.ols.k, census.nobs // len(self.pieces())
+            ):
+                basis = self.effects.basis(self.pieces(), nested, free)
+            self._blocks[cluster] = basis and gather_blocks(
+                census, cluster, basis[0] + self.ols.k, basis[1], self._values
+            )
+        return self._blocks[cluster]
+
+    def sample(self) -> Any:
+        return self._rowset.lazy("sample", None)
+
+    def _residuals(self) -> Callable[[Piece], Array]:
+        values = self._values
+        return lambda piece: values(piece)[:, -1] / np.sqrt(row_weights(piece.placement))
+
+    def residuals(self) -> Any:
+        return self._rowset.lazy("resid", self._residuals())
+
+    def fitted(self) -> Any:
+        terms, residuals = self.terms, self._residuals()
+        return self._rowset.lazy(
+            "fitted", lambda piece: piece.placement.layout.pack(piece.columns(terms)[-1:])[:, 0] - residuals(piece)
+        )
+
+    def _centred_effects(self) -> list[Any]:
+        direction = self.ols.rotation[:, -1]
+        values, levels = self._effect_values(direction), self.census().levels
+        means = [
+            (v.reduce(pd.Series.sum) if isinstance(v, Spread) else v.sum()) / n
+            for v, n in zip(values[1:], levels[1:], strict=True)
+        ]
+        moves = [sum(means) + self.ols.shift @ direction, *(-mean for mean in means)]
+        return [
+            v.map(partial(np.add, move)) if isinstance(v, Spread) else v + move
+            for v, move in zip(values, moves, strict=False)
+        ]
+
+    def fixed_effects(self) -> dict[str, Any]:
+        def named(effect: Grouping, values: Any) -> Any:
+            def name(series: pd.Series) -> pd.Series:
+                return series.rename(grouping_name(effect)).rename_axis(list(effect))
+
+            if not isinstance(values, Spread):
+                return name(values)
+            return values.map(name).to_dask(name(pd.Series([], self.census().facts(effect).example, float)))
+
+        return {
+            grouping_name(e): named(e, v)
+            for e, v in zip(self.request.formula.effects, self._centred_effects(), strict=True)
+        }
+
+    def predict(self, new: Any) -> Any:
+        if max(self.census().levels, default=0) > MAX_GATHERED_CLUSTERS:
+            raise TooLargeError(
+                f"predict gathers the effects, of at most {MAX_GATHERED_CLUSTERS:,} levels. Use fitted(), or "
+                "merge with fixef()."
+            )
+
+        def whole(values: Any) -> pd.Series:
+            return values.reduce(pd.Series.copy, pd.concat) if isinstance(values, Spread) else values
+
+        changes = [whole(change).to_numpy() for change in self.effects.unidentified_change(self.pieces())]
+        predictor = Predictor(self.terms, self.ols, list(map(whole, self._centred_effects())), changes)
+        if not is_dask(new):
+            return predictor(as_table(new))
+        return (
+            Spread.of(new)
+            .map(lambda frame: predictor(PandasTable(frame, snapshot=False)))
+            .to_dask(predictor(PandasTable(new._meta)))
+        )

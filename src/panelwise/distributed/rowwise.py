@@ -1,0 +1,42 @@
+"""Row-level results as lazy Dask series, in the partitions and order of the input."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelwise.distributed.shards import Piece
+from panelwise.distributed.spread import Spread
+from panelwise.runtime.jit import Array
+
+
+def _by_origin(function: Callable[[Piece], Array] | None, piece: Piece) -> pd.DataFrame:
+    layout = piece.placement.layout
+    origin = piece.shard.origins()[layout.position >= 0]
+    values = np.ones(layout.rows) if function is None else layout.restore(function(piece))
+    return pd.DataFrame({"partition": origin >> 32, "position": origin & 0xFFFFFFFF, "value": values})
+
+
+def _in_place(name: str, is_mask: bool, found: pd.DataFrame, original: pd.DataFrame) -> pd.Series:
+    if is_mask:
+        return pd.Series(np.bincount(found["position"], minlength=len(original)) > 0, original.index, name=name)
+    found = found.sort_values("position")
+    return pd.Series(found["value"].to_numpy(), original.index[found["position"].to_numpy()], name=name)
+
+
+def lazy_series(
+    pieces: Spread, original: Any, shuffled: bool, name: str, function: Callable[[Piece], Array] | None
+) -> Any:
+    """`function` over the rows used; without one, the mask of those rows. `original` is any column of the input."""
+    empty = pd.DataFrame({"partition": np.empty(0, np.int64), "position": np.empty(0, np.int64), "value": np.empty(0)})
+    found, count = pieces.map(partial(_by_origin, function)).to_dask(empty), original.npartitions
+    if shuffled:
+        found = (
+            found.repartition(npartitions=1)
+            if count == 1
+            else found.set_index("partition", divisions=[*range(count), count])
+        )
+    meta = pd.Series([], original._meta.index, bool if function is None else float, name=name)
+    return Spread.of(found).join(Spread.of(original), partial(_in_place, name, function is None)).to_dask(meta)

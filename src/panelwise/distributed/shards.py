@@ -1,0 +1,118 @@
+"""One partition on a worker: its complete rows, and the order in which the kernels see them."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelwise.absorb.layout import Layout
+from panelwise.design.factors import Factor, cross, encode
+from panelwise.design.formula import Grouping
+from panelwise.design.sample import Account, CompleteRows, Request
+from panelwise.design.table import PandasTable
+from panelwise.design.terms import Terms
+from panelwise.runtime.jit import Array
+
+ORIGIN = "__panelwise_origin"
+"""A row's partition in the high 32 bits, and its position there in the low ones."""
+
+
+class _PartitionTable(PandasTable):
+    def __init__(self, frame: pd.DataFrame, origin: Array | int) -> None:
+        super().__init__(frame, snapshot=False)
+        self._origin = origin
+
+    def name_row(self, position: int, index: pd.Index) -> str:
+        origin = self._origin + position if isinstance(self._origin, int) else int(self._origin[position])
+        return f"row {origin & 0xFFFFFFFF} of partition {origin >> 32} (both counted from 0)"
+
+
+def _bytes(*arrays: Any) -> int:
+    return sum(int(getattr(array, "nbytes", 0)) for array in arrays)
+
+
+class Shard:
+    def __init__(self, frame: pd.DataFrame, number: int, request: Request, ids: Collection[str]) -> None:
+        """`ids` may go beyond the request's columns; missing values in those drop no row."""
+        origin: Array | int = number << 32
+        if ORIGIN in frame:  # a shuffle's order varies between runs, and a partition that is rebuilt must not
+            frame = frame.take(np.argsort(frame[ORIGIN].to_numpy(), kind="stable"))
+            origin = frame[ORIGIN].to_numpy().copy()
+        rows, terms = CompleteRows(_PartitionTable(frame, origin), request), Terms.of(request.formula)
+        self.account, self.weights, self.rows = rows.account, rows.weights, len(rows.frame)
+        self.copies = rows.weights if request.frequency else None
+        self._origin, self._complete = origin, rows.mask
+        self.variables = terms.variables(rows.frame, rows.name_row) if self.rows else {}
+        if self.rows:
+            terms.evaluate(self.variables, rows.name_row)
+        # Views would keep the whole partition alive, unknown to Dask's accounting of memory.
+        self.variables = {
+            a: v.copy() if isinstance(v, np.ndarray) and v.base is not None else v for a, v in self.variables.items()
+        }
+        columns = {name: frame[name] if rows.mask is None else frame[name][rows.mask] for name in ids}
+        self.missing = {name: column.isna().to_numpy() for name, column in columns.items() if column.hasnans}
+        self._ids = {name: encode(column) for name, column in columns.items()}
+
+    def __sizeof__(self) -> int:
+        coded = (part for factor in self._ids.values() for part in (factor.codes, factor.counts, factor.labels))
+        return _bytes(*self.variables.values(), *coded, self.weights, self._origin, self._complete)
+
+    def factor(self, grouping: Grouping) -> Factor:
+        if not grouping:
+            return Factor(np.zeros(self.rows, np.int32), pd.RangeIndex(1))
+        return cross([self._ids[name] for name in grouping])
+
+    def origins(self) -> Array:
+        whole = self._origin + np.arange(self.account.input_rows) if isinstance(self._origin, int) else self._origin
+        return whole if self._complete is None else whole[self._complete]
+
+    def counts(self, factor: Factor, keep: Array | None = None) -> Array:
+        """Rows by level, each as often as its frequency weight says."""
+        if keep is None and self.copies is None:
+            return factor.counts.astype(float)
+        weights = (1.0 if keep is None else keep) * (1.0 if self.copies is None else self.copies)
+        return np.bincount(factor.codes, weights, factor.size)
+
+
+def merge_accounts(accounts: Sequence[Account]) -> Account:
+    by_column: dict[str, int] = {}
+    for account in accounts:
+        by_column |= {name: by_column.get(name, 0) + count for name, count in account.missing_by_column.items()}
+    totals = np.sum([(a.input_rows, a.missing, a.zero_weight) for a in accounts], axis=0).tolist()
+    return Account(totals[0], totals[1], by_column, totals[2])
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The rows of one sample, in the kernels' order."""
+
+    keep: Array | None
+    layout: Layout
+    weights: Array | None
+    groups: Array
+    """Each row's cell, numbered for all partitions; or its level of the largest effect, numbered within this one."""
+    group_labels: pd.Index | None
+    codes: dict[int, Array]
+    """The other effects' levels, numbered for all partitions."""
+
+    def __sizeof__(self) -> int:
+        return _bytes(
+            self.keep, self.layout.position, self.weights, self.groups, self.group_labels, *self.codes.values()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    shard: Shard
+    placement: Placement
+
+    def factor(self, grouping: Grouping) -> Factor:
+        return self.placement.layout.arrange(self.shard.factor(grouping))
+
+    def values(self, terms: Terms) -> dict[str, Any]:
+        return terms.evaluate(self.shard.variables, str)
+
+    def columns(self, terms: Terms) -> list[Array]:
+        return terms.columns(self.values(terms), self.placement.keep)

@@ -1,0 +1,136 @@
+"""A Dask frame: how its rows should be spread, and the shards that result."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelwise.design.factors import cross, encode, encode_grouping
+from panelwise.design.formula import ALIAS, Grouping
+from panelwise.design.sample import Request
+from panelwise.design.terms import Terms
+from panelwise.distributed.labels import distinct, hashes, smallest_hashes
+from panelwise.distributed.shards import ORIGIN, Shard
+from panelwise.distributed.spread import Spread
+from panelwise.errors import PanelwiseError, TooLargeError
+
+SHUFFLED_ROWS = 500_000
+MAX_CELLS = 500_000
+MAX_OTHER_LEVELS = 10_000_000
+_KEY = "__panelwise_key"
+
+
+def cell_columns(effects: Sequence[Grouping]) -> Grouping:
+    return tuple(dict.fromkeys(name for effect in effects for name in effect))
+
+
+def _survey(frame: pd.DataFrame, effects: Sequence[Grouping], categorical: Sequence[str]) -> tuple[Any, ...]:
+    coded = {name: encode(frame[name]) for name in cell_columns(effects)}
+    groupings = [*effects, tuple(coded)] if effects else []
+    sketches = [smallest_hashes([hashes(cross([coded[name] for name in g]).labels)]) for g in groupings]
+    return len(frame), sketches, [frame[name].astype("category").cat.categories for name in categorical]
+
+
+def _merge_surveys(parts: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
+    rows, sketches, categories = zip(*parts, strict=True)
+    unions = [first.append(list(others)).unique() for first, *others in zip(*categories, strict=True)]
+    return sum(rows), [smallest_hashes(same) for same in zip(*sketches, strict=True)], unions
+
+
+def _tagged(frame: pd.DataFrame, number: int, pivot: Grouping) -> pd.DataFrame:
+    """With each row's origin, and the key that sends a level's rows to one place."""
+    origin, factor = (number << 32) + np.arange(len(frame)), encode_grouping(frame, pivot)
+    key = (hashes(factor.labels) >> np.uint64(33)).astype(np.int32)[factor.codes]
+    key = np.where(frame[list(pivot)].isna().any(axis=1), origin.astype(np.int32), key)  # else they would pile up
+    plain = {
+        name: np.asarray(column) for name, column in frame.items() if isinstance(column.dtype, pd.CategoricalDtype)
+    }
+    return frame.reset_index(drop=True).assign(**plain, **{ORIGIN: origin, _KEY: key})
+
+
+def _shard(
+    frame: pd.DataFrame, number: int, request: Request, ids: Collection[str], categories: Mapping[str, pd.Index]
+) -> Shard:
+    known = {name: pd.Categorical(np.asarray(frame[name]), levels) for name, levels in categories.items()}
+    return Shard(frame.assign(**known) if known else frame, number, request, ids)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    rows: int
+    pivot: int | None
+    """The effect by which rows are shuffled; None when the effects' cells are few enough to gather."""
+    categories: dict[str, pd.Index]
+
+
+class DaskSource:
+    def __init__(self, frame: Any) -> None:
+        if not hasattr(frame, "columns") or not hasattr(frame, "to_delayed"):
+            raise PanelwiseError(f"A Dask collection must be a DataFrame; got a {type(frame).__name__}.")
+        self._frame, self._index_name = frame.copy(), frame.index.name
+        self.columns = [str(name) for name in frame.columns]
+        self._is_renamed = self.columns != list(frame.columns)
+        if isinstance(self._index_name, str) and self._index_name not in self.columns:
+            self.columns.append(self._index_name)
+        if len(set(self.columns)) < len(self.columns):
+            raise PanelwiseError("The data have duplicate column names. Rename all but one of each.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_frame": None}
+
+    def select(self, names: Sequence[str]) -> Any:
+        if self._frame is None:
+            Spread(None).tasks()
+        frame = self._frame.rename(columns=str) if self._is_renamed else self._frame
+        if self._index_name in names and self._index_name not in frame.columns:
+            frame = frame.assign(**{self._index_name: frame.index})
+        return frame[list(dict.fromkeys(names))]
+
+    def plan(self, request: Request, pivot: int | None = None) -> Plan:
+        """One pass over the id columns, which estimates how many levels each effect has."""
+        formula, terms = request.formula, Terms.of(request.formula)
+        require_rowwise(terms)
+        regressors = self.select([formula.variables[alias].column for alias in terms.regressor_aliases])
+        categorical = [name for name, dtype in regressors.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
+        if not formula.effects and not categorical:
+            return Plan(0, None, {})
+        survey = partial(_survey, effects=formula.effects, categorical=categorical)
+        partitions = Spread.of(self.select([*cell_columns(formula.effects), *categorical]))
+        rows, sketches, categories = partitions.reduce(survey, _merge_surveys)
+        *levels, cells = map(distinct, sketches) if sketches else [1.0]
+        few_cells = cells <= min(MAX_CELLS, rows / 8) or (cells <= MAX_CELLS / 5 and max(levels, default=0) <= 200)
+        if pivot is None and not few_cells:
+            pivot = int(np.argmax(levels))
+        if pivot is not None and (others := sum(levels) - levels[pivot]) > MAX_OTHER_LEVELS:
+            raise TooLargeError(
+                f"On Dask, the effects other than the largest may have {MAX_OTHER_LEVELS:,} levels, since the driver "
+                f"holds a row for each; these have about {others:,.0f}."
+            )
+        return Plan(rows, pivot, dict(zip(categorical, categories, strict=True)))
+
+    def shards(self, request: Request, plan: Plan, ids: Collection[str]) -> Spread:
+        frame = self.select([*request.columns, *sorted(ids)])
+        partitions = Spread.of(frame)
+        if plan.pivot is not None:
+            tag = partial(_tagged, pivot=request.formula.effects[plan.pivot])
+            tagged = partitions.join(range(len(partitions)), tag).to_dask(tag(frame._meta, 0))
+            count = max(math.ceil(plan.rows / SHUFFLED_ROWS), min(len(partitions), 4))
+            partitions = Spread.of(tagged.shuffle(_KEY, npartitions=count, ignore_index=True))
+        build = partial(_shard, request=request, ids=ids, categories=plan.categories)
+        return partitions.join(range(len(partitions)), build).persist()
+
+
+def require_rowwise(terms: Terms) -> None:
+    for expression in [terms.outcome, *terms.expressions]:
+        if not ALIAS.fullmatch(expression):
+            from panelwise.design.expressions import is_rowwise
+
+            if not is_rowwise(expression):
+                raise PanelwiseError(
+                    f"On a Dask frame, {terms.typed[expression]} is refused: its value may depend on other rows, and "
+                    "would then differ between partitions. Compute it as a column first."
+                )

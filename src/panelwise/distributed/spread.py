@@ -1,0 +1,120 @@
+"""A value per partition, and passes over them. Dask does all the scheduling, spilling and retrying."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import dask
+
+from panelwise.errors import PanelwiseError
+from panelwise.runtime.progress import on_terminal
+from panelwise.runtime.threads import add_up, one_thread
+
+_FAN_IN = 8
+
+
+def _run(steps: Sequence[Callable[..., Any]], *inputs: Any) -> Any:
+    """None stands for a partition without rows, and passes through."""
+    with one_thread():
+        for step in steps:
+            if any(value is None for value in inputs):
+                return None
+            inputs = (step(*inputs),)
+    return inputs[0]
+
+
+def _combine(combine: Callable[[list[Any]], Any], *parts: Any) -> Any:
+    present = [part for part in parts if part is not None]
+    return combine(present) if present else None
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        # Tables by level travel in the graph, because scattered data would not survive the loss of a worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def compute(task: Any) -> Any:
+    with _quietly():
+        if on_terminal() and dask.config.get("scheduler", None) == "dask.distributed":
+            from distributed import default_client, wait
+            from distributed.diagnostics.progressbar import TextProgressBar
+
+            future = default_client().compute(task)
+            try:
+                wait(future, timeout=2)
+            except TimeoutError:
+                with contextlib.redirect_stdout(sys.stderr):
+                    TextProgressBar([future])
+            return future.result()
+        return task.compute()
+
+
+class Spread:
+    """Steps that are mapped stay lazy, and run as one task per partition."""
+
+    def __init__(self, inputs: Sequence[tuple[Any, ...]] | None, steps: tuple[Callable[..., Any], ...] = ()) -> None:
+        self._held, self._steps = inputs, steps
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Spread, (None,)
+
+    @classmethod
+    def of(cls, frame: Any) -> "Spread":
+        return cls([(partition,) for partition in frame.to_delayed()])
+
+    @property
+    def _inputs(self) -> Sequence[tuple[Any, ...]]:
+        if self._held is None:
+            raise PanelwiseError("This needs the rows, which stayed on the Dask cluster when the result was pickled.")
+        return self._held
+
+    def __len__(self) -> int:
+        return len(self._inputs)
+
+    def tasks(self) -> list[Any]:
+        if not self._steps:
+            return [inputs[0] for inputs in self._inputs]
+        steps = dask.delayed(self._steps, traverse=False)
+        return [dask.delayed(_run, name="panelwise", pure=False)(steps, *inputs) for inputs in self._inputs]
+
+    def map(self, step: Callable[[Any], Any]) -> "Spread":
+        return Spread(self._inputs, (*self._steps, step))
+
+    def join(self, other: "Spread | Sequence[Any]", step: Callable[[Any, Any], Any]) -> "Spread":
+        """`step` of this and another value of each partition."""
+        return Spread(
+            list(zip(self.tasks(), other.tasks() if isinstance(other, Spread) else other, strict=True)), (step,)
+        )
+
+    def persist(self) -> "Spread":
+        with _quietly():
+            return Spread([(kept,) for kept in dask.persist(*self.tasks())])
+
+    def reduce(self, step: Callable[[Any], Any], combine: Callable[[list[Any]], Any] = add_up) -> Any:
+        """One pass. The workers combine the parts in a fixed tree, so the sum does not depend on timing."""
+        parts, merge = self.map(step).tasks(), dask.delayed(partial(_combine, combine), name="combine", pure=False)
+        while len(parts) > 1:
+            parts = [merge(*parts[low : low + _FAN_IN]) for low in range(0, len(parts), _FAN_IN)]
+        return compute(parts[0])
+
+    def collect(self, step: Callable[[Any], Any]) -> list[Any]:
+        """One pass, with a result per partition that has rows."""
+        return [part for part in compute(dask.delayed(list)(self.map(step).tasks())) if part is not None]
+
+    def to_dask(self, meta: Any) -> Any:
+        """For partitions that are pandas frames or series like `meta`."""
+        import dask.dataframe as dd
+
+        parts = [dask.delayed(_or_empty, pure=False)(task, meta) for task in self.tasks()]
+        with dask.config.set({"dataframe.convert-string": False}):
+            return dd.from_delayed(parts, meta=meta, verify_meta=False)
+
+
+def _or_empty(part: Any, empty: Any) -> Any:
+    return empty if part is None else part

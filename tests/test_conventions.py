@@ -1,0 +1,80 @@
+"""Reconciling with other tools, and the notes that point to trouble."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels import PanelOLS
+from numpy.testing import assert_allclose
+from panels import policy
+
+import panelwise as pw
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("effects", ["worker", "worker + year"])
+@pytest.mark.parametrize(
+    ("vcov", "cluster"), [("iid", None), ("HC1", None), ("CR1", "worker"), ("CR1", "region"), ("CR1", "firm")]
+)
+def test_linearmodels_row_matches_the_package(data, effects, vcov, cluster):
+    panel = data.drop_duplicates(["worker", "year"]).set_index(["worker", "year"], drop=False)
+    model = PanelOLS(panel.y, panel[["x", "z"]], weights=panel.w, entity_effects=True, time_effects="year" in effects)
+    options = (
+        {"cov_type": "clustered", "clusters": panel[[cluster]]}
+        if cluster
+        else {"cov_type": "robust" if vcov == "HC1" else "unadjusted"}
+    )
+    peer = model.fit(**options)
+    row = (
+        pw.feols(f"y ~ x + z | {effects}", panel, vcov=vcov, cluster=cluster, weights="w")
+        .conventions("z")
+        .loc["linearmodels"]
+    )
+    assert_allclose(
+        list(row[["N", "se", "df", "p"]]),
+        [peer.nobs, peer.std_errors["z"], peer.df_resid, peer.pvalues["z"]],
+        rtol=1e-7,
+    )
+
+
+@pytest.mark.parametrize("own", ["drop", "keep"])
+def test_rows_equal_refits(data, own):
+    table = pw.feols("y ~ x | worker + year", data, cluster="worker", singletons=own).conventions("x")
+    settings = {
+        "areg": ("areg", "keep"),
+        "xtreg": ("xtreg", "keep"),
+        "reghdfe": ("reghdfe", "drop"),
+        "fixest": ("fixest", "drop"),
+    }
+    for command, (ssc, singletons) in settings.items():
+        fit = pw.feols("y ~ x | worker + year", data, cluster="worker", ssc=ssc, singletons=singletons)
+        assert_allclose(
+            list(table.loc[command, ["N", "G", "se", "p"]]),
+            [fit.nobs, fit.n_clusters["worker"], fit.se()["x"], fit.pvalue()["x"]],
+        )
+    assert "Keeps singletons" in repr(table)
+
+
+def test_correias_example_of_q():
+    found = pw.feols("y ~ x | id", pw.studies.singleton_panel(10, 10), cluster="id", singletons="keep").diagnose("x")
+    assert (round(found.q, 4), round(found.q_star, 4), found.singleton_clusters) == (1.0902, 1.1728, 10)
+    assert found.se_bias == pytest.approx(np.sqrt(20 / 19 * 29 / 28 / (10 / 9 * 19 / 18)) - 1)
+    assert "too small" in " ".join(str(found).split())
+
+
+def test_note_on_few_or_lopsided_clusters():
+    fits = [pw.feols("y ~ d | state + year", policy(200, treated), cluster="state") for treated in (100, 4)]
+    assert ["few effective clusters" in fit.summary() for fit in fits] == [False, True]
+    assert [fit.diagnose("d").treated_clusters for fit in fits] == [100, 4]
+
+
+def test_moulton_with_equal_clusters():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(30), 8)
+    data = pd.DataFrame(
+        {
+            "g": group,
+            "x": rng.standard_normal(30)[group],
+            "y": rng.standard_normal(30)[group] + rng.standard_normal(240),
+        }
+    )
+    row = pw.feols("y ~ x", data, cluster="g").moulton().loc["x"]
+    assert_allclose([row.rho_x, row.factor**2], [1, 1 + 7 * row.rho_e])
