@@ -8,7 +8,7 @@ from functools import partial
 
 import fereg
 import pyfixest
-from measure import MILLION, Table, against, best_time, panel, peak_memory
+from measure import MILLION, Table, against, best_time, in_turn, panel, peak_memory, run_parts
 from panels import DESIGNS
 
 import panelwise as pw
@@ -34,8 +34,8 @@ def beside_peers() -> None:
     table = Table("1M rows", "panelwise, s", "fereg, s", "pyfixest, s", "ours / fereg", "largest difference")
     for name in DESIGNS:
         data, formula, cluster = panel(name)
-        ours, fit = best_time(partial(pw.feols, formula, data, cluster=cluster), 9)
-        fast, rust = best_time(partial(fereg.feols, formula, data, vcov={"CRV1": cluster}), 9)
+        calls = [partial(package.feols, formula, data, vcov={"CRV1": cluster}) for package in (pw, fereg)]
+        (fit, rust), (ours, fast) = (call() for call in calls), in_turn(*calls, repeats=15)
         solver = {"demeaner": pyfixest.LsmrDemeaner()} if name in ("chain", "matched") else {}
         slow, python = best_time(partial(pyfixest.feols, formula, data, vcov={"CRV1": cluster}, **solver), 2)
         table.row(name, ours, fast, slow, against(ours / fast, 0.5), f"{max(gap(fit, rust), gap(fit, python)):.0e}")
@@ -73,5 +73,4 @@ def start_up() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("beside_peers", "growth", "start_up"):
-        globals()[part]()
+    run_parts(beside_peers, growth, start_up)

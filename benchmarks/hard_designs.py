@@ -51,6 +51,9 @@ DESIGNS = {
     "30 unequal, continuous": units_panel(skewed(30, 250, 4), None),
     "50 equal, 2 treated": units_panel([3] * 50, range(2)),
     "50 equal, 3 treated": units_panel([3] * 50, range(3)),
+    "7 unequal, 3 treated": units_panel(skewed(7, 90, 1.5), range(1, 7, 2)),
+    "16 equal, 8 staggered, 90% singletons": units_panel([30] * 16, range(8), 0.9, staggered=True),
+    "40 unequal, 4 treated": units_panel(skewed(40, 240, 2), range(5, 40, 10)),
     "50 unequal, 10 staggered": units_panel(skewed(50, 330, 4), range(0, 50, 5), staggered=True),
     "50 unequal, 6 treated, 60% singletons": units_panel(skewed(50, 600, 3), range(4, 50, 9), 0.6),
 }
@@ -64,10 +67,12 @@ def error_draws(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, np.nd
         return (np.linalg.cholesky(persistence) @ rng.standard_normal((ids.max() + 1, PERIODS, REPS)))[ids, data.year]
 
     heavy = rng.standard_t(4, (states, PERIODS, REPS))[data.state, data.year]
+    exposure = data.groupby("state").d.transform("max").to_numpy()[:, None] / data.d.max()
     return {
         "AR(1) state shocks": 0.5 * autoregressive(data.state) + rng.standard_normal((rows, REPS)),
         "AR(1) within units": autoregressive(data.unit),
         "heavy tails, skewed": 0.3 * heavy + rng.exponential(1, (rows, REPS)) - 1,
+        "noisier where treated": (1 + 0.7 * exposure) * (0.3 * autoregressive(data.state) + autoregressive(data.unit)),
         "random variances": rng.lognormal(0, 0.5, (states, REPS))[data.state] * autoregressive(data.unit),
     }
 
@@ -78,7 +83,11 @@ class Dense:
         x = data.d.to_numpy() - basis @ (basis.T @ data.d.to_numpy())
         self.a, self.maker = x / (x @ x), np.eye(len(x)) - basis @ basis.T - np.outer(x, x) / (x @ x)
         self.members = [np.flatnonzero(data.state == state) for state in data.state.unique()]
-        factors = {"CR1": (fit.se() / fit.with_vcov("CR0").se()).item() ** 2, "CR2": 1, "CR3": 1 - 1 / len(self.members)}
+        factors = {
+            "CR1": (fit.se() / fit.with_vcov("CR0").se()).item() ** 2,
+            "CR2": 1,
+            "CR3": 1 - 1 / len(self.members),
+        }
         self.scores = {name: self._scores(power) for name, power in (("CR1", 0), ("CR2", 0.5), ("CR3", 1))}
         self.critical = {m: q * stats.t.isf(0.025, fit.with_vcov(m).dof().item()) ** 2 for m, q in factors.items()}
 
@@ -101,7 +110,9 @@ class Dense:
         for span in np.array_split(np.arange(REPS), 200):
             bits = np.arange(2**g) >> np.arange(g)[:, None] & 1 if g <= 12 else rng.integers(0, 2, (g, WILD_DRAWS))
             squares = (by_cluster[span] @ (1.0 - 2 * bits)) ** 2
-            beyond = squares[:, 0] / squares[:, 1:].sum(axis=1) >= (estimates**2 / meats["CR1"])[span, None] * (1 - 1e-9)
+            beyond = squares[:, 0] / squares[:, 1:].sum(axis=1) >= (estimates**2 / meats["CR1"])[span, None] * (
+                1 - 1e-9
+            )
             rejected += (beyond.mean(axis=1) <= 0.05).sum()
         return rates | {"wild": rejected / REPS}
 
@@ -114,8 +125,8 @@ def main() -> None:
         dense, chosen = Dense(used, fit), audit.recommended
         rates = 100 * pd.DataFrame([dense.rates(errors, rng) for errors in error_draws(used, rng).values()])
         ranges = {method: f"{rates[method].min():.1f} to {rates[method].max():.1f}" for method in METHODS}
-        good = (rates <= 7.5) & ((rates >= 2) | ~((rates >= 2) & (rates <= 7.5)).any(axis=1).to_numpy()[:, None])
-        met = good[chosen].all() if chosen else not (rates <= 7.5).all().any()
+        holds, both = (rates <= 7.5).all(), ((rates <= 7.5) & (rates >= 2)).all()
+        met = holds[chosen] and (both[chosen] or not both.any()) if chosen else not holds.any()
         table.row(name, chosen or "none", ranges.get(chosen, "-"), *ranges.values(), "met" if met else "MISSED")
 
 

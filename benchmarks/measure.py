@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import multiprocessing
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -83,3 +84,16 @@ class Table:
 
 def against(value: float, target: float) -> str:
     return f"{value:.2f} (target {target:g}{'' if value <= target else ', MISSED'})"
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """All parts, or those named on the command line."""
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()
+
+
+def in_turn(*calls: Callable[[], Any], repeats: int = 7) -> list[float]:
+    """Best times of calls that are to be compared. They alternate, so that a slow spell hits them alike."""
+    rounds = [[best_time(call, 1)[0] for call in calls] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]

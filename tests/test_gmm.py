@@ -37,8 +37,11 @@ def textbook(data, regressors, among_singletons):
 
     first_solver = solver(block_diag(*(z.T @ z for z, _ in blocks)))
     first = first_solver @ c
-    steps = 1e-3 * np.eye(len(first))
-    d = np.column_stack([(solver(omega(first + step)) - solver(omega(first - step))) @ c / 2e-3 for step in steps])
+    stencil = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
+    steps = 2e-3 * np.eye(len(first))
+    d = np.column_stack(
+        [sum(w * solver(omega(first + at * step)) @ c for at, w in stencil.items()) / 2e-3 for step in steps]
+    )
     v1, v2 = first_solver @ omega(first) @ first_solver.T, np.linalg.inv(a.T @ np.linalg.solve(omega(first), a))
     theta = solver(omega(first)) @ c
     return (

@@ -122,14 +122,14 @@ def _substitute(order: Codes, starts: Longs, neighbours: Codes, shares: Vector, 
     for at in range(len(order)):
         node = order[at]
         for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
-            prefetch(x, neighbours[min(np.int64(a) + AHEAD, len(neighbours) - 1)])
+            prefetch(x, neighbours[min(int(np.int64(a)) + AHEAD, len(neighbours) - 1)])
             add_row(x, neighbours[a], x, node, shares[a])
     for at in range(len(order) - 1, -1, -1):
         node = order[at]
         for j in range(x.shape[1]):
             x[np.uint32(node), j] *= pivots[at]
         for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
-            prefetch(x, neighbours[max(np.int64(a) - 2 * AHEAD, 0)])
+            prefetch(x, neighbours[max(int(np.int64(a)) - 2 * AHEAD, 0)])
             add_row(x, node, x, neighbours[a], shares[a])
 
 

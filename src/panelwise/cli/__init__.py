@@ -30,6 +30,14 @@ def _interrupted(*_: object) -> NoReturn:
     os._exit(130)
 
 
+def _as_typed(argument: str) -> str:
+    """Under an ASCII locale, accents arrive as undecoded bytes. A file's name must stay so, to be found."""
+    with contextlib.suppress(UnicodeError):
+        if not os.path.exists(argument):
+            return argument.encode(errors="surrogateescape").decode()
+    return argument
+
+
 def main(arguments: list[str] | None = None) -> None:
     previous = signal.signal(signal.SIGINT, _interrupted)
     from panelwise.cli.commands import app
@@ -42,7 +50,7 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.simplefilter("ignore")
             warnings.simplefilter("once", PanelwiseWarning)
             warnings.showwarning = lambda message, *_, **__: _say("note", message)  # type: ignore[misc]
-            app(arguments, prog_name="panelwise")
+            app(list(map(_as_typed, sys.argv[1:])) if arguments is None else arguments, prog_name="panelwise")
     except PanelwiseError as error:
         _say("error", error)
         sys.exit(2)

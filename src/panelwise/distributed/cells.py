@@ -71,7 +71,7 @@ class CellEffects:
     def __init__(self, shards: Spread, effects: Sequence[Grouping], dropping: bool) -> None:
         self._columns = cell_columns(effects)
         table = shards.map(if_any_rows).reduce(partial(_cell_table, self._columns), add_by_label)
-        self._labels, self._weights = table.index, table["weight"].to_numpy(float)
+        self._labels, self._weights = table.index, np.array(table["weight"], float)
         ids = table.index.to_frame(
             index=False, name=list(self._columns) if len(self._columns) > 1 else "".join(self._columns)
         )

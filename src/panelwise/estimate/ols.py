@@ -163,7 +163,7 @@ def solve(
     else:
         kept, transform, theta, dependent = _by_elimination(make_triangle(), kept, noise)
         for column, causes in dependent.items():
-            others = [names[cause] for cause in causes.tolist()] or ["the earlier terms"]
+            others = [names[int(cause)] for cause in causes] or ["the earlier terms"]
             reasons[column] = f"collinear with {listed(others)}" + (", given the fixed effects" if effects else "")
     coef = transform @ theta
     rotation = np.zeros((len(gram), len(kept) + 1))
@@ -173,7 +173,7 @@ def solve(
         transform[0] -= scale.shift[kept] @ transform
     tss = float(scale.squares[-1] - (scale.sums[-1] ** 2 / scale.weight if effects or intercept else 0))
     return Solution(
-        terms=tuple(names[column] for column in kept),
+        terms=tuple(names[column] for column in kept.tolist()),
         omitted={names[column]: reasons[column] for column in sorted(reasons)},
         kept=kept,
         coef=coef,

@@ -1,6 +1,7 @@
 """Columns of text as numbers, where every cell is one and no id would lose its identity."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ MISSING = (
     *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
 )
 _SPACES = " \u00a0\u202f\u2009'’"
+_INVISIBLE = str.maketrans("\u00a0\u202f\u2009", "   ", "\ufeff\u200b")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -50,6 +52,15 @@ def _all(flags: Any) -> bool:
 
 def _distinct(column: Any) -> int:
     return pc.count_distinct(column).as_py()
+
+
+def _as_it_looks(column: Any) -> Any:
+    """Text that looks the same becomes the same: no padding, one kind of space, and composed accents."""
+    if not _all(pc.string_is_ascii(column)):
+        distinct = pc.unique(column)
+        composed = [text and unicodedata.normalize("NFC", text).translate(_INVISIBLE) for text in distinct.to_pylist()]
+        column = pc.take(pa.array(composed, column.type), pc.index_in(column, distinct))
+    return pc.utf8_trim_whitespace(column)
 
 
 def _plain_numbers(column: Any) -> Any:
@@ -148,7 +159,7 @@ class CellReader:
     def convert(self, name: str, column: Any, is_id: bool) -> Any:
         typed = self._simple(column) if self._options.na is None else None
         if typed is None:
-            column = self._without_missing(name, pc.utf8_trim_whitespace(column))
+            column = self._without_missing(name, _as_it_looks(column))
             typed = self._simple(column)
         typed = self._numbers(name, column) if typed is None else typed
         if typed is None:

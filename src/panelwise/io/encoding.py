@@ -34,6 +34,7 @@ _CODE_PAGES = (
     "koi8_r",
 )
 _HEAD = 1 << 16
+_DAMAGED = "damaged utf-8"
 
 
 def _is_utf8(data: bytes) -> bool:
@@ -43,6 +44,13 @@ def _is_utf8(data: bytes) -> bool:
     except pa.ArrowInvalid:
         return False
     return True
+
+
+def _is_damaged_utf8(data: bytes) -> bool:
+    """Text in a code page is hardly ever valid UTF-8 by chance."""
+    text = data[: 64 * _HEAD].decode(errors="replace")
+    invalid = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - invalid > 2 * invalid
 
 
 def _decodes(data: bytes, encoding: str) -> bool:
@@ -83,6 +91,9 @@ def _guess(name: str, data: bytes, options: ReadOptions) -> str:
         raise PanelwiseError(f"{name} is not a text file, nor in any other format that panelwise reads.")
     elif data.startswith(codecs.BOM_UTF8) or _is_utf8(data):
         return "utf-8"
+    elif _is_damaged_utf8(data):
+        options.guessed(f"{name} is UTF-8 but for a few stray bytes, which are spelled out, as in \\xe9", "encoding")
+        return _DAMAGED
     else:
         encoding = _code_page(data, options.expected)
     options.guessed(f"{name} is not UTF-8; read it as {encoding}", "encoding")
@@ -92,7 +103,9 @@ def _guess(name: str, data: bytes, options: ReadOptions) -> str:
 def to_utf8(name: str, data: bytes, options: ReadOptions) -> bytes:
     encoding = options.encoding or _guess(name, data, options)
     try:
-        if encoding != "utf-8" or ((options.encoding or data.startswith(codecs.BOM_UTF8)) and not _is_utf8(data)):
+        if encoding == _DAMAGED:
+            data = data.decode(errors="backslashreplace").encode()
+        elif encoding != "utf-8" or ((options.encoding or data.startswith(codecs.BOM_UTF8)) and not _is_utf8(data)):
             data = data.decode(encoding).encode()
     except LookupError:
         raise PanelwiseError(f"There is no text encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from None

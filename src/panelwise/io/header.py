@@ -54,7 +54,7 @@ def find_header(name: str, rows: Sequence[Sequence[str]], options: ReadOptions) 
 
 
 def column_names(name: str, header: Sequence[str]) -> list[str]:
-    cleaned = (" ".join(cell.strip().strip(_INVISIBLE).splitlines()) for cell in header)
+    cleaned = (" ".join(cell.replace("\u00a0", " ").strip().strip(_INVISIBLE).splitlines()) for cell in header)
     return require_distinct(name, [cell or f"Unnamed: {at}" for at, cell in enumerate(cleaned)])
 
 

@@ -1,6 +1,7 @@
 """Formats that know their columns' types: Parquet, Feather, Stata, SPSS and SAS."""
 
 import io
+import os
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -48,6 +49,8 @@ class StatisticalFile:
 
     def __init__(self, name: str, content: Content, kind: str, options: ReadOptions) -> None:
         self._name, self._content, self._kind, self._options = name, content, kind, options
+        if kind == "xport" and (len(content) if isinstance(content, bytes) else os.path.getsize(content)) % 80:
+            raise PanelwiseError(f"{name} is truncated: a SAS transport file is made of whole 80-byte records.")
         self.columns = require_distinct(name, self._load(metadataonly=True)[1].column_names)
 
     def _load(self, **arguments: Any) -> tuple[pd.DataFrame, Any]:

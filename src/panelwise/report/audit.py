@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.inference.audit.rates import Rates
+from panelwise.inference.audit.recommend import HOLDS
 from panelwise.inference.diagnostics import Findings
 from panelwise.report.document import Document, Grid, number, probability
 
@@ -33,13 +34,9 @@ def answers_grid(report: AuditReport) -> Grid:
     worst = report.rates.size.max(axis=1)
 
     def verdict(name: str) -> str:
-        return (
-            "recommended"
-            if name == report.recommended
-            else "rejects too often"
-            if worst[name] > report.tolerated
-            else ""
-        )
+        if name == report.recommended:
+            return "recommended"
+        return "rejects too often" if worst[name] > report.tolerated else "borderline" * bool(worst[name] > HOLDS)
 
     def shown(value: float, digits: int) -> str:
         return "" if np.isnan(value) else f"{value:.0f}" if digits == 3 and value >= 100 else number(value, digits)
@@ -57,11 +54,11 @@ def rates_grid(report: AuditReport) -> Grid:
         [
             name,
             *(f"{100 * r:.1f} ± {100 * e:.1f}" for r, e in zip(size.loc[name], error.loc[name], strict=True)),
-            f"{100 * power.loc[name].mean():.0f}",
+            f"{100 * power.loc[name].min():.0f}",
         ]
         for name in size.index
     ]
-    return Grid(["method", *size.columns, "power"], rows)
+    return Grid(["method", *size.columns, "least power"], rows)
 
 
 def rates_caption(report: AuditReport) -> str:

@@ -27,6 +27,8 @@ header p, .notes { color: #56606b; font-size: .92rem; }
 table { border-collapse: collapse; width: 100%; font-size: .92rem; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem .6rem; white-space: nowrap; border-bottom: 1px solid #e7ebee; }
 th { border-bottom: 2px solid #aab3bb; }
+@media (max-width: 40rem) { table { font-size: .68rem; } th, td { padding: .3rem .15rem; overflow-wrap: normal; }
+  th, td[style*="left"] { white-space: normal; } }
 """
 
 
@@ -54,7 +56,7 @@ def audit_page(report: audit.AuditReport) -> str:
     title, clusters = escape_html(f"Audit of {found.term}"), ""
     if found.clusters is not None:
         clusters = (
-            f"<h2>Clusters</h2>{to_html([' '.join(cluster_sentences(found)), *found.limits])}"
+            f"<h2>Clusters</h2>{to_html([' '.join(cluster_sentences(found)[:-1]), *found.limits])}"
             f'<div class="charts">{"".join(images[2:])}</div>{to_html(cluster_blocks(found))}'
         )
     return f"""<!DOCTYPE html>

@@ -53,7 +53,7 @@ def intervals(axes: Axes, report: AuditReport) -> None:
     axes.set_xlim(low, high)
     axes.locator_params(axis="x", nbins=5)
     _label_methods(axes, report)
-    style(axes, "95% intervals", f"{report.findings.term}\ngreen: recommended; red: rejects too often")
+    style(axes, f"95% intervals, {report.findings.term[:24]}", "green: recommended; red: too liberal")
 
 
 def rejection_rates(axes: Axes, report: AuditReport) -> None:

@@ -1,0 +1,143 @@
+import csv
+import gzip
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import panelwise as pw
+from panelwise.cli import main
+
+FORMULA = "y ~ x + z | worker + year"
+COMMAND = [sys.executable, "-m", "panelwise"]
+
+
+@pytest.fixture
+def file(data, tmp_path):
+    data.to_csv(tmp_path / "panel.csv", index=False)
+    return str(tmp_path / "panel.csv")
+
+
+@pytest.fixture
+def run(capsys):
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return call
+
+
+EVERYTHING = [
+    "--test",
+    "x + z = 1",
+    "--delta",
+    "x / z",
+    "--wild",
+    "z = 0",
+    "--bootstrap",
+    "--interval",
+    "bca",
+    "--jackknife",
+    "--diagnose",
+    "x",
+    "--conventions",
+    "x",
+    "--reps",
+    "99",
+]
+
+
+def test_json_holds_the_librarys_numbers(run, file, data):
+    code, out, _ = run(
+        "fit", file, FORMULA, "-c", "firm", "--vcov", "cr2", "--weights", "w", "--format", "json", *EVERYTHING
+    )
+    record, fit = json.loads(out), pw.feols(FORMULA, data, cluster="firm", vcov="CR2", weights="w")
+    assert (code, record["nobs"], record["n_singletons"]) == (0, fit.nobs, fit.n_singletons)
+    for key in ("coef", "se", "pvalue"):
+        assert record[key] == pytest.approx(getattr(fit, key)().to_dict())
+    assert record["wild"][0]["pvalue"] == fit.wild_bootstrap("z = 0", reps=99, seed=0).pvalue
+    assert record["bootstrap"]["lower"] == pytest.approx(
+        fit.bootstrap(reps=99, seed=0).confint("bca")["lower"].to_dict()
+    )
+
+
+@pytest.mark.parametrize("kind", ["table", "json", "csv", "markdown", "latex"])
+def test_every_command_in_every_format(run, file, kind):
+    for arguments, word in [
+        (["fit", file, FORMULA, "-c", "firm", *EVERYTHING], "reghdfe"),
+        (["gmm", file, FORMULA, "--test", "x = 1"], "Intercept"),
+        (["audit", file, FORMULA, "--term", "x", "-c", "firm", "--reps", "50"], "CR2"),
+        (["study", "singleton-gmm", "--reps", "5"], "published"),
+    ]:
+        code, out, _ = run(*arguments, "--format", kind)
+        assert (code, word in out) == (0, True)
+
+
+def test_demo(run):
+    code, out, _ = run("demo")
+    assert code == 0
+    assert all(words in out for words in ("Audit of treated", "recommended", "singletons kept", "Simulated"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["y ~ xx"], "'x'"),
+        ([FORMULA, "--wild", "x", "--reps", "0"], "reps"),
+        ([FORMULA, "--format", "pdf"], "--format"),
+        ([FORMULA, "-o", "no/such/file"], "folder"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(run, file, arguments, message):
+    code, out, err = run("fit", file, *arguments)
+    assert (code, out, err.count("\n"), message in err) == (2, "", 1, True)
+
+
+def test_the_input_is_never_written_over(run, file, tmp_path):
+    os.link(file, alias := tmp_path / "alias.html")
+    before = alias.read_bytes()
+    assert (
+        run("fit", file, FORMULA, "-o", file)[0] == run("audit", file, FORMULA, "--term", "x", "--html", alias)[0] == 2
+    )
+    with pytest.raises(pw.PanelwiseError, match="input"):
+        pw.feols(FORMULA, file).audit("x", reps=9).to_html(file)
+    assert alias.read_bytes() == before
+
+
+def test_exported_csv_holds_no_formula(run, data, tmp_path):
+    data.rename(columns={"x": "=1+1"}).to_csv(path := tmp_path / "a.csv")
+    assert list(csv.reader(io.StringIO(run("fit", path, "y ~ `=1+1` | firm", "--format", "csv")[1])))[1][0] == "'=1+1"
+
+
+def test_standard_input_with_guesses_on_standard_error(data):
+    content = gzip.compress(data.to_csv(sep=";", decimal=",").encode())
+    done = subprocess.run(
+        [*COMMAND, "fit", "-", FORMULA, "--format", "json"], input=content, capture_output=True, check=True
+    )
+    assert json.loads(done.stdout)["coef"] == pytest.approx(pw.feols(FORMULA, data).coef().to_dict())
+    assert all(flag in done.stderr.decode() for flag in ("--sep", "--decimal"))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_progress_on_a_terminal_and_ctrl_c():
+    import pty
+
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(
+        [*COMMAND, "study", "singleton-gmm"], stderr=theirs, env=os.environ | {"TERM": "xterm"}
+    ) as process:
+        os.close(theirs)
+        shown, deadline = b"", time.monotonic() + 120
+        while b"Singleton GMM" not in shown and time.monotonic() < deadline:
+            shown += os.read(ours, 4096)
+        process.send_signal(signal.SIGINT)
+        while b"interrupted" not in shown:
+            shown += os.read(ours, 4096)
+        assert (process.wait(), b"Traceback" in shown) == (130, False)
+    os.close(ours)

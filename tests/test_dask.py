@@ -1,0 +1,177 @@
+"""Dask against memory, on a real local cluster with worker processes."""
+
+import json
+import os
+import pickle
+import signal
+import subprocess
+import sys
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from panels import messy_panel
+
+import panelwise as pw
+
+pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("client")]
+KINDS = ("iid", "HC1", "CR1")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="module")
+def panel():
+    data = messy_panel(rows=3000, workers=1100, firms=500, regions=9)
+    data.loc[data.index % 97 == 0, "x"] = np.nan
+    data.loc[data.index % 89 == 0, "w"] = 0
+    return data.assign(d=1.0 * ((data.region > 5) & (data.year > 2002)), name="r" + data.region.astype(str))
+
+
+def both(formula, data, partitions=5, **options):
+    return pw.feols(formula, dd.from_pandas(data, partitions), **options), pw.feols(formula, data, **options)
+
+
+def assert_same(spread, local, kinds=KINDS):
+    for kind in kinds:
+        one, other = spread.with_vcov(kind), local.with_vcov(kind)
+        assert_allclose(
+            [one.coef(), one.se(), one.dof()], [other.coef(), other.se(), other.dof()], rtol=1e-8, err_msg=kind
+        )
+    assert str(spread) == str(local)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x + kind + C(year):z", {"cluster": "firm"}),
+        ("y ~ x + log(f + 1) | name + year^kind", {"cluster": "worker", "weights": "w"}),
+        ("y ~ x + z + region | worker + firm + year", {"cluster": ["firm", "year"]}),
+        ("y ~ x + C(kind) | year + firm + worker", {"cluster": "firm", "weights": "f", "weights_type": "fweights"}),
+        ("y ~ x | worker^kind + year + name^year", {"cluster": "worker", "singletons": "keep", "weights": "w"}),
+    ],
+)
+def test_equals_memory(panel, formula, options):
+    spread, local = both(formula, panel, **options)
+    assert_same(spread, local)
+    assert (spread.sample.compute().to_numpy() == local.sample).all()
+    for method in ("resid", "fitted"):
+        pd.testing.assert_series_equal(getattr(spread, method)().compute(), getattr(local, method)(), atol=1e-7)
+    assert_allclose(spread.predict(dd.from_pandas(panel, 2)).compute(), local.predict(panel), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("effects", "cluster"),
+    [("name + year", "name"), ("worker + year", "worker"), ("worker + region^year + kind", "name")],
+)
+def test_inference_where_the_large_effects_are_nested(panel, effects, cluster):
+    spread, local = both(
+        f"y ~ d + x | {effects}" if "^" not in effects else f"y ~ z + x | {effects}",
+        panel,
+        cluster=cluster,
+        weights="w",
+    )
+    assert_same(spread, local, ("CR2", "CR3", "moulton"))
+    term = local.coef().index[0]
+    wild = [fit.wild_bootstrap(term, reps=199, seed=1, residuals="jackknife") for fit in (spread, local)]
+    assert_allclose(*([result.pvalue, *result.ci] for result in wild), rtol=1e-7)
+    audits = [fit.audit(term, reps=1000) for fit in (spread, local)]
+    assert_allclose(audits[0].table, audits[1].table.drop("HC3"), rtol=1e-7)
+    gap, error = (audits[0].size - audits[1].size.drop("HC3")).abs(), audits[1].size_error.drop("HC3")
+    assert (gap < 4.5 * np.sqrt(2) * error).all(axis=None)
+    pd.testing.assert_frame_equal(*(audit.diagnosis.clusters for audit in audits), check_index_type=False)
+    assert_allclose(spread.conventions(term)["se"], local.conventions(term)["se"], rtol=1e-8)
+
+
+def test_another_cluster_and_sums_that_are_shuffled(panel, monkeypatch):
+    monkeypatch.setattr("panelwise.distributed.clusters.GATHERED_ROWS", 0)
+    spread, local = both("y ~ x | worker + year", panel)
+    assert_same(*(fit.with_vcov("CR1", ["firm", "name"]) for fit in (spread, local)), kinds=["CR1"])
+    assert_allclose(spread.fixef()["worker"].compute().sort_index(), local.fixef()["worker"], atol=1e-8)
+    with pytest.raises(pw.PanelwiseError, match="change the sample"):
+        both("y ~ z | worker", panel)[0].with_vcov("CR1", "x")
+
+
+def test_partitions_that_are_empty_or_typed_differently(panel):
+    data = panel.sort_values("kind").reset_index(drop=True).assign(worker=lambda d: d.worker.where(d.index != 5))
+    pieces = [data[:900], data[:0], data[900:901], data[901:]]
+    pieces = [
+        piece.astype({"kind": "category", "name": "category"} | ({"worker": int} if at else {}))
+        for at, piece in enumerate(pieces)
+    ]
+    frame = dd.from_map(lambda at: pieces[at], range(4), meta=pieces[0][:0], enforce_metadata=False)
+    for formula in ("y ~ x + kind | worker + name", "y ~ x + kind | name"):
+        assert_same(pw.feols(formula, frame, cluster="name"), pw.feols(formula, data, cluster="name"))
+
+
+def test_gmm(panel):
+    formula = "y ~ x + z + region | worker + year"
+    spread, local = pw.singleton_gmm(formula, dd.from_pandas(panel, 4)), pw.singleton_gmm(formula, panel)
+    assert_allclose(spread.tidy(), local.tidy(), rtol=1e-8, atol=1e-200)
+    assert (str(spread), spread.sample.sum().compute()) == (str(local), local.nobs)
+
+
+def test_refusals_and_bad_values(panel):
+    frame = dd.from_pandas(panel, 3)
+    fit = pw.feols("y ~ x | worker + firm", frame, cluster="firm")
+    for refused in (
+        fit.leverage,
+        lambda: fit.with_vcov("HC3"),
+        lambda: fit.with_vcov("CR2"),
+        lambda: fit.wild_bootstrap("x"),
+    ):
+        with pytest.raises(pw.PanelwiseError, match="not available on a Dask frame"):
+            refused()
+    for term in ("scale(x)", "I(x - x.mean())", "np.cumsum(x)"):
+        with pytest.raises(pw.PanelwiseError, match="depend on other rows"):
+            pw.feols(f"y ~ {term} | worker", frame)
+    with pytest.raises(pw.PanelwiseError, match="'z' is inf in row 7 of partition 1"):
+        pw.feols("y ~ z | worker", dd.from_pandas(panel.assign(z=panel.z.mask(panel.index == 1007, np.inf)), 3))
+    assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
+
+
+@pytest.mark.parametrize("joins", [False, True])
+def test_command_line_on_a_folder(panel, client, tmp_path, joins):
+    dd.from_pandas(panel, 3).to_parquet(tmp_path)
+    arguments = [
+        "fit",
+        tmp_path,
+        "y ~ x | worker + year",
+        "-c",
+        "name",
+        "--format",
+        "json",
+        *["--scheduler", client.scheduler.address] * joins,
+    ]
+    done = subprocess.run([sys.executable, "-m", "panelwise", *arguments], capture_output=True, text=True)
+    assert (done.returncode, "Traceback" in done.stderr) == (0, False), done.stderr
+    assert json.loads(done.stdout)["se"]["x"] == pytest.approx(
+        pw.feols("y ~ x | worker + year", panel, cluster="name").se()["x"], rel=1e-8
+    )
+
+
+def test_a_worker_killed_in_mid_fit(panel, client, monkeypatch):
+    from panelwise.distributed import spread
+
+    compute, passes = spread.compute, []
+
+    def fatal(task):
+        passes.append(task)
+        if len(passes) in (2, 14):  # during the shuffle, and while the effects are solved
+            client.wait_for_workers(2)
+            victim, future = min(client.run(os.getpid).values()), client.compute(task)
+            os.kill(victim, signal.SIGKILL)
+            return future.result()
+        return compute(task)
+
+    monkeypatch.setattr(spread, "compute", fatal)
+    assert_same(*both("y ~ x + z | worker + firm + year", panel, cluster="firm"), kinds=["CR1"])
+    assert len(passes) > 14
