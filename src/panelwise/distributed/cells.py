@@ -19,10 +19,11 @@ from panelwise.design.factors import Factor, encode_grouping
 from panelwise.design.formula import Grouping
 from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows, row_weights
 from panelwise.distributed.labels import add_by_label
-from panelwise.distributed.shards import Piece, Placement, Shard
+from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.source import cell_columns
 from panelwise.distributed.spread import Spread
-from panelwise.runtime.jit import NO_WEIGHTS, Array
+from panelwise.estimate.ols import weigh_and_gram
+from panelwise.runtime.jit import Array, or_empty
 
 
 def _cell_table(columns: Grouping, shard: Shard) -> pd.DataFrame:
@@ -43,8 +44,7 @@ def _place(columns: Grouping, labels: pd.Index, position: Array, shard: Shard) -
 
 def _cell_sums(columns: Columns, n_cells: int, piece: Piece) -> tuple[Array, Array]:
     z, weights = columns(piece), piece.placement.weights
-    squares = np.einsum("ij,ij->j", z, z) if weights is None else weights @ z**2
-    return group_sums((z, NO_WEIGHTS if weights is None else weights), piece.placement.groups, n_cells), squares
+    return group_sums((z, or_empty(weights)), piece.placement.groups, n_cells), weigh_and_gram(z, weights)
 
 
 def _less_fitted(columns: Columns, fitted: Array, piece: Piece) -> Array:
@@ -100,19 +100,23 @@ class CellEffects:
         layout, effects, pivot = self._arranged(self._dropping)
         return Absorber(effects, pivot, layout.move(self._weights))
 
-    def project(self, pieces: Spread, columns: Columns, structure: Structure) -> Projection:
+    def project(self, pieces: Pieces, columns: Columns, structure: Structure) -> Projection:
+        weights = self._arranged(self._dropping)[0].move(self._weights)
+        assert weights is not None
+        sums, whole = pieces.reduce(partial(_cell_sums, columns, len(weights)))
+        before = whole.diagonal(), sums.sum(axis=0), float(weights.sum())
         if not self._effects:
-            return Projection(columns, np.empty(0), np.empty(0), partial(_series, [], []))
-        absorber = self.absorber
-        assert absorber.weights is not None
-        sums, squares = pieces.reduce(partial(_cell_sums, columns, absorber.rows))
-        means = sums / absorber.weights[:, None]
-        residuals = means.copy()
-        tables, _ = absorber.absorb(residuals)
-        values = partial(_series, absorber.effects, tables)
-        return Projection(partial(_less_fitted, columns, means - residuals), squares, sums.sum(axis=0), values)
+            return Projection(columns, whole, *before, partial(_series, [], []))
+        absorber, means = self.absorber, sums / weights[:, None]
+        left = means.copy()
+        tables, _ = absorber.absorb(left)
+        residuals = partial(_less_fitted, columns, means - left)
+        gram = whole - sums.T @ means + weigh_and_gram(left, weights)
+        if (gram.diagonal() < 0.05 * whole.diagonal()).any():  # the difference has lost digits
+            gram = pieces.reduce(lambda piece: weigh_and_gram(residuals(piece), piece.placement.weights))
+        return Projection(residuals, (gram + gram.T) / 2, *before, partial(_series, absorber.effects, tables))
 
-    def unidentified_change(self, pieces: Spread) -> list[Any]:
+    def unidentified_change(self, pieces: Pieces) -> list[Any]:
         if not self._effects:
             return []
         absorber = self.absorber

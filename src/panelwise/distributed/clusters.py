@@ -13,7 +13,7 @@ from panelwise.absorb.sums import Summand, group_sums
 from panelwise.design.formula import Grouping, grouping_name
 from panelwise.distributed.effects import Effects, Structure
 from panelwise.distributed.labels import add_by_label, hashes
-from panelwise.distributed.shards import Piece
+from panelwise.distributed.shards import Piece, Pieces
 from panelwise.distributed.spread import Spread
 from panelwise.errors import TooLargeError
 from panelwise.runtime.jit import Array
@@ -80,9 +80,9 @@ def _regrouped(flat: pd.DataFrame) -> pd.DataFrame:
 
 
 class DaskCensus(Census):
-    def __init__(self, nobs: int, pieces: Spread, effects: Sequence[Grouping], placed: Effects, dropping: bool) -> None:
+    def __init__(self, nobs: int, pieces: Pieces, effects: Sequence[Grouping], placed: Effects, dropping: bool) -> None:
         self.pieces, self._effects, self._local = pieces, effects, placed.local
-        self.structure: Structure = placed.structure(pieces, dropping)
+        self.structure: Structure = placed.structure(pieces.ids, dropping)
         self.nobs, self.levels = nobs, self.structure.levels
         self._facts: dict[Grouping, _Facts] = {}
         self._counts: dict[Grouping, int] = {}
@@ -90,7 +90,7 @@ class DaskCensus(Census):
 
     def facts(self, cluster: Grouping) -> _Facts:
         if cluster not in self._facts:
-            self._facts[cluster] = self.pieces.reduce(
+            self._facts[cluster] = self.pieces.ids.reduce(
                 partial(_facts, cluster, self._effects, self._local), _merge_facts
             )
         return self._facts[cluster]
@@ -99,9 +99,13 @@ class DaskCensus(Census):
         """Whether no cluster is spread over partitions."""
         return self._local is not None and set(self._local) <= set(cluster)
 
+    def _tables(self, cluster: Grouping, function: Callable[[Piece], Summand] | None) -> Spread:
+        """Each partition's sums by cluster; without a function, only its clusters."""
+        return (self.pieces if function else self.pieces.ids).map(partial(_local_sums, cluster, function))
+
     def _whole_clusters(self, cluster: Grouping, function: Callable[[Piece], Summand] | None, width: int) -> Spread:
         """Tables of sums, in which each cluster occurs once overall."""
-        tables = self.pieces.map(partial(_local_sums, cluster, function))
+        tables = self._tables(cluster, function)
         if self.is_local(cluster):
             return tables
         meta = _flat(pd.DataFrame(np.empty((0, width)), self.facts(cluster).example))
@@ -115,7 +119,7 @@ class DaskCensus(Census):
     ) -> Any:
         """The total of `finish` over tables of the clusters' sums, wherever those are best formed."""
         if self._are_few(cluster):
-            return finish(self.pieces.reduce(partial(_local_sums, cluster, function), add_by_label).to_numpy())
+            return finish(self._tables(cluster, function).reduce(pd.DataFrame, add_by_label).to_numpy())
         return self._whole_clusters(cluster, function, width).reduce(lambda table: finish(table.to_numpy()))
 
     def gathered(self, cluster: Grouping, function: Callable[[Piece], Summand] | None) -> pd.DataFrame:
@@ -126,7 +130,7 @@ class DaskCensus(Census):
                 f"{grouping_name(cluster)} has {self.n_clusters(cluster):,}. With so many, use CR1."
             )
         combine = pd.concat if self.is_local(cluster) else add_by_label
-        return self.pieces.reduce(partial(_local_sums, cluster, function), combine).sort_index()
+        return self._tables(cluster, function).reduce(pd.DataFrame, combine).sort_index()
 
     def labels(self, cluster: Grouping) -> pd.Index:
         if cluster not in self._labels:

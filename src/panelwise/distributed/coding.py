@@ -57,10 +57,11 @@ def _merge(terms: Terms, parts: Sequence[Values]) -> Values:
     return _revealing_rows(terms, values, np.arange(len(values[terms.outcome])))
 
 
-def learn_terms(formula: Formula, pieces: Spread) -> tuple[Terms, Array]:
-    """The coding, and a typical value of each column."""
+def learn_terms(formula: Formula, pieces: Spread, is_numeric: bool) -> tuple[Terms, Array]:
+    """The coding, and a typical value of each column. Where there are no levels to find, any rows will do."""
     terms = Terms.of(formula)
-    values = terms.evaluate(pieces.reduce(partial(_examples, terms), partial(_merge, terms)), str)
+    steps = partial(_examples, terms), partial(_merge, terms)
+    values = terms.evaluate((is_numeric and pieces.glimpse().reduce(*steps)) or pieces.reduce(*steps), str)
     terms = terms.learn(values)
     has_constant = terms.intercept or bool(formula.effects)
     return terms, typical_values(terms.columns(values), has_constant, terms.reports_intercept)

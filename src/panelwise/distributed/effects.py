@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.absorb.basis import DummyBasis
 from panelwise.design.formula import Grouping
-from panelwise.distributed.shards import Piece, Placement, Shard
+from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array
 
@@ -19,8 +19,11 @@ Columns = Callable[[Piece], Array]
 class Projection(NamedTuple):
     residuals: Columns
     """Recomputed in each pass: that is cheaper than a second copy of the data."""
+    gram: Array
+    """The weighted cross-product of the residuals."""
     squares: Array
     sums: Array
+    weight: float
     values: Callable[[Array], list[Any]]
     """Each effect's values for a mix of the columns: a Series, or a `Spread` of them."""
 
@@ -40,8 +43,8 @@ class Effects(Protocol):
     def placements(self, shards: Spread, dropping: bool) -> Spread: ...
     def structure(self, pieces: Spread, dropping: bool) -> Structure: ...
     def labels(self, effect: int, dropping: bool) -> pd.Index: ...
-    def project(self, pieces: Spread, columns: Columns, structure: Structure) -> Projection: ...
-    def unidentified_change(self, pieces: Spread) -> list[Any]: ...
+    def project(self, pieces: Pieces, columns: Columns, structure: Structure) -> Projection: ...
+    def unidentified_change(self, pieces: Pieces) -> list[Any]: ...
 
     def basis(
         self, pieces: Spread, nested: Sequence[int], free: Sequence[int]

@@ -26,12 +26,12 @@ def gmm_on_dask(
     formula, rows = request.formula, Rowset(source, request, source.plan(request, pivot=0))
     labels = [rows.effects.labels(effect, dropping=False) for effect in range(1, len(formula.effects))]
     names, sizes, pieces = gmm_panel.dummy_names(formula, labels), [len(known) for known in labels], rows.pieces(False)
-    n_units, singletons = pieces.reduce(
+    n_units, singletons = pieces.ids.reduce(
         lambda piece: (len(n := np.bincount(piece.placement.groups)), int((n == 1).sum()))
     )
     account = replace(rows.account, singleton_rounds=(singletons,))
     gmm_panel.require_repeated_units(account, formula)
-    terms, shift = learn_terms(formula, pieces)
+    terms, shift = learn_terms(formula, pieces, rows.is_numeric)
     shift = np.append(np.zeros(len(names)), shift)
 
     def demeaned(piece: Piece) -> tuple[Array, Array, Array, Sweep]:
@@ -43,12 +43,13 @@ def gmm_on_dask(
         sweep(tabs, z, None, means)  # removes what rounding left of the means
         return z, means, np.diff(tabs.starts), sums
 
-    inside, between, sums = pieces.reduce(lambda piece: demeaned(piece)[3].totals)
+    def totals(piece: Piece) -> tuple[Array, Array, int]:
+        z, _, _, sums = demeaned(piece)
+        return sums.totals, ols.weigh_and_gram(z, None), len(z)
 
-    def scale_of(_: Array, weight: float) -> ols.Scale:
-        return ols.Scale(shift, inside + between, sums, weight)
-
-    within, _ = least_squares(pieces, lambda piece: demeaned(piece)[0], scale_of, names + terms.names, True, False)
+    (inside, between, sums), gram, count = pieces.reduce(totals)
+    scale = ols.Scale(shift, inside + between, sums, count)
+    within = least_squares(pieces, lambda piece: demeaned(piece)[0], gram, scale, names + terms.names, True, False)
     units = pieces.map(lambda piece: gmm_panel.split_units(*demeaned(piece)[:3], within.rotation))
     solution = gmm_panel.solve_gmm(
         lambda f: units.reduce(lambda parts: add_up(map(f, parts))), n_units, within, terms, account, windmeijer

@@ -16,13 +16,14 @@ from panelwise.absorb.inverse import ALWAYS_DENSE, dense_inverse
 from panelwise.absorb.layout import Layout
 from panelwise.absorb.leverage import exact_leverage
 from panelwise.design.formula import Grouping
-from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows
+from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows, row_weights
 from panelwise.distributed.equations import SummedEquations, crosstabs
 from panelwise.distributed.labels import add_by_label
 from panelwise.distributed.peeling import Forest, merge_forests, peel
-from panelwise.distributed.shards import Piece, Placement, Shard
+from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.spread import Spread
 from panelwise.errors import PanelwiseError
+from panelwise.estimate.ols import weigh_and_gram
 from panelwise.runtime.jit import Array
 
 Sizes = Mapping[int, int]
@@ -75,6 +76,12 @@ def _replay(columns: Columns, sizes: Sizes, steps: Sequence[Array | None], piece
     return z, means, [sweep(tabs, z, step, means) for step in steps][-1]
 
 
+def _pass_sums(columns: Columns, sizes: Sizes, steps: Sequence[Array | None], piece: Piece) -> tuple[Any, Any]:
+    """Any pass may be the last, so each brings the cross-product along."""
+    z, _, swept = _replay(columns, sizes, steps, piece)
+    return tuple(swept), (weigh_and_gram(z, piece.placement.weights), row_weights(piece.placement).sum())
+
+
 class GroupedEffects:
     def __init__(self, shards: Spread, effects: Sequence[Grouping], pivot: int, dropping: bool) -> None:
         self._effects, self._pivot, self._dropping = effects, pivot, dropping
@@ -116,25 +123,26 @@ class GroupedEffects:
         levels = tuple(sizes.get(effect, n_groups) for effect in range(len(self._effects)))
         return _Structure(levels, {frozenset(pair): f.components for pair, f in zip(pairs, forests, strict=True)})
 
-    def project(self, pieces: Spread, columns: Columns, structure: Structure) -> Projection:
+    def project(self, pieces: Pieces, columns: Columns, structure: Structure) -> Projection:
         for effect, size in self._sizes(list(self._labels), self._dropping).items():
             if all(structure.components(finer, effect) < size for finer in [self._pivot, *self._solved]):
                 self._solved.setdefault(effect, size)
-        return self._project(pieces, columns)
+        return self._project(pieces, pieces.ids, columns)
 
-    def _project(self, pieces: Spread, columns: Columns) -> Projection:
-        sizes, steps = dict(self._solved), list[Array | None]()
-        equations = SummedEquations(pieces, sizes)
+    def _project(self, pieces: Spread, ids: Spread, columns: Columns) -> Projection:
+        sizes, steps, grams = dict(self._solved), list[Array | None](), list[tuple[Array, float]]()
+        equations = SummedEquations(ids, sizes)
 
         def one_pass(step: Array | None) -> Sweep:
             steps.append(step)
-            replay = partial(_replay, columns, sizes, tuple(steps))
-            return Sweep(*pieces.reduce(lambda piece: tuple(replay(piece)[2])))
+            swept, gram = pieces.reduce(partial(_pass_sums, columns, sizes, tuple(steps)))
+            grams.append(gram)
+            return Sweep(*swept)
 
         absorbed = project_out(one_pass, equations.solver(), equations.level_weights)
-        replay = partial(_replay, columns, sizes, tuple(steps))
+        replay, (gram, weight) = partial(_replay, columns, sizes, tuple(steps)), grams[-1]
         values = partial(self._values, pieces, replay, absorbed.coefficients)
-        return Projection(partial(_first, replay), absorbed.squares, absorbed.sums, values)
+        return Projection(partial(_first, replay), gram, absorbed.squares, absorbed.sums, weight, values)
 
     def _values(self, pieces: Spread, replay: Callable[[Piece], Any], coefficients: Array, mix: Array) -> list[Any]:
         solved = dict(
@@ -150,7 +158,7 @@ class GroupedEffects:
             for effect in range(len(self._effects))
         ]
 
-    def unidentified_change(self, pieces: Spread) -> list[Any]:
+    def unidentified_change(self, pieces: Pieces) -> list[Any]:
         rng = np.random.default_rng(0)
         drawn = {
             effect: rng.standard_normal(size)
@@ -161,7 +169,7 @@ class GroupedEffects:
             parts = (values[piece.placement.codes[effect]] for effect, values in drawn.items())
             return sum(parts, np.zeros(piece.placement.layout.rows))[:, None]
 
-        recovered = self._project(pieces, column).values(-np.ones(1))
+        recovered = self._project(pieces.ids, pieces.ids, column).values(-np.ones(1))
         return [found + drawn[effect] if effect in drawn else found for effect, found in enumerate(recovered)]
 
     def basis(

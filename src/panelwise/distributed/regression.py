@@ -47,15 +47,10 @@ def _rows(values: Columns, frequency: bool, piece: Piece) -> Rows:
     return Rows(values(piece), piece.placement.weights, piece.placement.weights if frequency else None)
 
 
-def least_squares(
-    pieces: Spread, columns: Columns, scale_of: Callable[[Array, float], ols.Scale], *model: Any
-) -> tuple[ols.Solution, Array]:
-    """`ols.solve` on the weighted columns of all pieces, and their cross-product."""
-    gram, weight = pieces.reduce(
-        lambda piece: (ols.weigh_and_gram(columns(piece), None), row_weights(piece.placement).sum())
-    )
+def least_squares(pieces: Spread, columns: Columns, gram: Array, *model: Any) -> ols.Solution:
+    """`ols.solve` on the weighted columns of all pieces, given their cross-product."""
     triangle = partial(pieces.reduce, lambda piece: ols.triangle(columns(piece)), ols.merge_triangles)
-    return ols.solve(gram, triangle, scale_of(gram, weight), *model), gram
+    return ols.solve(gram, triangle, *model)
 
 
 class DaskRegression(Regression):
@@ -74,16 +69,12 @@ class DaskRegression(Regression):
 
     def _fit(self) -> None:
         pieces, has_effects = self.pieces(), bool(self.request.formula.effects)
-        self.terms, shift = learn_terms(self.request.formula, pieces)
+        self.terms, shift = learn_terms(self.request.formula, pieces, self._rowset.is_numeric)
         projection = self.effects.project(pieces, partial(_packed, self.terms, shift), self.census().structure)
-        columns, intercept = partial(_weighted, projection.residuals), self.terms.reports_intercept
-
-        def scale_of(gram: Array, weight: float) -> ols.Scale:
-            if has_effects:
-                return ols.Scale(shift, projection.squares, projection.sums, weight)
-            return ols.scale_without_effects(gram, shift, weight, intercept)
-
-        self.ols, gram = least_squares(pieces, columns, scale_of, self.terms.names, has_effects, intercept)
+        columns, gram = partial(_weighted, projection.residuals), projection.gram
+        scale = ols.Scale(shift, projection.squares, projection.sums, projection.weight)
+        model = self.terms.names, has_effects, self.terms.reports_intercept
+        self.ols = least_squares(pieces, columns, gram, scale, *model)
         self._values, self._effect_values = partial(_rotated, columns, self.ols.rotation), projection.values
         self._rows = partial(_rows, self._values, self.request.frequency)
         self.rss = float(gram[-1, -1] - self.ols.theta @ self.ols.theta)
@@ -128,7 +119,7 @@ class DaskRegression(Regression):
         return self.census().labels(cluster)
 
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
-        of_effects, values = self.effects.leverage(self.pieces()), self._values
+        of_effects, values = self.effects.leverage(self.pieces().ids), self._values
         if of_effects is None:
             return np.full(
                 self.census().n_clusters(cluster), np.nan
@@ -163,9 +154,12 @@ class DaskRegression(Regression):
 
             return [ends(columns[column]) for column in kept]
 
-        found = self.pieces().reduce(
-            some_clusters, lambda parts: [set(list(set().union(*s))[:2]) for s in zip(*parts, strict=True)]
-        )
+        def merge(parts: list[list[set[Any]]]) -> list[set[Any]]:
+            return [set(list(set().union(*same))[:2]) for same in zip(*parts, strict=True)]
+
+        found = self.pieces().glimpse().reduce(some_clusters, merge)
+        if found is None or any(len(labels) < 2 for labels in found):
+            found = self.pieces().reduce(some_clusters, merge)
         return {term: labels.pop() for term, labels in enumerate(found) if len(labels) == 1}
 
     def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
@@ -175,7 +169,7 @@ class DaskRegression(Regression):
             if is_narrow(
                 sum(census.levels[effect] for effect in free), 0, self.ols.k, census.nobs // len(self.pieces())
             ):
-                basis = self.effects.basis(self.pieces(), nested, free)
+                basis = self.effects.basis(self.pieces().ids, nested, free)
             self._blocks[cluster] = basis and gather_blocks(
                 census, cluster, basis[0] + self.ols.k, basis[1], self._values
             )

@@ -2,26 +2,28 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
-from panelwise.design.sample import Request
+from panelwise.design.sample import Account, Request
 from panelwise.distributed.cells import CellEffects
 from panelwise.distributed.clusters import DaskCensus
 from panelwise.distributed.effects import Effects
 from panelwise.distributed.groups import GroupedEffects
 from panelwise.distributed.rowwise import lazy_series
-from panelwise.distributed.shards import Piece, Shard, merge_accounts
+from panelwise.distributed.shards import Piece, Pieces, Shard, merge_accounts
 from panelwise.distributed.source import DaskSource, Plan, cell_columns
 from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array
 
 
-def _tally(shard: Shard) -> tuple[Any, float]:
-    return shard.account, shard.rows if shard.copies is None else shard.copies.sum()
+def _tally(shard: Shard) -> tuple[Account, float, bool]:
+    return shard.account, shard.rows if shard.copies is None else shard.copies.sum(), shard.is_numeric
 
 
-def _merge_tallies(parts: Sequence[tuple[Any, float]]) -> tuple[Any, float]:
-    return merge_accounts([account for account, _ in parts]), sum(copies for _, copies in parts)
+def _merge_tallies(parts: Sequence[tuple[Account, float, bool]]) -> tuple[Account, float, bool]:
+    accounts, copies, numeric = zip(*parts, strict=True)
+    return merge_accounts(accounts), sum(copies), all(numeric)
 
 
 class Rowset:
@@ -31,8 +33,8 @@ class Rowset:
         self.request, self.columns, self._source, self._plan = request, source.columns, source, plan
         effects, self._dropping = request.formula.effects, request.singletons == "drop"
         self._ids = set(cell_columns([*effects, *request.clusters]))
-        self._shards = source.shards(request, plan, self._ids)
-        account, self._complete = self._shards.reduce(_tally, _merge_tallies)
+        self._shards, self._variables = source.shards(request, plan, self._ids).persist_apart()
+        account, self._complete, self.is_numeric = self._shards.reduce(_tally, _merge_tallies)
         account.require_rows(dropping_singletons=False)
         self.effects: Effects = (
             CellEffects(self._shards, effects, self._dropping)
@@ -46,10 +48,11 @@ class Rowset:
     def _which(self, dropping: bool | None) -> bool:
         return self._dropping if dropping is None or not self.account.singletons else dropping
 
-    def pieces(self, dropping: bool | None = None) -> Spread:
+    def pieces(self, dropping: bool | None = None) -> Pieces:
         if (dropping := self._which(dropping)) not in self._placements:
             self._placements[dropping] = self.effects.placements(self._shards, dropping).persist()
-        return self._shards.join(self._placements[dropping], Piece)
+        parts = self._shards, self._placements[dropping], self._variables
+        return Pieces(list(zip(*(part.tasks() for part in parts), strict=True)))
 
     def census(self, dropping: bool | None = None) -> DaskCensus:
         if (dropping := self._which(dropping)) not in self._censuses:
@@ -60,7 +63,9 @@ class Rowset:
     def carry(self, ids: Collection[str]) -> None:
         """Make sure that the workers hold these id columns too. The rows and their order stay the same."""
         if not self._ids.issuperset(ids):
-            self._shards = self._source.shards(self.request, self._plan, self._ids.union(ids))
+            self._shards = (
+                self._source.shards(self.request, self._plan, self._ids.union(ids)).map(itemgetter(0)).persist()
+            )
             self._ids.update(ids)
             for dropping, census in self._censuses.items():
                 census.pieces = self.pieces(dropping)

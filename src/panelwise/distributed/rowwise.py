@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.distributed.shards import Piece
+from panelwise.distributed.shards import Piece, Pieces
 from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array
 
@@ -27,11 +27,14 @@ def _in_place(name: str, is_mask: bool, found: pd.DataFrame, original: pd.DataFr
 
 
 def lazy_series(
-    pieces: Spread, original: Any, shuffled: bool, name: str, function: Callable[[Piece], Array] | None
+    pieces: Pieces, original: Any, shuffled: bool, name: str, function: Callable[[Piece], Array] | None
 ) -> Any:
     """`function` over the rows used; without one, the mask of those rows. `original` is any column of the input."""
     empty = pd.DataFrame({"partition": np.empty(0, np.int64), "position": np.empty(0, np.int64), "value": np.empty(0)})
-    found, count = pieces.map(partial(_by_origin, function)).to_dask(empty), original.npartitions
+    found, count = (
+        (pieces if function else pieces.ids).map(partial(_by_origin, function)).to_dask(empty),
+        original.npartitions,
+    )
     if shuffled:
         found = (
             found.repartition(npartitions=1)

@@ -1,7 +1,8 @@
 """One partition on a worker: its complete rows, and the order in which the kernels see them."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from panelwise.design.factors import Factor, cross, encode
 from panelwise.design.formula import Grouping
 from panelwise.design.sample import Account, CompleteRows, Request
 from panelwise.design.table import PandasTable
-from panelwise.design.terms import Terms
+from panelwise.design.terms import Terms, Values
+from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array
 
 ORIGIN = "__panelwise_origin"
@@ -33,36 +35,30 @@ def _bytes(*arrays: Any) -> int:
     return sum(int(getattr(array, "nbytes", 0)) for array in arrays)
 
 
+def _narrow(codes: Array, size: int) -> Array:
+    return codes.astype(np.min_scalar_type(size), copy=False)
+
+
 class Shard:
-    def __init__(self, frame: pd.DataFrame, number: int, request: Request, ids: Collection[str]) -> None:
-        """`ids` may go beyond the request's columns; missing values in those drop no row."""
-        origin: Array | int = number << 32
-        if ORIGIN in frame:  # a shuffle's order varies between runs, and a partition that is rebuilt must not
-            frame = frame.take(np.argsort(frame[ORIGIN].to_numpy(), kind="stable"))
-            origin = frame[ORIGIN].to_numpy().copy()
-        rows, terms = CompleteRows(_PartitionTable(frame, origin), request), Terms.of(request.formula)
+    """All but the variables: small enough to stay in memory while those spill."""
+
+    def __init__(
+        self, rows: CompleteRows, origin: Array | int, frequency: bool, ids: Mapping[str, pd.Series], is_numeric: bool
+    ) -> None:
         self.account, self.weights, self.rows = rows.account, rows.weights, len(rows.frame)
-        self.copies = rows.weights if request.frequency else None
-        self._origin, self._complete = origin, rows.mask
-        self.variables = terms.variables(rows.frame, rows.name_row) if self.rows else {}
-        if self.rows:
-            terms.evaluate(self.variables, rows.name_row)
-        # Views would keep the whole partition alive, unknown to Dask's accounting of memory.
-        self.variables = {
-            a: v.copy() if isinstance(v, np.ndarray) and v.base is not None else v for a, v in self.variables.items()
-        }
-        columns = {name: frame[name] if rows.mask is None else frame[name][rows.mask] for name in ids}
-        self.missing = {name: column.isna().to_numpy() for name, column in columns.items() if column.hasnans}
-        self._ids = {name: encode(column) for name, column in columns.items()}
+        self.copies = rows.weights if frequency else None
+        self._origin, self._complete, self.is_numeric = origin, rows.mask, is_numeric
+        self.missing = {name: column.isna().to_numpy() for name, column in ids.items() if column.hasnans}
+        factors = {name: encode(column) for name, column in ids.items()}
+        self._ids = {name: (_narrow(factor.codes, factor.size), factor.labels) for name, factor in factors.items()}
 
     def __sizeof__(self) -> int:
-        coded = (part for factor in self._ids.values() for part in (factor.codes, factor.counts, factor.labels))
-        return _bytes(*self.variables.values(), *coded, self.weights, self._origin, self._complete)
+        return _bytes(*chain(*self._ids.values()), self.weights, self._origin, self._complete)
 
     def factor(self, grouping: Grouping) -> Factor:
         if not grouping:
             return Factor(np.zeros(self.rows, np.int32), pd.RangeIndex(1))
-        return cross([self._ids[name] for name in grouping])
+        return cross([Factor(codes.astype(np.int32), labels) for codes, labels in map(self._ids.__getitem__, grouping)])
 
     def origins(self) -> Array:
         whole = self._origin + np.arange(self.account.input_rows) if isinstance(self._origin, int) else self._origin
@@ -74,6 +70,22 @@ class Shard:
             return factor.counts.astype(float)
         weights = (1.0 if keep is None else keep) * (1.0 if self.copies is None else self.copies)
         return np.bincount(factor.codes, weights, factor.size)
+
+
+def read_shard(frame: pd.DataFrame, number: int, request: Request, ids: Collection[str]) -> tuple[Shard, Values]:
+    """The shard and its variables. `ids` may go beyond the request's columns; missing values in those drop no row."""
+    origin: Array | int = number << 32
+    if ORIGIN in frame:  # a shuffle's order varies between runs, and a partition that is rebuilt must not
+        frame = frame.take(np.argsort(frame[ORIGIN].to_numpy(), kind="stable"))
+        origin = frame[ORIGIN].to_numpy().copy()
+    rows, terms = CompleteRows(_PartitionTable(frame, origin), request), Terms.of(request.formula)
+    variables = terms.variables(rows.frame, rows.name_row) if len(rows.frame) else {}
+    values = terms.evaluate(variables, rows.name_row) if variables else {}
+    is_numeric = not any(isinstance(value, pd.Categorical) for value in values.values())
+    columns = {name: frame[name] if rows.mask is None else frame[name][rows.mask] for name in ids}
+    # Views would keep the whole partition alive, unknown to Dask's accounting of memory.
+    owned = {a: v.copy() if isinstance(v, np.ndarray) and v.base is not None else v for a, v in variables.items()}
+    return Shard(rows, origin, request.frequency, columns, is_numeric), owned
 
 
 def merge_accounts(accounts: Sequence[Account]) -> Account:
@@ -107,12 +119,25 @@ class Placement:
 class Piece:
     shard: Shard
     placement: Placement
+    variables: Values = field(default_factory=dict)
 
     def factor(self, grouping: Grouping) -> Factor:
         return self.placement.layout.arrange(self.shard.factor(grouping))
 
     def values(self, terms: Terms) -> dict[str, Any]:
-        return terms.evaluate(self.shard.variables, str)
+        return terms.evaluate(self.variables, str)
 
     def columns(self, terms: Terms) -> list[Array]:
         return terms.columns(self.values(terms), self.placement.keep)
+
+
+class Pieces(Spread):
+    """The `Piece` of each partition."""
+
+    def __init__(self, inputs: Sequence[tuple[Any, Any, Any]] | None) -> None:
+        super().__init__(inputs, (Piece,))
+
+    @property
+    def ids(self) -> Spread:
+        """The pieces without their variables, which makes a pass far cheaper once those have spilled."""
+        return Spread([inputs[:2] for inputs in self._inputs], (Piece,))

@@ -12,9 +12,9 @@ import pandas as pd
 from panelwise.design.factors import cross, encode, encode_grouping
 from panelwise.design.formula import ALIAS, Grouping
 from panelwise.design.sample import Request
-from panelwise.design.terms import Terms
+from panelwise.design.terms import Terms, Values
 from panelwise.distributed.labels import distinct, hashes, smallest_hashes
-from panelwise.distributed.shards import ORIGIN, Shard
+from panelwise.distributed.shards import ORIGIN, Shard, read_shard
 from panelwise.distributed.spread import Spread
 from panelwise.errors import PanelwiseError, TooLargeError
 
@@ -54,9 +54,9 @@ def _tagged(frame: pd.DataFrame, number: int, pivot: Grouping) -> pd.DataFrame:
 
 def _shard(
     frame: pd.DataFrame, number: int, request: Request, ids: Collection[str], categories: Mapping[str, pd.Index]
-) -> Shard:
+) -> tuple[Shard, Values]:
     known = {name: pd.Categorical(np.asarray(frame[name]), levels) for name, levels in categories.items()}
-    return Shard(frame.assign(**known) if known else frame, number, request, ids)
+    return read_shard(frame.assign(**known) if known else frame, number, request, ids)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +113,7 @@ class DaskSource:
         return Plan(rows, pivot, dict(zip(categorical, categories, strict=True)))
 
     def shards(self, request: Request, plan: Plan, ids: Collection[str]) -> Spread:
+        """Each partition's shard and variables."""
         frame = self.select([*request.columns, *sorted(ids)])
         partitions = Spread.of(frame)
         if plan.pivot is not None:
@@ -121,7 +122,7 @@ class DaskSource:
             count = max(math.ceil(plan.rows / SHUFFLED_ROWS), min(len(partitions), 4))
             partitions = Spread.of(tagged.shuffle(_KEY, npartitions=count, ignore_index=True))
         build = partial(_shard, request=request, ids=ids, categories=plan.categories)
-        return partitions.join(range(len(partitions)), build).persist()
+        return partitions.join(range(len(partitions)), build)
 
 
 def require_rowwise(terms: Terms) -> None:

@@ -1,6 +1,7 @@
 """A value per partition, and passes over them. Dask does all the scheduling, spilling and retrying."""
 
 import contextlib
+import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +15,7 @@ from panelwise.runtime.progress import on_terminal
 from panelwise.runtime.threads import add_up, one_thread
 
 _FAN_IN = 8
+_GLIMPSED = 3
 
 
 def _run(steps: Sequence[Callable[..., Any]], *inputs: Any) -> Any:
@@ -62,7 +64,7 @@ class Spread:
         self._held, self._steps = inputs, steps
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Spread, (None,)
+        return type(self), (None,)
 
     @classmethod
     def of(cls, frame: Any) -> "Spread":
@@ -92,9 +94,19 @@ class Spread:
             list(zip(self.tasks(), other.tasks() if isinstance(other, Spread) else other, strict=True)), (step,)
         )
 
+    def glimpse(self) -> "Spread":
+        """A few partitions from all over."""
+        return Spread(self._inputs[:: math.ceil(len(self) / _GLIMPSED)], self._steps)
+
     def persist(self) -> "Spread":
         with _quietly():
             return Spread([(kept,) for kept in dask.persist(*self.tasks())])
+
+    def persist_apart(self) -> tuple["Spread", "Spread"]:
+        """Keep the halves of pairs apart, so that a pass over one does not bring the other back from disk."""
+        with _quietly():
+            kept = dask.persist(*(pair[half] for pair in self.tasks() for half in (0, 1)))
+        return Spread([(first,) for first in kept[::2]]), Spread([(second,) for second in kept[1::2]])
 
     def reduce(self, step: Callable[[Any], Any], combine: Callable[[list[Any]], Any] = add_up) -> Any:
         """One pass. The workers combine the parts in a fixed tree, so the sum does not depend on timing."""
