@@ -1,6 +1,7 @@
 """Ids across partitions, each of which codes them in its own way."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,7 @@ _SKETCH = 2_048
 def hashes(labels: pd.Index) -> Array:
     """The same in every partition, though one holds 7 where another, with a missing value, holds 7.0."""
     if isinstance(labels, pd.MultiIndex):
-        total = np.zeros(len(labels), np.uint64)
-        for level, codes in zip(labels.levels, labels.codes, strict=True):
-            total = pd.util.hash_array(total ^ hashes(level)[codes])
-        return total
+        return joint_hashes(zip(labels.levels, labels.codes, strict=True))
     if labels.dtype.kind in "biuf":
         values = labels.to_numpy(float, na_value=np.nan) + 0.0
         bits, is_huge = values.view(np.uint64), np.abs(values) >= 2**53
@@ -26,6 +24,14 @@ def hashes(labels: pd.Index) -> Array:
     if labels.dtype.kind == "M":
         return pd.util.hash_array(pd.DatetimeIndex(labels).as_unit("us").asi8)
     return pd.util.hash_array(labels.astype(str).to_numpy(object), categorize=False)
+
+
+def joint_hashes(columns: Iterable[tuple[pd.Index, Array]]) -> Array:
+    """A hash per row of several columns, each given as labels and codes."""
+    total: Any = np.uint64(0)
+    for labels, codes in columns:
+        total = pd.util.hash_array(total ^ hashes(labels)[codes])
+    return total
 
 
 def smallest_hashes(parts: Sequence[Array]) -> Array:

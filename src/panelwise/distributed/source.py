@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.design.factors import cross, encode, encode_grouping
+from panelwise.design.factors import Factor, cross, encode, encode_grouping
 from panelwise.design.formula import ALIAS, Grouping
 from panelwise.design.sample import Request
 from panelwise.design.terms import Terms, Values
-from panelwise.distributed.labels import distinct, hashes, smallest_hashes
+from panelwise.distributed.labels import distinct, hashes, joint_hashes, smallest_hashes
 from panelwise.distributed.shards import ORIGIN, Shard, read_shard
 from panelwise.distributed.spread import Spread
 from panelwise.errors import PanelwiseError, TooLargeError
+from panelwise.runtime.jit import Array
 
 SHUFFLED_ROWS = 500_000
 MAX_CELLS = 500_000
@@ -28,10 +29,16 @@ def cell_columns(effects: Sequence[Grouping]) -> Grouping:
     return tuple(dict.fromkeys(name for effect in effects for name in effect))
 
 
+def _sketch(factors: Sequence[Factor]) -> Array:
+    if len(factors) == 1 or math.prod(factor.size for factor in factors) <= len(factors[0].codes):
+        return smallest_hashes([hashes(cross(factors).labels)])
+    return smallest_hashes([pd.unique(joint_hashes((factor.labels, factor.codes) for factor in factors))])
+
+
 def _survey(frame: pd.DataFrame, effects: Sequence[Grouping], categorical: Sequence[str]) -> tuple[Any, ...]:
     coded = {name: encode(frame[name]) for name in cell_columns(effects)}
     groupings = [*effects, tuple(coded)] if effects else []
-    sketches = [smallest_hashes([hashes(cross([coded[name] for name in g]).labels)]) for g in groupings]
+    sketches = [_sketch([coded[name] for name in grouping]) for grouping in groupings]
     return len(frame), sketches, [frame[name].astype("category").cat.categories for name in categorical]
 
 
