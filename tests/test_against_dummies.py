@@ -50,6 +50,33 @@ def test_every_covariance(data, effects, cluster, weights):
     check(data, effects, cluster, weights)
 
 
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("effects", [["year"], ["region", "year"], ["region", "odd", "late"]], ids=str)
+def test_large_clusters_whose_rows_share_cells(effects, weights):
+    data = messy_panel(rows=900, regions=4).assign(late=lambda d: d.year > 2002, odd=lambda d: d.firm % 2)
+    check(data, effects, "region", weights)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_many_clusters_of_slight_leverage(weights):
+    check(messy_panel(rows=900, workers=450), ["worker", "kind"], "worker", weights)
+
+
+@pytest.mark.parametrize("width", range(1, 19))
+def test_every_number_of_regressors(width, monkeypatch):
+    """The kernels take a row in strips of eight, each in two halves, so every remainder is a case of its own."""
+    monkeypatch.setattr("panelwise.absorb.solver._DIRECT_LEVELS", 0)
+    monkeypatch.setattr("panelwise.absorb.solver._BORDER_LEVELS", 5)
+    monkeypatch.setattr("panelwise.absorb.solver._DIAGONAL_ITERATIONS", 3)
+    names, effects, data = [f"x{j}" for j in range(width)], ["worker", "firm", "year"], messy_panel(rows=301)
+    data[names] = np.random.default_rng(width).standard_normal((len(data), width))
+    fit = pw.feols(formula(names, effects), data, cluster="region", weights="w")
+    dense = Dense(data[fit.sample], names, effects, "region", "w")
+    assert_allclose(fit.coef(), dense.coef, rtol=1e-7)
+    for kind in ("CR0", "CR3"):
+        assert_allclose(fit.with_vcov(kind).se(), np.sqrt(dense.vcov(kind).diagonal()), rtol=1e-7)
+
+
 @pytest.mark.parametrize("dense_rows", [400, 10], ids=["eigenvalues", "lanczos"])
 @pytest.mark.parametrize(("effects", "cluster"), MODELS[1:], ids=str)
 def test_large_effects_that_are_not_nested(data, wide, monkeypatch, effects, cluster, dense_rows):
@@ -63,7 +90,7 @@ def test_iterative_solver_and_sparse_inverse(wide, monkeypatch, seed, jacobi_ste
     monkeypatch.setattr("panelwise.absorb.solver._DIRECT_LEVELS", 0)
     monkeypatch.setattr("panelwise.absorb.solver._BORDER_LEVELS", 5 * (seed % 2))
     monkeypatch.setattr("panelwise.absorb.solver._DIAGONAL_ITERATIONS", jacobi_steps)
-    monkeypatch.setattr("panelwise.absorb.crosstabs._LARGEST_CLIQUE", 12 if seed < 2 else 2)
+    monkeypatch.setattr("panelwise.absorb.movers._LARGEST_CLIQUE", 12 if seed < 2 else 2)
     monkeypatch.setattr("panelwise.absorb.inverse.ALWAYS_DENSE", 4)
     data = messy_panel(seed, rows=400, workers=130, firms=60)
     check(data, ["worker", "firm", "year"], "firm", "w" if seed > 1 else None)

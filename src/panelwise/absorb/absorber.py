@@ -13,12 +13,14 @@ from panelwise.absorb.solver import Solver
 from panelwise.design.factors import Factor
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, CodeTable, Longs, Matrix, OutMatrix, Vector, kernel, or_empty
-from panelwise.runtime.simd import AHEAD, add_row, add_squares, prefetch
+from panelwise.runtime.memory import AHEAD, prefetch
+from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _NORMAL_EQUATIONS = 1e-8
 _VANISHED = 1e-11
 _MOST_ROUNDS = 5
+_CACHED_GROUPS = 32
 
 
 @kernel
@@ -31,33 +33,40 @@ def _sweep(
     means: OutMatrix,
     rhs: OutMatrix,
     totals: OutMatrix,
-    mean: OutMatrix,
 ) -> None:
     """Subtract `step` by level and then each group's mean. `totals` is laid out as in `Sweep`."""
-    n_stepped = len(codes) if len(step) else 0
+    n_groups, n_stepped = len(starts) - 1, len(codes) if len(step) else 0
     last_prefetch = np.uint64(max(len(z) - AHEAD, 0) if len(rhs) > 10_000 else 0)
-    for g in range(len(starts) - 1):
-        rows, total = range(np.uint64(starts[g]), np.uint64(starts[g + 1])), 0.0
-        add_row(mean, 0, mean, 0, -1.0)
-        for i in rows:
-            w = weights[i] if len(weights) else 1.0
-            total += w
-            if i < last_prefetch:
-                prefetch(rhs, codes[0, i + np.uint64(AHEAD)])
-                prefetch(step, codes[0, i + np.uint64(AHEAD)])
-            for e in range(n_stepped):
-                add_row(z, i, step, codes[e, i], -1.0)
-            add_row(mean, 0, z, i, w)
-        share = 1 / total
-        add_row(means, g, mean, 0, share)
-        add_squares(totals, 1, mean, 0, share)
-        add_row(totals, 2, mean, 0, 1.0)
-        for i in rows:
-            w = weights[i] if len(weights) else 1.0
-            add_row(z, i, mean, 0, -share)
-            add_squares(totals, 0, z, i, w)
-            for e in range(len(codes)):
-                add_row(rhs, codes[e, i], z, i, w)
+    for first in range(0, n_groups, _CACHED_GROUPS):
+        for at in range(0, z.shape[1], STRIP):
+            strip = strip_of(z, at)
+            within = between = whole = repeat(0.0)
+            for g in range(first, min(first + _CACHED_GROUPS, n_groups)):
+                rows, total, summed = range(np.uint64(starts[g]), np.uint64(starts[g + 1])), 0.0, repeat(0.0)
+                for i in rows:
+                    if i < last_prefetch:
+                        prefetch(rhs, codes[0, i + np.uint64(AHEAD)])
+                        prefetch(step, codes[0, i + np.uint64(AHEAD)])
+                    w, row = weights[i] if len(weights) else 1.0, load(z, i, strip)
+                    for e in range(n_stepped):
+                        row -= load(step, codes[e, i], strip)
+                    total, summed = total + w, summed + repeat(w) * row
+                mean = summed * repeat(1 / total)
+                store(means, g, strip, load(means, g, strip) + mean)
+                between, whole = between + summed * mean, whole + summed
+                for i in rows:
+                    row = load(z, i, strip)
+                    for e in range(n_stepped):
+                        row -= load(step, codes[e, i], strip)
+                    row -= mean
+                    store(z, i, strip, row)
+                    weighted = row * repeat(weights[i] if len(weights) else 1.0)
+                    within += weighted * row
+                    for e in range(len(codes)):
+                        store(rhs, codes[e, i], strip, load(rhs, codes[e, i], strip) + weighted)
+            store(totals, 0, strip, load(totals, 0, strip) + within)
+            store(totals, 1, strip, load(totals, 1, strip) + between)
+            store(totals, 2, strip, load(totals, 2, strip) + whole)
 
 
 class Sweep(NamedTuple):
@@ -84,9 +93,9 @@ def sweep(tabs: Crosstabs, z: Array, step: Array | None, means: Array) -> Sweep:
 
     def part(lane: slice) -> tuple[Array, Array]:
         # Spare rows keep one thread's running sums off another's cache line.
-        rhs, totals, mean = np.zeros((tabs.n_levels + 8, width)), np.zeros((16, width)), np.zeros((16, width))
+        rhs, totals = np.zeros((tabs.n_levels + 8, width)), np.zeros((16, width))
         starts = tabs.starts[lane.start : lane.stop + 1]
-        _sweep(starts, tabs.codes, or_empty(tabs.weights), subtracted, z, means[lane], rhs, totals, mean)
+        _sweep(starts, tabs.codes, or_empty(tabs.weights), subtracted, z, means[lane], rhs, totals)
         return rhs[:-8], totals[:3]
 
     return Sweep(*add_up(each(part, group_lanes(tabs.starts, tabs.n_levels * width))))

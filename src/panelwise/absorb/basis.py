@@ -13,19 +13,21 @@ from panelwise.absorb.layout import first_rows, group_rows, stack_codes
 from panelwise.absorb.solver import Solver
 from panelwise.design.factors import Factor
 from panelwise.runtime.jit import Array, Codes, CodeTable, Longs, Matrix, OutMatrix, Vector, kernel, or_empty
-from panelwise.runtime.simd import add_row
+from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import each, group_lanes
 
 
 @kernel
 def _negated_group_means(starts: Longs, codes: CodeTable, weights: Vector, table: Matrix, out: OutMatrix) -> None:
     for g in range(len(starts) - 1):
-        total = 0.0
-        for i in range(starts[g], starts[g + 1]):
-            total += weights[i] if len(weights) else 1.0
-        for i in range(starts[g], starts[g + 1]):
-            for e in range(len(codes)):
-                add_row(out, g, table, codes[e, i], -(weights[i] if len(weights) else 1.0) / total)
+        for at in range(0, out.shape[1], STRIP):
+            strip, total, summed = strip_of(out, at), 0.0, repeat(0.0)
+            for i in range(np.uint64(starts[g]), np.uint64(starts[g + 1])):
+                w = weights[i] if len(weights) else 1.0
+                total += w
+                for e in range(len(codes)):
+                    summed += load(table, codes[e, i], strip) * repeat(w)
+            store(out, g, strip, summed * repeat(-1 / total))
 
 
 @kernel
@@ -40,17 +42,18 @@ def _basis_rows(
     out: OutMatrix,
 ) -> None:
     width = by_level.shape[1]
-    for at in range(len(rows)):
-        i = np.uint32(rows[at])
-        root = np.sqrt(weights[i]) if len(weights) else 1.0
-        for j in range(width):
-            out[at, j] = root * by_group[np.uint32(groups[i]), j] if len(groups) else 0.0
-        for e in range(len(codes)):
-            level = np.uint32(codes[e, i])
-            for j in range(width):
-                out[at, j] += root * by_level[level, j]
-        for j in range(values.shape[1]):
-            out[at, np.uint64(width + j)] = values[i, j]
+    for at in range(0, width, STRIP):
+        strip = strip_of(by_level, at)
+        for place in range(len(rows)):
+            i = np.uint32(rows[place])
+            row = load(by_group, groups[i], strip) if len(groups) else repeat(0.0)
+            for e in range(len(codes)):
+                row += load(by_level, codes[e, i], strip)
+            store(out, place, (at, strip[1], out.shape[1]), row * repeat(np.sqrt(weights[i])) if len(weights) else row)
+    for at in range(0, values.shape[1], STRIP):
+        strip = strip_of(values, at)
+        for place in range(len(rows)):
+            store(out, place, (width + at, strip[1], out.shape[1]), load(values, rows[place], strip))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,15 @@ class DummyBasis:
     @property
     def width(self) -> int:
         return self.by_level.shape[1]
+
+    def cells(self, cluster: Factor) -> tuple[Array, int] | None:
+        """A code, and its bound, shared by rows of a cluster that have the same basis row; None if few rows do."""
+        codes, size = (self.groups, len(self.by_group)) if len(self.groups) else (cluster.codes, cluster.size)
+        if (bound := size * len(self.by_level) ** len(self.codes)) > len(codes) // 8:
+            return None
+        for levels in self.codes:
+            codes = codes * np.int32(len(self.by_level)) + levels
+        return codes, bound
 
     def beside(self, values: Array, rows: Array) -> Array:
         """These rows of the basis, followed by the same rows of `values`."""

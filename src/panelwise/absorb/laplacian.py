@@ -23,7 +23,8 @@ from panelwise.runtime.jit import (
     Vector,
     kernel,
 )
-from panelwise.runtime.simd import AHEAD, add_row, prefetch
+from panelwise.runtime.memory import AHEAD, prefetch
+from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 
 _COPIES = 2
 """Each edge is sampled as this many lighter ones, which steadies the approximation."""
@@ -119,18 +120,19 @@ def _list_edges(earlier: Codes, head: OutCodes, edges: OutCodeTable) -> None:
 
 @kernel
 def _substitute(order: Codes, starts: Longs, neighbours: Codes, shares: Vector, pivots: Vector, x: OutMatrix) -> None:
-    for at in range(len(order)):
-        node = order[at]
-        for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
-            prefetch(x, neighbours[min(int(np.int64(a)) + AHEAD, len(neighbours) - 1)])
-            add_row(x, neighbours[a], x, node, shares[a])
-    for at in range(len(order) - 1, -1, -1):
-        node = order[at]
-        for j in range(x.shape[1]):
-            x[np.uint32(node), j] *= pivots[at]
-        for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
-            prefetch(x, neighbours[max(int(np.int64(a)) - 2 * AHEAD, 0)])
-            add_row(x, node, x, neighbours[a], shares[a])
+    for column in range(0, x.shape[1], STRIP):
+        strip = strip_of(x, column)
+        for at in range(len(order)):
+            own = load(x, order[at], strip)
+            for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
+                prefetch(x, neighbours[np.uint64(min(int(np.int64(a)) + AHEAD, len(neighbours) - 1))])
+                store(x, neighbours[a], strip, load(x, neighbours[a], strip) + own * repeat(shares[a]))
+        for at in range(len(order) - 1, -1, -1):
+            own = load(x, order[at], strip) * repeat(pivots[at])
+            for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
+                prefetch(x, neighbours[np.uint64(max(int(np.int64(a)) - 2 * AHEAD, 0))])
+                own += load(x, neighbours[a], strip) * repeat(shares[a])
+            store(x, order[at], strip, own)
 
 
 def _factorise(upper: Any) -> tuple[Array, Array, Array, Array, Array]:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from panelwise.absorb.dense import inverse_root
-from panelwise.runtime.jit import Array, Matrix, OutMatrix, OutVector, Vector, kernel
+from panelwise.runtime.jit import Array, Matrix, OutMatrix, kernel
+from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 
 if TYPE_CHECKING:
     from panelwise.absorb.laplacian import Laplacians
@@ -45,24 +46,32 @@ def _count_large(equations: Equations, rows: int) -> int:
 
 
 @kernel
-def _add_products(a: Matrix, b: Matrix, out: OutVector) -> None:
-    for i in range(len(a)):
-        for j in range(len(out)):
-            out[j] += a[i, j] * b[i, j]
+def _sum_products(a: Matrix, b: Matrix, out: OutMatrix) -> None:
+    for at in range(0, a.shape[1], STRIP):
+        strip, summed = strip_of(a, at), repeat(0.0)
+        for i in range(len(a)):
+            summed += load(a, i, strip) * load(b, i, strip)
+        store(out, 0, strip, summed)
 
 
 def _column_dots(a: Array, b: Array) -> Array:
-    out = np.zeros(a.shape[1])
-    _add_products(a, b, out)
-    return out
+    out = np.empty((1, a.shape[1]))
+    _sum_products(a, b, out)
+    return out[0]
 
 
 @kernel
-def _mix(target: OutMatrix, own: Vector, source: Matrix, other: Vector) -> None:
+def _mix_rows(target: OutMatrix, source: Matrix, factors: Matrix) -> None:
+    for at in range(0, target.shape[1], STRIP):
+        strip = strip_of(target, at)
+        own, other = load(factors, 0, strip), load(factors, 1, strip)
+        for i in range(len(target)):
+            store(target, i, strip, own * load(target, i, strip) + other * load(source, i, strip))
+
+
+def _mix(target: Array, own: Array, source: Array, other: Array) -> None:
     """By column: target = own * target + other * source."""
-    for i in range(len(target)):
-        for j in range(len(own)):
-            target[i, j] = own[j] * target[i, j] + other[j] * source[i, j]
+    _mix_rows(target, source, np.array([own, other]))
 
 
 class Solver:

@@ -5,14 +5,25 @@ from collections.abc import Callable
 import numpy as np
 
 from panelwise.runtime.jit import NO_WEIGHTS, Array, Codes, Matrix, OutMatrix, Vector, kernel
-from panelwise.runtime.simd import add_row
+from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import blocks, each, row_lanes
+
+_CACHED_ROWS = 256
 
 
 @kernel
 def _add_by_group(values: Matrix, scale: Vector, codes: Codes, offset: int, out: OutMatrix) -> None:
-    for i in range(len(codes)):
-        add_row(out, codes[i] - offset, values, i, scale[i] if len(scale) else 1.0)
+    for first in range(0, len(codes), _CACHED_ROWS):
+        for at in range(0, out.shape[1], STRIP):
+            strip, code = strip_of(out, at), codes[first]
+            summed = load(out, code - offset, strip)
+            for i in range(np.uint64(first), np.uint64(min(first + _CACHED_ROWS, len(codes)))):
+                if codes[i] != code:
+                    store(out, code - offset, strip, summed)
+                    code = codes[i]
+                    summed = load(out, code - offset, strip)
+                summed += load(values, i, strip) * repeat(scale[i] if len(scale) else 1.0)
+            store(out, code - offset, strip, summed)
 
 
 Summand = Array | tuple[Array, Array]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.design.formula import Formula, Grouping
 from panelwise.design.table import Table
-from panelwise.design.values import as_weights, missing_rows
+from panelwise.design.values import as_weights, is_clean, missing_rows
 from panelwise.errors import PanelwiseError, listed
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each
@@ -66,7 +66,16 @@ class CompleteRows:
         self.mask: Array | None = None
         self.weights: Array | None = None
 
-        found = each(missing_rows, [self.frame[name] for name in columns], len(self.frame))
+        self.clean = set[str]()
+        """The columns that need no further check as numbers."""
+
+        def gap_in(column: pd.Series) -> Array | None:
+            if not is_clean(column):
+                return missing_rows(column)
+            self.clean.add(column.name)
+            return None
+
+        found = each(gap_in, [self.frame[name] for name in columns], len(self.frame))
         gaps = {name: gap for name, gap in zip(columns, found, strict=True) if gap is not None}
         if gaps:
             self._keep(~np.logical_or.reduce(list(gaps.values())))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.formula import ALIAS, Formula
+from panelwise.design.sample import CompleteRows
 from panelwise.design.values import RowNamer, as_numbers, require_finite
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.runtime.jit import Array
@@ -78,16 +79,18 @@ class Terms:
             raise PanelwiseError(f"Two terms would both be named {twice!r}. Remove one, or rename the column.")
         return names
 
-    def variables(self, frame: pd.DataFrame, name_row: RowNamer, with_outcome: bool = True) -> Values:
+    def variables(self, rows: CompleteRows, with_outcome: bool = True) -> Values:
         """The columns that the formula names, by alias, checked and converted."""
-        regressors = self.regressor_aliases
+        regressors, frame = self.regressor_aliases, rows.frame
 
         def convert(item: tuple[str, pd.Series]) -> Any:
             alias, column = item
             if self.formula.variables[alias].verbatim:
                 numpy_type = getattr(column.dtype, "numpy_dtype", None)
                 return column.to_numpy(numpy_type) if column.dtype.kind in "biuf" else column.array
-            return as_numbers(column, name_row, may_be_categories=alias in regressors and alias != self.outcome)
+            if column.name in rows.clean:
+                return column.to_numpy()
+            return as_numbers(column, rows.name_row, may_be_categories=alias in regressors and alias != self.outcome)
 
         aliases = list(self.formula.variables) if with_outcome else regressors
         columns = [(alias, frame[self.formula.variables[alias].column]) for alias in aliases]

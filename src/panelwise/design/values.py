@@ -18,6 +18,12 @@ _MANY_DUMMIES, _FAR_TOO_MANY = 100, 5_000
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
+def is_clean(column: pd.Series) -> bool:
+    """Whether this is plain float64, with nothing missing and nothing too large. One quick pass settles it."""
+    with np.errstate(all="ignore"):
+        return column.dtype == np.float64 and bool(np.isfinite(np.dot(values := column.to_numpy(), values)))
+
+
 def missing_rows(column: pd.Series) -> Array | None:
     """Which rows are missing, or None when none is."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":

@@ -22,7 +22,7 @@ from panelwise.distributed.labels import add_by_label
 from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.source import cell_columns
 from panelwise.distributed.spread import Spread
-from panelwise.estimate.ols import weigh_and_gram
+from panelwise.estimate.products import weigh_and_gram
 from panelwise.runtime.jit import Array, or_empty
 
 

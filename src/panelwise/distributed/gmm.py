@@ -15,6 +15,7 @@ from panelwise.distributed.rowset import Rowset
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.source import DaskSource
 from panelwise.estimate import gmm_panel, ols
+from panelwise.estimate.products import weigh_and_gram
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import add_up
 
@@ -45,7 +46,7 @@ def gmm_on_dask(
 
     def totals(piece: Piece) -> tuple[Array, Array, int]:
         z, _, _, sums = demeaned(piece)
-        return sums.totals, ols.weigh_and_gram(z, None), len(z)
+        return sums.totals, weigh_and_gram(z, None), len(z)
 
     (inside, between, sums), gram, count = pieces.reduce(totals)
     scale = ols.Scale(shift, inside + between, sums, count)

@@ -23,7 +23,7 @@ from panelwise.distributed.peeling import Forest, merge_forests, peel
 from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.spread import Spread
 from panelwise.errors import PanelwiseError
-from panelwise.estimate.ols import weigh_and_gram
+from panelwise.estimate.products import weigh_and_gram
 from panelwise.runtime.jit import Array
 
 Sizes = Mapping[int, int]

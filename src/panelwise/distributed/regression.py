@@ -23,6 +23,7 @@ from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
 from panelwise.estimate.blocks import ClusterBlocks, is_narrow
 from panelwise.estimate.predict import Predictor
+from panelwise.estimate.products import rotate
 from panelwise.estimate.regression import Regression, Rows, Support, changes_sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import sum_blocks
@@ -40,7 +41,7 @@ def _weighted(columns: Columns, piece: Piece) -> Array:
 
 
 def _rotated(columns: Columns, rotation: Array, piece: Piece) -> Array:
-    return ols.rotate(columns(piece), rotation)[0]
+    return rotate(columns(piece), rotation)[0]
 
 
 def _rows(values: Columns, frequency: bool, piece: Piece) -> Rows:

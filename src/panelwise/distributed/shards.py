@@ -79,7 +79,7 @@ def read_shard(frame: pd.DataFrame, number: int, request: Request, ids: Collecti
         frame = frame.take(np.argsort(frame[ORIGIN].to_numpy(), kind="stable"))
         origin = frame[ORIGIN].to_numpy().copy()
     rows, terms = CompleteRows(_PartitionTable(frame, origin), request), Terms.of(request.formula)
-    variables = terms.variables(rows.frame, rows.name_row) if len(rows.frame) else {}
+    variables = terms.variables(rows) if len(rows.frame) else {}
     values = terms.evaluate(variables, rows.name_row) if variables else {}
     is_numeric = not any(isinstance(value, pd.Categorical) for value in values.values())
     columns = {name: frame[name] if rows.mask is None else frame[name][rows.mask] for name in ids}

@@ -15,8 +15,10 @@ import numpy as np
 from panelwise.absorb.basis import DummyBasis
 from panelwise.absorb.dense import square_root
 from panelwise.absorb.layout import Layout, first_rows
-from panelwise.design.factors import Factor
-from panelwise.runtime.jit import Array
+from panelwise.absorb.sums import streamed_group_sums
+from panelwise.design.factors import Factor, count_codes
+from panelwise.estimate.products import cross_product
+from panelwise.runtime.jit import NO_WEIGHTS, Array
 from panelwise.runtime.threads import add_up, blocks, each, stream
 
 ALWAYS_NARROW = 64
@@ -88,17 +90,44 @@ class RowBlocks:
     def __init__(self, basis: DummyBasis, values: Array, cluster: Factor) -> None:
         self.n_clusters, self.width = cluster.size, basis.width + values.shape[1] - 1
         self._basis, self._values, self._sizes = basis, values, cluster.counts
-        self._order, self._starts = Layout.grouped_by(cluster).source_rows(), first_rows(cluster.counts)
+        self._cluster, self._starts = cluster, first_rows(cluster.counts)
+        self._order = Layout.grouped_by(cluster).source_rows()
         self._is_large = self._sizes > max(128, 4 * self.width)
 
     @cached_property
     def _large(self) -> CompressedBlocks:
+        cells = self._basis.cells(self._cluster) if self._basis.width else None
+        of_cells, own = cells and self._cell_rows(*cells), self._values.shape[1]
+
         def gram(cluster: int) -> Array:
-            span = slice(self._starts[cluster], self._starts[cluster + 1])
-            pieces = (self._basis.beside(self._values, self._order[block]) for block in blocks(span, self.width))
-            return add_up(piece.T @ piece for piece in pieces)
+            spans = blocks(slice(self._starts[cluster], self._starts[cluster + 1]), own if of_cells else self.width)
+            if not of_cells:
+                return add_up(cross_product(self._basis.beside(self._values, self._order[span])) for span in spans)
+            whole = cross_product(of_cells(cluster))
+            whole[-own:, -own:] = add_up(cross_product(self._values.take(self._order[span], axis=0)) for span in spans)
+            return whole
 
         return CompressedBlocks(np.array(each(gram, np.flatnonzero(self._is_large).tolist(), len(self._order))))
+
+    def _cell_rows(self, cells: Array, bound: int) -> Callable[[int], Array]:
+        """For a cluster, a row per cell. Their cross-product is the cluster's, but for the block of [Q, u] alone."""
+        weights, example = self._basis.weights, np.empty(bound, np.int32)
+        root = NO_WEIGHTS if weights is None else np.sqrt(weights)
+        sums = streamed_group_sums(lambda span: (self._values[span], root[span]), cells, bound)
+        mass = count_codes(cells, bound) if weights is None else np.bincount(cells, weights, bound)
+        example[cells] = np.arange(len(cells), dtype=np.int32)
+        present = np.flatnonzero(mass)
+        present = present[np.argsort(homes := self._cluster.codes[example[present]], kind="stable")]
+        starts = first_rows(count_codes(homes, self.n_clusters))
+
+        def rows_of(cluster: int) -> Array:
+            own = present[starts[cluster] : starts[cluster + 1]]
+            rows, scale = self._basis.beside(self._values, example[own]), np.sqrt(mass[own])[:, None]
+            rows *= scale if weights is None else scale / root[example[own], None]
+            rows[:, self._basis.width :] = sums[own] / scale
+            return rows
+
+        return rows_of
 
     def _over_stacks(self, function: Callable[[Array, Array, Array], Any], clusters: Array) -> Iterator[Any]:
         """Call `function(clusters, row numbers, rows)` on stacks of clusters of equal size."""

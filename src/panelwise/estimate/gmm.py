@@ -14,6 +14,7 @@ import numpy as np
 from panelwise.absorb.dense import inverse_root
 from panelwise.absorb.sums import group_sums
 from panelwise.errors import PanelwiseError
+from panelwise.estimate.products import cross_product
 from panelwise.runtime.jit import Array
 
 
@@ -62,12 +63,10 @@ class Units:
         self._x1, self._p = np.ascontiguousarray(self._means[..., :-1]), means.shape[-1]
 
     def totals(self, weights: Array | None = None) -> Totals:
-        by_row, by_unit = self._z, self._means
-        if weights is not None:
-            by_row = self._z * weights.ravel()[self._codes].reshape(*self._z.shape[:-1], 1)
-            by_unit = self._means * weights[..., None]
-        single = self._means[..., self._is_single, :].mT @ by_unit[..., self._is_single, :]
-        return Totals(self._z.mT @ by_row, self._means.mT @ (by_unit * self._sizes[:, None]), single)
+        by_row = None if weights is None else weights.ravel()[self._codes].reshape(self._z.shape[:-1])
+        by_unit = 1.0 if weights is None else weights
+        between, single = (cross_product(self._means, by_unit * count) for count in (self._sizes, self._is_single))
+        return Totals(cross_product(self._z, by_row), between, single)
 
     def _within(self, slopes: Array, outcome: float) -> Array:
         """By unit, (Σ ẍ (outcome × ÿ - ẍ'slopes), 0)."""
@@ -100,8 +99,8 @@ class Units:
         moments = self.moments(theta)
         residual = self._mean_residual(among_others) * self._sizes * ~self._is_single
         others = self._within(among_others, 1) + self._x1 * residual[..., None]
-        single = (self._x1 * self._mean_residual(among_singletons)[..., None])[..., self._is_single, :]
-        return moments.mT @ moments, others.mT @ others, single.mT @ single
+        single = cross_product(self._x1, self._is_single * self._mean_residual(among_singletons) ** 2)
+        return cross_product(moments), cross_product(others), single
 
     def weight_slope(self, theta: Array, multiplier: Array) -> Array:
         """-∂(Σmm'λ)/∂θ = Σ (m'λ)A + Σ m λ'A."""

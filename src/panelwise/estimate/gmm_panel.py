@@ -15,6 +15,7 @@ from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
 from panelwise.estimate.gmm import OverUnits, TwoStep, Units, two_step
 from panelwise.estimate.prepare import Prepared
+from panelwise.estimate.products import rotate, weigh_and_gram
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import add_up, each
 
@@ -62,13 +63,19 @@ def require_repeated_units(account: Account, formula: Formula) -> None:
 
 
 def split_units(deviations: Array, means: Array, sizes: Array, rotation: Array) -> list[Units]:
-    """Cache-sized pieces, in the coordinates in which the within regression is orthonormal and has slopes zero."""
+    """Cache-sized pieces, in the coordinates in which the within regression is orthonormal and has slopes zero.
+
+    The arrays are overwritten.
+    """
     starts = first_rows(sizes)
     cuts = np.unique([*np.searchsorted(starts, np.arange(0, starts[-1], _PIECE_ROWS)), len(sizes)])
 
     def piece(at: int) -> Units:
         low, high = cuts[at], cuts[at + 1]
-        return Units(deviations[starts[low] : starts[high]] @ rotation, means[low:high] @ rotation, sizes[low:high])
+        within, between = (
+            rotate(part, rotation)[0] for part in (deviations[starts[low] : starts[high]], means[low:high])
+        )
+        return Units(within, between, sizes[low:high])
 
     return each(piece, range(len(cuts) - 1))
 
@@ -111,6 +118,6 @@ def gmm_in_memory(prepared: Prepared, windmeijer: bool) -> GmmSolution:
     z = layout.pack(columns, shift)
     (means,), absorbed = Absorber([layout.arrange(unit)], 0, None).absorb(z)
     scale = ols.Scale(shift, absorbed.squares, absorbed.sums, len(z))
-    within = ols.solve(ols.weigh_and_gram(z, None), lambda: ols.triangle(z), scale, names + terms.names, True, False)
+    within = ols.solve(weigh_and_gram(z, None), lambda: ols.triangle(z), scale, names + terms.names, True, False)
     pieces = split_units(z, means, unit.counts, within.rotation)
     return solve_gmm(lambda function: add_up(each(function, pieces)), unit.size, within, terms, account, windmeijer)

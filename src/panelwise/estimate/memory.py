@@ -19,6 +19,7 @@ from panelwise.errors import PanelwiseError
 from panelwise.estimate import ols
 from panelwise.estimate.predict import Predictor, centre_later_effects, effect_values
 from panelwise.estimate.prepare import Prepared, nonzero_rows
+from panelwise.estimate.products import rotate, weigh_and_gram
 from panelwise.estimate.regression import Regression, Rows, Support, changes_sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import for_blocks, sum_blocks
@@ -53,9 +54,9 @@ class MemoryRegression(Regression):
 
         self.terms, columns = prepared.columns(keep)
         self._nonzero = [nonzero_rows(column, keep) for column in columns[:-1]]
-        self.layout, effects, pivot = Layout.identity(len(rows.frame)), list[Factor](), 0
-        if prepared.effects:
-            self.layout, effects, pivot = group_rows(prepared.effects, keep)
+        self.layout, effects, pivot = (
+            group_rows(prepared.effects, keep) if prepared.effects else (Layout.identity(len(rows.frame)), [], 0)
+        )
         self._factors = dict(zip(request.formula.effects, effects, strict=True))
         self.weights = self.layout.move(rows.weights)
         self.copies = self.weights if request.frequency else None
@@ -70,13 +71,13 @@ class MemoryRegression(Regression):
         z = self.layout.pack(columns, shift)
         weight = float(len(z) if self.weights is None else self.weights.sum())
         coefficients, absorbed = self.absorber.absorb(z) if self.absorber else ([], None)
-        gram = ols.weigh_and_gram(z, self.weights)
+        gram = weigh_and_gram(z, self.weights)
         if absorbed is None:
             scale = ols.scale_without_effects(gram, shift, weight, intercept)
         else:
             scale = ols.Scale(shift, absorbed.squares, absorbed.sums, weight)
         self.ols = ols.solve(gram, lambda: ols.triangle(z), scale, self.terms.names, bool(coefficients), intercept)
-        self.values, self.rss = ols.rotate(z, self.ols.rotation)
+        self.values, self.rss = rotate(z, self.ols.rotation)
         self._effect_values = [effect_values(table, self.ols, at == 0) for at, table in enumerate(coefficients)]
         self._outcome_parts = [table[:, -1].copy() for table in coefficients]
 

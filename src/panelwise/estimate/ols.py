@@ -8,7 +8,7 @@ import numpy as np
 
 from panelwise.errors import PanelwiseError, listed
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import blocks, each, for_blocks, row_lanes, sum_blocks
+from panelwise.runtime.threads import blocks, each, row_lanes
 
 _NEGLIGIBLE = 1e-9
 _WELL_CONDITIONED = 1e5
@@ -64,27 +64,6 @@ def typical_values(columns: Sequence[Array], has_constant: bool, constant_is_fir
     return shift
 
 
-def cross_product(z: Array) -> Array:
-    """z'z. BLAS is slow on a few columns, so rows are paired into lines of twice the width."""
-    rows, width = z.shape
-    if width > 8 or rows % 2:
-        return z.T @ z
-    paired = z.reshape(-1, 2 * width)
-    product = paired.T @ paired
-    return product[:width, :width] + product[width:, width:]
-
-
-def weigh_and_gram(z: Array, weights: Array | None) -> Array:
-    """Multiply the rows of z by √w in place, and return z'z."""
-
-    def gram(block: slice) -> Array:
-        if weights is not None:
-            z[block] *= np.sqrt(weights[block])[:, None]
-        return cross_product(z[block])
-
-    return sum_blocks(gram, *z.shape)
-
-
 def merge_triangles(triangles: Iterable[Array]) -> Array:
     merged: Any = None
     for rows in triangles:
@@ -96,19 +75,6 @@ def triangle(z: Array) -> Array:
     """R of z = QR, a block at a time."""
     lanes = row_lanes(len(z))
     return merge_triangles(each(lambda lane: merge_triangles(z[b] for b in blocks(lane, z.shape[1])), lanes))
-
-
-def rotate(z: Array, rotation: Array) -> tuple[Array, float]:
-    """z @ rotation, in place if the width allows, and the last column's sum of squares."""
-    out = z if rotation.shape[1] == z.shape[1] else np.empty((len(z), rotation.shape[1]))
-    squares: dict[int, float] = {}
-
-    def apply(block: slice) -> None:
-        out[block] = product = z[block] @ rotation
-        squares[block.start] = float(product[:, -1] @ product[:, -1])
-
-    for_blocks(apply, *z.shape)
-    return out, sum(squares[start] for start in sorted(squares))
 
 
 def _by_cholesky(gram: Array, kept: Array, noise: Array) -> tuple[Array, Array] | None:

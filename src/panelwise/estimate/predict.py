@@ -50,7 +50,7 @@ class Predictor:
     def _slopes_part(self, rows: CompleteRows) -> Array:
         if not self.terms.products:
             return np.full(len(rows.frame), self.ols.coef[0])
-        variables = self.terms.variables(rows.frame, rows.name_row, with_outcome=False)
+        variables = self.terms.variables(rows, with_outcome=False)
         values = self.terms.evaluate(variables, rows.name_row, with_outcome=False)
         known = self.terms.has_known_levels(values)
         part = np.full(len(rows.frame), np.nan)

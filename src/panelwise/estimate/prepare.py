@@ -27,7 +27,7 @@ class Prepared:
         rows.account.require_rows(dropping_singletons=False)
         if len(rows.frame) > MAX_ROWS:
             raise TooLargeError(f"At most {MAX_ROWS:,} rows can be fitted in memory. Pass a Dask frame.")
-        self._values = self._terms.evaluate(self._terms.variables(rows.frame, rows.name_row), rows.name_row)
+        self._values = self._terms.evaluate(self._terms.variables(rows), rows.name_row)
 
         groupings = list(dict.fromkeys([*request.formula.effects, *request.clusters]))
         names = list(dict.fromkeys(name for grouping in groupings for name in grouping))

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from panelwise.absorb.census import Census
@@ -12,6 +13,7 @@ from panelwise.design.formula import Grouping
 from panelwise.design.sample import Account, Request
 from panelwise.design.terms import Terms
 from panelwise.estimate.ols import Solution
+from panelwise.estimate.products import cross_product
 from panelwise.runtime.jit import Array
 
 if TYPE_CHECKING:
@@ -79,7 +81,7 @@ class Regression(ABC):
     def cluster_gram(self, cluster: Grouping, function: Callable[[Rows], Summand]) -> tuple[Array, Array]:
         """The cross-product and the total of those rows, which need not be gathered in one place."""
         sums = self.cluster_sums(cluster, function)
-        return sums.T @ sums, sums.sum(axis=0)
+        return cross_product(sums), np.ones(len(sums)) @ sums
 
     @abstractmethod
     def cluster_labels(self, cluster: Grouping) -> pd.Index: ...

@@ -9,7 +9,8 @@ import numpy as np
 
 from panelwise.errors import PanelwiseError
 from panelwise.inference.covariance import LEVERAGE_ONE, inflation
-from panelwise.runtime.jit import Array
+from panelwise.runtime.jit import Array, OutFlags, OutMatrix, Stack, kernel
+from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 
 _ACCURACY = 1e-11
 _SERIES_BELOW = 0.03
@@ -31,27 +32,46 @@ def _by_thin_eigenvalues(factor: Array, x: Array, power: float) -> tuple[Array, 
     return x + factor @ (vectors @ (excess[..., None] * along)), lost
 
 
-def _by_series(factor: Array, x: Array, power: float, bound: float) -> Array:
-    total, term, order = x.copy(), x, 0
-    while bound ** (order + 1) > _ACCURACY:
-        inner = factor.mT @ term
-        inner *= (power + order) / (order + 1)
-        term = factor @ inner
-        total += term
-        order += 1
-    return total
+@kernel
+def _by_series(factor: Stack, power: float, x: OutMatrix, term: OutMatrix, inner: OutMatrix, light: OutFlags) -> None:
+    """In place, for the blocks whose trace is small enough; those are marked `light`. x has their rows end to end."""
+    n_rows, n_columns = np.uint64(factor.shape[1]), np.uint64(factor.shape[2])
+    for g in range(len(factor)):
+        f, first, trace = factor[g], g * len(term), 0.0
+        for i in range(n_rows):
+            squares = 0.0
+            for j in range(n_columns):
+                squares += f[i, j] ** 2
+            trace += squares
+        light[g] = trace < _SERIES_BELOW
+        for at in range(0, x.shape[1] if light[g] else 0, STRIP):
+            strip, order, size = strip_of(x, at), 0, trace
+            wide = (0, STRIP, STRIP)  # scratch holds the lanes as they are
+            for i in range(n_rows):
+                store(term, i, wide, load(x, first + np.int64(i), strip))
+            while size > _ACCURACY:
+                for j in range(n_columns):
+                    summed = repeat(0.0)
+                    for i in range(n_rows):
+                        summed += load(term, i, wide) * repeat(f[i, j])
+                    store(inner, j, wide, summed * repeat((power + order) / (order + 1)))
+                for i in range(n_rows):
+                    summed = repeat(0.0)
+                    for j in range(n_columns):
+                        summed += load(inner, j, wide) * repeat(f[i, j])
+                    store(term, i, wide, summed)
+                    store(x, first + np.int64(i), strip, load(x, first + np.int64(i), strip) + summed)
+                order, size = order + 1, size * trace
 
 
 def by_factor(factor: Array, x: Array, power: float) -> tuple[Array, Array]:
     """For a stack of H = FF', in the smaller of F's two dimensions."""
-    trace = np.einsum("gij,gij->g", factor, factor)
-    light = trace < _SERIES_BELOW
-    lost = np.zeros((len(x), x.shape[-1]))
+    out, light, lost = np.array(x, order="C"), np.empty(len(x), bool), np.zeros((len(x), x.shape[-1]))
+    term, inner = (np.empty((length, STRIP)) for length in factor.shape[1:])
+    _by_series(factor, float(power), out.reshape(-1, x.shape[-1]), term, inner, light)
     if light.all():
-        return _by_series(factor, x, power, trace.max()), lost
-    out, heavy = np.empty(x.shape), factor[~light]
-    if light.any():
-        out[light] = _by_series(factor[light], x[light], power, trace[light].max())
+        return out, lost
+    heavy = factor[~light]
     if heavy.shape[1] <= heavy.shape[2]:
         out[~light], lost[~light] = by_eigenvalues(heavy @ heavy.mT, x[~light], power)
     else:

@@ -13,7 +13,7 @@ from panelwise.design.formula import Grouping
 from panelwise.errors import TooLargeError
 from panelwise.estimate.blocks import ClusterBlocks
 from panelwise.estimate.memory import MemoryRegression
-from panelwise.estimate.ols import cross_product
+from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections import corrections_for, is_lost
 from panelwise.inference.covariance import LEVERAGE_ONE, inflation, scores

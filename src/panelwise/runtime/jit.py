@@ -18,6 +18,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # A kernel's annotations are its signature, so read-only inputs do not compile a second copy.
 Vector = Annotated[Array, types.Array(types.float64, 1, "C", readonly=True)]
 Matrix = Annotated[Array, types.Array(types.float64, 2, "C", readonly=True)]
+Stack = Annotated[Array, types.Array(types.float64, 3, "A", readonly=True)]
 Codes = Annotated[Array, types.Array(types.int32, 1, "C", readonly=True)]
 CodeTable = Annotated[Array, types.Array(types.int32, 2, "C", readonly=True)]
 Longs = Annotated[Array, types.Array(types.int64, 1, "C", readonly=True)]

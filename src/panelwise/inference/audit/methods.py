@@ -18,7 +18,6 @@ from panelwise.runtime.jit import Array
 
 ALPHA = 0.05
 UNCLUSTERED_WILD_ROWS = 20_000
-_WILD_WORK = 100_000_000
 
 Variance = Callable[[dict[str, Array]], Array]
 
@@ -85,7 +84,8 @@ def _add_wild(methods: Methods, design: Design, choice: Choice, term: int, seed:
     if design.cluster is None and (regression.nobs > UNCLUSTERED_WILD_ROWS or regression.request.frequency):
         raise PanelwiseError(f"By row it is audited up to {UNCLUSTERED_WILD_ROWS:,} rows, without frequency weights.")
     by_sums = design.cluster is not None and regression.blocks(design.cluster) is not None
-    reps = 9999 if 9999 * (len(design.sizes) if by_sums else regression.nobs) <= _WILD_WORK else 999
+    work = len(design.sizes) if by_sums else regression.nobs
+    reps = 9999 if work <= 10_000 else 399 if by_sums and work > 50_000 else 999
     null = Restrictions(np.eye(regression.ols.k)[term][None], np.zeros(1), f"{regression.ols.terms[term]} = 0")
     found = wild_bootstrap(
         regression, replace(choice, kind="CR1" if design.cluster else "HC1"), null, (), WildOptions(reps, seed)

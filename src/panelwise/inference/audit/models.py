@@ -19,7 +19,10 @@ from panelwise.runtime.jit import Array
 CORRELATION = 0.3
 VARIANCE_RATIO = 4.0
 EXPLICIT_UNITS = 100
-"""Simulations by cluster follow this many of the most influential one by one, and pool the others."""
+"""Simulations by cluster follow up to this many of the most influential one by one, and pool the others."""
+_FEWEST_EXPLICIT = 24
+_SLIGHT = 1e-3
+"""A unit with less than this share of the estimate's variance need not be followed."""
 
 
 class ErrorModel(NamedTuple):
@@ -54,11 +57,10 @@ class Design:
 
     def most_influential(self, count: int) -> Array:
         influence = np.max([v / v.sum() for v in map(self.estimate_variances, self.models)], axis=0)
-        return (
-            np.arange(len(influence))
-            if len(influence) <= count
-            else np.sort(np.argpartition(-influence, count)[:count])
-        )
+        if len(influence) <= count:
+            return np.arange(len(influence))
+        count = min(count, max(_FEWEST_EXPLICIT, int(np.count_nonzero(influence > _SLIGHT))))
+        return np.sort(np.argpartition(-influence, count)[:count])
 
 
 class WildInputs(NamedTuple):

@@ -1,0 +1,83 @@
+"""Products with tall matrices. BLAS is slow on a few columns, so those have kernels of their own."""
+
+import numpy as np
+
+from panelwise.runtime.jit import Array, Matrix, OutMatrix, Vector, kernel, or_empty
+from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
+from panelwise.runtime.threads import sum_blocks
+
+_CACHED_ROWS = 256
+
+
+@kernel
+def _add_cross_product(z: Matrix, weights: Vector, out: OutMatrix) -> None:
+    """Four rows of z'Wz at a time, which is what the registers hold. `out` has three spare rows."""
+    strip, last = strip_of(z, 0), z.shape[1] - 1
+    for first in range(0, len(z), _CACHED_ROWS):
+        for j in range(0, z.shape[1], 4):
+            ja, jb, jc, jd = (
+                np.uint64(j),
+                np.uint64(min(j + 1, last)),
+                np.uint64(min(j + 2, last)),
+                np.uint64(min(j + 3, last)),
+            )
+            a = b = c = d = repeat(0.0)
+            for i in range(np.uint64(first), np.uint64(min(first + _CACHED_ROWS, len(z)))):
+                row = load(z, i, strip) * repeat(weights[i]) if len(weights) else load(z, i, strip)
+                a, b = a + row * repeat(z[i, ja]), b + row * repeat(z[i, jb])
+                c, d = c + row * repeat(z[i, jc]), d + row * repeat(z[i, jd])
+            store(out, j, strip, load(out, j, strip) + a)
+            store(out, j + 1, strip, load(out, j + 1, strip) + b)
+            store(out, j + 2, strip, load(out, j + 2, strip) + c)
+            store(out, j + 3, strip, load(out, j + 3, strip) + d)
+
+
+@kernel
+def _multiply_in_place(z: OutMatrix, square: Matrix, squares: OutMatrix) -> None:
+    """z = z @ square, two rows at a time; `squares` gets the new columns' sums of squares."""
+    strip, summed = strip_of(z, 0), repeat(0.0)
+    for first in range(0, len(z), 2):
+        i, partner = np.uint64(first), np.uint64(min(first + 1, len(z) - 1))
+        one = other = repeat(0.0)
+        for j in range(np.uint64(z.shape[1])):
+            row = load(square, j, strip)
+            one, other = one + row * repeat(z[i, j]), other + row * repeat(z[partner, j])
+        store(z, i, strip, one)
+        store(z, partner, strip, other)
+        summed += one * one + other * other * repeat(1.0 * (partner > i))
+    store(squares, 0, strip, summed)
+
+
+def cross_product(z: Array, weights: Array | None = None) -> Array:
+    """z'Wz, for one matrix or a stack."""
+    width = z.shape[-1]
+    if width > STRIP or z.ndim > 2:
+        return z.mT @ (z if weights is None else z * weights[..., None])
+    out = np.zeros((width + 3, width))
+    _add_cross_product(np.ascontiguousarray(z), or_empty(weights), out)
+    return out[:width]
+
+
+def weigh_and_gram(z: Array, weights: Array | None) -> Array:
+    """Multiply the rows of z by √w in place, and return z'z."""
+
+    def gram(block: slice) -> Array:
+        if weights is not None:
+            z[block] *= np.sqrt(weights[block])[:, None]
+        return cross_product(z[block])
+
+    return sum_blocks(gram, *z.shape)
+
+
+def rotate(z: Array, rotation: Array) -> tuple[Array, float]:
+    """z @ rotation, in place if the width allows, and the last column's sum of squares."""
+    out = z if rotation.shape[1] == z.shape[1] else np.empty((len(z), rotation.shape[1]))
+
+    def apply(block: slice) -> float:
+        if out is z and z.shape[1] <= STRIP:
+            _multiply_in_place(z[block], rotation, squares := np.empty((1, z.shape[1])))
+            return float(squares[0, -1])
+        out[block] = product = z[block] @ rotation
+        return float(product[:, -1] @ product[:, -1])
+
+    return out, sum_blocks(apply, *z.shape)
