@@ -25,6 +25,7 @@ from panelwise.runtime.jit import (
 )
 from panelwise.runtime.memory import AHEAD, prefetch
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
+from panelwise.runtime.threads import each, row_lanes
 
 _COPIES = 2
 """Each edge is sampled as this many lighter ones, which steadies the approximation."""
@@ -139,7 +140,7 @@ def _factorise(upper: Any) -> tuple[Array, Array, Array, Array, Array]:
     """The arguments of `_substitute` for the graph with these edges. Nodes with fewest links go first."""
     size, rng = upper.shape[0], np.random.default_rng(0)
     degree = np.bincount(upper.row, minlength=size) + np.bincount(upper.col, minlength=size)
-    order = np.argsort(degree + rng.random(size)).astype(np.int32)
+    order = np.argsort(degree + rng.random(size)).astype(np.int32)  # in id order, lattices would fill in far more
     rank = np.empty(size, np.int32)
     rank[order] = np.arange(size)
     ends = rank[upper.row], rank[upper.col]
@@ -167,11 +168,15 @@ class Laplacians:
         ends = np.append(pairs.row[above], stars.col), np.append(pairs.col[above], stars.row + self._size)
         upper = sparse.coo_array((np.append(pairs.data[above], stars.data), ends), (self._size + self._stars,) * 2)
         self._factor = _factorise(upper)
-        self.matrix = None
-        """All of S for the large effects, where the one Laplacian is that."""
+        self._bands: list[Any] = []
         if len(graphs) == 1 and not self._stars:
             links = graphs[0][0]
-            self.matrix = (sparse.diags_array(links @ np.ones(self._size)) - links).tocsr()
+            whole = (sparse.diags_array(links @ np.ones(self._size)) - links).tocsr()
+            self._bands = [whole[lane] for lane in row_lanes(self._size)]
+
+    def multiply(self, x: Array) -> Array | None:
+        """S x for the large effects, where the one Laplacian is all of S."""
+        return np.concatenate(each(lambda band: band @ x, self._bands)) if self._bands else None
 
     def precondition(self, residual: Array) -> Array:
         x = np.concatenate([residual, np.zeros((self._stars, residual.shape[1]))])

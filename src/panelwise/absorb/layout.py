@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, product
 
 import numpy as np
 
@@ -115,10 +116,10 @@ def first_rows(counts: Array) -> Array:
 
 def stack_codes(factors: Sequence[Factor], rows: int | None = None) -> Array:
     """One row of codes per factor, numbered so that no two factors share a level."""
-    stacked, offset = np.empty((len(factors), len(factors[0].codes) if rows is None else rows), np.int32), 0
-    for row, factor in zip(stacked, factors, strict=True):
-        np.add(factor.codes, offset, out=row)
-        offset += factor.size
+    stacked = np.empty((len(factors), len(factors[0].codes) if rows is None else rows), np.int32)
+    offsets = list(accumulate((factor.size for factor in factors), initial=0))
+    parts = list(product(range(len(factors)), row_lanes(stacked.shape[1])))
+    each(lambda at: np.add(factors[at[0]].codes[at[1]], offsets[at[0]], out=stacked[at]), parts, stacked.size // 16)
     return stacked
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from panelwise.absorb.dense import inverse_root
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
+from panelwise.runtime.threads import for_blocks, sum_blocks
 
 if TYPE_CHECKING:
     from panelwise.absorb.laplacian import Laplacians
@@ -111,10 +112,11 @@ class Solver:
         return Laplacians([self._equations.links(self._n_large, effect) for effect in range(self._n_large)])
 
     def _multiply(self, x: Array) -> Array:
-        explicit = None if self._well_connected else self._laplacians.matrix
-        product = self._equations.multiply(self._n_large, x) if explicit is None else explicit @ x
-        if self._coupling.size:
-            product -= self._coupling @ (self._coupling.T @ x)
+        explicit = None if self._well_connected else self._laplacians.multiply(x)
+        product = self._equations.multiply(self._n_large, x) if explicit is None else explicit
+        if (coupling := self._coupling).size:
+            small = sum_blocks(lambda span: coupling[span].T @ x[span], *x.shape)
+            for_blocks(lambda span: np.subtract(product[span], coupling[span] @ small, out=product[span]), *x.shape)
         return product
 
     def _iterate(

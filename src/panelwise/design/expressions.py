@@ -116,7 +116,7 @@ def learn_spec(terms: "Terms", variables: "Values") -> Any:
         frame = frame.iloc[np.unique(np.concatenate([[0], *first]))].reset_index(drop=True)
     with _explained(f"build the regressors of {terms.formula.text!r}"):
         matrix: Any = formulaic.model_matrix(
-            terms.formula.regressors, frame, context=_FUNCTIONS, na_action="ignore", output="numpy"
+            terms.formula.regressors, frame, context=_FUNCTIONS, na_action="ignore", output="pandas"
         )
     for expression, (_, state) in matrix.model_spec.encoder_state.items():
         if "categories" in state and not is_stateful(expression):
@@ -128,5 +128,5 @@ def learn_spec(terms: "Terms", variables: "Values") -> Any:
 
 def code_regressors(spec: Any, variables: "Values") -> list[Array]:
     with _explained("build the regressors"):
-        matrix = np.asarray(spec.get_model_matrix(_frame(variables), context=_FUNCTIONS), np.float64)
-    return [matrix[:, j] for j, name in enumerate(spec.column_names) if name != "Intercept"]
+        matrix = spec.get_model_matrix(_frame(variables), context=_FUNCTIONS)
+        return [column.to_numpy(np.float64) for name, column in matrix.items() if name != "Intercept"]

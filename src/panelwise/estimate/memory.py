@@ -22,7 +22,7 @@ from panelwise.estimate.prepare import Prepared, nonzero_rows
 from panelwise.estimate.products import rotate, weigh_and_gram
 from panelwise.estimate.regression import Regression, Rows, Support, changes_sample
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import for_blocks, sum_blocks
+from panelwise.runtime.threads import each, for_blocks, sum_blocks
 
 if TYPE_CHECKING:
     from panelwise.absorb.hat import EffectsHat
@@ -53,7 +53,7 @@ class MemoryRegression(Regression):
         self._leverages: dict[int | None, Leverage] = {}
 
         self.terms, columns = prepared.columns(keep)
-        self._nonzero = [nonzero_rows(column, keep) for column in columns[:-1]]
+        self._nonzero = each(lambda column: nonzero_rows(column, keep), columns[:-1], len(rows.frame))
         self.layout, effects, pivot = (
             group_rows(prepared.effects, keep) if prepared.effects else (Layout.identity(len(rows.frame)), [], 0)
         )
