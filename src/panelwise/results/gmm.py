@@ -99,14 +99,14 @@ class GmmFit(Estimates):
         if not self.n_singletons:
             return ["There are no singletons, so GMM has nothing to add: its slopes are the FE slopes. Use FE."]
         verdict = "Homogeneity is not rejected at 5%: the singletons' OLS bias looks like that of the other units."
-        if min(self.j_test.pvalue, self.f_test.pvalue) < 0.05:
+        if rejected := min(self.j_test.pvalue, self.f_test.pvalue) < 0.05:
             verdict = "Homogeneity is rejected at 5%: singletons differ from the other units, so GMM is biased. Use FE."
         lines = [repr(self.j_test), repr(self.f_test), verdict]
         if share < _FEW_SINGLETONS or self.n_singletons < 5 * (len(self._terms) + self._solution.dummies):
             lines.append(
                 "The singletons are too few to help: expect no real gain over FE, and weak tests of homogeneity."
             )
-        elif not gain > _SMALL_GAIN:
+        elif not rejected and not gain > _SMALL_GAIN:
             lines.append("The singletons do not tighten the estimates here, so FE serves as well.")
         if dropped := len(self._terms) + self._solution.dummies - self._solution.steps.overidentified:
             lines.append(f"Dropped as redundant among the singletons: {plural(dropped, 'moment')}.")
