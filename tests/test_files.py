@@ -67,7 +67,7 @@ SAVED = {
     "one stray byte": lambda f: text(f.assign(note="?")).encode().replace(b"?", b"\xe9", 1),
     "windows": lambda f: text(f, lineterminator="\r\n"),
     "old mac": lambda f: text(f, lineterminator="\r"),
-    "trailing separator": lambda f: text(f, lineterminator=",\n"),
+    "trailing separator": lambda f: text(f).replace("\n", ",\n"),
     "row numbers": lambda f: f.to_csv(),
     "notes in a cell": lambda f: text(f.assign(note='said "no",\nthen left')),
 }
