@@ -42,7 +42,7 @@ def cluster_sentences(found: Findings) -> list[str]:
         f"{name} = {top} supplies {table['partial_leverage'].max():.1%} of the variation that identifies it.",
     ]
     if found.treated_clusters is not None:
-        sentences.append(f"Treated clusters, where it is ever 1: {found.treated_clusters:,}.")
+        sentences.append(f"Treated clusters: {found.treated_clusters:,} of {found.n_clusters:,}.")
     if table["coef_without"].notna().any():
         low, high = (number(value, 4) for value in table["coef_without"].agg(["min", "max"]))
         sentences.append(
