@@ -14,7 +14,7 @@ from panelwise.design.factors import Factor
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, CodeTable, Longs, Matrix, OutMatrix, Vector, kernel, or_empty
 from panelwise.runtime.memory import AHEAD, prefetch
-from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
+from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _NORMAL_EQUATIONS = 1e-8
@@ -52,7 +52,7 @@ def _sweep(
                         row -= load(step, codes[e, i], strip)
                     total, summed = total + w, summed + repeat(w) * row
                 mean = summed * repeat(1 / total)
-                store(means, g, strip, load(means, g, strip) + mean)
+                add_to(means, g, strip, mean)
                 between, whole = between + summed * mean, whole + summed
                 for i in rows:
                     row = load(z, i, strip)
@@ -63,10 +63,10 @@ def _sweep(
                     weighted = row * repeat(weights[i] if len(weights) else 1.0)
                     within += weighted * row
                     for e in range(len(codes)):
-                        store(rhs, codes[e, i], strip, load(rhs, codes[e, i], strip) + weighted)
-            store(totals, 0, strip, load(totals, 0, strip) + within)
-            store(totals, 1, strip, load(totals, 1, strip) + between)
-            store(totals, 2, strip, load(totals, 2, strip) + whole)
+                        add_to(rhs, codes[e, i], strip, weighted)
+            add_to(totals, 0, strip, within)
+            add_to(totals, 1, strip, between)
+            add_to(totals, 2, strip, whole)
 
 
 class Sweep(NamedTuple):

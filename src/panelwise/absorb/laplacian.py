@@ -24,7 +24,7 @@ from panelwise.runtime.jit import (
     kernel,
 )
 from panelwise.runtime.memory import AHEAD, prefetch
-from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
+from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 from panelwise.runtime.threads import each, row_lanes
 
 _COPIES = 2
@@ -127,7 +127,7 @@ def _substitute(order: Codes, starts: Longs, neighbours: Codes, shares: Vector, 
             own = load(x, order[at], strip)
             for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
                 prefetch(x, neighbours[np.uint64(min(int(np.int64(a)) + AHEAD, len(neighbours) - 1))])
-                store(x, neighbours[a], strip, load(x, neighbours[a], strip) + own * repeat(shares[a]))
+                add_to(x, neighbours[a], strip, own * repeat(shares[a]))
         for at in range(len(order) - 1, -1, -1):
             own = load(x, order[at], strip) * repeat(pivots[at])
             for a in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):

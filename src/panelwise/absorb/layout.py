@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, product
+from itertools import product
 
 import numpy as np
 
@@ -117,9 +117,14 @@ def first_rows(counts: Array) -> Array:
 def stack_codes(factors: Sequence[Factor], rows: int | None = None) -> Array:
     """One row of codes per factor, numbered so that no two factors share a level."""
     stacked = np.empty((len(factors), len(factors[0].codes) if rows is None else rows), np.int32)
-    offsets = list(accumulate((factor.size for factor in factors), initial=0))
-    parts = list(product(range(len(factors)), row_lanes(stacked.shape[1])))
-    each(lambda at: np.add(factors[at[0]].codes[at[1]], offsets[at[0]], out=stacked[at]), parts, stacked.size // 16)
+    offsets = first_rows(np.array([factor.size for factor in factors], int)).tolist()
+
+    def fill(part: tuple[int, slice]) -> None:
+        row, lane = part
+        np.add(factors[row].codes[lane], offsets[row], out=stacked[row, lane])
+
+    # An addition is so cheap that threads pay only on many more rows than usual.
+    each(fill, product(range(len(factors)), row_lanes(stacked.shape[1])), stacked.size // 16)
     return stacked
 
 

@@ -20,7 +20,7 @@ from panelwise.runtime.jit import (
     or_empty,
 )
 from panelwise.runtime.memory import AHEAD, prefetch
-from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
+from panelwise.runtime.strips import STRIP, add_to, load, repeat, strip_of
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _LARGEST_CLIQUE = 12
@@ -90,14 +90,14 @@ def _off_diagonal(starts: Longs, codes: CodeTable, weights: Vector, x: Matrix, o
             for cell in cells:
                 if n_effects == 1:
                     level = codes[cell, 0]
-                    store(out, level, strip, load(out, level, strip) + repeat(weights[cell]) * less_mean)
+                    add_to(out, level, strip, repeat(weights[cell]) * less_mean)
                     continue
                 for e in range(n_effects):
                     row, level = less_mean, codes[cell, e]
                     for f in range(n_effects):
                         if f != e:
                             row += load(x, codes[cell, f], strip)
-                    store(out, level, strip, load(out, level, strip) + repeat(weights[cell]) * row)
+                    add_to(out, level, strip, repeat(weights[cell]) * row)
 
 
 class Cells:

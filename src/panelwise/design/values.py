@@ -18,10 +18,15 @@ _MANY_DUMMIES, _FAR_TOO_MANY = 100, 5_000
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
-def is_clean(column: pd.Series) -> bool:
-    """Whether this is plain float64, with nothing missing and nothing too large. One quick pass settles it."""
+def _has_finite_squares(values: Array) -> bool:
+    """One quick pass that rules out NaN, infinity and values too large to square."""
     with np.errstate(all="ignore"):
-        return column.dtype == np.float64 and bool(np.isfinite(np.dot(values := column.to_numpy(), values)))
+        return bool(np.isfinite(np.dot(values, values)))
+
+
+def is_clean(column: pd.Series) -> bool:
+    """Whether this is plain float64, with nothing missing and nothing too large."""
+    return column.dtype == np.float64 and _has_finite_squares(column.to_numpy())
 
 
 def missing_rows(column: pd.Series) -> Array | None:
@@ -36,9 +41,8 @@ def missing_rows(column: pd.Series) -> Array | None:
 
 
 def require_finite(values: Array, what: str, name_row: RowNamer) -> None:
-    with np.errstate(all="ignore"):
-        if values.ndim == 1 and np.isfinite(np.dot(values, values)):
-            return
+    if values.ndim == 1 and _has_finite_squares(values):
+        return
     bad = np.argwhere(~(np.abs(values) < 1e140))
     if len(bad):
         value = values[tuple(bad[0])]

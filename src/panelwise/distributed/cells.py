@@ -101,13 +101,14 @@ class CellEffects:
         return Absorber(effects, pivot, layout.move(self._weights))
 
     def project(self, pieces: Pieces, columns: Columns, structure: Structure) -> Projection:
-        weights = self._arranged(self._dropping)[0].move(self._weights)
+        absorber = self.absorber if self._effects else None
+        weights = self._weights if absorber is None else absorber.weights
         assert weights is not None
         sums, whole = pieces.reduce(partial(_cell_sums, columns, len(weights)))
         before = whole.diagonal(), sums.sum(axis=0), float(weights.sum())
-        if not self._effects:
+        if absorber is None:
             return Projection(columns, whole, *before, partial(_series, [], []))
-        absorber, means = self.absorber, sums / weights[:, None]
+        means = sums / weights[:, None]
         left = means.copy()
         tables, _ = absorber.absorb(left)
         residuals = partial(_less_fitted, columns, means - left)

@@ -23,7 +23,7 @@ from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
 from panelwise.estimate.blocks import ClusterBlocks, is_narrow
 from panelwise.estimate.predict import Predictor
-from panelwise.estimate.products import rotate
+from panelwise.estimate.products import gram_and_total, rotate
 from panelwise.estimate.regression import Regression, Rows, Support, changes_sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import sum_blocks
@@ -114,7 +114,7 @@ class DaskRegression(Regression):
         one = np.ones(1) if self.request.weights else None
         example = function(Rows(np.zeros((1, self.ols.k + 1)), one, one if self.request.frequency else None))
         width = (example[0] if isinstance(example, tuple) else example).shape[1]
-        return self.census().over_clusters(cluster, self._summand(function), width, lambda s: (s.T @ s, s.sum(axis=0)))
+        return self.census().over_clusters(cluster, self._summand(function), width, gram_and_total)
 
     def cluster_labels(self, cluster: Grouping) -> pd.Index:
         return self.census().labels(cluster)

@@ -97,20 +97,19 @@ class RowBlocks:
     @cached_property
     def _large(self) -> CompressedBlocks:
         cells = self._basis.cells(self._cluster) if self._basis.width else None
-        of_cells, own = cells and self._cell_rows(*cells), self._values.shape[1]
-
-        def gram(cluster: int) -> Array:
-            spans = blocks(slice(self._starts[cluster], self._starts[cluster + 1]), own if of_cells else self.width)
-            if not of_cells:
-                return add_up(cross_product(self._basis.beside(self._values, self._order[span])) for span in spans)
-            whole = cross_product(of_cells(cluster))
-            whole[-own:, -own:] = add_up(cross_product(self._values.take(self._order[span], axis=0)) for span in spans)
-            return whole
-
+        gram = self._gram_from_rows if cells is None else self._grams_from_cells(*cells)
         return CompressedBlocks(np.array(each(gram, np.flatnonzero(self._is_large).tolist(), len(self._order))))
 
-    def _cell_rows(self, cells: Array, bound: int) -> Callable[[int], Array]:
-        """For a cluster, a row per cell. Their cross-product is the cluster's, but for the block of [Q, u] alone."""
+    def _row_numbers(self, cluster: int, width: int) -> list[Array]:
+        """A cluster's rows, in pieces that fit the cache at this width."""
+        return [self._order[span] for span in blocks(slice(self._starts[cluster], self._starts[cluster + 1]), width)]
+
+    def _gram_from_rows(self, cluster: int) -> Array:
+        pieces = self._row_numbers(cluster, self.width)
+        return add_up(cross_product(self._basis.beside(self._values, rows)) for rows in pieces)
+
+    def _grams_from_cells(self, cells: Array, bound: int) -> Callable[[int], Array]:
+        """A row per cell gives a cluster's cross-product, but for the block of [Q, u] alone, which needs the rows."""
         weights, example = self._basis.weights, np.empty(bound, np.int32)
         root = NO_WEIGHTS if weights is None else np.sqrt(weights)
         sums = streamed_group_sums(lambda span: (self._values[span], root[span]), cells, bound)
@@ -120,14 +119,17 @@ class RowBlocks:
         present = present[np.argsort(homes := self._cluster.codes[example[present]], kind="stable")]
         starts = first_rows(count_codes(homes, self.n_clusters))
 
-        def rows_of(cluster: int) -> Array:
+        def gram(cluster: int) -> Array:
             own = present[starts[cluster] : starts[cluster + 1]]
             rows, scale = self._basis.beside(self._values, example[own]), np.sqrt(mass[own])[:, None]
             rows *= scale if weights is None else scale / root[example[own], None]
             rows[:, self._basis.width :] = sums[own] / scale
-            return rows
+            whole, k = cross_product(rows), self._values.shape[1]
+            pieces = self._row_numbers(cluster, k)
+            whole[-k:, -k:] = add_up(cross_product(self._values.take(piece, axis=0)) for piece in pieces)
+            return whole
 
-        return rows_of
+        return gram
 
     def _over_stacks(self, function: Callable[[Array, Array, Array], Any], clusters: Array) -> Iterator[Any]:
         """Call `function(clusters, row numbers, rows)` on stacks of clusters of equal size."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, Vector, kernel, or_empty
-from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
+from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 from panelwise.runtime.threads import sum_blocks
 
 _CACHED_ROWS = 256
@@ -26,10 +26,10 @@ def _add_cross_product(z: Matrix, weights: Vector, out: OutMatrix) -> None:
                 row = load(z, i, strip) * repeat(weights[i]) if len(weights) else load(z, i, strip)
                 a, b = a + row * repeat(z[i, ja]), b + row * repeat(z[i, jb])
                 c, d = c + row * repeat(z[i, jc]), d + row * repeat(z[i, jd])
-            store(out, j, strip, load(out, j, strip) + a)
-            store(out, j + 1, strip, load(out, j + 1, strip) + b)
-            store(out, j + 2, strip, load(out, j + 2, strip) + c)
-            store(out, j + 3, strip, load(out, j + 3, strip) + d)
+            add_to(out, j, strip, a)
+            add_to(out, j + 1, strip, b)
+            add_to(out, j + 2, strip, c)
+            add_to(out, j + 3, strip, d)
 
 
 @kernel
@@ -56,6 +56,11 @@ def cross_product(z: Array, weights: Array | None = None) -> Array:
     out = np.zeros((width + 3, width))
     _add_cross_product(np.ascontiguousarray(z), or_empty(weights), out)
     return out[:width]
+
+
+def gram_and_total(z: Array) -> tuple[Array, Array]:
+    """z'z and the sum of the rows."""
+    return cross_product(z), np.ones(len(z)) @ z
 
 
 def weigh_and_gram(z: Array, weights: Array | None) -> Array:

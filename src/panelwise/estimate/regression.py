@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from panelwise.absorb.census import Census
@@ -13,7 +12,7 @@ from panelwise.design.formula import Grouping
 from panelwise.design.sample import Account, Request
 from panelwise.design.terms import Terms
 from panelwise.estimate.ols import Solution
-from panelwise.estimate.products import cross_product
+from panelwise.estimate.products import gram_and_total
 from panelwise.runtime.jit import Array
 
 if TYPE_CHECKING:
@@ -80,8 +79,7 @@ class Regression(ABC):
 
     def cluster_gram(self, cluster: Grouping, function: Callable[[Rows], Summand]) -> tuple[Array, Array]:
         """The cross-product and the total of those rows, which need not be gathered in one place."""
-        sums = self.cluster_sums(cluster, function)
-        return cross_product(sums), np.ones(len(sums)) @ sums
+        return gram_and_total(self.cluster_sums(cluster, function))
 
     @abstractmethod
     def cluster_labels(self, cluster: Grouping) -> pd.Index: ...

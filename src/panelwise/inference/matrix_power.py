@@ -10,7 +10,7 @@ import numpy as np
 from panelwise.errors import PanelwiseError
 from panelwise.inference.covariance import LEVERAGE_ONE, inflation
 from panelwise.runtime.jit import Array, OutFlags, OutMatrix, Stack, kernel
-from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
+from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 
 _ACCURACY = 1e-11
 _SERIES_BELOW = 0.03
@@ -60,7 +60,7 @@ def _by_series(factor: Stack, power: float, x: OutMatrix, term: OutMatrix, inner
                     for j in range(n_columns):
                         summed += load(inner, j, wide) * repeat(f[i, j])
                     store(term, i, wide, summed)
-                    store(x, first + np.int64(i), strip, load(x, first + np.int64(i), strip) + summed)
+                    add_to(x, first + np.int64(i), strip, summed)
                 order, size = order + 1, size * trace
 
 

@@ -112,10 +112,14 @@ _define("fmul", operator.mul)
 
 
 @inline
+def add_to(matrix: Any, row: Any, strip: tuple[int, int, int], value: Any) -> None:
+    store(matrix, row, strip, load(matrix, row, strip) + value)
+
+
+@inline
 def add_row(target: Any, i: int, source: Any, j: int, scale: float) -> None:
     """target[i] += scale * source[j], over the width of `target`. `source` may be wider."""
     for at in range(0, target.shape[1], STRIP):
         strip = strip_of(target, at)
-        store(
-            target, i, strip, load(target, i, strip) + load(source, j, (at, strip[1], source.shape[1])) * repeat(scale)
-        )
+        scaled = load(source, j, (at, strip[1], source.shape[1])) * repeat(scale)
+        store(target, i, strip, load(target, i, strip) + scaled)  # `add_to` here makes the caller four times slower
