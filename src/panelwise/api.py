@@ -6,19 +6,21 @@ import numpy as np
 
 from panelwise.design.formula import find_column, parse_formula
 from panelwise.design.sample import Request
-from panelwise.design.table import Table, as_table, is_dask
+from panelwise.design.table import Data, Table, as_table, is_dask
 from panelwise.errors import PanelwiseError, listed, one_of, warn
 from panelwise.estimate.gmm_panel import gmm_in_memory
-from panelwise.estimate.memory import MemoryRegression
+from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.prepare import Prepared
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariance import Choice
-from panelwise.results.fit import Clusters, Fit, Vcov, read_choice
+from panelwise.inference.covariances.base import Choice
+from panelwise.inference.covariances.clustered import CR1
+from panelwise.inference.covariances.table import Clusters, Vcov, read_choice
+from panelwise.results.fit import Fit
 from panelwise.results.gmm import GmmFit
 from panelwise.runtime.threads import serial_blas
 
 
-def _source(data: Any, formula: str) -> Any:
+def _source(data: Data, formula: str) -> Any:
     if is_dask(data):
         from panelwise.distributed.source import DaskSource
 
@@ -30,9 +32,9 @@ def _regress(source: Any, request: Request) -> Regression:
     if isinstance(source, Table):
         return MemoryRegression(Prepared(source, request))
     from panelwise.distributed.regression import DaskRegression
-    from panelwise.distributed.rowset import Rowset
+    from panelwise.distributed.worker_data import WorkerData
 
-    return DaskRegression(Rowset(source, request, source.plan(request)))
+    return DaskRegression(WorkerData(source, request, source.plan(request)))
 
 
 def _warn_omitted(omitted: dict[str, str]) -> None:
@@ -43,7 +45,7 @@ def _warn_omitted(omitted: dict[str, str]) -> None:
 @serial_blas
 def feols(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     vcov: Vcov = None,
     cluster: Clusters = None,
@@ -86,7 +88,7 @@ def feols(
 
 
 @serial_blas
-def singleton_gmm(formula: str, data: Any, *, windmeijer: bool = True) -> GmmFit:
+def singleton_gmm(formula: str, data: Data, *, windmeijer: bool = True) -> GmmFit:
     """Fixed-effects slopes that also use the units seen once (Bruno, Magazzini and Stampini 2019).
 
     Two-step GMM on E[ẍ(y - x'β)] = 0, E[x(y - x'(β + b))] = 0, and the latter again among singletons. It is more
@@ -118,4 +120,4 @@ def singleton_gmm(formula: str, data: Any, *, windmeijer: bool = True) -> GmmFit
     _warn_omitted(solution.omitted)
     if not solution.account.singletons:
         warn("There are no singletons, so the GMM slopes are the fixed-effects slopes and homogeneity has no test.")
-    return GmmFit(solution, Fit(regression, Choice("CR1", request.clusters)), sample)
+    return GmmFit(solution, Fit(regression, Choice(CR1(), request.clusters)), sample)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelwise.design.table import Data
 from panelwise.errors import PanelwiseError, check_reps
-from panelwise.inference.pairs import acceleration, draw_counts
-from panelwise.inference.statistic import Resampler
+from panelwise.inference.bootstrap.pairs import acceleration, draw_counts
+from panelwise.inference.bootstrap.statistic import Resampler
 from panelwise.results.bootstraps import Bootstrap, Jackknife
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
@@ -36,7 +37,7 @@ class _JackknifeAcceleration:
 
 def bootstrap(
     statistic: Callable[[Any], Any],
-    data: Any,
+    data: Data,
     *,
     cluster: str | None = None,
     reps: int = 999,
@@ -60,7 +61,7 @@ def bootstrap(
     return Bootstrap(*common, seed, _JackknifeAcceleration(resampler), *studentised)
 
 
-def jackknife(statistic: Callable[[Any], Any], data: Any, *, cluster: str | None = None) -> Jackknife:
+def jackknife(statistic: Callable[[Any], Any], data: Data, *, cluster: str | None = None) -> Jackknife:
     """Evaluate `statistic` without each row or cluster in turn; se² = (G - 1)/G × Σ(θ₍g₎ - mean)².
 
     >>> pw.jackknife(lambda d: d.y.mean(), data, cluster="state").reps == data.state.nunique()

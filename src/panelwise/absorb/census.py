@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
+from panelwise.absorb.basis import dummy_basis
 from panelwise.absorb.graph import count_components, is_nested
 from panelwise.design.factors import Factor
 from panelwise.design.formula import Grouping
@@ -83,7 +84,6 @@ class FactorCensus(Census):
         return self._nested[effect, cluster]
 
     def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
-        from panelwise.absorb.basis import dummy_basis
 
         partialled, free = ([self.effects[index] for index in chosen] for chosen in (first, rest))
         return dummy_basis(partialled, free, None, len(free[0].codes)).width

@@ -22,7 +22,7 @@ from panelwise.runtime.jit import (
     kernel,
     or_empty,
 )
-from panelwise.runtime.memory import AHEAD, prefetch
+from panelwise.runtime.pointers import AHEAD, prefetch
 from panelwise.runtime.strips import add_row
 from panelwise.runtime.threads import add_up, each, group_lanes
 

@@ -1,7 +1,7 @@
 """Dense positive semi-definite matrices of unknown rank."""
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from panelwise.runtime.jit import Array
 
@@ -15,7 +15,7 @@ def _pivoted_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array]
     scaled *= shrink[:, None]
     if not len(scaled) or scaled.diagonal().max() <= RANK_TOLERANCE:  # LAPACK accepts any first pivot
         return np.empty((0, 0)), np.empty(0, int), np.empty(0)
-    factor, order, rank, _ = lapack.dpstrf(scaled.T, tol=RANK_TOLERANCE, lower=1, overwrite_a=1)
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled.T, tol=RANK_TOLERANCE, lower=1, overwrite_a=1)
     kept = order[:rank] - 1
     return factor[:rank, :rank], kept, shrink[kept]
 
@@ -28,7 +28,7 @@ def inverse_root(matrix: Array, scale: Array) -> Array:
     factor, kept, shrink = _pivoted_cholesky(matrix, scale)
     root = np.zeros((len(matrix), len(kept)))
     if len(kept):
-        root[kept] = np.tril(lapack.dtrtri(factor, lower=1)[0]).T * shrink[:, None]
+        root[kept] = np.tril(scipy.linalg.lapack.dtrtri(factor, lower=1)[0]).T * shrink[:, None]
     return root
 
 
@@ -36,7 +36,7 @@ def generalised_inverse(matrix: Array, scale: Array) -> Array:
     factor, kept, shrink = _pivoted_cholesky(matrix, scale)
     inverse = np.zeros(matrix.shape)
     if len(kept):
-        lower = np.tril(lapack.dpotri(factor, lower=1, overwrite_c=1)[0])
+        lower = np.tril(scipy.linalg.lapack.dpotri(factor, lower=1, overwrite_c=1)[0])
         del factor
         lower *= shrink
         lower *= shrink[:, None]

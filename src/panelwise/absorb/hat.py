@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from panelwise.absorb import inverse as limits
 from panelwise.absorb.absorber import Absorber
@@ -41,7 +41,7 @@ class EffectsHat:
         # Scaled so that P = pivot pivot' and D̃ = others - pivot shares.
         self._pivot = dummies(groups.codes[None], groups.size, root / np.sqrt(totals)[groups.codes])
         self._others = dummies(tabs.codes, tabs.n_levels, root)[:, ranked]
-        self._shares = (sparse.diags_array(np.sqrt(totals)) @ shares).tocsr()[:, ranked]
+        self._shares = (scipy.sparse.diags_array(np.sqrt(totals)) @ shares).tocsr()[:, ranked]
 
     def block(self, rows: Array) -> Callable[[Array], Array]:
         """The function x → H[rows, rows] x."""
@@ -69,4 +69,4 @@ class EffectsHat:
 def _only(matrix: Any, columns: Array) -> Any:
     """The matrix without its empty columns, given the sorted others."""
     parts = (matrix.data, np.searchsorted(columns, matrix.indices), matrix.indptr)
-    return sparse.csr_array(parts, (matrix.shape[0], len(columns)))
+    return scipy.sparse.csr_array(parts, (matrix.shape[0], len(columns)))

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from panelwise.absorb.crosstabs import Crosstabs
 from panelwise.absorb.dense import RANK_TOLERANCE, generalised_inverse
@@ -95,7 +95,7 @@ def dummies(codes: Array, n_levels: int, scale: Array | None = None) -> Any:
     """The sparse rows × levels matrix of stacked codes."""
     n_effects, rows = codes.shape
     values = np.ones(codes.size) if scale is None else np.repeat(scale, n_effects)
-    return sparse.csr_array((values, codes.T.ravel(), np.arange(rows + 1) * n_effects), (rows, n_levels))
+    return scipy.sparse.csr_array((values, codes.T.ravel(), np.arange(rows + 1) * n_effects), (rows, n_levels))
 
 
 def group_shares(tabs: Crosstabs) -> tuple[Any, Array]:
@@ -104,7 +104,7 @@ def group_shares(tabs: Crosstabs) -> tuple[Any, Array]:
     totals = np.add.reduceat(weights, tabs.starts[:-1])
     rows = dummies(tabs.codes, tabs.n_levels, weights / np.repeat(totals, np.diff(tabs.starts)))
     shape = (len(totals), tabs.n_levels)
-    shares = sparse.csr_array((rows.data, rows.indices.copy(), tabs.starts * len(tabs.codes)), shape)
+    shares = scipy.sparse.csr_array((rows.data, rows.indices.copy(), tabs.starts * len(tabs.codes)), shape)
     shares.sum_duplicates()
     return shares, totals
 
@@ -122,7 +122,7 @@ def _with_pattern(values: Any, pattern: Any) -> Any:
 def _sparse_schur(tabs: Crosstabs) -> Any:
     shares, totals = group_shares(tabs)
     plain, weighted = dummies(tabs.codes, tabs.n_levels), dummies(tabs.codes, tabs.n_levels, tabs.weights)
-    between = shares.T @ sparse.diags_array(totals) @ shares
+    between = shares.T @ scipy.sparse.diags_array(totals) @ shares
     return _with_pattern(plain.T @ weighted - between, between.sign())
 
 
@@ -136,7 +136,7 @@ def _unlinked_levels(matrix: Any, rng: np.random.Generator) -> Array:
 def _eliminate(tabs: Crosstabs) -> Inverse | None:
     matrix, scale = _sparse_schur(tabs), tabs.level_weights
     left, rng = np.arange(tabs.n_levels), np.random.default_rng(0)
-    done, reciprocals, rows, rounds = [left[:0]], [np.empty(0)], [sparse.csr_array((0, len(left)))], [0]
+    done, reciprocals, rows, rounds = [left[:0]], [np.empty(0)], [scipy.sparse.csr_array((0, len(left)))], [0]
     while len(left) > ALWAYS_DENSE:
         pivots = matrix.diagonal().real
         free = pivots > RANK_TOLERANCE * scale[left]
@@ -148,20 +148,22 @@ def _eliminate(tabs: Crosstabs) -> Inverse | None:
             break
         links = matrix[chosen][:, ~chosen]
         multipliers = links.data.real / np.repeat(pivots[chosen], np.diff(links.indptr))
-        factor = sparse.csr_array((multipliers, links.indices, links.indptr), links.shape)
+        factor = scipy.sparse.csr_array((multipliers, links.indices, links.indptr), links.shape)
         pattern = links.imag.sign()
         matrix = matrix[~chosen][:, ~chosen] + _with_pattern(-(links.real.T @ factor), pattern.T @ pattern)
         done.append(left[chosen])
         reciprocals.append(1 / pivots[chosen])
         rounds.append(rounds[-1] + len(done[-1]))
         left = left[~chosen]
-        rows.append(sparse.csr_array((multipliers, left[links.indices], links.indptr), (len(done[-1]), len(scale))))
+        rows.append(
+            scipy.sparse.csr_array((multipliers, left[links.indices], links.indptr), (len(done[-1]), len(scale)))
+        )
     if len(left) > MAX_CORE:
         return None
     order = np.concatenate([*done, left])
     rank = np.full(tabs.n_levels, -1, np.int32)
     rank[order] = np.arange(len(order))
-    factor = sparse.vstack(rows, format="csr")[:, order]
+    factor = scipy.sparse.vstack(rows, format="csr")[:, order]
     factor.sort_indices()
     with threaded_blas():
         core = generalised_inverse(matrix.real.toarray(), scale[left])
@@ -171,7 +173,7 @@ def _eliminate(tabs: Crosstabs) -> Inverse | None:
 def dense_inverse(schur: Array, level_weights: Array) -> Inverse:
     with threaded_blas():
         core = generalised_inverse(schur, level_weights)
-    return Inverse(np.arange(len(core), dtype=np.int32), sparse.csr_array((0, len(core))), np.empty(0), [0], core)
+    return Inverse(np.arange(len(core), dtype=np.int32), scipy.sparse.csr_array((0, len(core))), np.empty(0), [0], core)
 
 
 def invert(tabs: Crosstabs) -> Inverse | None:

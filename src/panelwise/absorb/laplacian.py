@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from panelwise.runtime.jit import (
     Array,
@@ -23,7 +23,7 @@ from panelwise.runtime.jit import (
     Vector,
     kernel,
 )
-from panelwise.runtime.memory import AHEAD, prefetch
+from panelwise.runtime.pointers import AHEAD, prefetch
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 from panelwise.runtime.threads import each, row_lanes
 
@@ -161,17 +161,21 @@ class Laplacians:
     """The large effects' diagonal blocks of S. Each is the Laplacian of the graph in which movers link levels."""
 
     def __init__(self, graphs: Sequence[tuple[Any, Any]]) -> None:
-        pairs = sparse.block_diag([pairs for pairs, _ in graphs], "coo") if len(graphs) > 1 else graphs[0][0].tocoo()
+        pairs = (
+            scipy.sparse.block_diag([pairs for pairs, _ in graphs], "coo") if len(graphs) > 1 else graphs[0][0].tocoo()
+        )
         # A wide group stays a node of its own; eliminating it would give the same Laplacian, but dense.
-        stars = sparse.block_diag([stars for _, stars in graphs], "coo")
+        stars = scipy.sparse.block_diag([stars for _, stars in graphs], "coo")
         self._size, self._stars, above = pairs.shape[0], stars.shape[0], pairs.row < pairs.col
         ends = np.append(pairs.row[above], stars.col), np.append(pairs.col[above], stars.row + self._size)
-        upper = sparse.coo_array((np.append(pairs.data[above], stars.data), ends), (self._size + self._stars,) * 2)
+        upper = scipy.sparse.coo_array(
+            (np.append(pairs.data[above], stars.data), ends), (self._size + self._stars,) * 2
+        )
         self._factor = _factorise(upper)
         self._bands: list[Any] = []
         if len(graphs) == 1 and not self._stars:
             links = graphs[0][0]
-            whole = (sparse.diags_array(links @ np.ones(self._size)) - links).tocsr()
+            whole = (scipy.sparse.diags_array(links @ np.ones(self._size)) - links).tocsr()
             self._bands = [whole[lane] for lane in row_lanes(self._size)]
 
     def multiply(self, x: Array) -> Array | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelwise.design.factors import Factor, compact, count_codes
 from panelwise.runtime.jit import NO_FLAGS, Array, Codes, Flags, Longs, OutCodes, OutMatrix, Vector, kernel
-from panelwise.runtime.memory import AHEAD, load_float, prefetch
+from panelwise.runtime.pointers import AHEAD, load_float, prefetch
 from panelwise.runtime.threads import each, row_lanes
 
 

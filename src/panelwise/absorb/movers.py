@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from panelwise.absorb.layout import first_rows
 from panelwise.runtime.jit import (
@@ -19,7 +20,7 @@ from panelwise.runtime.jit import (
     kernel,
     or_empty,
 )
-from panelwise.runtime.memory import AHEAD, prefetch
+from panelwise.runtime.pointers import AHEAD, prefetch
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, strip_of
 from panelwise.runtime.threads import add_up, each, group_lanes
 
@@ -136,7 +137,6 @@ class Cells:
         return add_up([self.diagonal[:, :1] * x, *each(part, self.lanes)])
 
     def links(self, effect: int) -> tuple[Any, Any]:
-        from scipy import sparse
 
         offsets = first_rows(np.array(self.sizes))
 
@@ -144,14 +144,14 @@ class Cells:
             starts, codes, weights = lane
             shape = (len(starts) - 1, self.sizes[effect])
             levels = codes[:, effect] - np.int32(offsets[effect])
-            table = sparse.csr_array((weights, levels, starts.astype(np.int32)), shape, copy=len(self.sizes) > 1)
+            table = scipy.sparse.csr_array((weights, levels, starts.astype(np.int32)), shape, copy=len(self.sizes) > 1)
             if len(self.sizes) > 1:
                 table.sum_duplicates()
             wide = np.diff(table.indptr) > _LARGEST_CLIQUE
             narrow = table[~wide] if wide.any() else table
             scale = np.repeat(1 / np.sqrt(narrow @ np.ones(shape[1])), np.diff(narrow.indptr))
-            scaled = sparse.csr_array((narrow.data * scale, narrow.indices, narrow.indptr), narrow.shape)
+            scaled = scipy.sparse.csr_array((narrow.data * scale, narrow.indices, narrow.indptr), narrow.shape)
             return scaled.T.tocsr() @ scaled, table[wide]
 
         parts = each(part, self.lanes)
-        return add_up(pairs for pairs, _ in parts), sparse.vstack([stars for _, stars in parts], format="csr")
+        return add_up(pairs for pairs, _ in parts), scipy.sparse.vstack([stars for _, stars in parts], format="csr")

@@ -7,7 +7,7 @@ import numpy as np
 from panelwise.absorb.layout import stack_codes
 from panelwise.design.factors import Factor
 from panelwise.runtime.jit import NO_FLAGS, Array, CodeTable, Flags, OutCodes, OutCodeTable, OutFlags, kernel
-from panelwise.runtime.memory import AHEAD, prefetch
+from panelwise.runtime.pointers import AHEAD, prefetch
 
 
 @kernel

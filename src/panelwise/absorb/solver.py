@@ -2,17 +2,15 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from panelwise.absorb.dense import inverse_root
+from panelwise.absorb.laplacian import Laplacians
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
-from panelwise.runtime.threads import for_blocks, sum_blocks
-
-if TYPE_CHECKING:
-    from panelwise.absorb.laplacian import Laplacians
+from panelwise.runtime.threads import for_chunks, sum_chunks
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 10_000
@@ -106,8 +104,7 @@ class Solver:
         return residual * self._inverse_diagonal
 
     @cached_property
-    def _laplacians(self) -> "Laplacians":
-        from panelwise.absorb.laplacian import Laplacians
+    def _laplacians(self) -> Laplacians:
 
         return Laplacians([self._equations.links(self._n_large, effect) for effect in range(self._n_large)])
 
@@ -115,8 +112,8 @@ class Solver:
         explicit = None if self._well_connected else self._laplacians.multiply(x)
         product = self._equations.multiply(self._n_large, x) if explicit is None else explicit
         if (coupling := self._coupling).size:
-            small = sum_blocks(lambda span: coupling[span].T @ x[span], *x.shape)
-            for_blocks(lambda span: np.subtract(product[span], coupling[span] @ small, out=product[span]), *x.shape)
+            small = sum_chunks(lambda span: coupling[span].T @ x[span], *x.shape)
+            for_chunks(lambda span: np.subtract(product[span], coupling[span] @ small, out=product[span]), *x.shape)
         return product
 
     def _iterate(

@@ -6,7 +6,7 @@ import numpy as np
 
 from panelwise.runtime.jit import NO_WEIGHTS, Array, Codes, Matrix, OutMatrix, Vector, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
-from panelwise.runtime.threads import blocks, each, row_lanes
+from panelwise.runtime.threads import chunks, each, row_lanes
 
 _CACHED_ROWS = 256
 
@@ -44,15 +44,15 @@ def group_sums(summand: Summand, codes: Array, size: int) -> Array:
 
 
 def streamed_group_sums(function: Callable[[slice], Summand], codes: Array, size: int) -> Array:
-    """The same, for values that `function` makes one block of rows at a time."""
+    """The same, for values that `function` makes one chunk of rows at a time."""
     width = _split(function(slice(0, 1)))[0].shape[1]
 
     def lane_sums(lane: slice) -> tuple[int, Array]:
         low = int(codes[lane].min())  # sorted codes need only their own stretch of the table
         out = np.zeros((int(codes[lane].max()) + 1 - low, width))
-        for block in blocks(lane, width // 2):
-            values, scale = _split(function(block))
-            _add_by_group(np.ascontiguousarray(values), scale, codes[block], low, out)
+        for chunk in chunks(lane, width // 2):
+            values, scale = _split(function(chunk))
+            _add_by_group(np.ascontiguousarray(values), scale, codes[chunk], low, out)
         return low, out
 
     total = np.zeros((size, width))

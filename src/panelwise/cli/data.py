@@ -22,7 +22,7 @@ def opened(flags: Mapping[str, Any]) -> Iterator[Any]:
         yield FileTable(DataFile(file, options))
         return
     try:
-        from panelwise.distributed.cluster import parquet_on_cluster
+        from panelwise.distributed.client import parquet_on_cluster
     except ImportError:
         raise PanelwiseError("A folder of Parquet files needs Dask: install panelwise with its 'dask' extra.") from None
     from panelwise.cli import on_interrupt

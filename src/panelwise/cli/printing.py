@@ -31,12 +31,12 @@ def _plain(value: Any) -> Any:
 class Printout:
     """The same result as a document, as a JSON object and as rows of one table."""
 
-    blocks: list[str | Grid | list[str]] = field(default_factory=list)
+    parts: list[str | Grid | list[str]] = field(default_factory=list)
     record: dict[str, Any] = field(default_factory=dict)
     frames: list[pd.DataFrame] = field(default_factory=list)
 
-    def add(self, blocks: Document, record: Mapping[str, Any], frame: pd.DataFrame | None = None) -> None:
-        self.blocks += blocks
+    def add(self, parts: Document, record: Mapping[str, Any], frame: pd.DataFrame | None = None) -> None:
+        self.parts += parts
         for key, value in record.items():
             self.record[key] = self.record.get(key, []) + value if isinstance(value, list) else value
         self.frames += [] if frame is None else [frame]
@@ -47,7 +47,7 @@ class Printout:
         if kind == "csv":
             return document.to_csv(pd.concat(self.frames).rename_axis(self.frames[0].index.names))
         return {"table": document.to_text, "markdown": document.to_markdown, "latex": document.to_latex}[kind](
-            self.blocks
+            self.parts
         )
 
 

@@ -4,11 +4,21 @@ import os
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 
 from panelwise.errors import PanelwiseError
+
+
+class Frame(Protocol):
+    """A Polars, Arrow or Dask table, or any other that narwhals knows."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+Data = pd.DataFrame | Frame | str | os.PathLike[str]
 
 
 class Table(ABC):

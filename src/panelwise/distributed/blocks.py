@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.absorb.basis import DummyBasis
 from panelwise.design.formula import Grouping
-from panelwise.distributed.clusters import DaskCensus
+from panelwise.distributed.census import DaskCensus
 from panelwise.distributed.effects import Columns
 from panelwise.distributed.labels import add_by_label
 from panelwise.distributed.shards import Piece

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from panelwise.absorb.crosstabs import Crosstabs
 from panelwise.absorb.layout import first_rows
@@ -29,7 +29,7 @@ def crosstabs(sizes: Mapping[int, int], piece: Piece) -> Crosstabs:
 
 
 def _merge_links(parts: Sequence[tuple[Any, Any]]) -> tuple[Any, Any]:
-    return add_up(pairs for pairs, _ in parts), sparse.vstack([stars for _, stars in parts], format="csr")
+    return add_up(pairs for pairs, _ in parts), scipy.sparse.vstack([stars for _, stars in parts], format="csr")
 
 
 class SummedEquations:

@@ -11,9 +11,9 @@ from panelwise.design.sample import Request
 from panelwise.distributed.coding import learn_terms
 from panelwise.distributed.equations import crosstabs
 from panelwise.distributed.regression import DaskRegression, least_squares
-from panelwise.distributed.rowset import Rowset
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.source import DaskSource
+from panelwise.distributed.worker_data import WorkerData
 from panelwise.estimate import gmm_panel, ols
 from panelwise.estimate.products import weigh_and_gram
 from panelwise.runtime.jit import Array
@@ -24,7 +24,7 @@ def gmm_on_dask(
     source: DaskSource, request: Request, windmeijer: bool
 ) -> tuple[gmm_panel.GmmSolution, DaskRegression, Any]:
     """The estimates, the plain regression on the same shards, and what makes the mask of the rows used."""
-    formula, rows = request.formula, Rowset(source, request, source.plan(request, pivot=0))
+    formula, rows = request.formula, WorkerData(source, request, source.plan(request, pivot=0))
     labels = [rows.effects.labels(effect, dropping=False) for effect in range(1, len(formula.effects))]
     names, sizes, pieces = gmm_panel.dummy_names(formula, labels), [len(known) for known in labels], rows.pieces(False)
     n_units, singletons = pieces.ids.reduce(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,21 +12,21 @@ from panelwise.design.formula import Grouping, grouping_name
 from panelwise.design.table import PandasTable, as_table, is_dask
 from panelwise.design.terms import Terms
 from panelwise.distributed.blocks import gather_blocks
-from panelwise.distributed.clusters import MAX_GATHERED_CLUSTERS, DaskCensus
+from panelwise.distributed.census import MAX_GATHERED_CLUSTERS, DaskCensus
 from panelwise.distributed.coding import learn_terms
 from panelwise.distributed.effects import Columns, row_weights
-from panelwise.distributed.rowset import Rowset
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.source import cell_columns
 from panelwise.distributed.spread import Spread
+from panelwise.distributed.worker_data import WorkerData
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
 from panelwise.estimate.blocks import ClusterBlocks, is_narrow
 from panelwise.estimate.predict import Predictor
 from panelwise.estimate.products import gram_and_total, rotate
-from panelwise.estimate.regression import Regression, Rows, Support, changes_sample
+from panelwise.estimate.regression import Chunk, Regression, Support, changes_sample
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import sum_blocks
+from panelwise.runtime.threads import sum_chunks
 
 
 def _packed(terms: Terms, shift: Array, piece: Piece) -> Array:
@@ -44,8 +44,8 @@ def _rotated(columns: Columns, rotation: Array, piece: Piece) -> Array:
     return rotate(columns(piece), rotation)[0]
 
 
-def _rows(values: Columns, frequency: bool, piece: Piece) -> Rows:
-    return Rows(values(piece), piece.placement.weights, piece.placement.weights if frequency else None)
+def _rows(values: Columns, frequency: bool, piece: Piece) -> Chunk:
+    return Chunk(values(piece), piece.placement.weights, piece.placement.weights if frequency else None)
 
 
 def least_squares(pieces: Spread, columns: Columns, gram: Array, *model: Any) -> ols.Solution:
@@ -55,10 +55,10 @@ def least_squares(pieces: Spread, columns: Columns, gram: Array, *model: Any) ->
 
 
 class DaskRegression(Regression):
-    def __init__(self, rows: Rowset) -> None:
+    def __init__(self, rows: WorkerData) -> None:
         self.request, self.account, self.columns, self.attrs = rows.request, rows.account, rows.columns, {}
         self.account.require_rows(dropping_singletons=self.request.singletons == "drop")
-        self._rowset, self.effects, self.pieces = rows, rows.effects, rows.pieces
+        self._data, self.effects, self.pieces = rows, rows.effects, rows.pieces
         self._blocks: dict[Grouping, ClusterBlocks | None] = {}
         self._fit()
 
@@ -66,11 +66,11 @@ class DaskRegression(Regression):
         return self.__dict__ | {"_blocks": {}}
 
     def census(self, singletons: str | None = None) -> DaskCensus:
-        return self._rowset.census(None if singletons is None else singletons == "drop")
+        return self._data.census(None if singletons is None else singletons == "drop")
 
     def _fit(self) -> None:
         pieces, has_effects = self.pieces(), bool(self.request.formula.effects)
-        self.terms, shift = learn_terms(self.request.formula, pieces, self._rowset.is_numeric)
+        self.terms, shift = learn_terms(self.request.formula, pieces, self._data.is_numeric)
         projection = self.effects.project(pieces, partial(_packed, self.terms, shift), self.census().structure)
         columns, gram = partial(_weighted, projection.residuals), projection.gram
         scale = ols.Scale(shift, projection.squares, projection.sums, projection.weight)
@@ -82,37 +82,31 @@ class DaskRegression(Regression):
         if not self.rss > 1e-2 * gram[-1, -1]:  # the difference has lost digits
             self.rss = float(self.row_total(lambda rows: rows.residuals @ rows.residuals))
 
-    def in_memory(self, feature: str) -> NoReturn:
-        raise PanelwiseError(
-            f"{feature} is not available on a Dask frame. There, panelwise offers iid, HC0, HC1, CR0, CR1 and multiway "
-            "errors, and CR2, CR3 and the cluster bootstraps where the large effects are nested in the clusters."
-        )
-
     def check_clusters(self, clusters: Sequence[Grouping]) -> None:
-        self._rowset.carry(cell_columns(clusters))
+        self._data.carry(cell_columns(clusters))
         for cluster in clusters:
             for name, count in self.census().facts(cluster).missing.items():
                 if count:
                     raise PanelwiseError(changes_sample(name, count))
 
-    def row_total(self, function: Callable[[Rows], Any]) -> Any:
-        def total(rows: Rows) -> Any:
-            return sum_blocks(
-                lambda span: function(Rows._make(None if a is None else a[span] for a in rows)), *rows.values.shape
+    def row_total(self, function: Callable[[Chunk], Any]) -> Any:
+        def total(rows: Chunk) -> Any:
+            return sum_chunks(
+                lambda span: function(Chunk._make(None if a is None else a[span] for a in rows)), *rows.values.shape
             )
 
         return self.pieces().map(self._rows).reduce(total)
 
-    def _summand(self, function: Callable[[Rows], Summand]) -> Callable[[Piece], Summand]:
+    def _summand(self, function: Callable[[Chunk], Summand]) -> Callable[[Piece], Summand]:
         rows = self._rows
         return lambda piece: function(rows(piece))
 
-    def cluster_sums(self, cluster: Grouping, function: Callable[[Rows], Summand]) -> Array:
+    def cluster_sums(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> Array:
         return self.census().gathered(cluster, self._summand(function)).to_numpy(copy=True)
 
-    def cluster_gram(self, cluster: Grouping, function: Callable[[Rows], Summand]) -> tuple[Array, Array]:
+    def cluster_gram(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> tuple[Array, Array]:
         one = np.ones(1) if self.request.weights else None
-        example = function(Rows(np.zeros((1, self.ols.k + 1)), one, one if self.request.frequency else None))
+        example = function(Chunk(np.zeros((1, self.ols.k + 1)), one, one if self.request.frequency else None))
         width = (example[0] if isinstance(example, tuple) else example).shape[1]
         return self.census().over_clusters(cluster, self._summand(function), width, gram_and_total)
 
@@ -177,18 +171,18 @@ class DaskRegression(Regression):
         return self._blocks[cluster]
 
     def sample(self) -> Any:
-        return self._rowset.lazy("sample", None)
+        return self._data.lazy("sample", None)
 
     def _residuals(self) -> Callable[[Piece], Array]:
         values = self._values
         return lambda piece: values(piece)[:, -1] / np.sqrt(row_weights(piece.placement))
 
     def residuals(self) -> Any:
-        return self._rowset.lazy("resid", self._residuals())
+        return self._data.lazy("resid", self._residuals())
 
     def fitted(self) -> Any:
         terms, residuals = self.terms, self._residuals()
-        return self._rowset.lazy(
+        return self._data.lazy(
             "fitted", lambda piece: piece.placement.layout.pack(piece.columns(terms)[-1:])[:, 0] - residuals(piece)
         )
 

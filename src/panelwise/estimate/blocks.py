@@ -19,7 +19,7 @@ from panelwise.absorb.sums import streamed_group_sums
 from panelwise.design.factors import Factor, count_codes
 from panelwise.estimate.products import cross_product
 from panelwise.runtime.jit import NO_WEIGHTS, Array
-from panelwise.runtime.threads import add_up, blocks, each, stream
+from panelwise.runtime.threads import add_up, chunks, each, stream
 
 ALWAYS_NARROW = 64
 _MOST_LEVELS = 1_500
@@ -102,7 +102,7 @@ class RowBlocks:
 
     def _row_numbers(self, cluster: int, width: int) -> list[Array]:
         """A cluster's rows, in pieces that fit the cache at this width."""
-        return [self._order[span] for span in blocks(slice(self._starts[cluster], self._starts[cluster + 1]), width)]
+        return [self._order[span] for span in chunks(slice(self._starts[cluster], self._starts[cluster + 1]), width)]
 
     def _gram_from_rows(self, cluster: int) -> Array:
         pieces = self._row_numbers(cluster, self.width)

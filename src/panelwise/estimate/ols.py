@@ -8,7 +8,7 @@ import numpy as np
 
 from panelwise.errors import PanelwiseError, listed
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import blocks, each, row_lanes
+from panelwise.runtime.threads import chunks, each, row_lanes
 
 _NEGLIGIBLE = 1e-9
 _WELL_CONDITIONED = 1e5
@@ -72,9 +72,9 @@ def merge_triangles(triangles: Iterable[Array]) -> Array:
 
 
 def triangle(z: Array) -> Array:
-    """R of z = QR, a block at a time."""
+    """R of z = QR, a chunk at a time."""
     lanes = row_lanes(len(z))
-    return merge_triangles(each(lambda lane: merge_triangles(z[b] for b in blocks(lane, z.shape[1])), lanes))
+    return merge_triangles(each(lambda lane: merge_triangles(z[b] for b in chunks(lane, z.shape[1])), lanes))
 
 
 def _by_cholesky(gram: Array, kept: Array, noise: Array) -> tuple[Array, Array] | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, Vector, kernel, or_empty
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
-from panelwise.runtime.threads import sum_blocks
+from panelwise.runtime.threads import sum_chunks
 
 _CACHED_ROWS = 256
 
@@ -66,23 +66,23 @@ def gram_and_total(z: Array) -> tuple[Array, Array]:
 def weigh_and_gram(z: Array, weights: Array | None) -> Array:
     """Multiply the rows of z by √w in place, and return z'z."""
 
-    def gram(block: slice) -> Array:
+    def gram(chunk: slice) -> Array:
         if weights is not None:
-            z[block] *= np.sqrt(weights[block])[:, None]
-        return cross_product(z[block])
+            z[chunk] *= np.sqrt(weights[chunk])[:, None]
+        return cross_product(z[chunk])
 
-    return sum_blocks(gram, *z.shape)
+    return sum_chunks(gram, *z.shape)
 
 
 def rotate(z: Array, rotation: Array) -> tuple[Array, float]:
     """z @ rotation, in place if the width allows, and the last column's sum of squares."""
     out = z if rotation.shape[1] == z.shape[1] else np.empty((len(z), rotation.shape[1]))
 
-    def apply(block: slice) -> float:
+    def apply(chunk: slice) -> float:
         if out is z and z.shape[1] <= STRIP:
-            _multiply_in_place(z[block], rotation, squares := np.empty((1, z.shape[1])))
+            _multiply_in_place(z[chunk], rotation, squares := np.empty((1, z.shape[1])))
             return float(squares[0, -1])
-        out[block] = product = z[block] @ rotation
+        out[chunk] = product = z[chunk] @ rotation
         return float(product[:, -1] @ product[:, -1])
 
-    return out, sum_blocks(apply, *z.shape)
+    return out, sum_chunks(apply, *z.shape)

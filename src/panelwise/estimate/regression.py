@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,16 +11,13 @@ from panelwise.absorb.sums import Summand
 from panelwise.design.formula import Grouping
 from panelwise.design.sample import Account, Request
 from panelwise.design.terms import Terms
+from panelwise.estimate.blocks import ClusterBlocks
 from panelwise.estimate.ols import Solution
 from panelwise.estimate.products import gram_and_total
 from panelwise.runtime.jit import Array
 
-if TYPE_CHECKING:
-    from panelwise.estimate.blocks import ClusterBlocks
-    from panelwise.estimate.memory import MemoryRegression
 
-
-class Rows(NamedTuple):
+class Chunk(NamedTuple):
     """Some rows of [Q, u], multiplied by the root of their weight."""
 
     values: Array
@@ -37,6 +34,11 @@ class Rows(NamedTuple):
     @property
     def residuals(self) -> Array:
         return self.values[:, -1]
+
+
+def scores(rows: Chunk) -> tuple[Array, Array]:
+    """Qu, and u² in a last column that is cheaper to carry than to cut off."""
+    return rows.values, rows.residuals
 
 
 class Support(NamedTuple):
@@ -71,13 +73,13 @@ class Regression(ABC):
         """Refuse clusters that are missing in rows of the sample."""
 
     @abstractmethod
-    def row_total(self, function: Callable[[Rows], Any]) -> Any: ...
+    def row_total(self, function: Callable[[Chunk], Any]) -> Any: ...
 
     @abstractmethod
-    def cluster_sums(self, cluster: Grouping, function: Callable[[Rows], Summand]) -> Array:
+    def cluster_sums(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> Array:
         """A row of sums per cluster, in the order of `cluster_labels`."""
 
-    def cluster_gram(self, cluster: Grouping, function: Callable[[Rows], Summand]) -> tuple[Array, Array]:
+    def cluster_gram(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> tuple[Array, Array]:
         """The cross-product and the total of those rows, which need not be gathered in one place."""
         return gram_and_total(self.cluster_sums(cluster, function))
 
@@ -97,12 +99,8 @@ class Regression(ABC):
         """The regressors that are zero outside one cluster, with that cluster."""
 
     @abstractmethod
-    def blocks(self, cluster: Grouping) -> "ClusterBlocks | None":
+    def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
         """None when a large effect is not nested in the clusters."""
-
-    @abstractmethod
-    def in_memory(self, feature: str) -> "MemoryRegression":
-        """The regression with its rows at hand, or an error that `feature` needs that."""
 
     @abstractmethod
     def sample(self) -> Any: ...

@@ -1,6 +1,6 @@
 """What other commands would print. Singletons move only N, G and K, so one fit gives every row."""
 
-from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,10 @@ import pandas as pd
 
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariance import Choice, estimate
+from panelwise.inference.covariances.base import Choice, estimate
+from panelwise.inference.covariances.clustered import CR0
+from panelwise.inference.covariances.iid import Iid
+from panelwise.inference.covariances.robust import HC0
 from panelwise.inference.distributions import two_sided_p
 from panelwise.inference.small_sample import Counts, count, nested_effects
 
@@ -36,35 +39,37 @@ def _linearmodels(regression: Regression, choice: Choice) -> Counts:
     return Counts(n, parameters, clusters, n / (n - parameters), n - whole)
 
 
+def _nearest_unscaled(choice: Choice) -> Choice:
+    """The peers offer iid, HC1 and CR1. The one nearest to the fit's covariance, without its factor."""
+    if choice.kind.reads_clusters and choice.clusters:
+        return Choice(CR0(), choice.clusters)
+    return Choice(Iid() if choice.kind == Iid() else HC0())
+
+
 def conventions(regression: Regression, choice: Choice, term: int) -> pd.DataFrame:
-    """The peers offer iid, HC1 and CR1; the one nearest to the fit's covariance is compared."""
-    family = "CR" if choice.is_clustered or choice.kind == "moulton" else "HC" if choice.kind != "iid" else "iid"
-    clusters, effects = (choice.clusters if family == "CR" else ()), regression.request.formula.effects
-    base = Choice("iid" if family == "iid" else family + "0", clusters)
-    variances = {base: estimate(regression, base)}
+    base, effects = _nearest_unscaled(choice), regression.request.formula.effects
+    unscaled = cache(partial(estimate, regression))
 
     def row(command: str, ssc: str, singletons: str, why: str) -> dict[str, Any]:
         own = base
-        if command == "xtreg" and family == "HC" and effects:
-            own, why = (
-                replace(base, kind="CR0", clusters=effects[:1]),
-                "Its robust option clusters by the panel unit. " + why,
-            )
+        if command == "xtreg" and base.kind == HC0() and effects:
+            own = Choice(CR0(), effects[:1])
+            why = "Its robust option clusters by the panel unit. " + why
         try:
             census = regression.census(singletons)
             counts = count(census, regression.ols.k, ssc, own.clusters) if ssc else _linearmodels(regression, own)
             if command == "xtreg" and own.clusters and effects and not any(nested_effects(census, own.clusters)):
                 why = "Refuses, as the panels are not nested in the clusters; these are the figures with nonest."
-            unscaled = variances.get(own) or estimate(regression, own)
+            found = unscaled(own)
         except PanelwiseError as error:
             return {"why": f"Not available. {error}"}
-        if family == "iid":
-            counts, factor = counts._replace(q=1.0), (unscaled.counts.N - unscaled.counts.K) / (counts.N - counts.K)
-        else:
-            factor = counts.q
-        se = np.sqrt(unscaled.matrix[term, term] * factor)
+        factor = counts.q
+        if own.kind == Iid():
+            counts = counts._replace(q=1.0)
+            factor = (found.counts.N - found.counts.K) / (counts.N - counts.K)
+        se = np.sqrt(found.matrix[term, term] * factor)
         return counts._asdict() | {"se": se, "p": two_sided_p(regression.ols.coef[term] / se, counts.df), "why": why}
 
     rows = [row(command, *rule) for command, rule in _COMMANDS.items()]
     frame = pd.DataFrame(rows, pd.Index(_COMMANDS, name="command"), ["N", "K", "G", "q", "se", "df", "p", "why"])
-    return frame.astype({"G": float}) if family != "CR" else frame
+    return frame if base.clusters else frame.astype({"G": float})

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import Grouping, grouping_name
-from panelwise.errors import PanelwiseError, TooLargeError
-from panelwise.estimate.regression import Regression, Rows
-from panelwise.inference.covariance import Choice
+from panelwise.design.formula import grouping_name
+from panelwise.errors import PanelwiseError, TooLargeError, warn
+from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.estimate.regression import Regression
+from panelwise.inference.corrections.choose import corrections_for
+from panelwise.inference.covariances.base import Choice
+from panelwise.inference.influence import cluster_profile
 from panelwise.inference.small_sample import count, nested_effects
-from panelwise.runtime.jit import Array
-
-FEW_CLUSTERS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,31 +41,6 @@ class Findings:
         return float(np.sqrt(self.q / self.q_star) - 1)
 
 
-def unit_contrasts(regression: Regression) -> Array:
-    """Each coefficient's direction in the coordinates of Q, as a column of length one."""
-    transform = regression.ols.transform
-    return (transform / np.linalg.norm(transform, axis=1)[:, None]).T
-
-
-def effective_clusters(regression: Regression, cluster: Grouping) -> Array:
-    """G* = (Σγ)²/Σγ² for every term."""
-    contrasts = unit_contrasts(regression)
-    gram, total = regression.cluster_gram(cluster, lambda rows: (rows.regressors @ contrasts) ** 2)
-    return total**2 / gram.diagonal()
-
-
-def cluster_profile(regression: Regression, cluster: Grouping, term: int) -> Array:
-    """Columns by cluster: rows, Σa² (the partial leverage) and Σa."""
-    contrast = unit_contrasts(regression)[:, term]
-
-    def summands(rows: Rows) -> Array:
-        a = rows.regressors @ contrast
-        copies = np.ones(len(a)) if rows.copies is None else rows.copies
-        return np.column_stack([copies, a**2, a * np.sqrt(copies)])
-
-    return regression.cluster_sums(cluster, summands)
-
-
 def _factor(regression: Regression, choice: Choice, singletons: str) -> float:
     try:
         return count(regression.census(singletons), regression.ols.k, choice.ssc, choice.clusters).q
@@ -74,8 +49,6 @@ def _factor(regression: Regression, choice: Choice, singletons: str) -> float:
 
 
 def diagnose(regression: Regression, choice: Choice, term: int) -> Findings:
-    from panelwise.inference.corrections import corrections_for
-
     ols, kept = regression.ols, regression.request.singletons == "keep"
     q, q_star = (_factor(regression, choice, singletons) for singletons in ("keep", "drop"))
     findings = Findings(ols.terms[term], float(ols.coef[term]), regression.account.singleton_rounds, kept, q, q_star)
@@ -110,3 +83,14 @@ def diagnose(regression: Regression, choice: Choice, term: int) -> Findings:
         clusters=table,
         limits=(*limits, *([caveat] if caveat else [])),
     )
+
+
+def leverage_series(regression: MemoryRegression, seed: int) -> pd.Series:
+    values, halves = regression.leverage(seed)
+    series = regression.by_input_row(values, "leverage")
+    if halves:
+        error = np.sqrt(np.mean((halves[0] - halves[1]) ** 2)) / 2
+        note = f"Leverage is approximate: it comes from random projections, with a typical error of {error:.2g}."
+        series.name, series.attrs["approximation"] = "approximate leverage", note
+        warn(note)
+    return series

@@ -34,6 +34,11 @@ class Restrictions(NamedTuple):
     values: Array
     text: str
 
+    @classmethod
+    def zero(cls, positions: Sequence[int], k: int, text: str) -> "Restrictions":
+        """That these of the k coefficients are zero."""
+        return cls(np.eye(k)[list(positions)], np.zeros(len(positions)), text)
+
 
 class Reader:
     def __init__(self, terms: Sequence[str], omitted: Mapping[str, str]) -> None:

@@ -1,6 +1,5 @@
 """Wald tests and the delta method."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +7,8 @@ import numpy as np
 from panelwise.errors import PanelwiseError
 from panelwise.inference.distributions import critical_value, f_p, two_sided_p
 from panelwise.inference.hypotheses import Restrictions, Value
+from panelwise.inference.sampling import Sampling
 from panelwise.runtime.jit import Array
-
-JointDof = Callable[[Array], tuple[float, float]]
-"""From the rows of R to the test's denominator degrees of freedom and the factor on its F."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,40 +45,52 @@ class Delta:
         )
 
 
-def _variance(rows: Array, vcov: Array) -> Array:
-    """RVR', NaN only if a coefficient that it involves has no variance, or if nothing is left of it."""
-    used = rows.any(axis=0)
-    rows, vcov = rows[:, used], vcov[np.ix_(used, used)]
-    variance = rows @ vcov @ rows.T
-    cancelled = variance.diagonal() <= 1e-14 * (rows**2 @ vcov.diagonal())
-    return variance * np.nan if cancelled.any() else variance
-
-
 def quadratic_form(gap: Array, variance: Array) -> float | None:
     """gap' V⁻¹ gap, or None if V is singular."""
     scale = np.sqrt(variance.diagonal())
     values, vectors = np.linalg.eigh(variance / scale / scale[:, None])
-    return None if values[0] < 1e-13 else float(((gap / scale) @ vectors) ** 2 @ (1 / values))
+    if values[0] < 1e-13:
+        return None
+    rotated = (gap / scale) @ vectors
+    return float(rotated**2 @ (1 / values))
 
 
-def wald_test(restrictions: Restrictions, coef: Array, vcov: Array, joint_dof: JointDof) -> Test:
-    rows, q = restrictions.matrix, len(restrictions.matrix)
-    variance = _variance(rows, vcov)
-    wald = np.nan if np.isnan(variance).any() else quadratic_form(rows @ coef - restrictions.values, variance)
-    dof, factor = joint_dof(rows) if wald is not None else (0.0, 0.0)
-    if wald is None or dof <= 0:
-        raise PanelwiseError(
-            f"{restrictions.text!r} cannot be tested: the covariance of its {q} restrictions is singular or has no "
-            "degrees of freedom left, as when there are too few clusters."
-        )
-    return Test(restrictions.text, factor * wald / q, (q, dof), f_p(factor * wald / q, q, dof))
+def _untestable(restrictions: Restrictions) -> PanelwiseError:
+    return PanelwiseError(
+        f"{restrictions.text!r} cannot be tested: the covariance of its {len(restrictions.matrix)} restrictions is "
+        "singular or has no degrees of freedom left, as when there are too few clusters."
+    )
 
 
-def delta_method(expression: str, function: Value, vcov: Array, joint_dof: JointDof, level: float) -> Delta:
+def wald_statistic(restrictions: Restrictions, sampling: Sampling) -> float:
+    """(Rb - r)'(RVR')⁻¹(Rb - r)/q."""
+    rows = restrictions.matrix
+    gap = rows @ sampling.coef - restrictions.values
+    variance = sampling.variance(rows)
+    if np.isnan(variance).any():
+        return np.nan
+    wald = quadratic_form(gap, variance)
+    if wald is None:
+        raise _untestable(restrictions)
+    return wald / len(rows)
+
+
+def wald_test(restrictions: Restrictions, sampling: Sampling) -> Test:
+    q, wald = len(restrictions.matrix), wald_statistic(restrictions, sampling)
+    dof, factor = sampling.reference(restrictions.matrix)
+    if dof <= 0:
+        raise _untestable(restrictions)
+    statistic = factor * wald
+    return Test(restrictions.text, statistic, (q, dof), f_p(statistic, q, dof))
+
+
+def delta_method(expression: str, function: Value, sampling: Sampling, level: float) -> Delta:
     if not function.gradient.any():
         raise PanelwiseError(f"{expression!r} does not change with the coefficients, so it has no standard error.")
-    estimate, se = float(function.value), float(np.sqrt(_variance(function.gradient[None], vcov)[0, 0]))
-    dof, _ = joint_dof(function.gradient[None])
-    margin = float(critical_value(level, dof)) * se
-    pvalue = float(two_sided_p(estimate / se, dof))
+    estimate, gradient = float(function.value), function.gradient[None]
+    se = float(np.sqrt(sampling.variance(gradient)[0, 0]))
+    dof, factor = sampling.reference(gradient)
+    scaled_se = se / np.sqrt(factor)
+    margin = float(critical_value(level, dof) * scaled_se)
+    pvalue = float(two_sided_p(estimate / scaled_se, dof))
     return Delta(expression, estimate, se, dof, pvalue, (estimate - margin, estimate + margin), level)

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import pandas as pd
 
@@ -130,7 +130,7 @@ def read(
     skip: int | None = None,
     na: str | Sequence[str] | None = None,
     format: str | None = None,
-) -> Any:
+) -> pd.DataFrame:
     """Read CSV, TSV, Parquet, Feather, Excel, Stata, SPSS or SAS into a pandas frame. Guesses come as warnings.
 
     Args:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from panelwise.report import audit
 from panelwise.report.audit_plots import Chart, charts
-from panelwise.report.diagnosis import cluster_blocks, cluster_sentences, singleton_sentences
+from panelwise.report.diagnosis import cluster_sentences, cluster_table, singleton_sentences
 from panelwise.report.document import escape_html, number, to_html
 
 _STYLE = """
@@ -57,7 +57,7 @@ def audit_page(report: audit.AuditReport) -> str:
     if found.clusters is not None:
         clusters = (
             f"<h2>Clusters</h2>{to_html([' '.join(cluster_sentences(found)[:-1]), *found.limits])}"
-            f'<div class="charts">{"".join(images[2:])}</div>{to_html(cluster_blocks(found))}'
+            f'<div class="charts">{"".join(images[2:])}</div>{to_html(cluster_table(found))}'
         )
     return f"""<!DOCTYPE html>
 <html lang="en">

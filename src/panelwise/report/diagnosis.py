@@ -3,7 +3,8 @@
 import numpy as np
 
 from panelwise.errors import listed
-from panelwise.inference.diagnostics import FEW_CLUSTERS, Findings
+from panelwise.inference.diagnostics import Findings
+from panelwise.inference.influence import FEW_CLUSTERS
 from panelwise.report.document import Document, Grid, number, plural
 
 _SHOWN_CLUSTERS = 10
@@ -60,7 +61,7 @@ def cluster_sentences(found: Findings) -> list[str]:
     return [*sentences, verdict]
 
 
-def cluster_blocks(found: Findings) -> Document:
+def cluster_table(found: Findings) -> Document:
     document: list[str | Grid] = []
     if found.clusters is not None:
         heaviest = found.clusters.nlargest(_SHOWN_CLUSTERS, "partial_leverage")
@@ -77,7 +78,7 @@ def cluster_blocks(found: Findings) -> Document:
 def diagnosis_document(found: Findings) -> Document:
     return [
         f"Diagnostics for {found.term}",
-        *cluster_blocks(found),
+        *cluster_table(found),
         list(found.limits),
         singleton_sentences(found),
         cluster_sentences(found),

@@ -53,6 +53,10 @@ def probability(value: float) -> str:
     return "NaN" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
+def p_equals(value: float) -> str:
+    return f"p = {probability(value)}".replace("= <", "< ")
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -90,8 +94,8 @@ def _text_grid(grid: Grid) -> str:
     return "\n".join([line(table[0]), "-" * (sum(widths) + 2 * len(widths) - 2), *map(line, table[1:])])
 
 
-def _lines(block: str | list[str]) -> list[str]:
-    return [block] if isinstance(block, str) else block
+def _lines(part: str | list[str]) -> list[str]:
+    return [part] if isinstance(part, str) else part
 
 
 def to_text(document: Document) -> Text:
@@ -100,55 +104,55 @@ def to_text(document: Document) -> Text:
             printable(line), _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
         )
 
-    def render(block: str | Grid | list[str]) -> str:
-        if isinstance(block, Grid):
-            return _text_grid(block)
-        return "\n".join(wrap(line, "  " * isinstance(block, list)) for line in _lines(block))
+    def render(part: str | Grid | list[str]) -> str:
+        if isinstance(part, Grid):
+            return _text_grid(part)
+        return "\n".join(wrap(line, "  " * isinstance(part, list)) for line in _lines(part))
 
-    return Text("\n\n".join(render(block) for block in document if block))
+    return Text("\n\n".join(render(part) for part in document if part))
 
 
 def to_html(document: Document) -> str:
-    def render(block: str | Grid | list[str]) -> str:
-        if not isinstance(block, Grid):
-            return f"<p>{'<br>'.join(map(escape_html, _lines(block)))}</p>"
+    def render(part: str | Grid | list[str]) -> str:
+        if not isinstance(part, Grid):
+            return f"<p>{'<br>'.join(map(escape_html, _lines(part)))}</p>"
 
         def line(row: Sequence[str], tag: str) -> str:
-            sides = ["left" if j in block.text_columns else "right" for j in range(len(row))]
+            sides = ["left" if j in part.text_columns else "right" for j in range(len(row))]
             cells = (f'<{tag} style="text-align:{s}">{escape_html(c)}</{tag}>' for c, s in zip(row, sides, strict=True))
             return f"<tr>{''.join(cells)}</tr>"
 
-        body = "\n".join(line(row, "td") for row in block.rows)
-        return f'<div class="table"><table><thead>{line(block.header, "th")}</thead><tbody>{body}</tbody></table></div>'
+        body = "\n".join(line(row, "td") for row in part.rows)
+        return f'<div class="table"><table><thead>{line(part.header, "th")}</thead><tbody>{body}</tbody></table></div>'
 
     # The classes keep a notebook from reading dollar signs as mathematics.
-    inner = "\n".join(render(block) for block in document if block)
+    inner = "\n".join(render(part) for part in document if part)
     return f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'
 
 
 def to_markdown(document: Document) -> str:
-    def render(block: str | Grid | list[str]) -> str:
-        if not isinstance(block, Grid):
-            return "  \n".join(map(escape_markdown, _lines(block)))
-        header, *rows = ([escape_markdown(cell) for cell in row] for row in (block.header, *block.rows))
-        rule = [":--" if j in block.text_columns else "--:" for j in range(len(header))]
+    def render(part: str | Grid | list[str]) -> str:
+        if not isinstance(part, Grid):
+            return "  \n".join(map(escape_markdown, _lines(part)))
+        header, *rows = ([escape_markdown(cell) for cell in row] for row in (part.header, *part.rows))
+        rule = [":--" if j in part.text_columns else "--:" for j in range(len(header))]
         return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
 
-    return "\n\n".join(render(block) for block in document if block)
+    return "\n\n".join(render(part) for part in document if part)
 
 
 def to_latex(document: Document) -> str:
     """Tables need the booktabs package."""
 
-    def render(block: str | Grid | list[str]) -> str:
-        if not isinstance(block, Grid):
-            return "\\par\n".join(map(escape_latex, _lines(block)))
-        header, *rows = ("{}" + " & ".join(map(escape_latex, row)) + r" \\" for row in (block.header, *block.rows))
-        columns = "".join("l" if j in block.text_columns else "r" for j in range(len(block.header)))
+    def render(part: str | Grid | list[str]) -> str:
+        if not isinstance(part, Grid):
+            return "\\par\n".join(map(escape_latex, _lines(part)))
+        header, *rows = ("{}" + " & ".join(map(escape_latex, row)) + r" \\" for row in (part.header, *part.rows))
+        columns = "".join("l" if j in part.text_columns else "r" for j in range(len(part.header)))
         rules = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule"]
         return "\n".join([*rules, *rows, r"\bottomrule", r"\end{tabular}"])
 
-    return "\n\n".join(render(block) for block in document if block)
+    return "\n\n".join(render(part) for part in document if part)
 
 
 def to_csv(frame: Any) -> str:

@@ -58,9 +58,9 @@ def _grid(frame: pd.DataFrame, layout: Mapping[str, tuple[str, int]]) -> Grid:
 
 
 def study_document(name: str, frame: pd.DataFrame, reps: int, seed: int) -> Document:
-    blocks: list[str | Grid] = [
+    parts: list[str | Grid] = [
         f"Study {name}: {reps:,} replications, seed {seed}. Ours are shown ± one simulation error."
     ]
     for caption, layout in _LAYOUTS[name]:
-        blocks += [caption, _grid(frame, layout)]
-    return blocks
+        parts += [caption, _grid(frame, layout)]
+    return parts

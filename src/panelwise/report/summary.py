@@ -8,20 +8,16 @@ import pandas as pd
 
 from panelwise.design.formula import grouping_name
 from panelwise.design.sample import Account
-from panelwise.errors import listed
+from panelwise.design.terms import INTERCEPT
+from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariance import Choice, Covariance
-from panelwise.inference.diagnostics import FEW_CLUSTERS, effective_clusters
+from panelwise.inference.covariances.base import Choice, Covariance
+from panelwise.inference.hypotheses import Restrictions
+from panelwise.inference.quality import quality
 from panelwise.inference.small_sample import counted_effects
-from panelwise.report.document import Grid, number, plural, probability
+from panelwise.inference.wald import wald_test
+from panelwise.report.document import Document, Grid, number, p_equals, plural, probability
 from panelwise.report.labels import variable_label, with_value_labels
-
-
-def describe_choice(choice: Choice) -> str:
-    by = " and ".join(map(grouping_name, choice.clusters))
-    if choice.is_clustered:
-        return f"{choice.kind}, clustered by {by}"
-    return f"iid times the Moulton factor for {by}" if choice.kind == "moulton" else choice.kind
 
 
 def coefficient_grid(tidy: pd.DataFrame, attrs: Mapping[Any, Any], show_dof: bool, level: float) -> Grid:
@@ -73,14 +69,14 @@ def sample_lines(regression: Regression, covariance: Covariance) -> list[str]:
             counts = f"{before:,}" + (f", of which {after:,} would remain without singletons" if after < before else "")
         lines.append(f"Clusters of {grouping_name(cluster)}: {counts}.")
     n, k, g, q, df = covariance.counts
-    dof = "Satterthwaite, by term" if covariance.choice.kind == "CR2" else f"{df:,}"
+    dof = f"{rule}, by term" if (rule := covariance.choice.kind.dof_rule) else f"{df:,}"
     clusters = f"G = {g:,}, " if g else ""
     lines.append(f"N = {n:,}, K = {k:,}, {clusters}q = {q:.6f}, df = {dof} (ssc = {covariance.choice.ssc}).")
     return lines
 
 
 def effects_grid(regression: Regression, choice: Choice) -> Grid:
-    census, clusters = regression.census(), choice.clusters if choice.is_clustered else ()
+    census, clusters = regression.census(), choice.counted_clusters
     counted = counted_effects(census, choice.ssc, clusters)
     redundant = dict(zip(counted, census.redundant(counted), strict=True))
     if choice.ssc == "fixest":
@@ -96,16 +92,39 @@ def effects_grid(regression: Regression, choice: Choice) -> Grid:
     return Grid(["fixed effect", "levels", "redundant", "counted", "nested in"], rows, (0, 4))
 
 
-def few_clusters_note(regression: Regression, choice: Choice) -> list[str]:
-    if not choice.clusters:
+def _model_test(covariance: Covariance) -> list[str]:
+    slopes = [at for at, term in enumerate(covariance.terms) if term != INTERCEPT]
+    if not slopes or covariance.choice.kind.dof_rule:  # its joint test would cost another pass
         return []
-    cluster = min(choice.clusters, key=regression.census().n_clusters)
-    effective, nominal = effective_clusters(regression, cluster), regression.census().n_clusters(cluster)
-    first = int(regression.terms.reports_intercept and regression.ols.k > 1)
-    worst = first + int(np.argmin(effective[first:]))
-    if effective[worst] >= FEW_CLUSTERS:
+    try:
+        test = wald_test(Restrictions.zero(slopes, len(covariance.terms), "all slopes"), covariance)
+    except PanelwiseError:
         return []
     return [
-        f"Note: few effective clusters ({effective[worst]:.1f} of {nominal:,}, for {regression.ols.terms[worst]}); "
-        "see diagnose() and audit()."
+        f"All slopes zero: F({len(slopes)}, {covariance.dof[0]:.0f}) = {test.statistic:.2f}, {p_equals(test.pvalue)}."
+    ]
+
+
+def _quality_line(covariance: Covariance) -> str:
+    regression = covariance.regression
+    r2, adjusted, within, rmse = quality(regression, covariance.choice.ssc)
+    shown_within = f", within R² = {within:.4f}" if regression.request.formula.effects else ""
+    return f"R² = {r2:.4f}, adjusted R² = {adjusted:.4f}{shown_within}, RMSE = {number(rmse, 4)}."
+
+
+def fit_document(covariance: Covariance, tidy: pd.DataFrame, level: float) -> Document:
+    regression, choice, request = covariance.regression, covariance.choice, covariance.regression.request
+    heading = [
+        f"{'Fixed-effects' if request.formula.effects else 'Linear'} regression: {request.formula.text}",
+        f"Standard errors: {covariance.description}",
+    ]
+    if request.weights:
+        heading.append(f"{'Frequency' if request.frequency else 'Analytic'} weights: {request.weights}")
+    return [
+        heading,
+        coefficient_grid(tidy, regression.attrs, bool(choice.kind.dof_rule), level),
+        omitted_lines(regression.ols.omitted),
+        effects_grid(regression, choice) if request.formula.effects else "",
+        [*sample_lines(regression, covariance), _quality_line(covariance), *_model_test(covariance)],
+        [caution.line for caution in covariance.all_cautions],
     ]

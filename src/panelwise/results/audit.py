@@ -12,13 +12,14 @@ from panelwise.inference.audit.methods import applicable_methods
 from panelwise.inference.audit.models import describe_design
 from panelwise.inference.audit.rates import simulate
 from panelwise.inference.audit.recommend import highest_tolerated, recommend
-from panelwise.inference.covariance import Choice
+from panelwise.inference.covariances.base import Choice
 from panelwise.inference.diagnostics import diagnose
 from panelwise.inference.small_sample import count
+from panelwise.io.output import write_text
 from panelwise.report.audit import AuditReport, audit_document
 from panelwise.report.document import Document, Printable
 from panelwise.report.summary import rows_line
-from panelwise.results.fit import Diagnosis
+from panelwise.results.diagnosis import Diagnosis
 from panelwise.runtime.seeds import resolve_seed
 
 if TYPE_CHECKING:
@@ -122,7 +123,6 @@ class Audit(Printable):
         >>> fit.audit("treated", reps=500).to_html()[:15]
         '<!DOCTYPE html>'
         """
-        from panelwise.io.output import write_text
         from panelwise.report.audit_page import audit_page
 
         page = audit_page(self._report)

@@ -10,13 +10,16 @@ import pandas as pd
 
 from panelwise.design.formula import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, check_level, check_reps, warn
+from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariance import Choice, estimate
+from panelwise.inference.bootstrap.intervals import Spread, method_named
+from panelwise.inference.bootstrap.pairs import fit_acceleration, leave_one_out_shifts, pairs_draws
+from panelwise.inference.bootstrap.wild import WildOptions, WildOutcome, resampling_plan, wild_bootstrap
+from panelwise.inference.covariances.base import Choice, estimate
+from panelwise.inference.covariances.clustered import CR0
+from panelwise.inference.covariances.robust import HC0
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.hypotheses import Restrictions
-from panelwise.inference.intervals import Spread, method_named
-from panelwise.inference.pairs import fit_acceleration, leave_one_out_shifts, pairs_draws
-from panelwise.inference.wild import WildOptions, WildOutcome, resampling_plan, wild_bootstrap
 from panelwise.report.document import Document, Grid, Printable, number, probability
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
@@ -122,7 +125,7 @@ class Bootstrap(_Resampled):
         check_reps(reps)
         seed, ols = resolve_seed(seed), regression.ols
         _, cluster = resampling_plan(choice, named)
-        observed = estimate(regression, Choice("CR0", (cluster,)) if cluster else Choice("HC0")).matrix.diagonal()
+        observed = estimate(regression, Choice(CR0(), (cluster,)) if cluster else Choice(HC0())).matrix.diagonal()
         shifts, variances = pairs_draws(regression, cluster, reps, seed)
         terms = pd.Index(ols.terms, name="term")
         t_draws = shifts / np.sqrt(np.where(variances > 1e-16 * observed, variances, np.nan))
@@ -203,7 +206,7 @@ class Jackknife(_Resampled):
             raise PanelwiseError("A jackknife by row needs exact leverage and no frequency weights. Use vcov='HC3'.")
         terms = pd.Index(ols.terms, name="term")
         if cluster is None:
-            local = regression.in_memory("Leaving out each row")
+            local = in_memory(regression, "Leaving out each row")
             shifts, labels = local.layout.restore(shifts), local.residuals().index
         else:
             labels = regression.cluster_labels(cluster)

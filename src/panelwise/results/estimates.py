@@ -3,23 +3,19 @@
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import numpy as np
 import pandas as pd
 
 from panelwise.errors import check_level
-from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.hypotheses import Reader
+from panelwise.inference.sampling import Sampling
 from panelwise.inference.wald import Delta, Test, delta_method, wald_test
 from panelwise.report.document import Printable
 from panelwise.runtime.jit import Array
 
 
 class Estimates(Printable):
-    _terms: tuple[str, ...]
+    _sampling: Sampling
     _omitted: dict[str, str]
-    _coef: Array
-    _vcov: Array
-    _dof: Array
     _attrs: dict[Any, Any]
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -28,8 +24,9 @@ class Estimates(Printable):
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError(f"A result cannot be changed; {name!r} is read-only.")
 
-    def _joint_dof(self, rows: Array) -> tuple[float, float]:
-        return float(self._dof[0]), 1.0
+    @property
+    def _terms(self) -> tuple[str, ...]:
+        return self._sampling.terms
 
     @property
     def _reader(self) -> Reader:
@@ -49,7 +46,7 @@ class Estimates(Printable):
         >>> list(fit.coef().index)
         ['treated', 'x']
         """
-        return self._by_term(self._coef, "coef")
+        return self._by_term(self._sampling.coef, "coef")
 
     def se(self) -> pd.Series:
         """Standard errors: the root of the diagonal of `vcov()`.
@@ -57,7 +54,7 @@ class Estimates(Printable):
         >>> bool((fit.se() > 0).all())
         True
         """
-        return self._by_term(np.sqrt(self._vcov.diagonal()), "se")
+        return self._by_term(self._sampling.se, "se")
 
     def tstat(self) -> pd.Series:
         """t = b / se.
@@ -73,7 +70,7 @@ class Estimates(Printable):
         >>> float(fit.dof()["x"]) == fit.n_clusters["state"] - 1
         True
         """
-        return self._by_term(self._dof, "dof")
+        return self._by_term(self._sampling.dof, "dof")
 
     def pvalue(self) -> pd.Series:
         """p = 2 P(T > |t|), with T on `dof()` degrees of freedom.
@@ -81,7 +78,7 @@ class Estimates(Printable):
         >>> bool(fit.pvalue()["x"] < 0.05)
         True
         """
-        return self._by_term(two_sided_p(self.tstat().to_numpy(), self._dof), "pvalue")
+        return self._by_term(self._sampling.pvalues(), "pvalue")
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """b ± t(dof) × se.
@@ -90,8 +87,7 @@ class Estimates(Printable):
         ['lower', 'upper']
         """
         check_level(level)
-        margin = critical_value(level, self._dof) * self.se()
-        return pd.DataFrame({"lower": self.coef() - margin, "upper": self.coef() + margin})
+        return pd.DataFrame(self._sampling.intervals(level), self.coef().index, ["lower", "upper"])
 
     def vcov(self) -> pd.DataFrame:
         """The covariance V of the coefficients.
@@ -99,7 +95,7 @@ class Estimates(Printable):
         >>> fit.vcov().shape
         (2, 2)
         """
-        return pd.DataFrame(self._vcov, self.coef().index, list(self._terms), copy=True)
+        return pd.DataFrame(self._sampling.matrix, self.coef().index, list(self._terms), copy=True)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row per term.
@@ -117,7 +113,7 @@ class Estimates(Printable):
         >>> fit.test("treated + x = 1, treated = 0").df[0]
         2
         """
-        return wald_test(self._reader.restrictions(hypothesis), self._coef, self._vcov, self._joint_dof)
+        return wald_test(self._reader.restrictions(hypothesis), self._sampling)
 
     def delta(self, expression: str, level: float = 0.95) -> Delta:
         """A function g of the coefficients, with se = √(∇g' V ∇g).
@@ -126,8 +122,8 @@ class Estimates(Printable):
         True
         """
         check_level(level)
-        function = self._reader.function(expression, self._coef)
-        return delta_method(expression, function, self._vcov, self._joint_dof, level)
+        function = self._reader.function(expression, self._sampling.coef)
+        return delta_method(expression, function, self._sampling, level)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from panelwise.errors import warn
 from panelwise.estimate.gmm_panel import GmmSolution
 from panelwise.inference.distributions import chi2_p, f_p
+from panelwise.inference.sampling import Sampling
 from panelwise.inference.wald import Test
 from panelwise.report import summary
 from panelwise.report.document import Document, Grid, number, plural, probability
@@ -33,8 +34,9 @@ class GmmFit(Estimates):
         if negative.any():
             warn("The corrected variance is not positive, a sign of too few units; it is shown as NaN.")
             vcov[negative], vcov[:, negative] = np.nan, np.nan
-        vars(self).update(_solution=solution, fe=fe, _sample=sample, _attrs=fe._attrs, _terms=solution.terms)
-        vars(self).update(_omitted=solution.omitted, _coef=solution.coef, _vcov=vcov, _dof=np.full(len(vcov), np.inf))
+        sampling = Sampling(terms=solution.terms, coef=solution.coef, matrix=vcov, dof=np.full(len(vcov), np.inf))
+        vars(self).update(_solution=solution, fe=fe, _sample=sample, _attrs=fe._attrs)
+        vars(self).update(_omitted=solution.omitted, _sampling=sampling)
 
     @property
     def formula(self) -> str:

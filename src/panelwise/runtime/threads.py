@@ -17,7 +17,7 @@ _Result = TypeVar("_Result")
 
 _MOST_LANES = 8
 _ROWS_PER_LANE = 50_000
-_BLOCK_CELLS = 32_768  # 256 kB of float64: a block and its temporaries stay in cache
+_CHUNK_CELLS = 32_768  # 256 kB of float64: a chunk and its temporaries stay in cache
 _local = threading.local()
 
 
@@ -119,19 +119,19 @@ def group_lanes(starts: np.ndarray, table_cells: int = 0) -> list[slice]:
     return [slice(low, high) for low, high in pairwise([*cuts, len(starts) - 1])]
 
 
-def blocks(span: slice, width: int) -> list[slice]:
+def chunks(span: slice, width: int) -> list[slice]:
     """Cut a lane into pieces that fit the cache."""
-    step = max(_BLOCK_CELLS // max(width, 1) // 8 * 8, 1024)
+    step = max(_CHUNK_CELLS // max(width, 1) // 8 * 8, 1024)
     return [slice(low, min(low + step, span.stop)) for low in range(span.start, max(span.stop, span.start + 1), step)]
 
 
-def sum_blocks(function: Callable[[slice], Any], rows: int, width: int) -> Any:
-    """The sum of `function` over cache-sized blocks of the rows."""
-    return add_up(each(lambda lane: add_up(map(function, blocks(lane, width))), row_lanes(rows)))
+def sum_chunks(function: Callable[[slice], Any], rows: int, width: int) -> Any:
+    """The sum of `function` over cache-sized chunks of the rows."""
+    return add_up(each(lambda lane: add_up(map(function, chunks(lane, width))), row_lanes(rows)))
 
 
-def for_blocks(function: Callable[[slice], object], rows: int, width: int) -> None:
-    each(lambda lane: [function(block) for block in blocks(lane, width)], row_lanes(rows))
+def for_chunks(function: Callable[[slice], object], rows: int, width: int) -> None:
+    each(lambda lane: [function(chunk) for chunk in chunks(lane, width)], row_lanes(rows))
 
 
 @contextlib.contextmanager

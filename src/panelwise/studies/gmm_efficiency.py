@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from panelwise.absorb.layout import first_rows
 from panelwise.errors import PanelwiseError, check_reps
@@ -58,7 +58,10 @@ def estimate_batch(values: Array, sizes: Array) -> Array:
     means = np.add.reduceat(values, first_rows(sizes)[:-1], axis=1) / sizes[:, None]
     units = Units(values - np.repeat(means, sizes, axis=1), means, sizes)
     fit = two_step(lambda function: function(units), len(sizes))
-    j_p, f_p = special.chdtrc(fit.overidentified, fit.j), special.fdtrc(fit.overidentified, len(sizes) - 1, fit.f)
+    j_p, f_p = (
+        scipy.special.chdtrc(fit.overidentified, fit.j),
+        scipy.special.fdtrc(fit.overidentified, len(sizes) - 1, fit.f),
+    )
     return np.array([fit.within_slopes[:, 0], fit.theta[:, 0], np.sqrt(fit.vcov[:, 0, 0]), j_p, f_p])
 
 
@@ -73,7 +76,7 @@ def _figures(design: Design, fe: Array, gmm: Array, se: Array, j_p: Array, f_p: 
     figures = {"mean_fe": fe.mean(), "mean_gmm": gmm.mean()}
     for (name, (value, error)), published in zip(paired.items(), design.published, strict=True):
         figures |= {name: value, f"{name}_error": error, f"{name}_published": published}
-    events = {f"coverage_{100 - level}": np.abs(gmm - 1) <= -special.ndtri(level / 200) * se for level in (5, 10)}
+    events = {f"coverage_{100 - level}": np.abs(gmm - 1) <= -scipy.special.ndtri(level / 200) * se for level in (5, 10)}
     events |= {f"{test}_{level}": p < level / 100 for test, p in (("j", j_p), ("f", f_p)) for level in (5, 10)}
     for name, happened in events.items():
         figures[name], figures[f"{name}_error"] = per_cent(happened)

@@ -6,11 +6,11 @@ import numpy as np
 
 from panelwise.absorb.sums import group_sums
 from panelwise.estimate.blocks import RowBlocks
+from panelwise.estimate.in_memory import in_memory
 from panelwise.inference.audit.models import EXPLICIT_UNITS, Design, Replications, WildInputs
-from panelwise.inference.corrections import weights_of
-from panelwise.inference.covariance import inflation
-from panelwise.inference.matrix_power import by_factor
-from panelwise.inference.wide_corrections import WideCorrections
+from panelwise.inference.corrections.matrix_power import by_factor, inflation
+from panelwise.inference.corrections.narrow import weights_of
+from panelwise.inference.corrections.wide import WideCorrections
 from panelwise.runtime.jit import Array
 
 _CELLS = 1 << 22
@@ -19,7 +19,7 @@ _WILD_CELLS = 50_000_000
 
 class RowSimulator:
     def __init__(self, design: Design, methods: Collection[str]) -> None:
-        self._design, self._regression = design, design.regression.in_memory("An audit of this design")
+        self._design, self._regression = design, in_memory(design.regression, "An audit of this design")
         local, cluster = self._regression, design.cluster
         self._a = a = local.values[:, :-1] @ design.contrast
         self._codes = np.arange(len(a), dtype=np.int32) if cluster is None else local.factor(cluster).codes

@@ -11,10 +11,10 @@ import numpy as np
 
 from panelwise.absorb.dense import square_root
 from panelwise.estimate.blocks import ClusterBlocks
-from panelwise.estimate.regression import Rows
+from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.regression import Chunk
 from panelwise.inference.audit.models import EXPLICIT_UNITS, Design, ErrorModel, Replications, WildInputs
-from panelwise.inference.covariance import inflation
-from panelwise.inference.matrix_power import by_eigenvalues
+from panelwise.inference.corrections.matrix_power import by_eigenvalues, inflation
 from panelwise.inference.small_sample import absorbed_df, nested_effects
 from panelwise.runtime.jit import Array
 
@@ -30,7 +30,7 @@ def _row_moments(design: Design, with_hc3: bool) -> dict[str, Array]:
     regression, names = design.regression, ["rss", "HC0", "HC3"][: 2 + with_hc3]
     typical = (regression.ols.k + absorbed_df(regression.census(), "reghdfe")) / regression.nobs
 
-    def summands(rows: Rows) -> Array:
+    def summands(rows: Chunk) -> Array:
         copies = 1.0 if rows.copies is None else rows.copies
         own = (rows.regressors @ design.contrast) ** 2 / copies
         free = copies * np.maximum(1 - (typical if rows.leverage is None else rows.leverage), 0)
@@ -40,7 +40,7 @@ def _row_moments(design: Design, with_hc3: bool) -> dict[str, Array]:
     if not with_hc3 and design.cluster is not None:
         totals = regression.cluster_sums(design.cluster, summands)
     else:
-        local = regression.in_memory("HC3")
+        local = in_memory(regression, "HC3")
         leverage = local.leverage().values if with_hc3 else None
         cluster = design.cluster
         totals = (

@@ -7,13 +7,16 @@ import numpy as np
 
 from panelwise.errors import PanelwiseError
 from panelwise.inference.audit.models import Design
-from panelwise.inference.corrections import corrections_for
-from panelwise.inference.covariance import Choice, estimate
+from panelwise.inference.bootstrap.wild import WildOptions, wild_bootstrap
+from panelwise.inference.corrections.choose import corrections_for
+from panelwise.inference.covariances.base import Choice, estimate
+from panelwise.inference.covariances.clustered import CR1
+from panelwise.inference.covariances.moulton import anova_correlation, moulton_factors, variance_ratio
+from panelwise.inference.covariances.robust import HC1
+from panelwise.inference.covariances.table import KINDS
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.hypotheses import Restrictions
-from panelwise.inference.moulton import anova_correlation, moulton_factors, variance_ratio
 from panelwise.inference.small_sample import count
-from panelwise.inference.wild import WildOptions, wild_bootstrap
 from panelwise.runtime.jit import Array
 
 ALPHA = 0.05
@@ -53,12 +56,11 @@ def _moulton_rule(design: Design, term: int, residual_df: int) -> Variance:
 
 
 def _add_covariance(methods: Methods, design: Design, choice: Choice, term: int) -> None:
-    regression, kind = design.regression, choice.kind
+    regression, kind = design.regression, choice.kind.name
     coef, name = float(regression.ols.coef[term]), kind.replace("moulton", "Moulton")
     if kind == "CR2":  # its degrees of freedom cost a pass per term, so ask for this one only
-        matrix, dof, _ = corrections_for(regression, choice.clusters[0]).bias_reduced(
-            regression.ols.transform[term][:, None]
-        )
+        moments = corrections_for(regression, choice.clusters[0]).moments(regression.ols.transform[term][:, None], 0.5)
+        matrix, dof = moments.meat, moments.dof
         methods.add(name, coef, matrix[0, 0] if dof[0] > 0 else np.nan, float(dof[0]), _scaled(kind, 1))
         return
     found = estimate(regression, choice)
@@ -88,7 +90,7 @@ def _add_wild(methods: Methods, design: Design, choice: Choice, term: int, seed:
     reps = 9999 if work <= 10_000 else 399 if by_sums and work > 50_000 else 999
     null = Restrictions(np.eye(regression.ols.k)[term][None], np.zeros(1), f"{regression.ols.terms[term]} = 0")
     found = wild_bootstrap(
-        regression, replace(choice, kind="CR1" if design.cluster else "HC1"), null, (), WildOptions(reps, seed)
+        regression, choice.using(CR1() if design.cluster else HC1()), null, (), WildOptions(reps, seed)
     )
     assert found.ci is not None
     methods.answers["wild"] = np.nan, np.nan, found.pvalue, *found.ci
@@ -102,7 +104,7 @@ def applicable_methods(design: Design, choice: Choice, term: int, seed: int) -> 
             if kind == "wild":
                 _add_wild(methods, design, choice, term, seed)
             else:
-                _add_covariance(methods, design, replace(choice, kind=kind, seed=0), term)
+                _add_covariance(methods, design, replace(choice, kind=KINDS[kind], seed=0), term)
         except PanelwiseError as error:
             methods.left_out[kind] = str(error)
     return methods

@@ -12,8 +12,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from panelwise.design.formula import Grouping
-from panelwise.estimate.regression import Regression, Rows
-from panelwise.inference.diagnostics import cluster_profile, unit_contrasts
+from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.regression import Chunk, Regression
+from panelwise.inference.influence import cluster_profile, unit_contrasts
 from panelwise.runtime.jit import Array
 
 CORRELATION = 0.3
@@ -92,7 +93,7 @@ class Simulator(Protocol):
         """One set per error model, from common random numbers."""
 
 
-def _weight_sums(rows: Rows) -> Array:
+def _weight_sums(rows: Chunk) -> Array:
     assert rows.weights is not None
     return rows.weights[:, None]
 
@@ -114,7 +115,7 @@ def describe_design(regression: Regression, cluster: Grouping | None, term: int)
         regression.request.weights and not regression.request.frequency,
     )
     if cluster is None:
-        local = regression.in_memory("An audit without clusters")
+        local = in_memory(regression, "An audit without clusters")
         sums = local.values[:, :-1] @ contrast
         sizes, shares, weights = np.ones(len(sums)) if local.copies is None else local.copies, sums**2, local.weights
         noisier, where = np.minimum(shares / sizes * regression.nobs / 4, 1), "rows of high leverage"

@@ -3,8 +3,8 @@
 import numpy as np
 
 from panelwise.inference.audit.models import WildInputs
-from panelwise.inference.multipliers import draw, sign_patterns
-from panelwise.inference.wild_interval import TIE_TOLERANCE
+from panelwise.inference.bootstrap.multipliers import draw, sign_patterns
+from panelwise.inference.bootstrap.wild_interval import TIE_TOLERANCE
 from panelwise.runtime.jit import Array
 
 _ENUMERATE_UP_TO = 12

@@ -10,8 +10,8 @@ from panels import expanded, policy
 from scipy import stats
 
 import panelwise as pw
-from panelwise.inference.multipliers import LAWS, Multipliers, draw
-from panelwise.inference.pairs import draw_counts
+from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers, draw
+from panelwise.inference.bootstrap.pairs import draw_counts
 
 X = ["x", "z"]
 HYPOTHESES = {"x + 2 * z = 0.3": ([[1, 2]], [0.3]), "x = 1, z = -0.4": ([[1, 0], [0, 1]], [1, -0.4])}
@@ -123,7 +123,7 @@ def test_bad_reps(data, reps):
 @pytest.mark.parametrize("by_sums", [True, False])
 @pytest.mark.parametrize(("effects", "cluster"), MODELS, ids=str)
 def test_pairs_equal_refits(data, monkeypatch, effects, cluster, by_sums):
-    monkeypatch.setattr("panelwise.inference.pairs.MOST_GRAM_CELLS", 10**9 * by_sums)
+    monkeypatch.setattr("panelwise.inference.bootstrap.pairs.MOST_GRAM_CELLS", 10**9 * by_sums)
     data = data.sort_values("worker")
     fit = pw.feols(formula(X, effects), data, cluster=cluster, weights="w")
     result, whole = fit.bootstrap(reps=6, seed=2), Dense(data[fit.sample], X, effects, cluster, "w")

@@ -1,19 +1,26 @@
 """The wild bootstrap (Wu 1986; Cameron, Gelbach and Miller 2008; MacKinnon, Nielsen and Webb 2023)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from panelwise.design.formula import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, TooLargeError, check_level, check_reps, one_of
+from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariance import Choice, estimate, inflation, intersections
+from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers
+from panelwise.inference.bootstrap.wild_draws import ClusterDraws, Draws, RowDraws, Series
+from panelwise.inference.bootstrap.wild_interval import Curves, share_beyond
+from panelwise.inference.cautions import sentences
+from panelwise.inference.corrections.matrix_power import inflation
+from panelwise.inference.corrections.wide import WideCorrections
+from panelwise.inference.covariances.base import Choice, estimate
+from panelwise.inference.covariances.clustered import CR0, CR1, intersections
+from panelwise.inference.covariances.iid import Iid
+from panelwise.inference.covariances.robust import HC0, HC1
 from panelwise.inference.hypotheses import Restrictions
-from panelwise.inference.multipliers import LAWS, Multipliers
-from panelwise.inference.wald import wald_test
-from panelwise.inference.wild_draws import ClusterDraws, Draws, RowDraws, Series
-from panelwise.inference.wild_interval import Curves, share_beyond
+from panelwise.inference.wald import wald_statistic
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import resolve_seed
@@ -63,14 +70,18 @@ class WildOutcome:
 
 def resampling_plan(choice: Choice, named: Sequence[Grouping]) -> tuple[Choice, Grouping | None]:
     """The covariance that studentises a bootstrap, and the clusters that it draws (None for rows)."""
-    clusters = tuple(named) if choice.kind.startswith("HC") or not choice.clusters else choice.clusters
+    clusters = (
+        choice.clusters if choice.clusters and (choice.kind.reads_clusters or choice.kind == Iid()) else tuple(named)
+    )
     if len(named) > 1 or (len(clusters) > 1 and not named):
         raise PanelwiseError(
             "A bootstrap draws by one cluster variable. Name it, as in "
             f"cluster={grouping_name(clusters[0])!r}; the one with fewest clusters is the usual choice."
         )
-    kind = ("CR" if clusters else "HC") + ("0" if choice.kind.endswith("0") else "1")
-    return replace(choice, kind=kind, clusters=clusters), next(iter([*named, *clusters]), None)
+    with_factor, without = (CR1(), CR0()) if clusters else (HC1(), HC0())
+    return choice.using(with_factor if choice.kind.has_factor else without, clusters), next(
+        iter([*named, *clusters]), None
+    )
 
 
 def _series(directions: Array, distance: Array, options: WildOptions) -> Series:
@@ -87,7 +98,9 @@ def _series(directions: Array, distance: Array, options: WildOptions) -> Series:
 def _row_draws(
     regression: Regression, choice: Choice, drawn_by: Grouping | None, series: Series, reps: int, notes: list[str]
 ) -> Draws:
-    local = regression.in_memory("A wild bootstrap by row, multiway, or with a large effect not nested in the clusters")
+    local = in_memory(
+        regression, "A wild bootstrap by row, multiway, or with a large effect not nested in the clusters"
+    )
     residuals = local.values @ series.residuals
     if series.fitted is not None and drawn_by is None:
         leverage, q = local.leverage(choice.seed), local.values[:, :-1]
@@ -99,8 +112,6 @@ def _row_draws(
             leverage.halves
         )
     elif series.fitted is not None and drawn_by is not None:
-        from panelwise.inference.wide_corrections import WideCorrections
-
         if choice.clusters != (drawn_by,):
             raise PanelwiseError("residuals='jackknife' needs the bootstrap's cluster to be the fit's only cluster.")
         residuals, _ = WideCorrections(local, drawn_by).adjust(residuals, 1, local.values[:, :-1] @ series.fitted)
@@ -127,7 +138,7 @@ def _describe(choice: Choice, drawn_by: Grouping | None, options: WildOptions) -
     return (
         f"by {grouping_name(drawn_by) if drawn_by else 'row'}, {options.weights.capitalize()} weights, null "
         f"{'' if options.impose_null else 'not '}imposed, {options.residuals.replace('ols', 'OLS')} residuals, "
-        f"studentised by {choice.kind}"
+        f"studentised by {choice.kind.name}"
     )
 
 
@@ -137,10 +148,10 @@ def wild_bootstrap(
     choice, drawn_by = resampling_plan(choice, named)
     regression.check_clusters(named)
     ols, observed = regression.ols, estimate(regression, choice)
-    wald = wald_test(restrictions, ols.coef, observed.matrix, lambda _: (np.inf, 1.0)).statistic
+    wald = wald_statistic(restrictions, observed)
     if np.isnan(wald):
-        raise PanelwiseError(f"{restrictions.text!r} cannot be tested: its {choice.kind} variance is zero.")
-    multipliers, notes = _plan(regression, drawn_by, options), list(observed.cautions)
+        raise PanelwiseError(f"{restrictions.text!r} cannot be tested: its {choice.kind.name} variance is zero.")
+    multipliers, notes = _plan(regression, drawn_by, options), sentences(observed.cautions)
 
     directions, lengths = np.linalg.qr((restrictions.matrix @ ols.transform).T)
     directions, lengths = directions * np.sign(lengths.diagonal()), lengths * np.sign(lengths.diagonal())[:, None]

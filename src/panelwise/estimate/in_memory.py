@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from panelwise.absorb.absorber import Absorber
+from panelwise.absorb.basis import dummy_basis
 from panelwise.absorb.census import Census, FactorCensus
+from panelwise.absorb.hat import EffectsHat
+from panelwise.absorb.inverse import invert
 from panelwise.absorb.layout import Layout, group_rows
+from panelwise.absorb.leverage import exact_leverage, projected_leverage
 from panelwise.absorb.sums import Summand, streamed_group_sums
 from panelwise.design.factors import Factor, count_codes, cross, encode
 from panelwise.design.formula import Grouping, grouping_name
@@ -17,16 +21,13 @@ from panelwise.design.table import as_table
 from panelwise.design.values import missing_rows
 from panelwise.errors import PanelwiseError
 from panelwise.estimate import ols
+from panelwise.estimate.blocks import ClusterBlocks, RowBlocks, is_narrow
 from panelwise.estimate.predict import Predictor, centre_later_effects, effect_values
 from panelwise.estimate.prepare import Prepared, nonzero_rows
 from panelwise.estimate.products import rotate, weigh_and_gram
-from panelwise.estimate.regression import Regression, Rows, Support, changes_sample
+from panelwise.estimate.regression import Chunk, Regression, Support, changes_sample
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import each, for_blocks, sum_blocks
-
-if TYPE_CHECKING:
-    from panelwise.absorb.hat import EffectsHat
-    from panelwise.estimate.blocks import ClusterBlocks
+from panelwise.runtime.threads import each, for_chunks, sum_chunks
 
 
 class Leverage(NamedTuple):
@@ -84,9 +85,6 @@ class MemoryRegression(Regression):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "effects_hat"} | {"_blocks": {}}
 
-    def in_memory(self, feature: str) -> "MemoryRegression":
-        return self
-
     def _input_factor(self, grouping: Grouping) -> Factor:
         """Over the complete rows, in input order."""
         if grouping not in self._input_factors:
@@ -126,16 +124,16 @@ class MemoryRegression(Regression):
         nobs = self.nobs + (-1 if self._keep is None else 1) * self.account.singletons
         return FactorCensus(nobs, [self._other_factor(e) for e in self.request.formula.effects], self._other_factor)
 
-    def rows(self, span: slice, leverage: Array | None = None) -> Rows:
+    def rows(self, span: slice, leverage: Array | None = None) -> Chunk:
         weights = None if self.weights is None else self.weights[span]
         copies = weights if self.request.frequency else None
-        return Rows(self.values[span], weights, copies, None if leverage is None else leverage[span])
+        return Chunk(self.values[span], weights, copies, None if leverage is None else leverage[span])
 
-    def row_total(self, function: Callable[[Rows], Any], leverage: Array | None = None) -> Any:
-        return sum_blocks(lambda span: function(self.rows(span, leverage)), *self.values.shape)
+    def row_total(self, function: Callable[[Chunk], Any], leverage: Array | None = None) -> Any:
+        return sum_chunks(lambda span: function(self.rows(span, leverage)), *self.values.shape)
 
     def cluster_sums(
-        self, cluster: Grouping, function: Callable[[Rows], Summand], leverage: Array | None = None
+        self, cluster: Grouping, function: Callable[[Chunk], Summand], leverage: Array | None = None
     ) -> Array:
         factor = self.factor(cluster)
         return streamed_group_sums(lambda span: function(self.rows(span, leverage)), factor.codes, factor.size)
@@ -171,9 +169,7 @@ class MemoryRegression(Regression):
         labels = self.factor(cluster).labels
         return {term: labels[at.clusters[0]] for term, at in found.items() if at and len(at.clusters) == 1}
 
-    def blocks(self, cluster: Grouping) -> "ClusterBlocks | None":
-        from panelwise.absorb.basis import dummy_basis
-        from panelwise.estimate.blocks import RowBlocks, is_narrow
+    def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
 
         if cluster not in self._blocks:
             nested, free = ([self._census.effects[e] for e in part] for part in self._census.split_by_nesting(cluster))
@@ -185,8 +181,7 @@ class MemoryRegression(Regression):
         return self._blocks[cluster]
 
     @cached_property
-    def effects_hat(self) -> "EffectsHat":
-        from panelwise.absorb.hat import EffectsHat
+    def effects_hat(self) -> EffectsHat:
 
         assert self.absorber is not None
         return EffectsHat(self.absorber)
@@ -195,12 +190,10 @@ class MemoryRegression(Regression):
         """Multiply by I - H, in place."""
         if self.absorber is not None:
             self.absorber.residualise(columns)
-        slopes = sum_blocks(lambda span: self.values[span, :-1].T @ columns[span], *columns.shape)
-        for_blocks(lambda s: np.subtract(columns[s], self.values[s, :-1] @ slopes, out=columns[s]), *columns.shape)
+        slopes = sum_chunks(lambda span: self.values[span, :-1].T @ columns[span], *columns.shape)
+        for_chunks(lambda s: np.subtract(columns[s], self.values[s, :-1] @ slopes, out=columns[s]), *columns.shape)
 
     def leverage(self, seed: int = 0) -> Leverage:
-        from panelwise.absorb.inverse import invert
-        from panelwise.absorb.leverage import exact_leverage, projected_leverage
 
         if known := self._leverages.get(None) or self._leverages.get(seed):
             return known
@@ -212,7 +205,7 @@ class MemoryRegression(Regression):
                 exact_leverage(self.absorber.tabs, inverse) if self.absorber and inverse else np.zeros(len(self.values))
             )
             q = self.values[:, :-1]
-            for_blocks(lambda s: np.add(exact[s], np.einsum("ij,ij->i", q[s], q[s]), out=exact[s]), *q.shape)
+            for_chunks(lambda s: np.add(exact[s], np.einsum("ij,ij->i", q[s], q[s]), out=exact[s]), *q.shape)
             estimates = [exact]
         values, *halves = estimates if self.copies is None else (whole / self.copies for whole in estimates)
         return self._leverages.setdefault(seed if halves else None, Leverage(values, halves))
@@ -251,3 +244,13 @@ class MemoryRegression(Regression):
     def predict(self, new: Any) -> pd.Series:
         changes = self.absorber.unidentified_change() if self.absorber else []
         return Predictor(self.terms, self.ols, list(self.fixed_effects().values()), changes)(as_table(new))
+
+
+def in_memory(regression: Regression, feature: str) -> MemoryRegression:
+    """The regression with its rows at hand, or an error that `feature` needs that."""
+    if not isinstance(regression, MemoryRegression):
+        raise PanelwiseError(
+            f"{feature} is not available on a Dask frame. There, panelwise offers iid, HC0, HC1, CR0, CR1 and multiway "
+            "errors, and CR2, CR3 and the cluster bootstraps where the large effects are nested in the clusters."
+        )
+    return regression

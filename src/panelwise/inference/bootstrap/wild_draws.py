@@ -14,8 +14,8 @@ from panelwise.absorb.layout import first_rows
 from panelwise.absorb.sums import group_sums
 from panelwise.design.factors import Factor
 from panelwise.estimate.blocks import ClusterBlocks, Gathered
-from panelwise.estimate.memory import MemoryRegression
-from panelwise.inference.matrix_power import by_factor
+from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.inference.corrections.matrix_power import by_factor
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
 

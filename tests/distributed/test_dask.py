@@ -92,7 +92,7 @@ def test_inference_where_the_large_effects_are_nested(panel, effects, cluster):
 
 
 def test_another_cluster_and_sums_that_are_shuffled(panel, monkeypatch):
-    monkeypatch.setattr("panelwise.distributed.clusters.GATHERED_ROWS", 0)
+    monkeypatch.setattr("panelwise.distributed.census.GATHERED_ROWS", 0)
     spread, local = both("y ~ x | worker + year", panel)
     assert_same(*(fit.with_vcov("CR1", ["firm", "name"]) for fit in (spread, local)), kinds=["CR1"])
     assert_allclose(spread.fixef()["worker"].compute().sort_index(), local.fixef()["worker"], atol=1e-8)

@@ -6,7 +6,7 @@ Each method maps a tail probability to an end of the interval, and a null value 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from panelwise.errors import one_of
 from panelwise.runtime.jit import Array
@@ -39,7 +39,7 @@ class Spread:
 
     @property
     def _bias(self) -> float:
-        return float(ndtri(_share_below(self.draws, self.estimate)))
+        return float(scipy.special.ndtri(_share_below(self.draws, self.estimate)))
 
     @property
     def _is_undefined(self) -> bool:
@@ -50,12 +50,12 @@ class Spread:
         if self._is_undefined:
             return np.full(2, np.nan)
         if self.method == "normal":
-            return self.estimate + ndtri(tails) * self.draws.std(ddof=1)
+            return self.estimate + scipy.special.ndtri(tails) * self.draws.std(ddof=1)
         if self.method == "t":
             return self.estimate - np.quantile(self.draws, tails[::-1]) * self.se
         if self.method == "bca":
-            z = self._bias + ndtri(tails)
-            tails = ndtr(self._bias + z / np.maximum(1 - self.acceleration * z, 1e-12))
+            z = self._bias + scipy.special.ndtri(tails)
+            tails = scipy.special.ndtr(self._bias + z / np.maximum(1 - self.acceleration * z, 1e-12))
         return np.quantile(self.draws, tails)
 
     def pvalue(self, null: float) -> float:
@@ -63,12 +63,12 @@ class Spread:
             return np.nan
         if self.method == "normal":
             spread = self.draws.std(ddof=1)
-            return float(2 * ndtr(-abs(self.estimate - null) / spread)) if spread > 0 else np.nan
+            return float(2 * scipy.special.ndtr(-abs(self.estimate - null) / spread)) if spread > 0 else np.nan
         if self.method == "t":
             return _two_sided(self.draws, (self.estimate - null) / self.se) if self.se > 0 else np.nan
         if self.method == "percentile":
             return _two_sided(self.draws, null)
-        z = ndtri(_share_below(self.draws, null)) - self._bias
+        z = scipy.special.ndtri(_share_below(self.draws, null)) - self._bias
         if not np.isfinite(z) or 1 + self.acceleration * z <= 0:
             return 0.0
-        return float(2 * ndtr(-abs(z / (1 + self.acceleration * z) - self._bias)))
+        return float(2 * scipy.special.ndtr(-abs(z / (1 + self.acceleration * z) - self._bias)))

@@ -12,11 +12,12 @@ from panelwise.absorb.sums import group_sums
 from panelwise.design.formula import Grouping
 from panelwise.errors import TooLargeError
 from panelwise.estimate.blocks import ClusterBlocks
-from panelwise.estimate.memory import MemoryRegression
+from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.products import cross_product
-from panelwise.estimate.regression import Regression
-from panelwise.inference.corrections import corrections_for, is_lost
-from panelwise.inference.covariance import LEVERAGE_ONE, inflation, scores
+from panelwise.estimate.regression import Regression, scores
+from panelwise.inference.corrections.base import is_lost
+from panelwise.inference.corrections.choose import corrections_for
+from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE, inflation
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import batches, generator
@@ -94,7 +95,7 @@ def pairs_draws(regression: Regression, cluster: Grouping | None, reps: int, see
         refit, units = _from_sums(blocks, contrasts), blocks.n_clusters
         step = min(_CELLS // (max(units, blocks.width) * blocks.width), 128)
     else:
-        local = regression.in_memory("A pairs bootstrap by row, or with this many clusters or levels")
+        local = in_memory(regression, "A pairs bootstrap by row, or with this many clusters or levels")
         refit, step = _from_rows(local, cluster, contrasts), min(100_000 // len(local.values), 16)
         units, copies = (local.factor(cluster).size, None) if cluster else (len(local.values), local.copies)
 
@@ -123,7 +124,7 @@ def leave_one_out_shifts(regression: Regression, cluster: Grouping | None) -> tu
     if cluster is not None:
         shifts, lost = corrections_for(regression, cluster).shifts(contrasts)
         return np.where(lost, np.nan, shifts), None, False
-    local = regression.in_memory("Leaving out each row")
+    local = in_memory(regression, "Leaving out each row")
     (leverage, halves), a = local.leverage(), local.values[:, :-1] @ contrasts
     residuals = local.values[:, -1] * inflation(leverage, 1) / (1 if local.copies is None else local.copies)
     lost = is_lost(a**2, contrasts) & (leverage >= LEVERAGE_ONE)[:, None]

@@ -7,7 +7,7 @@ from typing import Any
 
 from panelwise.design.sample import Account, Request
 from panelwise.distributed.cells import CellEffects
-from panelwise.distributed.clusters import DaskCensus
+from panelwise.distributed.census import DaskCensus
 from panelwise.distributed.effects import Effects
 from panelwise.distributed.groups import GroupedEffects
 from panelwise.distributed.rowwise import lazy_series
@@ -26,7 +26,7 @@ def _merge_tallies(parts: Sequence[tuple[Account, float, bool]]) -> tuple[Accoun
     return merge_accounts(accounts), sum(copies), all(numeric)
 
 
-class Rowset:
+class WorkerData:
     """`dropping` picks the sample without singletons or with them; None is the one that the request asks for."""
 
     def __init__(self, source: DaskSource, request: Request, plan: Plan) -> None:

@@ -6,15 +6,22 @@ Each function also returns how much of each vector's squared length lies in thos
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from panelwise.errors import PanelwiseError
-from panelwise.inference.covariance import LEVERAGE_ONE, inflation
 from panelwise.runtime.jit import Array, OutFlags, OutMatrix, Stack, kernel
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 
+LEVERAGE_ONE = 1 - 1e-9
 _ACCURACY = 1e-11
 _SERIES_BELOW = 0.03
 _MOST_STEPS = 2_000
+
+
+def inflation(leverage: Array, power: float) -> Array:
+    """(1 - h)^-power, and zero where h = 1."""
+    below = leverage < LEVERAGE_ONE
+    return np.where(below, 1 - leverage, 1) ** -power * below
 
 
 def by_eigenvalues(hat: Array, x: Array, power: float) -> tuple[Array, Array]:
@@ -90,7 +97,6 @@ def _lanczos_step(hat: Callable[[Array], Array], current: Array, previous: Array
 
 def by_lanczos(hat: Callable[[Array], Array], x: Array, power: float) -> tuple[Array, Array]:
     """For a block too large to form. The recurrence runs twice, so that its vectors need not be stored."""
-    from scipy.linalg import eigh_tridiagonal
 
     length = np.linalg.norm(x, axis=0)
     start = (x / np.where(length > 0, length, 1), np.zeros(x.shape), np.zeros(x.shape[1]))
@@ -105,7 +111,9 @@ def by_lanczos(hat: Callable[[Array], Array], x: Array, power: float) -> tuple[A
             alphas.append(alpha)
             betas.append(beta)
         for j in sorted(unsettled):
-            values, vectors = eigh_tridiagonal(np.array(alphas)[:, j], np.array(betas)[:-1, j], lapack_driver="stev")
+            values, vectors = scipy.linalg.eigh_tridiagonal(
+                np.array(alphas)[:, j], np.array(betas)[:-1, j], lapack_driver="stev"
+            )
             weights = vectors @ (inflation(values, power) * vectors[0])
             if np.linalg.norm(weights - mixture[: len(weights), j]) <= 10 * _ACCURACY * np.hypot(
                 np.linalg.norm(weights), 1

@@ -4,16 +4,16 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from panelwise.absorb.inverse import dummies
 from panelwise.absorb.layout import Layout, first_rows
 from panelwise.absorb.sums import group_sums
 from panelwise.design.formula import Grouping
 from panelwise.errors import TooLargeError
-from panelwise.estimate.memory import MemoryRegression
-from panelwise.inference.corrections import Corrections, is_lost, satterthwaite
-from panelwise.inference.matrix_power import by_eigenvalues, by_lanczos
+from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.inference.corrections.base import Corrections, Moments, is_lost
+from panelwise.inference.corrections.matrix_power import by_eigenvalues, by_lanczos
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import batches
@@ -72,28 +72,28 @@ class WideCorrections(Corrections):
         adjusted, mass = self.adjust(self._q @ contrasts, 1)
         return self._sums(adjusted, self._residuals), is_lost(mass, contrasts)
 
-    def _bias_reducing_weights(self, contrasts: Array) -> tuple[Array, Array]:
+    def _corrected_weights(self, contrasts: Array, power: float) -> tuple[Array, Array]:
         if self._cluster.size > MAX_CR2_CLUSTERS:
             raise TooLargeError(
                 f"CR2 is limited to {MAX_CR2_CLUSTERS:,} clusters when a large effect is not nested in them, and there "
                 f"are {self._cluster.size:,}. Use vcov='CR3' or 'CR1'."
             )
-        return self.adjust(self._q @ contrasts, 0.5)
+        return self.adjust(self._q @ contrasts, power)
 
-    def bias_reduced(self, contrasts: Array) -> tuple[Array, Array, Array]:
-        adjusted, mass = self._bias_reducing_weights(contrasts)
+    def moments(self, contrasts: Array, power: float) -> Moments:
+        adjusted, mass = self._corrected_weights(contrasts, power)
         scores = self._sums(adjusted, self._residuals)
         moments = [self._moments(column[:, None]) for column in adjusted.T]
         trace, variance = np.array([[mean[0, 0], variance] for mean, variance in moments]).T
-        return scores.T @ scores, satterthwaite(trace, variance / 2), is_lost(mass, contrasts)
+        return Moments(scores.T @ scores, trace, variance / 2, is_lost(mass, contrasts))
 
     def _joint_moments(self, contrasts: Array) -> tuple[Array, float]:
-        return self._moments(self._bias_reducing_weights(contrasts)[0])
+        return self._moments(self._corrected_weights(contrasts, 0.5)[0])
 
     def _loadings(self, weights: Array) -> tuple[Any, Any, Array]:
         """By cluster: the parts of B'HB from the largest effect, the other effects and the regressors."""
         columns = dummies(self._cluster.codes[None], self._cluster.size, weights)
-        means, others = (sparse.csr_array(part.T) for part in self._regression.effects_hat.loadings(columns))
+        means, others = (scipy.sparse.csr_array(part.T) for part in self._regression.effects_hat.loadings(columns))
         return means, others, self._sums(self._q, weights)
 
     def _moments(self, adjusted: Array) -> tuple[Array, float]:

@@ -1,0 +1,33 @@
+"""Reasons to doubt a result, which stay with the numbers that they concern."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from panelwise.errors import warn
+
+
+@dataclass(frozen=True)
+class Caution:
+    text: str
+    terms: tuple[str, ...] | None = None
+    """Those that it concerns; None for all."""
+    voids: bool = False
+    """No p-value of these terms can be trusted, so a table gives them no stars."""
+    is_mild: bool = False
+    """Shown with the result, without a warning."""
+
+    def concerns(self, terms: Collection[str]) -> bool:
+        return self.terms is None or any(term in terms for term in self.terms)
+
+    @property
+    def line(self) -> str:
+        return f"{'Note' if self.is_mild else 'Warning'}: {self.text}"
+
+
+def sentences(cautions: Iterable[Caution]) -> list[str]:
+    return list(dict.fromkeys(caution.text for caution in cautions))
+
+
+def announce(cautions: Iterable[Caution]) -> None:
+    for text in sentences(caution for caution in cautions if not caution.is_mild):
+        warn(text)

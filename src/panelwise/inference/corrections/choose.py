@@ -1,0 +1,14 @@
+"""The cheapest exact route to a design's corrections."""
+
+from panelwise.design.formula import Grouping
+from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.regression import Regression
+from panelwise.inference.corrections.base import Corrections
+from panelwise.inference.corrections.narrow import NarrowCorrections
+from panelwise.inference.corrections.wide import WideCorrections
+
+
+def corrections_for(regression: Regression, cluster: Grouping) -> Corrections:
+    if (blocks := regression.blocks(cluster)) is not None:
+        return NarrowCorrections(blocks)
+    return WideCorrections(in_memory(regression, "A large effect that is not nested in the clusters"), cluster)

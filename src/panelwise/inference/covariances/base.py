@@ -1,0 +1,172 @@
+"""What a kind of covariance is, and what it gives.
+
+A kind works in the coordinates of Q, where the bread is the identity. To add one, subclass `Kind` in a file of its
+own, and name it in `table`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from panelwise.design.formula import Grouping, grouping_name
+from panelwise.errors import PanelwiseError, listed
+from panelwise.estimate.regression import Regression
+from panelwise.inference.cautions import Caution
+from panelwise.inference.influence import few_clusters
+from panelwise.inference.sampling import Reference, Sampling, restricted_variance
+from panelwise.inference.small_sample import Counts, count
+from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import serial_blas
+
+_VANISHING = 1e-16
+
+
+class Kind(ABC):
+    """A small immutable value."""
+
+    name: ClassVar[str]
+    is_clustered: ClassVar[bool] = False
+    """Whether the clusters give its degrees of freedom, and take nested effects out of K."""
+    reads_clusters: ClassVar[bool] = False
+    has_factor: ClassVar[bool] = True
+    """False for HC0 and CR0, whose bootstraps are studentised without a small-sample factor too."""
+    dof_rule: ClassVar[str | None] = None
+    """Whose degrees of freedom, where they differ by term."""
+
+    def check(self, choice: "Choice") -> None:  # noqa: B027
+        """Refuse a choice that lacks what this kind needs."""
+
+    def describe(self, choice: "Choice") -> str:
+        by = " and ".join(map(grouping_name, choice.clusters))
+        return f"{self.name}, clustered by {by}" if self.is_clustered and by else self.name
+
+    @abstractmethod
+    def estimate(self, regression: Regression, choice: "Choice") -> "Covariance": ...
+
+    def variance(self, covariance: "Covariance", rows: Array) -> Array:
+        return restricted_variance(rows, covariance.matrix)
+
+    def reference(self, covariance: "Covariance", rows: Array) -> Reference:
+        return Reference(float(covariance.counts.df))
+
+    def costly_cautions(self, covariance: "Covariance") -> list[Caution]:
+        clusters = covariance.choice.clusters
+        return few_clusters(covariance.regression, clusters) if clusters else []
+
+
+@dataclass(frozen=True)
+class Choice:
+    kind: Kind
+    clusters: tuple[Grouping, ...] = ()
+    ssc: str = "reghdfe"
+    seed: int = 0
+
+    @property
+    def counted_clusters(self) -> tuple[Grouping, ...]:
+        """The clusters that bear on K, q and the degrees of freedom."""
+        return self.clusters if self.kind.is_clustered else ()
+
+    def counts(self, regression: Regression) -> Counts:
+        return count(regression.census(), regression.ols.k, self.ssc, self.counted_clusters)
+
+    def using(self, kind: Kind, clusters: Sequence[Grouping] | None = None) -> "Choice":
+        return replace(self, kind=kind, clusters=self.clusters if clusters is None else tuple(clusters))
+
+    def require_clusters(self, feature: str) -> None:
+        if not self.clusters:
+            raise PanelwiseError(f"{feature} needs clusters: give cluster='column'.")
+
+    def only_cluster(self, feature: str) -> Grouping:
+        self.require_clusters(feature)
+        if len(self.clusters) > 1:
+            raise PanelwiseError(
+                f"{feature} is defined for one cluster variable, and this fit has {len(self.clusters)}. Choose one, "
+                f"as in with_vcov('CR1', cluster={grouping_name(self.clusters[0])!r}); multiway clustering has "
+                "CR0 and CR1, and two-way clustering CR3 too."
+            )
+        return self.clusters[0]
+
+
+@dataclass(eq=False, kw_only=True)
+class Covariance(Sampling):
+    regression: Regression
+    choice: Choice
+    counts: Counts
+    """With the q and df that were used."""
+    parts: tuple[Array, ...]
+    """What `matrix` is made from, before any repair. Each is a quadratic function of the outcome."""
+    approximation: str | None = None
+
+    @classmethod
+    def of(cls, regression: Regression, choice: Choice, counts: Counts, unscaled: Array) -> "Covariance":
+        """q × `unscaled`, on the degrees of freedom in `counts`."""
+        ols, matrix = regression.ols, counts.q * (unscaled + unscaled.T) / 2
+        return cls(
+            terms=ols.terms,
+            coef=ols.coef,
+            matrix=matrix.copy(),
+            dof=np.full(ols.k, float(counts.df)),
+            regression=regression,
+            choice=choice,
+            counts=counts,
+            parts=(matrix,),
+        )
+
+    @property
+    def description(self) -> str:
+        return self.choice.kind.describe(self.choice) + " (approximate)" * bool(self.approximation)
+
+    def variance(self, rows: Array) -> Array:
+        return self.choice.kind.variance(self, rows)
+
+    @serial_blas
+    def reference(self, rows: Array) -> Reference:
+        if np.count_nonzero(rows) > 1:
+            return self.choice.kind.reference(self, rows)
+        term = np.flatnonzero(rows)[0]
+        return Reference(float(self.dof[term]), 1.0 if self.scale is None else float(self.scale[term] ** 2))
+
+    @cached_property
+    def all_cautions(self) -> list[Caution]:
+        with serial_blas:
+            return self.cautions + self.choice.kind.costly_cautions(self)
+
+    def blank(self, which: Array) -> None:
+        self.matrix[which], self.matrix[:, which] = np.nan, np.nan
+
+
+def sandwich(regression: Regression, meat: Array) -> Array:
+    """From the coordinates of Q to those of the terms."""
+    return regression.ols.transform @ meat @ regression.ols.transform.T
+
+
+def classical(regression: Regression, counts: Counts) -> Array:
+    """M u'u/(N - K)."""
+    return sandwich(regression, np.eye(regression.ols.k)) * regression.rss / (counts.N - counts.K)
+
+
+def _blank_vanished(result: Covariance) -> None:
+    """A variance of zero would print as certainty, so it becomes NaN."""
+    regression, variances = result.regression, result.matrix.diagonal().copy()
+    if regression.rss <= (1e-4 * regression.ols.outcome_noise) ** 2 + 1e-26 * regression.ols.tss:
+        result.cautions.append(Caution("The model fits the outcome exactly, so there are no standard errors."))
+        result.blank(np.ones(regression.ols.k, bool))
+        return
+    floor = _VANISHING * classical(regression, result.counts).diagonal()
+    for fault, which in {"zero": np.abs(variances) <= floor, "negative": variances < -floor}.items():
+        if terms := result.named(which):
+            text = f"The {result.choice.kind.name} variance of {listed(terms)} is {fault}, so it is shown as NaN."
+            result.cautions.append(Caution(text, terms, voids=True))
+            result.blank(which)
+
+
+def estimate(regression: Regression, choice: Choice) -> Covariance:
+    choice.kind.check(choice)
+    regression.check_clusters(choice.clusters)
+    result = choice.kind.estimate(regression, choice)
+    _blank_vanished(result)
+    return result

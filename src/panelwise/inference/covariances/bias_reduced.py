@@ -1,0 +1,36 @@
+"""CR2 (Bell and McCaffrey 2002; Pustejovsky and Tipton 2018)."""
+
+from dataclasses import dataclass
+
+from panelwise.estimate.regression import Regression
+from panelwise.inference.corrections.choose import corrections_for
+from panelwise.inference.covariances.base import Choice, Covariance, Kind
+from panelwise.inference.influence import essential_clusters
+from panelwise.inference.sampling import Reference
+from panelwise.runtime.jit import Array
+
+
+@dataclass(frozen=True)
+class CR2(Kind):
+    """CR0 with (I - H_gg)^(-1/2) u_g for u_g, on Satterthwaite's degrees of freedom."""
+
+    name, is_clustered, reads_clusters, dof_rule = "CR2", True, True, "Satterthwaite"
+
+    def check(self, choice: Choice) -> None:
+        choice.only_cluster("vcov='CR2'")
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        counts, cluster = choice.counts(regression)._replace(q=1.0), choice.clusters[0]
+        moments = corrections_for(regression, cluster).moments(regression.ols.transform.T, 0.5)
+        result = Covariance.of(regression, choice, counts, moments.meat)
+        result.dof = moments.dof
+        result.cautions += essential_clusters(regression, cluster, moments.lost)
+        return result
+
+    def reference(self, covariance: Covariance, rows: Array) -> Reference:
+        """The approximate Hotelling test: (η - q + 1)/η × Wald/q has the law F(q, η - q + 1)."""
+        regression = covariance.regression
+        contrasts = (rows @ regression.ols.transform).T
+        eta = corrections_for(regression, covariance.choice.clusters[0]).hotelling_dof(contrasts)
+        dof = eta - len(rows) + 1
+        return Reference(dof, dof / eta)

@@ -1,0 +1,67 @@
+"""CR0 and CR1 (Liang and Zeger 1986), also by several cluster variables (Cameron, Gelbach and Miller 2011)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from panelwise.design.formula import Grouping
+from panelwise.estimate.regression import Regression, scores
+from panelwise.inference.cautions import Caution
+from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.influence import lost_identification
+from panelwise.runtime.jit import Array
+
+
+def intersections(clusters: Sequence[Grouping]) -> Iterator[tuple[int, Grouping]]:
+    """The signed terms of multiway clustering. The cluster variables themselves come first."""
+    for size in range(1, len(clusters) + 1):
+        for subset in combinations(clusters, size):
+            yield (1 if size % 2 else -1), tuple(dict.fromkeys(name for cluster in subset for name in cluster))
+
+
+def without_negative_eigenvalues(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+@dataclass(frozen=True)
+class CR1(Kind):
+    """V = q M (Σ s_g s_g') M, with s_g = X̃_g'u_g and q = G/(G - 1) × (N - 1)/(N - K)."""
+
+    name, is_clustered, reads_clusters = "CR1", True, True
+
+    def check(self, choice: Choice) -> None:
+        choice.require_clusters(f"vcov={self.name!r}")
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        counts = choice.counts(regression)
+        counts = counts if self.has_factor else counts._replace(q=1.0)
+        meats = []
+        for sign, joint in intersections(choice.clusters):
+            gram, _ = regression.cluster_gram(joint, scores)
+            meats.append(sign * gram[:-1, :-1])
+        result = Covariance.of(regression, choice, counts, sandwich(regression, np.sum(meats, axis=0)))
+        for cluster in choice.clusters:
+            lost = {term: [label] for term, label in regression.confined_terms(cluster).items()}
+            result.cautions += lost_identification(regression, cluster, lost)
+        if len(meats) > 1 and regression.ols.k:
+            _repair(result, meats)
+        return result
+
+
+class CR0(CR1):
+    name, has_factor = "CR0", False
+
+
+def _repair(result: Covariance, meats: Sequence[Array]) -> None:
+    spectrum = np.linalg.eigvalsh(np.sum(meats, axis=0))
+    if spectrum[0] >= -1e-12 * np.abs(spectrum).max():
+        return
+    result.matrix = without_negative_eigenvalues(result.matrix)
+    text = (
+        "The multiway covariance has negative eigenvalues, which were set to zero (Cameron, Gelbach and Miller "
+        "2011). This is a sign of too few clusters; the repaired errors depend on the regressors' units."
+    )
+    result.cautions.append(Caution(text))

@@ -1,0 +1,27 @@
+"""CR3, the cluster jackknife (MacKinnon, Nielsen and Webb 2023)."""
+
+from dataclasses import dataclass
+
+from panelwise.estimate.regression import Regression
+from panelwise.inference.corrections.choose import corrections_for
+from panelwise.inference.covariances.base import Choice, Covariance, Kind
+from panelwise.inference.influence import essential_clusters
+
+
+@dataclass(frozen=True)
+class CR3(Kind):
+    """V = (G - 1)/G × Σ (b₍g₎ - b)(b₍g₎ - b)', on G - 1 degrees of freedom."""
+
+    name, is_clustered, reads_clusters = "CR3", True, True
+
+    def check(self, choice: Choice) -> None:
+        choice.only_cluster("vcov='CR3'")
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        cluster = choice.clusters[0]
+        g = regression.census().n_clusters(cluster)
+        counts = choice.counts(regression)._replace(q=(g - 1) / g, df=g - 1)
+        shifts, lost = corrections_for(regression, cluster).shifts(regression.ols.transform.T)
+        result = Covariance.of(regression, choice, counts, shifts.T @ shifts)
+        result.cautions += essential_clusters(regression, cluster, lost)
+        return result

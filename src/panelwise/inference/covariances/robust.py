@@ -1,0 +1,75 @@
+"""Independent errors of any variance: HC0 to HC3 (White 1980; MacKinnon and White 1985)."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.products import cross_product
+from panelwise.estimate.regression import Chunk, Regression
+from panelwise.inference.cautions import Caution
+from panelwise.inference.corrections.matrix_power import inflation
+from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.runtime.jit import Array
+
+
+def _meat(power: int, rows: Chunk) -> Array:
+    """Σ ψ qq', with ψ = u²/(1 - h)^power."""
+    psi = rows.residuals**2
+    if rows.copies is not None:
+        psi /= rows.copies
+    if rows.leverage is not None:
+        psi *= inflation(rows.leverage, power)
+    return cross_product(rows.values, psi)[:-1, :-1]
+
+
+@dataclass(frozen=True)
+class HC1(Kind):
+    """V = N/(N - K) × M (Σ u² x̃x̃') M."""
+
+    name = "HC1"
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        counts = choice.counts(regression)
+        counts = counts if self.has_factor else counts._replace(q=1.0)
+        meat = regression.row_total(partial(_meat, 0))
+        return Covariance.of(regression, choice, counts, sandwich(regression, meat))
+
+
+class HC0(HC1):
+    name, has_factor = "HC0", False
+
+
+@dataclass(frozen=True)
+class HC2(Kind):
+    """V = M (Σ u²/(1 - h) x̃x̃') M."""
+
+    name = "HC2"
+    power: ClassVar[int] = 1
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        counts = choice.counts(regression)._replace(q=1.0)
+        local = in_memory(regression, self.name)
+        leverage = local.leverage(choice.seed)
+
+        def matrix_for(h: Array) -> Array:
+            return sandwich(local, local.row_total(partial(_meat, self.power), h))
+
+        result = Covariance.of(regression, choice, counts, matrix_for(leverage.values))
+        if leverage.halves:
+            ratios = [matrix_for(half).diagonal() / result.matrix.diagonal() for half in leverage.halves]
+            error = np.abs(np.sqrt(ratios) - 1).max(initial=0)
+            result.approximation = (
+                f"{self.name} is approximate: leverage comes from random projections (seed {choice.seed}), "
+                f"which leaves an error of about {100 * error:.2g}% in the standard errors."
+            )
+            result.cautions.append(Caution(result.approximation))
+        return result
+
+
+class HC3(HC2):
+    """V = M (Σ u²/(1 - h)² x̃x̃') M."""
+
+    name, power = "HC3", 2

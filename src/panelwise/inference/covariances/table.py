@@ -1,0 +1,46 @@
+"""The kinds of covariance by name, and the reading of a user's choice."""
+
+from collections.abc import Mapping, Sequence
+
+from panelwise.design.formula import Grouping, parse_clusters
+from panelwise.errors import PanelwiseError, one_of
+from panelwise.inference.covariances.base import Choice, Kind
+from panelwise.inference.covariances.bias_reduced import CR2
+from panelwise.inference.covariances.clustered import CR0, CR1
+from panelwise.inference.covariances.iid import Iid
+from panelwise.inference.covariances.jackknife import CR3
+from panelwise.inference.covariances.moulton import Moulton
+from panelwise.inference.covariances.robust import HC0, HC1, HC2, HC3
+from panelwise.inference.small_sample import CONVENTIONS
+
+KINDS: dict[str, Kind] = {
+    kind.name: kind for kind in (Iid(), HC0(), HC1(), HC2(), HC3(), CR0(), CR1(), CR2(), CR3(), Moulton())
+}
+_PEERS_NAMES = {"hetero": "HC1", "robust": "HC1", "crv1": "CR1", "crv3": "CR3"}
+
+Clusters = str | Sequence[str] | None
+Vcov = str | Mapping[str, str] | Kind | None
+
+
+def _kind(vcov: str | Kind | None, clusters: Sequence[Grouping]) -> Kind:
+    if isinstance(vcov, Kind):
+        return vcov
+    if vcov is None:
+        return CR1() if clusters else Iid()
+    return KINDS[one_of("vcov", _PEERS_NAMES.get(str(vcov).lower(), vcov), KINDS)]
+
+
+def read_choice(
+    vcov: Vcov, cluster: Clusters, ssc: str, columns: Sequence[str], inherited: tuple[Grouping, ...] = ()
+) -> Choice:
+    clusters = inherited if cluster is None else parse_clusters(cluster, columns)
+    if isinstance(vcov, Mapping):
+        if len(vcov) != 1:
+            raise PanelwiseError(f"A vcov dictionary has one entry, such as {{'CRV1': 'firm'}}; got {vcov!r}.")
+        ((vcov, named),) = vcov.items()
+        if cluster is not None and set(parse_clusters(named, columns)) != set(clusters):
+            raise PanelwiseError(f"vcov names the clusters {named!r}, but cluster is {cluster!r}. Give one of them.")
+        clusters = parse_clusters(named, columns)
+    choice = Choice(_kind(vcov, clusters), clusters, one_of("ssc", ssc, CONVENTIONS))
+    choice.kind.check(choice)
+    return choice

@@ -1,0 +1,70 @@
+"""How estimates vary between samples: all that tests and intervals need to know."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from panelwise.inference.cautions import Caution
+from panelwise.inference.distributions import critical_value, two_sided_p
+from panelwise.runtime.jit import Array
+
+
+class Reference(NamedTuple):
+    """For q restrictions, `factor` × Wald/q has the law F(q, `dof`)."""
+
+    dof: float
+    factor: float = 1.0
+
+
+@dataclass(eq=False, kw_only=True)
+class Sampling:
+    terms: tuple[str, ...]
+    coef: Array
+    matrix: Array
+    dof: Array
+    scale: Array | None = None
+    """By term, what multiplies the t statistic before it is referred to Student's law."""
+    cautions: list[Caution] = field(default_factory=list)
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(self.matrix.diagonal())
+
+    @property
+    def _scaled_se(self) -> Array:
+        return self.se if self.scale is None else self.se / self.scale
+
+    def pvalues(self) -> Array:
+        return two_sided_p(self.coef / self._scaled_se, self.dof)
+
+    def intervals(self, level: float) -> Array:
+        margin = critical_value(level, self.dof) * self._scaled_se
+        return np.column_stack([self.coef - margin, self.coef + margin])
+
+    def variance(self, rows: Array) -> Array:
+        return restricted_variance(rows, self.matrix)
+
+    def reference(self, rows: Array) -> Reference:
+        return Reference(float(self.dof[0]))
+
+    @property
+    def all_cautions(self) -> list[Caution]:
+        """With those that cost a pass over the rows, and so wait until they are shown."""
+        return self.cautions
+
+    def named(self, which: Array) -> tuple[str, ...]:
+        return tuple(self.terms[term] for term in np.flatnonzero(which))
+
+    def cautions_for(self, rows: Array) -> list[Caution]:
+        involved = self.named(np.abs(rows).sum(axis=0))
+        return [caution for caution in self.all_cautions if caution.concerns(involved)]
+
+
+def restricted_variance(rows: Array, vcov: Array) -> Array:
+    """RVR', NaN only if a coefficient that it involves has no variance, or if nothing is left of it."""
+    used = rows.any(axis=0)
+    rows, vcov = rows[:, used], vcov[np.ix_(used, used)]
+    variance = rows @ vcov @ rows.T
+    cancelled = variance.diagonal() <= 1e-14 * (rows**2 @ vcov.diagonal())
+    return variance * np.nan if cancelled.any() else variance
