@@ -1,0 +1,73 @@
+"""Every name, argument, flag and JSON key of a release is still there."""
+
+import inspect
+import json
+from functools import reduce
+from pathlib import Path
+
+import pytest
+import typer
+
+import panelwise as pw
+from panelwise.cli import main
+from panelwise.cli.commands import app
+
+RELEASES = json.loads((Path(__file__).parent / "released.json").read_text())
+ENTRIES = [(owner, names) for surface in RELEASES.values() for owner, names in surface.items()]
+FORMULA = "y ~ treated + x | firm + year"
+ARGUMENTS = {
+    "fit": [FORMULA],
+    "gmm": ["y ~ x | firm"],
+    "audit": [FORMULA, "--term", "x", "-c", "state", "--reps", "50"],
+}
+
+
+@pytest.fixture(scope="module")
+def objects():
+    data = pw.studies.policy_panel()
+    fit = pw.feols(FORMULA, data, cluster="state")
+    return {
+        "pw": pw,
+        "fit": fit,
+        "gmm": pw.singleton_gmm("y ~ x | firm", data),
+        "audit": fit.audit("x", reps=50),
+        "diagnosis": fit.diagnose("x"),
+        "wild": fit.wild_bootstrap("x", reps=9),
+        "bootstrap": fit.bootstrap(reps=9),
+        "jackknife": fit.jackknife(),
+        "test": fit.test("x"),
+        "delta": fit.delta("x"),
+        "table": pw.etable(fit),
+    }
+
+
+def entries(*, of_commands):
+    chosen = [entry for entry in ENTRIES if entry[0].startswith("panelwise ") == of_commands]
+    return pytest.mark.parametrize(("owner", "names"), chosen, ids=[owner for owner, _ in chosen])
+
+
+@entries(of_commands=False)
+def test_members_and_arguments(objects, owner, names):
+    root, *path = owner.split(".")
+    found = reduce(getattr, path, objects[root])
+    if names and names[0].startswith("."):
+        assert [name for name in names if not hasattr(found, name[1:])] == []
+        return
+    signature = inspect.signature(found)
+    positional = [name for name in names if not name.startswith("*")]
+    assert list(signature.parameters)[: len(positional)] == positional
+    signature.bind(*positional, **{name[1:]: None for name in names if name.startswith("*")})
+
+
+@entries(of_commands=True)
+def test_flags_and_json_keys(owner, names, tmp_path, capsys):
+    command = owner.split()[1]
+    if owner.endswith("JSON"):
+        pw.studies.policy_panel().to_csv(file := tmp_path / "panel.csv", index=False)
+        with pytest.raises(SystemExit):
+            main([command, str(file), *ARGUMENTS[command], "--format", "json"])
+        present = {f".{key}" for key in json.loads(capsys.readouterr().out)}
+    else:
+        parameters = typer.main.get_command(app).commands[command].params
+        present = {"--help", *(flag for parameter in parameters for flag in parameter.opts + parameter.secondary_opts)}
+    assert set(names) <= present
