@@ -8,14 +8,15 @@ import scipy
 
 from panelwise.absorb import inverse as limits
 from panelwise.absorb.absorber import Absorber
-from panelwise.absorb.inverse import dummies, group_shares, invert, is_sparse
+from panelwise.absorb.inverse import dummies, invert, is_sparse
+from panelwise.absorb.tiles import Tiles
 from panelwise.errors import TooLargeError
 from panelwise.runtime.jit import Array
 
 MAX_SPARSE_LEVELS = 26_000
 
 
-def _too_large(levels: int) -> TooLargeError:
+def too_large(levels: int) -> TooLargeError:
     return TooLargeError(
         f"CR2, CR3 and leave-one-cluster-out results are limited when a large effect is not nested in the clusters: "
         f"the effects other than the largest may have {limits.MAX_CORE:,} levels, or {MAX_SPARSE_LEVELS:,} if few "
@@ -25,29 +26,34 @@ def _too_large(levels: int) -> TooLargeError:
 
 
 class EffectsHat:
-    """H = P + D̃S⁺D̃', where P projects on the pivot's dummies and D̃ = (I - P)D, on rows multiplied by √w."""
+    """H = PP' + D̃S⁺D̃' on rows multiplied by √w. P is an orthonormal basis of the pivot, and D̃ = D - P(P'D)."""
 
-    def __init__(self, absorber: Absorber) -> None:
+    def __init__(self, pivot: Any, others: Any, inverse: Array) -> None:
+        """P and D are sparse, with a row per data row."""
+        self.pivot, self.others, self.inverse = pivot, others, inverse
+        self.shares = scipy.sparse.csr_array(pivot.T.tocsr() @ others)
+
+    @classmethod
+    def of(cls, absorber: Absorber) -> "EffectsHat":
         tabs = absorber.tabs
         too_many = tabs.n_levels > limits.MAX_CORE and (tabs.n_levels > MAX_SPARSE_LEVELS or not is_sparse(tabs))
         inverse = None if too_many else invert(tabs)
         if inverse is None:
-            raise _too_large(tabs.n_levels)
-        self.inverse = inverse.in_full()
-        ranked = np.argsort(inverse.rank)[tabs.n_levels - len(self.inverse) :]
+            raise too_large(tabs.n_levels)
+        full = inverse.in_full()
         root = np.ones(absorber.rows) if absorber.weights is None else np.sqrt(absorber.weights)
         groups = absorber.effects[absorber.pivot]
-        shares, totals = group_shares(tabs)
-        # Scaled so that P = pivot pivot' and D̃ = others - pivot shares.
-        self._pivot = dummies(groups.codes[None], groups.size, root / np.sqrt(totals)[groups.codes])
-        self._others = dummies(tabs.codes, tabs.n_levels, root)[:, ranked]
-        self._shares = (scipy.sparse.diags_array(np.sqrt(totals)) @ shares).tocsr()[:, ranked]
+        pivot = dummies(groups.codes[None], groups.size, root / np.sqrt(absorber.group_weights)[groups.codes])
+        others = dummies(tabs.codes, tabs.n_levels, root)
+        if len(inverse.reciprocals) or len(full) < tabs.n_levels:
+            others = others[:, np.argsort(inverse.rank)[tabs.n_levels - len(full) :]]
+        return cls(pivot, others, full)
 
     def block(self, rows: Array) -> Callable[[Array], Array]:
         """The function x → H[rows, rows] x."""
-        pivot, others = self._pivot[rows], self._others[rows]
+        pivot, others = self.pivot[rows], self.others[rows]
         groups = np.unique(pivot.indices)
-        pivot, shares, inverse = _only(pivot, groups), self._shares[groups], self.inverse
+        pivot, shares, inverse = _only(pivot, groups), self.shares[groups], self.inverse
         levels = np.unique(shares.indices)
         if 2 * len(levels) < len(inverse):
             others, shares, inverse = _only(others, levels), _only(shares, levels), inverse[np.ix_(levels, levels)]
@@ -60,10 +66,28 @@ class EffectsHat:
 
         return multiply
 
-    def loadings(self, columns: Any) -> tuple[Any, Any]:
-        """For sparse columns B, the pair (V, E) with B'HB = V'V + E'S⁺E."""
-        means = self._pivot.T @ columns
-        return means, self._others.T @ columns - self._shares.T @ means
+    def loadings(self, rows: Any) -> tuple[Any, Any]:
+        """For a sparse B', the pair (V, E) with B'HB = VV' + ES⁺E'."""
+        means = rows @ self.pivot
+        return means, rows @ self.others - means @ self.shares
+
+    def squared_norm(self, rows: Any, slopes: Array, meets_pivot: bool) -> float:
+        """‖VV' + ES⁺E' + FF'‖² for a sparse B' and F = `slopes`, from products of the size of S.
+
+        Without `meets_pivot`, B is known to be orthogonal to P. E is never formed: for a single row it is as wide
+        as that row's whole group.
+        """
+        direct = rows @ self.others
+        ee, ef, total = Tiles(direct).gram(), direct.T @ slopes, float(((slopes.T @ slopes) ** 2).sum())
+        if meets_pivot:
+            means = rows @ self.pivot
+            vv, vf, va = means.T @ means, means.T @ slopes, means.T @ direct
+            ve = va - vv @ self.shares
+            ee -= (va.T @ self.shares + self.shares.T @ ve).toarray()
+            ef -= self.shares.T @ vf
+            total += (vv.data**2).sum() + 2 * (vf**2).sum() + 2 * (Tiles(ve).gram() * self.inverse).sum()
+        solved = self.inverse @ ee
+        return total + np.einsum("ij,ji->", solved, solved) + 2 * (ef * (self.inverse @ ef)).sum()
 
 
 def _only(matrix: Any, columns: Array) -> Any:

@@ -184,7 +184,7 @@ class MemoryRegression(Regression):
     def effects_hat(self) -> EffectsHat:
 
         assert self.absorber is not None
-        return EffectsHat(self.absorber)
+        return EffectsHat.of(self.absorber)
 
     def residualise(self, columns: Array) -> None:
         """Multiply by I - H, in place."""

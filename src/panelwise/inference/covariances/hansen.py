@@ -1,0 +1,65 @@
+"""The jackknife with the scale and degrees of freedom of Hansen (2025)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelwise.errors import PanelwiseError, listed
+from panelwise.estimate.regression import Regression
+from panelwise.inference.cautions import Caution
+from panelwise.inference.corrections.base import Moments
+from panelwise.inference.corrections.choose import moments_for
+from panelwise.inference.covariances.base import Choice, Covariance, Kind
+from panelwise.inference.influence import essential_clusters
+from panelwise.inference.sampling import Reference
+from panelwise.runtime.jit import Array
+
+
+def hansen_scale(moments: Moments, contrasts: Array) -> Array:
+    """scale² = tr(P)/a'a."""
+    return np.sqrt(moments.trace / (contrasts**2).sum(axis=0))
+
+
+def _jackknife(regression: Regression, choice: Choice, contrasts: Array) -> Moments:
+    return moments_for(regression, choice.clusters[0] if choice.clusters else None, contrasts, 1)
+
+
+@dataclass(frozen=True)
+class Hansen(Kind):
+    """v² = Σ (b - b₍g₎)², and scale × b/v has Student's law on K = tr(P)²/‖P‖² degrees of freedom."""
+
+    name, is_clustered, reads_clusters, dof_rule = "hansen", True, True, "Hansen's K"
+
+    def check(self, choice: Choice) -> None:
+        if choice.clusters:
+            choice.only_cluster("Hansen's jackknife")
+
+    def describe(self, choice: Choice) -> str:
+        return super().describe(choice).replace(self.name, "Hansen's jackknife", 1)
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        counts, contrasts = choice.counts(regression)._replace(q=1.0), regression.ols.transform.T
+        moments = _jackknife(regression, choice, contrasts)
+        result = Covariance.of(regression, choice, counts, moments.meat)
+        result.dof, result.scale = moments.dof, hansen_scale(moments, contrasts)
+        lost = moments.lost.any(axis=0)
+        if terms := result.named(lost):
+            result.blank(lost)
+            result.dof[lost] = result.scale[lost] = np.nan
+            unit = "cluster" if choice.clusters else "row"
+            advice = " worst_case() says how noisy that cluster may be for the effect to stay significant."
+            text = f"Hansen's jackknife is NaN for {listed(terms)}, which one {unit} alone identifies."
+            result.cautions += (
+                essential_clusters(regression, choice.clusters[0], moments.lost) if choice.clusters else []
+            )
+            result.cautions.append(Caution(text + advice * bool(choice.clusters), terms, voids=True))
+        return result
+
+    def reference(self, covariance: Covariance, rows: Array) -> Reference:
+        if len(rows) > 1:
+            raise PanelwiseError(
+                "Hansen's jackknife tests one restriction at a time. For a joint test, use vcov='CR2'."
+            )
+        contrast = (rows @ covariance.regression.ols.transform).T
+        moments = _jackknife(covariance.regression, covariance.choice, contrast)
+        return Reference(float(moments.dof[0]), float(hansen_scale(moments, contrast)[0] ** 2))
