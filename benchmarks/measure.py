@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from panels import DESIGNS
+from panels import DESIGNS, DESIGNS_OF_PAPERS
 
 import panelwise as pw
 
@@ -21,7 +21,7 @@ MILLION = 1_000_000
 
 
 def panel(name: str, rows: int = MILLION) -> tuple[pd.DataFrame, str, str]:
-    generate, formula, cluster = DESIGNS[name]
+    generate, formula, cluster = (DESIGNS | DESIGNS_OF_PAPERS)[name]
     return generate(rows), formula, cluster
 
 

@@ -11,6 +11,9 @@ from panelwise.errors import PanelwiseError, PanelwiseWarning
 if TYPE_CHECKING:
     from panelwise import studies
     from panelwise.api import feols, singleton_gmm
+    from panelwise.inference.covariances.conley import Conley
+    from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
+    from panelwise.inference.covariances.newey_west import NeweyWest
     from panelwise.io.files import read
     from panelwise.resampling import bootstrap, jackknife
     from panelwise.results.audit import Audit
@@ -21,8 +24,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Audit",
+    "Conley",
+    "DriscollKraay",
     "Fit",
     "GmmFit",
+    "NeweyWest",
     "PanelwiseError",
     "PanelwiseWarning",
     "bootstrap",
@@ -38,8 +44,11 @@ __all__ = [
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "Audit": "results.audit",
+    "Conley": "inference.covariances.conley",
+    "DriscollKraay": "inference.covariances.driscoll_kraay",
     "Fit": "results.fit",
     "GmmFit": "results.gmm",
+    "NeweyWest": "inference.covariances.newey_west",
     "bootstrap": "resampling",
     "coefplot": "side_by_side",
     "etable": "side_by_side",

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from panelwise.design.calendar import PanelIds
 from panelwise.design.formula import find_column, parse_formula
 from panelwise.design.sample import Request
 from panelwise.design.table import Data, Table, as_table, is_dask
@@ -53,18 +54,21 @@ def feols(
     weights_type: str = "aweights",
     singletons: str = "drop",
     ssc: str = "reghdfe",
+    panel: PanelIds = None,
 ) -> Fit:
     """Least squares with absorbed fixed effects: b = (X̃'WX̃)⁻¹X̃'Wỹ, where ~ marks the effects partialled out.
 
     Args:
         formula: such as "log(wage) ~ union + C(occ) | worker + firm^year". It is Python code: trust it as such.
         data: a pandas, Polars, Arrow or Dask table, or a file's path. It is never changed.
-        vcov: "iid", "HC0" to "HC3", "CR0" to "CR3" or "moulton". By default "CR1" with `cluster`, else "iid".
+        vcov: "iid", "HC0" to "HC3", "CR0" to "CR3", "hansen", "moulton", "NW", "DK", or a `NeweyWest`,
+            `DriscollKraay` or `Conley`. By default "CR1" with `cluster`, else "iid".
         cluster: a column, "a^b", or a list of them.
         weights: a column.
         weights_type: "aweights" (analytic) or "fweights" (each row stands for that many).
         singletons: "drop" or "keep".
         ssc: whose small-sample factors to use: "reghdfe", "fixest", "areg", "xtreg", "exact" or "none".
+        panel: the columns of the unit and of time, for lags and for errors that depend on time.
 
     >>> fit = pw.feols("y ~ treated + x | firm + year", data, cluster="state")
     >>> round(float(fit.coef()["x"]), 1)
@@ -74,9 +78,16 @@ def feols(
     singletons = one_of("singletons", singletons, ("drop", "keep"))
     source = _source(data, formula)
     parsed = parse_formula(formula, source.columns)
-    choice = read_choice(vcov, cluster, ssc, source.columns)
+    choice = read_choice(vcov, cluster, ssc, panel, source.columns)
     weights = None if weights is None else find_column(weights, source.columns)
-    request = Request(parsed, choice.clusters, weights, frequency and weights is not None, singletons)
+    request = Request(
+        parsed,
+        choice.clusters,
+        weights,
+        frequency and weights is not None,
+        singletons,
+        tuple(choice.kind.columns(choice)),
+    )
     fit = Fit(_regress(source, request), choice)
     _warn_omitted(fit.omitted)
     if singletons == "keep" and fit.n_singletons:

@@ -141,3 +141,20 @@ def test_progress_on_a_terminal_and_ctrl_c():
             shown += os.read(ours, 4096)
         assert (process.wait(), b"Traceback" in shown) == (130, False)
     os.close(ours)
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--vcov hansen -c firm", {"vcov": "hansen", "cluster": "firm"}),
+        ("--vcov CR3 -c firm -c year", {"vcov": "CR3", "cluster": ["firm", "year"]}),
+        ("--vcov DK --lag 1 --panel worker,year", {"vcov": pw.DriscollKraay(1), "panel": ("worker", "year")}),
+        ("--lat z --lon x --cutoff 30 --kernel bartlett", {"vcov": pw.Conley("z", "x", 30, kernel="bartlett")}),
+    ],
+)
+def test_covariance_flags(run, file, data, flags, options):
+    status, out, _ = run("fit", file, FORMULA, *flags.split(), "--format", "json")
+    assert (status, json.loads(out)["pvalue"]) == (
+        0,
+        pytest.approx(pw.feols(FORMULA, data, **options).pvalue().to_dict()),
+    )

@@ -79,7 +79,7 @@ def test_inference_where_the_large_effects_are_nested(panel, effects, cluster):
         cluster=cluster,
         weights="w",
     )
-    assert_same(spread, local, ("CR2", "CR3", "moulton"))
+    assert_same(spread, local, ("CR2", "CR3", "moulton", "hansen"))
     term = local.coef().index[0]
     wild = [fit.wild_bootstrap(term, reps=199, seed=1, residuals="jackknife") for fit in (spread, local)]
     assert_allclose(*([result.pvalue, *result.ci] for result in wild), rtol=1e-7)
@@ -89,6 +89,15 @@ def test_inference_where_the_large_effects_are_nested(panel, effects, cluster):
     assert (gap < 4.5 * np.sqrt(2) * error).all(axis=None)
     pd.testing.assert_frame_equal(*(audit.diagnosis.clusters for audit in audits), check_index_type=False)
     assert_allclose(spread.conventions(term)["se"], local.conventions(term)["se"], rtol=1e-8)
+
+
+def test_errors_that_depend_on_time(panel):
+    for formula in ("y ~ x | worker + firm", "y ~ x | name"):
+        spread, local = both(formula, panel, panel=("worker", "year"), weights="w")
+        assert_same(spread, local, ["DK"])
+    for kind in ("NW", pw.Conley("z", "w", 50)):
+        with pytest.raises(pw.PanelwiseError, match="not available on a Dask frame"):
+            spread.with_vcov(kind)
 
 
 def test_another_cluster_and_sums_that_are_shuffled(panel, monkeypatch):

@@ -28,11 +28,6 @@ def _root(
     """Fixed-effects regression whose p-values can be trusted."""
 
 
-def _feols(data: Any, given: dict[str, Any]) -> "pw.Fit":
-    options = {name: given.get(name) for name in ("vcov", "weights", "weights_type", "singletons", "ssc")}
-    return pw.feols(given["formula"], data, cluster=given["cluster"] or None, **options)  # type: ignore[arg-type]
-
-
 @app.command()
 def demo() -> None:
     """Audit a simulated panel with many singletons and few treated clusters."""
@@ -48,7 +43,13 @@ def fit(
     file: flags.File,
     formula: flags.Formula,
     cluster: flags.Cluster = None,
-    vcov: Annotated[str | None, Option(help="iid, HC0 to HC3, CR0 to CR3, or moulton.")] = None,
+    vcov: flags.Vcov = None,
+    panel: flags.PanelColumns = None,
+    lag: flags.Lag = None,
+    lat: flags.Latitude = None,
+    lon: flags.Longitude = None,
+    cutoff: flags.Cutoff = None,
+    kernel: flags.Kernel = None,
     weights: flags.Weights = None,
     weights_type: flags.WeightsType = "aweights",
     singletons: flags.Singletons = "drop",
@@ -85,7 +86,7 @@ def fit(
 ) -> None:
     """Fit a regression with absorbed fixed effects."""
     from panelwise.cli import records
-    from panelwise.cli.data import opened
+    from panelwise.cli.data import fitted, opened
     from panelwise.cli.printing import Destination
 
     destination, draws = Destination(context.params), dict[str, Any](seed=seed, cluster=bootstrap_cluster)
@@ -96,7 +97,7 @@ def fit(
         if not wild and not bootstrap:
             raise PanelwiseError("--reps needs a bootstrap: add --wild HYPOTHESIS or --bootstrap.")
     with opened(context.params) as data:
-        result = _feols(data, context.params)
+        result = fitted(formula, data, context.params)
         printout = records.of_estimates(result, level, test, delta)
         if diagnose is not None:
             records.add_diagnosis(printout, result.diagnose(diagnose))
@@ -124,6 +125,7 @@ def audit(
     formula: flags.Formula,
     term: Annotated[str, Option(help="The coefficient to audit.")],
     cluster: flags.Cluster = None,
+    panel: flags.PanelColumns = None,
     html: Annotated[str | None, Option(metavar="OUT", help="Also write a self-contained report.")] = None,
     weights: flags.Weights = None,
     weights_type: flags.WeightsType = "aweights",
@@ -145,12 +147,12 @@ def audit(
 ) -> None:
     """Say which p-value to believe on this design."""
     from panelwise.cli import records
-    from panelwise.cli.data import opened
+    from panelwise.cli.data import fitted, opened
     from panelwise.cli.printing import Destination
 
     destination = Destination(context.params)
     with opened(context.params) as data:
-        result = _feols(data, context.params).audit(term, reps=reps, seed=seed)
+        result = fitted(formula, data, context.params).audit(term, reps=reps, seed=seed)
     if html is not None:
         result.to_html(html)
     destination.write(records.of_audit(result))

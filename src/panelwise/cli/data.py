@@ -1,12 +1,17 @@
-"""A command's input: a file, or a folder of Parquet files on a Dask cluster."""
+"""A command's input: a file, or a folder of Parquet files on a Dask cluster; and the model that its flags ask for."""
 
 import contextlib
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from panelwise.api import feols
 from panelwise.design.table import FileTable
 from panelwise.errors import PanelwiseError
+from panelwise.inference.covariances.conley import Conley
+from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
+from panelwise.inference.covariances.newey_west import NeweyWest
+from panelwise.inference.covariances.table import Vcov
 from panelwise.io.files import DataFile
 from panelwise.io.options import ReadOptions
 
@@ -29,3 +34,24 @@ def opened(flags: Mapping[str, Any]) -> Iterator[Any]:
 
     with parquet_on_cluster(file, scheduler, on_interrupt) as frame:
         yield frame
+
+
+def _vcov(flags: Mapping[str, Any]) -> Vcov:
+    name, lag = flags.get("vcov"), flags.get("lag")
+    place = [flags.get(flag) for flag in ("lat", "lon", "cutoff")]
+    if str(name).lower() == "conley" or any(value is not None for value in [*place, flags.get("kernel")]):
+        if None in place or str(name or "conley").lower() != "conley":
+            raise PanelwiseError("Conley errors take --vcov conley with --lat, --lon and --cutoff.")
+        return Conley(flags["lat"], flags["lon"], flags["cutoff"], kernel=flags["kernel"] or "uniform", lag=lag)
+    if lag is None:
+        return name
+    for kind in (NeweyWest, DriscollKraay):
+        if str(name).upper() == kind.name:
+            return kind(lag)
+    raise PanelwiseError("--lag goes with --vcov NW, DK or conley.")
+
+
+def fitted(formula: str, data: Any, flags: Mapping[str, Any]) -> Any:
+    options = {name: flags[name] for name in ("weights", "weights_type", "singletons", "ssc")}
+    panel = ",".join(flags["panel"]) if flags["panel"] else None
+    return feols(formula, data, vcov=_vcov(flags), cluster=flags["cluster"] or None, panel=panel, **options)

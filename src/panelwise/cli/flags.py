@@ -10,6 +10,13 @@ Formula = Annotated[str, Argument(metavar="FORMULA", help="Such as 'y ~ x | firm
 Cluster = Annotated[
     list[str] | None, Option("--cluster", "-c", help="A column or a^b. Repeat for multiway clustering.")
 ]
+Vcov = Annotated[str | None, Option(help="iid, HC0 to HC3, CR0 to CR3, hansen, moulton, NW, DK or conley.")]
+PanelColumns = Annotated[list[str] | None, Option(metavar="UNIT,TIME", help="The panel's ids, for lags, NW and DK.")]
+Lag = Annotated[int | None, Option(help="For NW, DK and conley: the longest lag.")]
+Latitude = Annotated[str | None, Option(help="For conley: the column of latitudes.")]
+Longitude = Annotated[str | None, Option(help="For conley: the column of longitudes.")]
+Cutoff = Annotated[float | None, Option(help="For conley: the distance, in km.")]
+Kernel = Annotated[str | None, Option(help="For conley: uniform or bartlett.")]
 Weights = Annotated[str | None, Option(help="A column of weights.")]
 WeightsType = Annotated[str, Option(help="aweights or fweights.")]
 Singletons = Annotated[str, Option(help="drop or keep.")]

@@ -36,7 +36,7 @@ def of_estimates(result: Any, level: float, tests: Sequence[str] | None, deltas:
         }
         tidy = tidy.assign(**gains)
     else:
-        record |= _pick(result, _FIT_FIGURES)
+        record |= _pick(result, _FIT_FIGURES) | {"vcov_description": result._sampling.description}
     printout.add(result._document(level), record, tidy)
     for test in map(result.test, tests or ()):
         printout.add(

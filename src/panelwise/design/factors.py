@@ -27,6 +27,10 @@ class Factor:
     def counts(self) -> Array:
         return count_codes(self.codes, self.size)
 
+    @classmethod
+    def constant(cls, rows: int) -> "Factor":
+        return cls(np.zeros(rows, np.int32), pd.RangeIndex(1))
+
     def take(self, rows: Array) -> "Factor":
         return compact(self.codes[rows], self.labels)
 

@@ -21,11 +21,12 @@ class Request:
     weights: str | None = None
     frequency: bool = False
     singletons: str = "drop"
+    covariance_columns: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
         others = [name for cluster in self.clusters for name in cluster] + ([self.weights] if self.weights else [])
-        return list(dict.fromkeys([*self.formula.columns, *others]))
+        return list(dict.fromkeys([*self.formula.columns, *others, *self.covariance_columns]))
 
 
 @dataclass(frozen=True)

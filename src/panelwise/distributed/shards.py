@@ -57,7 +57,7 @@ class Shard:
 
     def factor(self, grouping: Grouping) -> Factor:
         if not grouping:
-            return Factor(np.zeros(self.rows, np.int32), pd.RangeIndex(1))
+            return Factor.constant(self.rows)
         return cross([Factor(codes.astype(np.int32), labels) for codes, labels in map(self._ids.__getitem__, grouping)])
 
     def origins(self) -> Array:

@@ -32,7 +32,7 @@ class WorkerData:
     def __init__(self, source: DaskSource, request: Request, plan: Plan) -> None:
         self.request, self.columns, self._source, self._plan = request, source.columns, source, plan
         effects, self._dropping = request.formula.effects, request.singletons == "drop"
-        self._ids = set(cell_columns([*effects, *request.clusters]))
+        self._ids = set(cell_columns([*effects, *request.clusters, request.covariance_columns]))
         self._shards, self._variables = source.shards(request, plan, self._ids).persist_apart()
         account, self._complete, self.is_numeric = self._shards.reduce(_tally, _merge_tallies)
         account.require_rows(dropping_singletons=False)

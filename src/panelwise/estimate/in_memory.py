@@ -250,7 +250,8 @@ def in_memory(regression: Regression, feature: str) -> MemoryRegression:
     """The regression with its rows at hand, or an error that `feature` needs that."""
     if not isinstance(regression, MemoryRegression):
         raise PanelwiseError(
-            f"{feature} is not available on a Dask frame. There, panelwise offers iid, HC0, HC1, CR0, CR1 and multiway "
-            "errors, and CR2, CR3 and the cluster bootstraps where the large effects are nested in the clusters."
+            f"{feature} is not available on a Dask frame. There, panelwise offers iid, HC0, HC1, CR0, CR1, multiway "
+            "and Driscoll-Kraay errors, and CR2, CR3, Hansen's jackknife and "
+            "the cluster bootstraps where the large effects are nested in the clusters."
         )
     return regression

@@ -120,6 +120,6 @@ class Regression(ABC):
 
 def changes_sample(name: str, rows: int) -> str:
     return (
-        f"Column {name!r} is missing in {rows:,} of the rows used, so clustering by it would change the sample. "
-        "Fit the model again with this cluster."
+        f"Column {name!r} is missing in {rows:,} of the rows used, so using it would change the sample. "
+        "Fit the model again with this covariance."
     )

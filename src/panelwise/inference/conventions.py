@@ -47,6 +47,10 @@ def _nearest_unscaled(choice: Choice) -> Choice:
 
 
 def conventions(regression: Regression, choice: Choice, term: int) -> pd.DataFrame:
+    if choice.kind.is_hac:
+        raise PanelwiseError(
+            f"conventions compares iid, robust and clustered errors, and this fit's are {choice.kind.name}."
+        )
     base, effects = _nearest_unscaled(choice), regression.request.formula.effects
     unscaled = cache(partial(estimate, regression))
 

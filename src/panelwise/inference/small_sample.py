@@ -54,3 +54,12 @@ def count(census: Census, k: int, ssc: str, clusters: Sequence[Grouping] = ()) -
         )
     q = 1.0 if ssc == "none" else g / (g - 1) * (n - 1) / (n - parameters)
     return Counts(n, parameters, g, q, g - 1 if ssc == "fixest" else min(g - 1, n - parameters))
+
+
+def count_by_period(counts: Counts, periods: int, ssc: str) -> Counts:
+    """From the counts without clusters: q = T/(T - 1) × (N - 1)/(N - K), on T - 1 degrees of freedom."""
+    if periods < 2:
+        raise PanelwiseError("There is only one period in the rows used; these standard errors need at least two.")
+    q = periods / (periods - 1) * (counts.N - 1) / (counts.N - counts.K)
+    df = periods - 1 if ssc == "fixest" else min(periods - 1, counts.df)
+    return counts._replace(q=1.0 if ssc == "none" else q, df=df)

@@ -27,6 +27,7 @@ def coefficient_grid(tidy: pd.DataFrame, attrs: Mapping[Any, Any], show_dof: boo
         "se": [number(value, 7) for value in tidy["se"]],
         "z" if np.isinf(tidy["dof"]).all() else "t": [f"{value:.2f}".replace("nan", "NaN") for value in tidy["t"]],
         "df": [f"{value:.2f}" for value in tidy["dof"]] if show_dof else [],
+        "scale": [f"{value:.3f}" for value in tidy.get("scale", ())],
         "p": [probability(value) for value in tidy["pvalue"]],
         f"{100 * level:g}% lower": [number(value) for value in tidy["lower"]],
         f"{100 * level:g}% upper": [number(value) for value in tidy["upper"]],

@@ -98,12 +98,14 @@ class Estimates(Printable):
         return pd.DataFrame(self._sampling.matrix, self.coef().index, list(self._terms), copy=True)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per term.
+        """A row per term. Under Hansen's jackknife it has his `scale` too.
 
         >>> list(fit.tidy().columns)
         ['coef', 'se', 't', 'dof', 'pvalue', 'lower', 'upper']
         """
-        return pd.concat([self.coef(), self.se(), self.tstat(), self.dof(), self.pvalue(), self.confint(level)], axis=1)
+        scale = [] if self._sampling.scale is None else [self._by_term(self._sampling.scale, "scale")]
+        columns = [self.coef(), self.se(), self.tstat(), self.dof(), self.pvalue(), self.confint(level), *scale]
+        return pd.concat(columns, axis=1)
 
     def test(self, hypothesis: str | Sequence[str]) -> Test:
         """Wald test of q linear restrictions Rb = r: F = (Rb - r)'(RVR')⁻¹(Rb - r)/q.

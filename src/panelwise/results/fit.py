@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
+from panelwise.design.calendar import PanelIds
 from panelwise.design.formula import grouping_name, parse_clusters
 from panelwise.design.table import Data
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
@@ -15,7 +16,7 @@ from panelwise.inference.cautions import announce
 from panelwise.inference.conventions import conventions
 from panelwise.inference.covariances.base import Choice, Covariance, estimate
 from panelwise.inference.covariances.moulton import moulton_table
-from panelwise.inference.covariances.table import Clusters, Vcov, read_choice
+from panelwise.inference.covariances.table import Clusters, Vcov, revise_choice
 from panelwise.inference.diagnostics import diagnose, leverage_series
 from panelwise.inference.quality import Quality, quality
 from panelwise.report.conventions import Conventions
@@ -162,18 +163,23 @@ class Fit(Estimates):
         """
         return self.fitted() if new is None else self._regression.predict(new)
 
-    def with_vcov(self, vcov: Vcov = None, cluster: Clusters = None, ssc: str | None = None, *, seed: int = 0) -> "Fit":
-        """The same fit with another covariance. `cluster` and `ssc` are inherited unless given; `[]` removes clusters.
+    def with_vcov(
+        self,
+        vcov: Vcov = None,
+        cluster: Clusters = None,
+        ssc: str | None = None,
+        *,
+        seed: int = 0,
+        panel: PanelIds = None,
+    ) -> "Fit":
+        """The same fit with another covariance. `cluster`, `ssc` and `panel` are inherited unless given.
 
-        `seed` matters only where HC2 and HC3 need random projections.
+        `cluster=[]` removes the clusters. `seed` matters only where HC2 and HC3 need random projections.
 
         >>> fit.with_vcov("CR2").vcov_type
         'CR2'
         """
-        own = self._choice
-        if vcov is None and (cluster is None or (own.kind.is_clustered and cluster)):
-            vcov = own.kind
-        choice = read_choice(vcov, cluster, own.ssc if ssc is None else ssc, self._regression.columns, own.clusters)
+        choice = revise_choice(self._choice, vcov, cluster, ssc, panel, self._regression.columns)
         return Fit(self._regression, replace(choice, seed=resolve_seed(seed)))
 
     @serial_blas

@@ -73,6 +73,11 @@ def resampling_plan(choice: Choice, named: Sequence[Grouping]) -> tuple[Choice, 
     clusters = (
         choice.clusters if choice.clusters and (choice.kind.reads_clusters or choice.kind == Iid()) else tuple(named)
     )
+    if not clusters and choice.kind.is_hac:
+        raise PanelwiseError(
+            f"This fit's errors are {choice.kind.name}, and drawing rows one by one would take them to be independent. "
+            "Name a cluster to draw by, as in cluster='firm'."
+        )
     if len(named) > 1 or (len(clusters) > 1 and not named):
         raise PanelwiseError(
             "A bootstrap draws by one cluster variable. Name it, as in "

@@ -12,6 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from panelwise.design.calendar import Panel
 from panelwise.design.formula import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.regression import Regression
@@ -36,9 +37,19 @@ class Kind(ABC):
     """False for HC0 and CR0, whose bootstraps are studentised without a small-sample factor too."""
     dof_rule: ClassVar[str | None] = None
     """Whose degrees of freedom, where they differ by term."""
+    is_hac: ClassVar[bool] = False
+    """Whether errors depend on time or place, which drawing rows one by one would ignore."""
 
     def check(self, choice: "Choice") -> None:  # noqa: B027
         """Refuse a choice that lacks what this kind needs."""
+
+    def bound(self, columns: Sequence[str]) -> "Kind":
+        """With its own columns named as the data name them."""
+        return self
+
+    def columns(self, choice: "Choice") -> list[str]:
+        """Those that it reads, beside the clusters."""
+        return []
 
     def describe(self, choice: "Choice") -> str:
         by = " and ".join(map(grouping_name, choice.clusters))
@@ -46,6 +57,10 @@ class Kind(ABC):
 
     @abstractmethod
     def estimate(self, regression: Regression, choice: "Choice") -> "Covariance": ...
+
+    def from_parts(self, parts: Sequence[Array]) -> Array:
+        """The matrix, from `Covariance.parts`."""
+        return parts[0]
 
     def variance(self, covariance: "Covariance", rows: Array) -> Array:
         return restricted_variance(rows, covariance.matrix)
@@ -64,6 +79,7 @@ class Choice:
     clusters: tuple[Grouping, ...] = ()
     ssc: str = "reghdfe"
     seed: int = 0
+    panel: Panel | None = None
 
     @property
     def counted_clusters(self) -> tuple[Grouping, ...]:
@@ -75,6 +91,11 @@ class Choice:
 
     def using(self, kind: Kind, clusters: Sequence[Grouping] | None = None) -> "Choice":
         return replace(self, kind=kind, clusters=self.clusters if clusters is None else tuple(clusters))
+
+    def require_panel(self, feature: str) -> Panel:
+        if self.panel is None:
+            raise PanelwiseError(f"{feature} needs the panel's ids: give panel=('unit', 'time').")
+        return self.panel
 
     def require_clusters(self, feature: str) -> None:
         if not self.clusters:
@@ -166,7 +187,7 @@ def _blank_vanished(result: Covariance) -> None:
 
 def estimate(regression: Regression, choice: Choice) -> Covariance:
     choice.kind.check(choice)
-    regression.check_clusters(choice.clusters)
+    regression.check_clusters([*choice.clusters, *((name,) for name in choice.kind.columns(choice))])
     result = choice.kind.estimate(regression, choice)
     _blank_vanished(result)
     return result

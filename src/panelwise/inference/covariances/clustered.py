@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from panelwise.design.formula import Grouping
+from panelwise.errors import listed
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.cautions import Caution
 from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
@@ -50,6 +51,11 @@ class CR1(Kind):
             _repair(result, meats)
         return result
 
+    def from_parts(self, parts: Sequence[Array]) -> Array:
+        scale = np.sqrt(np.abs(parts[0].diagonal())) + 1e-300
+        is_sound = np.linalg.eigvalsh(parts[0] / scale / scale[:, None])[0] >= -1e-10
+        return parts[0] if is_sound else without_negative_eigenvalues(parts[0])
+
 
 class CR0(CR1):
     name, has_factor = "CR0", False
@@ -65,3 +71,17 @@ def _repair(result: Covariance, meats: Sequence[Array]) -> None:
         "2011). This is a sign of too few clusters; the repaired errors depend on the regressors' units."
     )
     result.cautions.append(Caution(text))
+    one_way = [
+        result.counts.q * sandwich(result.regression, meat).diagonal() for meat in meats[: len(result.choice.clusters)]
+    ]
+    shrunk = result.matrix.diagonal() < (1 - 1e-9) * np.max(one_way, axis=0)
+    was_negative = result.parts[0].diagonal() <= 0
+    if terms := result.named(shrunk):
+        text = (
+            f"After that repair, the standard error of {listed(terms)} is below its one-way standard error, so its "
+            "p-value may be far too small. Use vcov='CR3', the two-way jackknife."
+        )
+        result.cautions.append(Caution(text, terms))
+    if terms := result.named(was_negative):
+        text = f"The variance of {listed(terms)} was negative before the repair, so its p-value cannot be trusted."
+        result.cautions.append(Caution(text, terms, voids=True))

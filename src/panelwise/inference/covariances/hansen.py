@@ -42,7 +42,7 @@ class Hansen(Kind):
         moments = _jackknife(regression, choice, contrasts)
         result = Covariance.of(regression, choice, counts, moments.meat)
         result.dof, result.scale = moments.dof, hansen_scale(moments, contrasts)
-        lost = moments.lost.any(axis=0)
+        lost = moments.lost.sum(axis=0) > 0
         if terms := result.named(lost):
             result.blank(lost)
             result.dof[lost] = result.scale[lost] = np.nan

@@ -2,19 +2,39 @@
 
 from collections.abc import Mapping, Sequence
 
+from panelwise.design.calendar import PanelIds, parse_panel
 from panelwise.design.formula import Grouping, parse_clusters
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.inference.covariances.base import Choice, Kind
 from panelwise.inference.covariances.bias_reduced import CR2
 from panelwise.inference.covariances.clustered import CR0, CR1
+from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
+from panelwise.inference.covariances.hansen import Hansen
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.jackknife import CR3
 from panelwise.inference.covariances.moulton import Moulton
+from panelwise.inference.covariances.newey_west import NeweyWest
 from panelwise.inference.covariances.robust import HC0, HC1, HC2, HC3
+from panelwise.inference.covariances.two_way_jackknife import TwoWayJackknife
 from panelwise.inference.small_sample import CONVENTIONS
 
 KINDS: dict[str, Kind] = {
-    kind.name: kind for kind in (Iid(), HC0(), HC1(), HC2(), HC3(), CR0(), CR1(), CR2(), CR3(), Moulton())
+    kind.name: kind
+    for kind in (
+        Iid(),
+        HC0(),
+        HC1(),
+        HC2(),
+        HC3(),
+        CR0(),
+        CR1(),
+        CR2(),
+        CR3(),
+        Hansen(),
+        Moulton(),
+        NeweyWest(),
+        DriscollKraay(),
+    )
 }
 _PEERS_NAMES = {"hetero": "HC1", "robust": "HC1", "crv1": "CR1", "crv3": "CR3"}
 
@@ -27,11 +47,19 @@ def _kind(vcov: str | Kind | None, clusters: Sequence[Grouping]) -> Kind:
         return vcov
     if vcov is None:
         return CR1() if clusters else Iid()
-    return KINDS[one_of("vcov", _PEERS_NAMES.get(str(vcov).lower(), vcov), KINDS)]
+    if str(vcov).lower() == "conley":
+        raise PanelwiseError("Conley errors need coordinates and a cutoff in km: vcov=pw.Conley('lat', 'lon', 100).")
+    kind = KINDS[one_of("vcov", _PEERS_NAMES.get(str(vcov).lower(), vcov), KINDS)]
+    return TwoWayJackknife() if kind == CR3() and len(clusters) > 1 else kind
 
 
 def read_choice(
-    vcov: Vcov, cluster: Clusters, ssc: str, columns: Sequence[str], inherited: tuple[Grouping, ...] = ()
+    vcov: Vcov,
+    cluster: Clusters,
+    ssc: str,
+    panel: PanelIds,
+    columns: Sequence[str],
+    inherited: tuple[Grouping, ...] = (),
 ) -> Choice:
     clusters = inherited if cluster is None else parse_clusters(cluster, columns)
     if isinstance(vcov, Mapping):
@@ -41,6 +69,17 @@ def read_choice(
         if cluster is not None and set(parse_clusters(named, columns)) != set(clusters):
             raise PanelwiseError(f"vcov names the clusters {named!r}, but cluster is {cluster!r}. Give one of them.")
         clusters = parse_clusters(named, columns)
-    choice = Choice(_kind(vcov, clusters), clusters, one_of("ssc", ssc, CONVENTIONS))
-    choice.kind.check(choice)
+    kind = _kind(vcov, clusters).bound(columns)
+    choice = Choice(kind, clusters, one_of("ssc", ssc, CONVENTIONS), panel=parse_panel(panel, columns))
+    kind.check(choice)
     return choice
+
+
+def revise_choice(
+    own: Choice, vcov: Vcov, cluster: Clusters, ssc: str | None, panel: PanelIds, columns: Sequence[str]
+) -> Choice:
+    """`own`, with whatever is given in its place."""
+    if vcov is None and (cluster is None or (own.kind.is_clustered and cluster)):
+        vcov = own.kind.name if own.kind.is_clustered else own.kind
+    panel = own.panel if panel is None else panel
+    return read_choice(vcov, cluster, own.ssc if ssc is None else ssc, panel, columns, own.clusters)

@@ -1,0 +1,50 @@
+"""Hansen's jackknife beside CR2, and errors over time and space beside fereg's. All times include the fit."""
+
+from functools import partial
+
+import fereg
+import numpy as np
+from measure import Table, against, in_turn, panel, run_parts
+
+import panelwise as pw
+
+
+def hansen() -> None:
+    table = Table("Hansen's, 1M rows", "seconds", "times CR2")
+    for name in ("states", "twoway", "listed"):
+        data, formula, cluster = panel(name)
+        fit = partial(pw.feols, formula, data, cluster=cluster)
+        ours, cr2 = in_turn(partial(fit, vcov="hansen"), partial(fit, vcov="CR2"), repeats=4)
+        table.row(name, ours, against(ours / cr2, 1.5))
+
+
+def over_time() -> None:
+    table = Table("lag 3, 1M rows", "panelwise, s", "fereg, s", "ours / fereg")
+    for name, unit, time in (("twoway", "worker", "year"), ("matched", "worker", "year"), ("listed", "firm", "month")):
+        data, formula, _ = panel(name)
+        for kind in (pw.NeweyWest(3), pw.DriscollKraay(3)):
+            ids = {"panel_id": unit, "time_id": time, "lag": 3}
+            ours, theirs = in_turn(
+                partial(pw.feols, formula, data, vcov=kind, panel=(unit, time)),
+                partial(fereg.feols, formula, data, vcov=kind.name, vcov_kwargs=ids),
+            )
+            table.row(f"{kind.name}, {name}", ours, theirs, against(ours / theirs, 1))
+
+
+def over_space() -> None:
+    table, rng = Table("Conley, 1M rows", "panelwise, s", "fereg, s", "ours / fereg"), np.random.default_rng(0)
+    data, formula, _ = panel("twoway")
+    for places, cutoff in ((3_000, 100), (200_000, 56)):  # the latter have about 200 neighbours each
+        place = np.arange(len(data)) * places // len(data)
+        placed = data.assign(lat=rng.uniform(28, 48, places)[place], lon=rng.uniform(-120, -70, places)[place])
+        options = {"lat": "lat", "lon": "lon", "cutoff": cutoff, "distance": "spherical"}
+        ours, theirs = in_turn(
+            partial(pw.feols, formula, placed, vcov=pw.Conley("lat", "lon", cutoff)),
+            partial(fereg.feols, formula, placed, vcov="conley", vcov_kwargs=options),
+            repeats=4,
+        )
+        table.row(f"{places:,} places", ours, theirs, against(ours / theirs, 1))
+
+
+if __name__ == "__main__":
+    run_parts(hansen, over_time, over_space)

@@ -1,0 +1,113 @@
+"""Errors that are correlated between nearby places (Conley 1999)."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from panelwise.design.formula import find_column
+from panelwise.design.values import as_numbers
+from panelwise.errors import PanelwiseError, one_of
+from panelwise.estimate.in_memory import MemoryRegression, in_memory
+from panelwise.estimate.regression import Regression, scores
+from panelwise.inference.cautions import Caution
+from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.lags import check_lag, within_unit_meats
+from panelwise.inference.covariances.neighbours import spatial_meat
+from panelwise.runtime.jit import Array
+
+_LIKE_LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)($|[^a-z])", re.IGNORECASE)
+_LIKE_LATITUDE = re.compile(r"(^|[^a-z])(lat|latitude)($|[^a-z])", re.IGNORECASE)
+_FEW_NEIGHBOURHOODS = 20
+
+
+@dataclass(frozen=True)
+class Conley(Kind):
+    """Conley errors, for `vcov`: V = N/(N - K) × M Σ w s_i s_j' M over the rows within `cutoff` km of each other.
+
+    `lat` and `lon` name columns of degrees. The weight w is 1, or 1 - distance/cutoff for `kernel="bartlett"`. Rows
+    pair in any periods; with a `lag`, only in the same period, and with their own unit's lags as in Newey-West.
+
+    >>> placed = data.assign(lat=40 + data.state / 4, lon=data.firm % 9 / 4)
+    >>> pw.feols("y ~ x | firm", placed, vcov=pw.Conley("lat", "lon", 50)).vcov_type
+    'Conley'
+    """
+
+    lat: str
+    lon: str
+    cutoff: float
+    _: KW_ONLY
+    kernel: str = "uniform"
+    lag: int | None = None
+    name, is_hac = "Conley", True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.cutoff, bool) or not isinstance(self.cutoff, Real) or not 0 < self.cutoff < math.inf:
+            raise PanelwiseError(f"cutoff is a distance in km, above zero; got {self.cutoff!r}.")
+        object.__setattr__(self, "kernel", one_of("kernel", self.kernel, ("uniform", "bartlett")))
+        check_lag(self.lag)
+
+    def bound(self, columns: Sequence[str]) -> Kind:
+        lat, lon = find_column(self.lat, columns), find_column(self.lon, columns)
+        if lat == lon:
+            raise PanelwiseError(f"Latitude and longitude are both the column {lat!r}.")
+        if _LIKE_LONGITUDE.search(lat) and _LIKE_LATITUDE.search(lon):
+            raise PanelwiseError(f"The coordinates are probably swapped: latitude comes first, and {lat!r} was given.")
+        return replace(self, lat=lat, lon=lon)
+
+    def columns(self, choice: Choice) -> list[str]:
+        if self.lag is None:
+            return [self.lat, self.lon]
+        panel = choice.require_panel("Conley with a lag")
+        return [self.lat, self.lon, *(panel.columns if self.lag else [panel.time])]
+
+    def describe(self, choice: Choice) -> str:
+        return f"Conley, {self.cutoff:g} km, {self.kernel}" + ("" if self.lag is None else f", lag {self.lag}")
+
+    def _degrees(self, places: pd.MultiIndex) -> tuple[Array, Array]:
+        latitude, longitude = (
+            as_numbers(pd.Series(places.levels[at], name=name), lambda _: "a row")[places.codes[at]]
+            for at, name in enumerate((self.lat, self.lon))
+        )
+        if (worst := latitude[np.abs(latitude).argmax()]) < -90 or worst > 90:
+            swapped = np.abs(longitude).max() <= 90 and -180 <= latitude.min() <= latitude.max() <= 360
+            advice = "The coordinates are probably swapped: latitude comes first." if swapped else "Give degrees."
+            raise PanelwiseError(f"Latitude lies between -90 and 90, but column {self.lat!r} has {worst:g}. {advice}")
+        if len(outside := longitude[(longitude < -180) | (longitude > 360)]):
+            raise PanelwiseError(
+                f"Longitude lies between -180 and 180, or 0 and 360, but column {self.lon!r} has {outside[0]:g}."
+            )
+        return latitude, longitude
+
+    def _spatial(self, regression: MemoryRegression, time: Sequence[str]) -> tuple[Array, float]:
+        """The meat, and how many neighbourhoods the rows would fill if those did not overlap."""
+        place = (self.lat, self.lon, *time)
+        labels, sizes = regression.cluster_labels(place), regression.factor(place).counts
+        sums = regression.cluster_sums(place, scores)
+        sums[:, -1] = sizes
+        periods = labels.codes[2] if time else np.zeros(len(labels), np.int64)
+        meat = spatial_meat(sums, *self._degrees(labels), periods, float(self.cutoff), self.kernel == "bartlett")
+        return meat[:-1, :-1], float(sizes.sum()) ** 2 / meat[-1, -1]
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        local, counts = in_memory(regression, "Conley"), choice.counts(regression)
+        if self.lag is None:
+            meat, neighbourhoods = self._spatial(local, [])
+        else:
+            panel = choice.require_panel("Conley with a lag")
+            meat, neighbourhoods = self._spatial(local, [panel.time])
+            if self.lag:
+                _, across_periods = within_unit_meats(local, panel, int(self.lag), "Conley with a lag")
+                meat = meat + across_periods
+        result = Covariance.of(regression, choice, counts, sandwich(regression, meat))
+        if neighbourhoods < _FEW_NEIGHBOURHOODS:
+            text = (
+                f"a cutoff of {self.cutoff:g} km leaves only about {neighbourhoods:.1f} separate neighbourhoods. As "
+                "with few clusters, the errors may be too small."
+            )
+            result.cautions.append(Caution(text, is_mild=True))
+        return result

@@ -1,0 +1,64 @@
+"""Errors that are correlated across units, and over a few periods (Driscoll and Kraay 1998)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelwise.design.calendar import calendar_steps
+from panelwise.estimate.regression import Regression, scores
+from panelwise.inference.cautions import Caution
+from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, lagged_meats
+from panelwise.inference.influence import lost_identification
+from panelwise.inference.small_sample import count_by_period
+
+
+@dataclass(frozen=True)
+class DriscollKraay(Kind):
+    """Driscoll-Kraay errors, for `vcov`: V = q M Σ w s_t s_r' M, where s_t sums the scores of period t.
+
+    The weight is w = 1 - |t - r|/(lag + 1), by rank of period, and q = T/(T - 1) × (N - 1)/(N - K). The default lag
+    is ⌊4 (T/100)^(2/9)⌋.
+
+    >>> float(fit.with_vcov(pw.DriscollKraay(lag=2), panel=("firm", "year")).dof()["x"])
+    7.0
+    """
+
+    lag: int | None = None
+    name, is_hac = "DK", True
+
+    def __post_init__(self) -> None:
+        check_lag(self.lag)
+
+    def columns(self, choice: Choice) -> list[str]:
+        return [choice.require_panel("Driscoll-Kraay").time]
+
+    def describe(self, choice: Choice) -> str:
+        return f"Driscoll-Kraay, lag {self.lag}"
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        (time,) = self.columns(choice)
+        labels = regression.cluster_labels((time,))
+        steps, periods = calendar_steps(labels, time), len(labels)
+        lag = default_lag(periods) if self.lag is None else int(self.lag)
+        counts = count_by_period(choice.counts(regression), periods, choice.ssc)
+
+        order = np.argsort(steps)
+        by_period = regression.cluster_sums((time,), scores)[order]
+        by_period[:, -1] = 1
+        rank, one_unit = np.arange(periods, dtype=np.int32), np.zeros(periods, np.int32)
+        same_period, across_periods = lagged_meats(by_period, rank, one_unit, rank, rank.astype(np.int64), lag)
+        unscaled = sandwich(regression, same_period + across_periods)
+
+        result = Covariance.of(regression, choice.using(replace(self, lag=lag)), counts, unscaled)
+        if lag and len(gaps := np.flatnonzero(np.diff(steps[order]) > 1)):
+            before, after = labels[order[gaps[0]]], labels[order[gaps[0] + 1]]
+            text = (
+                f"Periods are missing, first between {time} = {before} and {after}. Driscoll-Kraay lags by rank of "
+                "period, so it takes the periods around a gap as neighbours."
+            )
+            result.cautions.append(Caution(text))
+        confined = {term: [label] for term, label in regression.confined_terms((time,)).items()}
+        result.cautions += lost_identification(regression, (time,), confined)
+        result.cautions += few_periods(periods, "Driscoll-Kraay", "compare them with errors clustered by the unit")
+        return result

@@ -1,0 +1,45 @@
+"""Errors that are correlated over time within a unit (Newey and West 1987)."""
+
+from dataclasses import dataclass, replace
+
+from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.regression import Regression
+from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, within_unit_meats
+from panelwise.inference.small_sample import count_by_period
+
+
+@dataclass(frozen=True)
+class NeweyWest(Kind):
+    """Newey-West errors, for `vcov`: V = N/(N - K) × M Σ w s_it s_ir' M over each unit's pairs of periods.
+
+    The weight is w = 1 - |t - r|/(lag + 1), by distance on the calendar. The default lag is ⌊4 (T/100)^(2/9)⌋.
+
+    >>> fit.with_vcov(pw.NeweyWest(lag=2), panel=("firm", "year")).vcov_type
+    'NW'
+    """
+
+    lag: int | None = None
+    name, is_hac = "NW", True
+
+    def __post_init__(self) -> None:
+        check_lag(self.lag)
+
+    def columns(self, choice: Choice) -> list[str]:
+        return choice.require_panel("Newey-West").columns
+
+    def describe(self, choice: Choice) -> str:
+        return f"Newey-West, lag {self.lag}"
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        local, panel = in_memory(regression, "Newey-West"), choice.require_panel("Newey-West")
+        periods = local.factor((panel.time,)).size
+        lag = default_lag(periods) if self.lag is None else int(self.lag)
+        counts = choice.counts(regression)
+        if choice.ssc == "fixest":
+            counts = count_by_period(counts, periods, choice.ssc)
+        same_period, across_periods = within_unit_meats(local, panel, lag, "Newey-West")
+        unscaled = sandwich(regression, same_period + across_periods)
+        result = Covariance.of(regression, choice.using(replace(self, lag=lag)), counts, unscaled)
+        result.cautions += few_periods(periods, "Newey-West", "with many units, cluster by the unit")
+        return result

@@ -1,0 +1,49 @@
+"""The jackknife under two-way clustering (MacKinnon, Nielsen and Webb 2024)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelwise.errors import PanelwiseError
+from panelwise.estimate.regression import Regression
+from panelwise.inference.covariances.base import Choice, Covariance, Kind
+from panelwise.inference.covariances.clustered import intersections
+from panelwise.inference.covariances.jackknife import CR3
+from panelwise.inference.sampling import restricted_variance
+from panelwise.runtime.jit import Array
+
+
+@dataclass(frozen=True)
+class TwoWayJackknife(Kind):
+    """se² = max(V_G + V_H - V_GH, V_G, V_H), each a CR3, on min(G, H) - 1 degrees of freedom."""
+
+    name, is_clustered, reads_clusters = "CR3", True, True
+
+    def check(self, choice: Choice) -> None:
+        if len(choice.clusters) != 2:
+            raise PanelwiseError(f"CR3 takes one or two cluster variables; got {len(choice.clusters)}. Use vcov='CR1'.")
+
+    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+        first, second, both = (
+            CR3().estimate(regression, choice.using(CR3(), [joint])) for _, joint in intersections(choice.clusters)
+        )
+        counts = choice.counts(regression)._replace(q=1.0, df=min(first.counts.df, second.counts.df))
+        result = Covariance.of(regression, choice, counts, first.matrix + second.matrix - both.matrix)
+        result.parts = result.matrix, first.matrix, second.matrix
+        result.matrix = self.from_parts(result.parts)
+        result.cautions += first.cautions + second.cautions
+        return result
+
+    def from_parts(self, parts: Sequence[Array]) -> Array:
+        """Each term takes its own maximum, so the covariances between terms are not defined."""
+        matrix = np.full(parts[0].shape, np.nan)
+        np.fill_diagonal(matrix, np.max([part.diagonal() for part in parts], axis=0))
+        return matrix
+
+    def variance(self, covariance: Covariance, rows: Array) -> Array:
+        if len(rows) > 1:
+            raise PanelwiseError("The two-way jackknife tests one restriction at a time. For a joint test, use CR1.")
+        if np.isnan(covariance.se[rows[0] != 0]).any():
+            return np.full((1, 1), np.nan)
+        return np.fmax.reduce([restricted_variance(rows, part) for part in covariance.parts])
