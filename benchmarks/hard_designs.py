@@ -1,17 +1,22 @@
 """Does the audit's recommendation keep its level under errors that the audit never simulates?
 
 The rejection rates here come from dense matrices on explicit dummies, and share no code with the audit.
+Usage: hard_designs.py [first seed of the random designs]
 """
+
+import sys
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from measure import Table
-from scipy import linalg, stats
+from measure import Table, against
+from scipy import linalg
 
 import panelwise as pw
 
-REPS, WILD_DRAWS, PERIODS = 10_000, 999, 6
-METHODS = ("CR1", "CR2", "CR3", "wild")
+REPS, PERIODS = 20_000, 6
+POWERS = {"CR1": 0, "CR2": 0.5}
+"""Of the leverage correction; the other methods rest on the jackknife, whose power is 1."""
 
 
 def units_panel(units_by_state, treated, singletons=0.0, staggered=False, seed=0) -> pd.DataFrame:
@@ -59,76 +64,83 @@ DESIGNS = {
 }
 
 
-def error_draws(data: pd.DataFrame, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def random_design(seed: int) -> tuple[str, pd.DataFrame]:
+    rng = np.random.default_rng(seed)
+    states = int(rng.choice([6, 8, 10, 12, 16, 20, 30, 40, 50]))
+    sizes = np.maximum(rng.lognormal(0, rng.choice([0, 0.5, 1, 1.5]), states), 0.2)
+    sizes = np.maximum((sizes / sizes.sum() * 150).round().astype(int), 1)
+    count = int(rng.integers(2, states // 2 + 2 if rng.random() < 0.5 else 6))
+    treated = None if rng.random() < 0.2 else rng.choice(states, min(count, states - 2), replace=False)
+    data = units_panel(sizes, treated, rng.choice([0, 0.5]), rng.random() < 0.3, seed)
+    return f"{states} states, {'continuous' if treated is None else f'{len(treated)} treated'} (seed {seed})", data
+
+
+def error_draws(data: pd.DataFrame, rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray]]:
     rows, states = len(data), data.state.max() + 1
     persistence = 0.8 ** np.abs(np.subtract.outer(np.arange(PERIODS), np.arange(PERIODS)))
 
     def autoregressive(ids: pd.Series) -> np.ndarray:
         return (np.linalg.cholesky(persistence) @ rng.standard_normal((ids.max() + 1, PERIODS, REPS)))[ids, data.year]
 
+    by_state, by_unit, noise = autoregressive(data.state), autoregressive(data.unit), rng.standard_normal((rows, REPS))
     heavy = rng.standard_t(4, (states, PERIODS, REPS))[data.state, data.year]
     exposure = data.groupby("state").d.transform("max").to_numpy()[:, None] / data.d.max()
-    return {
-        "AR(1) state shocks": 0.5 * autoregressive(data.state) + rng.standard_normal((rows, REPS)),
-        "AR(1) within units": autoregressive(data.unit),
-        "heavy tails, skewed": 0.3 * heavy + rng.exponential(1, (rows, REPS)) - 1,
-        "noisier where treated": (1 + 0.7 * exposure) * (0.3 * autoregressive(data.state) + autoregressive(data.unit)),
-        "random variances": rng.lognormal(0, 0.5, (states, REPS))[data.state] * autoregressive(data.unit),
-    }
+    effects = rng.standard_normal((states, REPS))[data.state] * (data.d / data.d.max()).to_numpy()[:, None]
+    yield "AR(1) state shocks", 0.5 * by_state + noise
+    yield "AR(1) within units", by_unit
+    yield "heavy tails, skewed", 0.3 * heavy + rng.exponential(1, (rows, REPS)) - 1
+    yield "random variances", rng.lognormal(0, 0.5, (states, REPS))[data.state] * by_unit
+    yield "twice as noisy where treated", (1 + exposure) * (0.3 * by_state + by_unit)
+    yield "4 times as noisy where treated", (1 + 3 * exposure) * (0.3 * by_state + by_unit)
+    yield "fixed random variances", rng.lognormal(0, 0.5, states)[data.state][:, None] * (0.3 * by_state + by_unit)
+    yield "largest state twice as noisy", (1 + (data.state == data.state.mode()[0])).to_numpy()[:, None] * by_unit
+    yield "the effect differs by state", effects + noise
 
 
-class Dense:
-    def __init__(self, data: pd.DataFrame, fit: pw.Fit) -> None:
-        basis = linalg.orth(np.hstack([pd.get_dummies(data[name]) for name in ("unit", "year")]).astype(float))
-        x = data.d.to_numpy() - basis @ (basis.T @ data.d.to_numpy())
-        self.a, self.maker = x / (x @ x), np.eye(len(x)) - basis @ basis.T - np.outer(x, x) / (x @ x)
-        self.members = [np.flatnonzero(data.state == state) for state in data.state.unique()]
-        factors = {
-            "CR1": (fit.se() / fit.with_vcov("CR0").se()).item() ** 2,
-            "CR2": 1,
-            "CR3": 1 - 1 / len(self.members),
-        }
-        self.scores = {name: self._scores(power) for name, power in (("CR1", 0), ("CR2", 0.5), ("CR3", 1))}
-        self.critical = {m: q * stats.t.isf(0.025, fit.with_vcov(m).dof().item()) ** 2 for m, q in factors.items()}
-
-    def _scores(self, power: float) -> np.ndarray:
-        scores = []
-        for rows in self.members:
-            values, vectors = np.linalg.eigh(self.maker[np.ix_(rows, rows)])
-            weights = vectors @ ((values > 1e-9) * np.maximum(values, 1e-9) ** -power * (vectors.T @ self.a[rows]))
-            scores.append(weights @ self.maker[rows])
-        return np.array(scores)
-
-    def rates(self, errors: np.ndarray, rng: np.random.Generator) -> dict[str, float]:
-        estimates, g = self.a @ errors, len(self.members)
-        meats = {name: ((scores @ errors) ** 2).sum(axis=0) for name, scores in self.scores.items()}
-        rates = {name: np.mean(estimates**2 > self.critical[name] * meat) for name, meat in meats.items()}
-        restricted = self.maker @ errors + np.outer(self.a, estimates) / (self.a @ self.a)
-        both = np.vstack([self.a, self.scores["CR1"]])
-        by_cluster = np.stack([(both[:, rows] @ restricted[rows]).T for rows in self.members], axis=2)
-        rejected = 0
-        for span in np.array_split(np.arange(REPS), 200):
-            bits = np.arange(2**g) >> np.arange(g)[:, None] & 1 if g <= 12 else rng.integers(0, 2, (g, WILD_DRAWS))
-            squares = (by_cluster[span] @ (1.0 - 2 * bits)) ** 2
-            beyond = squares[:, 0] / squares[:, 1:].sum(axis=1) >= (estimates**2 / meats["CR1"])[span, None] * (
-                1 - 1e-9
-            )
-            rejected += (beyond.mean(axis=1) <= 0.05).sum()
-        return rates | {"wild": rejected / REPS}
+def score_maps(data: pd.DataFrame) -> tuple[np.ndarray, dict[float, np.ndarray]]:
+    """What takes the errors to the estimate and, for each power of the leverage correction, to the clusters' scores."""
+    basis = linalg.orth(np.hstack([pd.get_dummies(data[name]) for name in ("unit", "year")]).astype(float))
+    x = data.d.to_numpy() - basis @ (basis.T @ data.d.to_numpy())
+    a, maker = x / (x @ x), np.eye(len(x)) - basis @ basis.T - np.outer(x, x) / (x @ x)
+    maps = {0: [], 0.5: [], 1: []}
+    for state in data.state.unique():
+        rows = np.flatnonzero(data.state == state)
+        values, vectors = np.linalg.eigh(maker[np.ix_(rows, rows)])
+        for power, scores in maps.items():
+            weights = vectors @ ((values > 1e-9) * np.maximum(values, 1e-9) ** -power * (vectors.T @ a[rows]))
+            scores.append(weights @ maker[rows])
+    return a, {power: np.array(scores) for power, scores in maps.items()}
 
 
-def main() -> None:
-    table = Table("clusters", "recommended", "it rejects, %", *METHODS, "verdict")
-    for at, (name, data) in enumerate(DESIGNS.items()):
-        fit, rng = pw.feols("y ~ d | unit + year", data, cluster="state"), np.random.default_rng(at)
-        used, audit = data[fit.sample], fit.audit("d")
-        dense, chosen = Dense(used, fit), audit.recommended
-        rates = 100 * pd.DataFrame([dense.rates(errors, rng) for errors in error_draws(used, rng).values()])
-        ranges = {method: f"{rates[method].min():.1f} to {rates[method].max():.1f}" for method in METHODS}
-        holds, both = (rates <= 7.5).all(), ((rates <= 7.5) & (rates >= 2)).all()
-        met = holds[chosen] and (both[chosen] or not both.any()) if chosen else not holds.any()
-        table.row(name, chosen or "none", ranges.get(chosen, "-"), *ranges.values(), "met" if met else "MISSED")
+def trial(data: pd.DataFrame, seed: int) -> tuple[pw.Audit, pd.DataFrame, pd.DataFrame]:
+    """The audit and, by method and kind of errors, the per cent rejected and the mean width over Hansen's."""
+    fit = pw.feols("y ~ d | unit + year", data, cluster="state")
+    used, audit = data[fit.sample], fit.audit("d", reps=10, coarser=[])
+    a, maps = score_maps(used)
+    margins = (audit.table.upper - audit.table.lower).filter(regex=r"^(CR\d$|Hansen|worst)") / 2
+    critical = {m: margin / np.linalg.norm(maps[POWERS.get(m, 1)] @ used.y) for m, margin in margins.items()}
+    rates, widths = {}, {}
+    for name, errors in error_draws(used, np.random.default_rng(seed)):
+        spreads = {power: np.linalg.norm(scores @ errors, axis=0) for power, scores in maps.items()}
+        drawn = pd.DataFrame({method: c * spreads[POWERS.get(method, 1)] for method, c in critical.items()})
+        rates[name], widths[name] = (
+            100 * drawn.lt(np.abs(a @ errors), axis=0).mean(),
+            drawn.mean() / drawn.Hansen.mean(),
+        )
+    return audit, pd.DataFrame(rates), pd.DataFrame(widths)
+
+
+def main(first_seed: int = 1000) -> None:
+    designs = DESIGNS | dict(map(random_design, range(first_seed, first_seed + 30)))
+    table, rows = Table("clusters", "recommended", "it rejects, %", "width / Hansen's", "CR1", "CR2", "Hansen"), []
+    for at, (name, data) in enumerate(designs.items()):
+        audit, rates, widths = trial(data, at)
+        chosen, highest = audit.recommended, rates.max(axis=1)
+        rows.append([highest[chosen], widths.loc[chosen].mean(), *highest[["CR1", "CR2", "Hansen"]]])
+        table.row(name, chosen, *rows[-1])
+    worst, mean = np.max(rows, axis=0), np.mean(rows, axis=0)
+    table.row("all: highest rate, mean width", "", against(worst[0], 6.5), against(mean[1], 1.2), *worst[2:])
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

@@ -99,7 +99,7 @@ def feols(
 
 
 @serial_blas
-def singleton_gmm(formula: str, data: Data, *, windmeijer: bool = True) -> GmmFit:
+def singleton_gmm(formula: str, data: Data, *, windmeijer: bool = True, vcov: str | None = None) -> GmmFit:
     """Fixed-effects slopes that also use the units seen once (Bruno, Magazzini and Stampini 2019).
 
     Two-step GMM on E[ẍ(y - x'β)] = 0, E[x(y - x'(β + b))] = 0, and the latter again among singletons. It is more
@@ -109,6 +109,8 @@ def singleton_gmm(formula: str, data: Data, *, windmeijer: bool = True) -> GmmFi
         formula: "y ~ x | unit". Further effects enter as dummies, at most 200.
         data: as for `feols`.
         windmeijer: whether to correct the variance for the estimated weight matrix (Windmeijer 2005).
+        vcov: "jackknife" leaves out each unit in turn, and takes t on one less degree of freedom than there are
+            units seen more than once. It is the choice when those are fewer than about 50.
 
     >>> gmm = pw.singleton_gmm("sales ~ labour + capital | firm", pw.studies.firm_survey(seed=0))
     >>> gmm.n_singletons
@@ -118,15 +120,16 @@ def singleton_gmm(formula: str, data: Data, *, windmeijer: bool = True) -> GmmFi
     parsed = parse_formula(formula, source.columns)
     if not parsed.effects:
         raise PanelwiseError("Singleton GMM needs a unit effect, as in 'y ~ x | firm'.")
+    errors = ("windmeijer" if windmeijer else "two-step") if vcov is None else one_of("vcov", vcov, ["jackknife"])
     request = Request(parsed, parsed.effects[:1])
     regression: Regression
     if is_dask(data):
         from panelwise.distributed.gmm import gmm_on_dask
 
-        solution, regression, sample = gmm_on_dask(source, request, windmeijer)
+        solution, regression, sample = gmm_on_dask(source, request, errors)
     else:
         prepared = Prepared(source, request)
-        solution, regression = gmm_in_memory(prepared, windmeijer), MemoryRegression(prepared)
+        solution, regression = gmm_in_memory(prepared, errors), MemoryRegression(prepared)
         sample = (np.ones(len(prepared.rows.index), bool) if prepared.rows.mask is None else prepared.rows.mask).copy
     _warn_omitted(solution.omitted)
     if not solution.account.singletons:

@@ -1,11 +1,13 @@
 """What panelwise raises and warns on purpose."""
 
 import contextlib
+import contextvars
 import difflib
+import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Integral, Real
 
 _OUR_FRAMES = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
@@ -23,8 +25,29 @@ class TooLargeError(PanelwiseError):
     """A method is past its stated size limit."""
 
 
+_is_muted = contextvars.ContextVar("is_muted", default=False)
+on_command_line = contextvars.ContextVar("on_command_line", default=False)
+
+
+def worded(in_python: str, as_flag: str) -> str:
+    """Advice in the terms of whoever is asking."""
+    return as_flag if on_command_line.get() else in_python
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Hold back our own warnings in this thread. The process's warning filters are not ours to change."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn from the user's line of code, however deep the cause lies."""
+    if _is_muted.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OUR_FRAMES):
         frame, level = frame.f_back, level + 1
@@ -53,9 +76,20 @@ def one_of(argument: str, value: object, choices: Iterable[str]) -> str:
     return by_lower[value.lower()]
 
 
-def check_level(level: float) -> None:
+def check_level(level: float) -> list[str]:
+    """Returns any caution, which has been warned of."""
     if not isinstance(level, Real) or not 0 < level < 1:
         raise PanelwiseError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    if not level < 0.5:
+        return []
+    text = f"level={level:g} asks for a {100 * level:g}% interval. It is not alpha: did you mean level={1 - level:g}?"
+    warn(text)
+    return [text]
+
+
+def check_number(argument: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise PanelwiseError(f"{argument} must be a finite number; got {value!r}.")
 
 
 MAX_REPS = 10_000_000

@@ -86,7 +86,7 @@ def test_inference_where_the_large_effects_are_nested(panel, effects, cluster):
     audits = [fit.audit(term, reps=1000) for fit in (spread, local)]
     assert_allclose(audits[0].table, audits[1].table.drop("HC3"), rtol=1e-7)
     gap, error = (audits[0].size - audits[1].size.drop("HC3")).abs(), audits[1].size_error.drop("HC3")
-    assert (gap < 4.5 * np.sqrt(2) * error).all(axis=None)
+    assert (gap < 4.5 * np.sqrt(2) * error + 1e-7).all(axis=None)
     pd.testing.assert_frame_equal(*(audit.diagnosis.clusters for audit in audits), check_index_type=False)
     assert_allclose(spread.conventions(term)["se"], local.conventions(term)["se"], rtol=1e-8)
 

@@ -126,3 +126,16 @@ def test_the_study_runs_the_same_estimator():
         [fit.fe.coef()["x"], fit.coef()["x"], fit.se()["x"], fit.j_test.pvalue, fit.f_test.pvalue],
         rtol=1e-8,
     )
+
+
+@pytest.mark.parametrize("effects", ["firm", "firm + wave"])
+def test_jackknife_equals_refits(effects):
+    data, formula = pw.studies.firm_survey(14, 25), f"sales ~ labour + capital | {effects}"
+    fit = pw.singleton_gmm(formula, data, vcov="jackknife")
+    refits = [pw.singleton_gmm(formula, data[data.firm != firm]) for firm in range(39)]
+    for se, method in ((fit.se(), "coef"), (fit.bias_se(), "bias")):
+        shifts = np.array([getattr(refit, method)() - getattr(fit, method)() for refit in refits])
+        assert_allclose(se, np.sqrt(38 / 39 * (shifts**2).sum(axis=0)), rtol=1e-6)
+    assert (fit.dof()["labour"], fit.cautions) == (13, [])
+    assert "vcov='jackknife'" in refits[-1].cautions[0]
+    assert "No verdict on homogeneity" in str(fit)

@@ -1,7 +1,5 @@
 """The audit's rates against simulation with refits, and its recommendation."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,13 +38,15 @@ def refit_rates(fit, dense, errors):
     dof = {name: fit.with_vcov(name).dof().iloc[-dense.k] for name in variances}
     rates = {name: np.mean(estimates**2 > stats.t.isf(0.025, dof[name]) ** 2 * v) for name, v in variances.items()}
     if fit.n_clusters and g <= 10:
-        restricted, beyond, own = u + np.outer(a, estimates) / (a @ a), 0, dense.adjusted(0)[..., 0] @ dense.maker
-        for signs in itertools.product([1, -1], repeat=g - 1):
-            v = np.array([1, *signs])[dense.cluster]
-            beyond += ((a * v) @ restricted) ** 2 / (((own * v) @ restricted) ** 2).sum(
-                axis=0
-            ) >= estimates**2 / cr0 * (1 - 1e-9)
-        rates["wild"] = np.mean(beyond / 2 ** (g - 1) <= 0.05)
+        restricted, own = u + np.outer(a, estimates) / (a @ a), np.vstack([a, dense.adjusted(0)[..., 0] @ dense.maker])
+        by_cluster = np.stack([(own[:, rows] @ restricted[rows]).T for rows in dense.members], axis=2)
+        webb, rng, beyond = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [1, 1, 1, -1, -1, -1], np.random.default_rng(0), []
+        for span in np.split(np.arange(REPS), 200):
+            squares = (by_cluster[span] @ rng.choice(webb, (g, 999))) ** 2
+            beyond += list(
+                (squares[:, 0] / squares[:, 1:].sum(axis=1) >= (estimates**2 / cr0)[span, None]).mean(axis=1)
+            )
+        rates["wild"] = np.mean(np.array(beyond) <= 0.05)
     return pd.Series(rates)
 
 
@@ -74,6 +74,7 @@ def test_rates_equal_refits(request, monkeypatch, effects, route):
         "iid": noise,
         "correlated": 0.7**0.5 * noise + 0.3**0.5 * shocks,
         "heteroskedastic": noise * (1 + (dense.cluster < 3))[:, None],
+        "treated shock": noise + 3 * shocks * (dense.cluster < 3)[:, None],
     }
     for model, errors in models.items():
         assert_rates(audit, model, refit_rates(fit, dense, errors))
@@ -107,7 +108,7 @@ def test_frequency_weights_are_repeated_rows(data):
 def test_three_treated_of_fifty():
     audit = pw.feols("y ~ d | state + year", policy(50, 3, periods=10), cluster="state").audit("d")
     assert_allclose(audit.size.loc[["CR1", "CR3", "CR2"], "iid"], [0.20, 0.12, 0.036], atol=0.025)
-    assert audit.recommended == "CR2"
+    assert audit.size.loc[audit.recommended].max() < 0.058 < audit.size.loc["CR2", "treated shock"]
 
 
 def test_one_treated_cluster_gets_no_recommendation():
@@ -120,13 +121,49 @@ def test_the_outcome_plays_no_part_and_the_table_is_the_fits(data):
     fits = [
         pw.feols("y ~ x + z | worker", data.assign(y=y), cluster="worker", weights="w") for y in (data.y, data.z**3)
     ]
-    first, second = (fit.audit("z", reps=300) for fit in fits)
+    first, second = (fit.audit("z", reps=300, coarser=[]) for fit in fits)
     pd.testing.assert_frame_equal(first.size, second.size)
     assert first.reason == second.reason
-    others = {kind: fits[0].with_vcov(kind) for kind in ("iid", "HC1", "HC3", "Moulton", "CR1", "CR2", "CR3")}
+    others = {kind: fits[0].with_vcov(kind) for kind in ("iid", "HC1", "HC3", "Moulton", "CR1", "CR2", "CR3", "Hansen")}
     others["CR1 (singletons kept)"] = pw.feols(
         "y ~ x + z | worker", data, cluster="worker", weights="w", singletons="keep"
     )
     for name, fit in others.items():
         assert_allclose(first.table.loc[name], fit.tidy().loc["z", first.table.columns])
     assert first.table.loc["wild", "pvalue"] == fits[0].wild_bootstrap("z", seed=0).pvalue
+
+
+def test_analytic_rates_and_the_verdict_do_not_depend_on_the_seed():
+    fit = pw.feols("y ~ d | state + year", policy(14, 5, per_cell=2).iloc[9:], cluster="state")
+    first, second = (fit.audit("d", seed=seed, reps=20) for seed in (1, 2))
+    exact = first.size.index[first.size_error.eq(0).all(axis=1)]
+    assert list(exact) == ["CR1", "CR2", "CR3", "Hansen", "worst case, bounded", "worst case"]
+    assert (first.size.loc[exact].equals(second.size.loc[exact]), first.reason) == (True, second.reason)
+    bounded = fit.worst_case("d", variance_ratio=first.variance_ratio)
+    assert_allclose(first.table.loc["worst case, bounded", ["pvalue", "lower", "upper"]], [bounded.pvalue, *bounded.ci])
+
+
+def test_half_treated_is_students_t():
+    """In a balanced design CR2 is the two-sample t test, whose size is known exactly."""
+    audit = pw.feols("y ~ d | state + year", policy(8, 4), cluster="state").audit("d", reps=10)
+    assert_allclose(audit.size.loc["CR2", ["iid", "correlated"]], 0.05, rtol=1e-7)
+
+
+def test_the_wild_bootstrap_takes_the_advised_weights():
+    fit = pw.feols("y ~ d | state + year", policy(9, 4), cluster="state")
+    assert fit.audit("d", reps=10).table.pvalue["wild"] == fit.wild_bootstrap("d", seed=0, weights="webb").pvalue
+
+
+def test_two_way_rates_equal_refits():
+    data = policy(10, 4, periods=8, per_cell=2)
+    fit = pw.feols("y ~ d | state + year", data, cluster=["state", "year"])
+    audit, errors = fit.audit("d", reps=REPS), np.random.default_rng(0).standard_normal((len(data), REPS))
+    parts = [Dense(data, ["d"], ["state", "year"], by) for by in ("state", "year", "state^year")]
+    first, second, both = (
+        (1 - 1 / len(dense.members)) * ((dense.adjusted(-1)[..., 0] @ dense.maker @ errors) ** 2).sum(axis=0)
+        for dense in parts
+    )
+    margin = stats.t.isf(0.025, 7) * np.sqrt(np.max([first + second - both, first, second], axis=0))
+    assert_rates(audit, "iid", pd.Series({"CR3": np.mean(np.abs(parts[0].a[:, 0] @ errors) > margin)}))
+    assert audit.table.pvalue["CR3"] == pytest.approx(fit.with_vcov("CR3").pvalue()["d"])
+    assert audit.recommended == fit.audit("d", reps=REPS, seed=5).recommended is not None

@@ -182,3 +182,10 @@ def test_the_statistic_gets_its_own_kind_of_frame_and_distinct_clusters(data):
     assert list(result.draws) == [14] * 5
     pw.jackknife(lambda frame: frame.pop("y").mean(), data.head(9))
     assert pw.jackknife(lambda frame: frame.y.mean(), data).se() == pytest.approx(data.y.sem())
+
+
+def test_the_unrestricted_wild_bootstrap_has_a_standard_error(data):
+    fit = pw.feols("y ~ x + z | worker", data, cluster="region")
+    found = fit.wild_bootstrap("2 * x", impose_null=False)
+    assert found.se == pytest.approx(2 * fit.with_vcov("CR0").se()["x"] * np.sqrt(128 / 127))
+    assert fit.wild_bootstrap("x").se is None

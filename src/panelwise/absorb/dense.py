@@ -45,9 +45,20 @@ def generalised_inverse(matrix: Array, scale: Array) -> Array:
     return inverse
 
 
+def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """Of a symmetric matrix. NumPy's driver fails on a few that have many equal eigenvalues."""
+    try:
+        return np.linalg.eigh(matrix)
+    except np.linalg.LinAlgError:
+        if matrix.ndim == 2:
+            return scipy.linalg.eigh(matrix, driver="ev")
+        values, vectors = zip(*map(eigenpairs, matrix), strict=True)
+        return np.array(values), np.array(vectors)
+
+
 def square_root(gram: Array) -> Array:
     """F with F'F = gram, for one matrix or a stack, accurate whatever the columns' scales."""
     scale = np.sqrt(np.maximum(np.diagonal(gram, axis1=-2, axis2=-1), 0))
     safe = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(gram / safe[..., :, None] / safe[..., None, :])
+    values, vectors = eigenpairs(gram / safe[..., :, None] / safe[..., None, :])
     return np.sqrt(np.maximum(values, 0))[..., :, None] * vectors.mT * scale[..., None, :]

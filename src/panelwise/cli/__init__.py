@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from typing import NoReturn
 
-from panelwise.errors import PanelwiseError, PanelwiseWarning
+from panelwise.errors import PanelwiseError, PanelwiseWarning, on_command_line
 
 on_interrupt: list[Callable[[], object]] = []
 """Clean-ups to run when the user presses Ctrl-C."""
@@ -42,6 +42,8 @@ def main(arguments: list[str] | None = None) -> None:
     previous = signal.signal(signal.SIGINT, _interrupted)
     from panelwise.cli.commands import app
 
+    wording = on_command_line.set(True)
+
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -58,4 +60,5 @@ def main(arguments: list[str] | None = None) -> None:
         _say("error", "Out of memory. Use fewer dummies, or give a folder of Parquet files so that Dask is used.")
         sys.exit(2)
     finally:
+        on_command_line.reset(wording)
         signal.signal(signal.SIGINT, previous)

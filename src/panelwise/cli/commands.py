@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that --help is quick."""
 
 import inspect
+import math
 from typing import Annotated, Any
 
 import typer
@@ -59,6 +60,13 @@ def fit(
     delta: flags.Deltas = None,
     diagnose: Annotated[str | None, Option(metavar="TERM", help="Singleton and cluster diagnostics.")] = None,
     conventions: Annotated[str | None, Option(metavar="TERM", help="What Stata, fixest and others print.")] = None,
+    worst_case: Annotated[list[str] | None, Option(metavar="TERM", help="The worst-case test of a term.")] = None,
+    variance_ratio: Annotated[
+        float, Option(help="For --worst-case: the largest variance over the smallest.")
+    ] = math.inf,
+    null: Annotated[float, Option(help="For --worst-case: the value to test.")] = 0.0,
+    cluster_test: Annotated[str | None, Option(metavar="TERM", help="Test the clusters against --coarser.")] = None,
+    coarser: flags.Coarser = None,
     wild: Annotated[
         list[str] | None, Option("--wild", "--wild-bootstrap", help="Wild bootstrap of, say, 'x = 0'.")
     ] = None,
@@ -91,6 +99,8 @@ def fit(
 
     destination, draws = Destination(context.params), dict[str, Any](seed=seed, cluster=bootstrap_cluster)
     check_level(level)
+    if (cluster_test is None) != (not coarser):
+        raise PanelwiseError("--cluster-test TERM and --coarser COLUMN go together.")
     if reps is not None:
         check_reps(reps)
         draws["reps"] = reps
@@ -103,6 +113,12 @@ def fit(
             records.add_diagnosis(printout, result.diagnose(diagnose))
         if conventions is not None:
             records.add_conventions(printout, conventions, result.conventions(conventions))
+        for term in worst_case or ():
+            records.add_worst_case(
+                printout, result.worst_case(term, null=null, variance_ratio=variance_ratio, level=level)
+            )
+        for grouping in coarser or ():
+            records.add_cluster_test(printout, result.cluster_test(cluster_test, grouping))
         for hypothesis in wild or ():
             laws: dict[str, Any] = {
                 "weights": wild_weights,
@@ -126,6 +142,8 @@ def audit(
     term: Annotated[str, Option(help="The coefficient to audit.")],
     cluster: flags.Cluster = None,
     panel: flags.PanelColumns = None,
+    coarser: flags.Coarser = None,
+    search: Annotated[bool, Option(help="Whether to look for coarser groupings.")] = True,
     html: Annotated[str | None, Option(metavar="OUT", help="Also write a self-contained report.")] = None,
     weights: flags.Weights = None,
     weights_type: flags.WeightsType = "aweights",
@@ -152,7 +170,9 @@ def audit(
 
     destination = Destination(context.params)
     with opened(context.params) as data:
-        result = fitted(formula, data, context.params).audit(term, reps=reps, seed=seed)
+        result = fitted(formula, data, context.params).audit(
+            term, reps=reps, seed=seed, coarser=coarser or (None if search else [])
+        )
     if html is not None:
         result.to_html(html)
     destination.write(records.of_audit(result))
@@ -164,6 +184,7 @@ def gmm(
     file: flags.File,
     formula: flags.Formula,
     windmeijer: Annotated[bool, Option(help="Whether to correct the standard errors.")] = True,
+    vcov: Annotated[str | None, Option(help="jackknife, for few units seen more than once.")] = None,
     test: flags.Tests = None,
     delta: flags.Deltas = None,
     output_format: flags.Format = "table",
@@ -185,7 +206,9 @@ def gmm(
 
     destination = Destination(context.params)
     with opened(context.params) as data:
-        printout = records.of_estimates(pw.singleton_gmm(formula, data, windmeijer=windmeijer), 0.95, test, delta)
+        printout = records.of_estimates(
+            pw.singleton_gmm(formula, data, windmeijer=windmeijer, vcov=vcov), 0.95, test, delta
+        )
     destination.write(printout)
 
 

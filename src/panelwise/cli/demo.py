@@ -1,9 +1,7 @@
 """A first look, on simulated data."""
 
-import warnings
-
 from panelwise.api import feols
-from panelwise.errors import PanelwiseWarning
+from panelwise.errors import muted
 from panelwise.report.document import Document, Grid, number, probability
 from panelwise.studies.panels import policy_panel
 
@@ -13,8 +11,7 @@ SEED = 14
 
 def demo_document() -> Document:
     data = policy_panel(seed=SEED)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PanelwiseWarning)
+    with muted():
         dropped, kept = (feols(FORMULA, data, cluster="state", singletons=choice) for choice in ("drop", "keep"))
     audit = dropped.audit("treated")
     rows = [
@@ -30,7 +27,7 @@ def demo_document() -> Document:
     if audit.recommended:
         se, _, p, *_ = audit.table.loc[audit.recommended]
         rows.append(
-            [f"{audit.recommended}, as recommended", *rows[1][1:3], number(se, 4).replace("NaN", ""), probability(p)]
+            [f"recommended: {audit.recommended}", *rows[1][1:3], number(se, 4).replace("NaN", ""), probability(p)]
         )
     return [
         f"Simulated data: {data.firm.nunique():,} firms in {data.state.nunique()} states, "

@@ -23,6 +23,7 @@ Singletons = Annotated[str, Option(help="drop or keep.")]
 Ssc = Annotated[str, Option(help="Small-sample factors: reghdfe, fixest, areg, xtreg, exact or none.")]
 Tests = Annotated[list[str] | None, Option("--test", help="Linear restrictions to test, such as 'a + b = 1'.")]
 Deltas = Annotated[list[str] | None, Option("--delta", help="A function of the coefficients, such as 'a / b'.")]
+Coarser = Annotated[list[str] | None, Option(help="A grouping at which errors may be dependent. Repeat for more.")]
 Reps = Annotated[int | None, Option(help="Draws or replications.")]
 Seed = Annotated[int, Option(help="Seed of the random draws.")]
 

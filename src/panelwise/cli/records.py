@@ -4,31 +4,33 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from panelwise.cli.printing import Printout
+from panelwise.inference.cautions import sentences
 from panelwise.report.conventions import conventions_document
 
-_FIT_FIGURES = ("vcov_type", "df_absorbed", "r2", "r2_adj", "r2_within", "rmse", "approximation")
+_FIT_FIGURES = ("df_absorbed", "r2", "r2_adj", "r2_within", "rmse", "approximation")
 
 
 def _pick(result: Any, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
 
 
-def _row(label: str, **columns: Any) -> pd.DataFrame:
-    return pd.DataFrame(columns, [label])
+def _row(label: str, cautions: Sequence[str] = (), **columns: Any) -> pd.DataFrame:
+    return pd.DataFrame(columns | ({"cautions": " ".join(cautions)} if cautions else {}), [label])
 
 
 def of_estimates(result: Any, level: float, tests: Sequence[str] | None, deltas: Sequence[str] | None) -> Printout:
     printout, tidy = Printout(), result.tidy(level)
     record = (
-        _pick(result, ("formula", "nobs", "n_singletons", "n_clusters", "omitted"))
+        _pick(result, ("formula", "nobs", "n_singletons", "n_clusters", "omitted", "cautions", "vcov_type"))
         | dict(tidy.items())
         | {"level": level}
     )
     if hasattr(result, "j_test"):
-        gains = {"bias": result.bias(), "efficiency_gain": result.efficiency_gain()}
+        gains = {"bias": result.bias(), "bias_se": result.bias_se(), "efficiency_gain": result.efficiency_gain()}
         record |= gains | {
             "j_test": asdict(result.j_test),
             "f_test": asdict(result.f_test),
@@ -37,33 +39,65 @@ def of_estimates(result: Any, level: float, tests: Sequence[str] | None, deltas:
         tidy = tidy.assign(**gains)
     else:
         record |= _pick(result, _FIT_FIGURES) | {"vcov_description": result._sampling.description}
+    if result.cautions:
+        tidy = tidy.assign(
+            cautions=[" ".join(sentences(result._sampling.cautions_for(row[None]))) for row in np.eye(len(tidy))]
+        )
     printout.add(result._document(level), record, tidy)
     for test in map(result.test, tests or ()):
         printout.add(
             [repr(test)],
             {"tests": [asdict(test)]},
-            _row(f"test: {test.hypothesis}", statistic=test.statistic, pvalue=test.pvalue),
+            _row(f"test: {test.hypothesis}", test.cautions, statistic=test.statistic, pvalue=test.pvalue),
         )
     for delta in (result.delta(expression, level) for expression in deltas or ()):
         figures = {"coef": delta.estimate, "se": delta.se, "dof": delta.dof, "pvalue": delta.pvalue}
         printout.add(
             [repr(delta)],
             {"deltas": [asdict(delta)]},
-            _row(f"delta: {delta.expression}", **figures, lower=delta.ci[0], upper=delta.ci[1]),
+            _row(f"delta: {delta.expression}", delta.cautions, **figures, lower=delta.ci[0], upper=delta.ci[1]),
         )
     return printout
 
 
 def add_wild(printout: Printout, wild: Any) -> None:
     record = _pick(
-        wild, ("hypothesis", "statistic", "pvalue", "ci", "level", "reps", "enumerated", "failed", "seed", "method")
+        wild,
+        (
+            "hypothesis",
+            "statistic",
+            "pvalue",
+            "ci",
+            "level",
+            "reps",
+            "enumerated",
+            "failed",
+            "seed",
+            "method",
+            "se",
+            "pvalue_error",
+            "cautions",
+        ),
     )
     ends = dict(zip(("lower", "upper"), wild.ci or (), strict=False))
     printout.add(
         wild._document(),
         {"wild": [record]},
-        _row(f"wild: {wild.hypothesis}", statistic=wild.statistic, pvalue=wild.pvalue, **ends),
+        _row(f"wild: {wild.hypothesis}", wild.cautions, statistic=wild.statistic, pvalue=wild.pvalue, **ends),
     )
+
+
+def add_worst_case(printout: Printout, found: Any) -> None:
+    figures = _pick(found, ("statistic", "pvalue", "critical_value", "variance_ratio", "breakdown_ratio"))
+    record = _pick(found, ("term", "null", "level", "ci", "cautions")) | figures
+    row = _row(f"worst case: {found.term}", found.cautions, **figures, lower=found.ci[0], upper=found.ci[1])
+    printout.add(found._document(), {"worst_case": [record]}, row)
+
+
+def add_cluster_test(printout: Printout, found: Any) -> None:
+    figures = _pick(found, ("statistic", "pvalue"))
+    record = _pick(found, ("term", "coarser")) | figures
+    printout.add(found._document(), {"cluster_tests": [record]}, _row(f"cluster test: {found.coarser}", **figures))
 
 
 def add_resampled(printout: Printout, key: str, result: Any, **options: Any) -> None:
@@ -93,7 +127,12 @@ def add_diagnosis(printout: Printout, found: Any) -> None:
 
 def of_audit(audit: Any) -> Printout:
     tables = {name: getattr(audit, name).T for name in ("table", "size", "size_error", "power")}
-    record = {"term": audit.diagnosis.term, **_pick(audit, ("recommended", "reason", "reps", "notes")), **tables}
+    record = {
+        "term": audit.term,
+        **_pick(audit, ("recommended", "reason", "reps", "notes", "cautions", "coarser", "variance_ratio")),
+        **tables,
+    }
     rates = [audit.size.add_prefix("size_"), audit.size_error.add_prefix("size_error_")]
     frame = pd.concat([audit.table, *rates], axis=1).assign(recommended=audit.table.index == audit.recommended)
+    frame = frame.assign(cautions=" ".join(audit.cautions)) if audit.cautions else frame
     return Printout(list(audit._document()), record, [frame])

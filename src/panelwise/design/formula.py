@@ -61,6 +61,11 @@ def grouping_name(grouping: Grouping) -> str:
     return "^".join(grouping)
 
 
+def joined(*groupings: Grouping) -> Grouping:
+    """The combinations of them all."""
+    return tuple(dict.fromkeys(name for grouping in groupings for name in grouping))
+
+
 def split_outside_brackets(text: str, separator: str) -> list[str]:
     parts, depth, start = [], 0, 0
     for token in re.finditer(rf"`[^`]*`|{_STRING}|.", text, re.DOTALL):

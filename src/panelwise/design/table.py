@@ -6,9 +6,13 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from panelwise.errors import PanelwiseError
+from panelwise.runtime.jit import Array
+
+GLIMPSED_ROWS = 4_000
 
 
 class Frame(Protocol):
@@ -28,6 +32,10 @@ class Table(ABC):
     @abstractmethod
     def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame: ...
 
+    @abstractmethod
+    def glimpse(self) -> pd.DataFrame:
+        """A few thousand rows of every column."""
+
     def select(self, names: Sequence[str], ids: Collection[str] = ()) -> pd.DataFrame:
         """These columns as a pandas frame. Where a file holds text, `ids` keep any spelling that tells them apart."""
         counts = Counter(self.columns)
@@ -41,6 +49,12 @@ class Table(ABC):
         if isinstance(label, tuple) or str(label) != str(position):
             return f"row {position} (counting from 0; index {label})"
         return f"row {position}"
+
+
+def _glimpsed(rows: int) -> Array:
+    """The first rows, where a sorted panel repeats its units, and others from all over."""
+    spread = np.random.default_rng(0).integers(0, max(rows, 1), GLIMPSED_ROWS * (rows > GLIMPSED_ROWS))
+    return np.union1d(np.arange(min(rows, GLIMPSED_ROWS)), spread)
 
 
 def _copies_on_write() -> bool:
@@ -64,6 +78,11 @@ class PandasTable(Table):
         frame = pd.DataFrame(columns, index=index, copy=False)
         frame.attrs = self._frame.attrs
         return frame
+
+    def glimpse(self) -> pd.DataFrame:
+        rows = self._frame.take(_glimpsed(len(self._frame)))
+        rows = rows.loc[:, ~rows.columns.duplicated(keep=False)]
+        return rows.reset_index(self._levels) if self._levels else rows
 
 
 class ArrowTable(Table):
@@ -93,6 +112,13 @@ class ArrowTable(Table):
         frame = nw.from_native(self._native, eager_only=True)
         return to_pandas({name: frame.get_column(name).to_arrow() for name in names})
 
+    def glimpse(self) -> pd.DataFrame:
+        import narwhals as nw
+
+        frame = nw.from_native(self._native, eager_only=True)
+        rows = ArrowTable(frame[_glimpsed(len(frame))].to_native())
+        return rows.select([name for name, kind in frame.schema.items() if not kind.is_nested() and kind != nw.Object])
+
 
 class FileTable(Table):
     """A file, of which only the columns asked for are read."""
@@ -110,6 +136,9 @@ class FileTable(Table):
             self._loaded = pd.concat([self._loaded, more], axis=1)
             self._loaded.attrs = attrs
         return self._loaded[names]
+
+    def glimpse(self) -> pd.DataFrame:
+        return self._source.head(GLIMPSED_ROWS)
 
     def name_row(self, position: int, index: pd.Index) -> str:
         return self._source.name_row(position)

@@ -20,9 +20,7 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import add_up
 
 
-def gmm_on_dask(
-    source: DaskSource, request: Request, windmeijer: bool
-) -> tuple[gmm_panel.GmmSolution, DaskRegression, Any]:
+def gmm_on_dask(source: DaskSource, request: Request, errors: str) -> tuple[gmm_panel.GmmSolution, DaskRegression, Any]:
     """The estimates, the plain regression on the same shards, and what makes the mask of the rows used."""
     formula, rows = request.formula, WorkerData(source, request, source.plan(request, pivot=0))
     labels = [rows.effects.labels(effect, dropping=False) for effect in range(1, len(formula.effects))]
@@ -53,6 +51,6 @@ def gmm_on_dask(
     within = least_squares(pieces, lambda piece: demeaned(piece)[0], gram, scale, names + terms.names, True, False)
     units = pieces.map(lambda piece: gmm_panel.split_units(*demeaned(piece)[:3], within.rotation))
     solution = gmm_panel.solve_gmm(
-        lambda f: units.reduce(lambda parts: add_up(map(f, parts))), n_units, within, terms, account, windmeijer
+        lambda f: units.reduce(lambda parts: add_up(map(f, parts))), n_units, within, terms, account, errors
     )
     return solution, DaskRegression(rows), partial(rows.lazy, "sample", None, dropping=False)

@@ -110,6 +110,21 @@ class DaskRegression(Regression):
         width = (example[0] if isinstance(example, tuple) else example).shape[1]
         return self.census().over_clusters(cluster, self._summand(function), width, gram_and_total)
 
+    def glimpse(self) -> pd.DataFrame:
+        return self._data.glimpse()
+
+    def load_ids(self, names: Sequence[str]) -> None:
+        self._data.carry(names)
+
+    def regressor_sums(self, term: int, cluster: Grouping) -> Array:
+        terms, column, frequency = self.terms, self.ols.kept[term], self.request.frequency
+
+        def powers(piece: Piece) -> Summand:
+            x = piece.placement.layout.pack([piece.columns(terms)[column]]) ** np.arange(3)
+            return (x, row_weights(piece.placement)) if frequency else x
+
+        return self.census().gathered(cluster, powers).to_numpy(copy=True)
+
     def cluster_labels(self, cluster: Grouping) -> pd.Index:
         return self.census().labels(cluster)
 

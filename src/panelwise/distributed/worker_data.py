@@ -5,7 +5,10 @@ from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
+import pandas as pd
+
 from panelwise.design.sample import Account, Request
+from panelwise.design.table import GLIMPSED_ROWS
 from panelwise.distributed.cells import CellEffects
 from panelwise.distributed.census import DaskCensus
 from panelwise.distributed.effects import Effects
@@ -69,6 +72,9 @@ class WorkerData:
             self._ids.update(ids)
             for dropping, census in self._censuses.items():
                 census.pieces = self.pieces(dropping)
+
+    def glimpse(self) -> pd.DataFrame:
+        return self._source.select(self.columns).head(GLIMPSED_ROWS, compute=False).compute()
 
     def lazy(self, name: str, function: Callable[[Piece], Array] | None, dropping: bool | None = None) -> Any:
         original = self._source.select(self.request.columns[:1])

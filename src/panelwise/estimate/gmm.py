@@ -5,20 +5,22 @@ blocks of p: (ẍ, 1)'(y - x₁β), x₁'(y - x₁γ), and the latter again for 
 axes, which hold separate data sets of the same shape.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from panelwise.absorb.dense import inverse_root
+from panelwise.absorb.layout import first_rows
 from panelwise.absorb.sums import group_sums
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.products import cross_product
 from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import batches
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array, vector: Array) -> Array:
     return (matrix @ vector[..., None])[..., 0]
 
 
@@ -68,17 +70,27 @@ class Units:
         between, single = (cross_product(self._means, by_unit * count) for count in (self._sizes, self._is_single))
         return Totals(cross_product(self._z, by_row), between, single)
 
+    def one_by_one(self, most: int) -> Iterator[Totals]:
+        """Each unit's own totals, at most `most` units at a time."""
+        starts = first_rows(self._sizes.astype(np.int64))
+        for span in batches(len(self._sizes), most):
+            rows = slice(starts[span.start], starts[span.stop])
+            z, own, means = self._z[rows], self._codes[rows] - np.int32(span.start), self._means[span]
+            within = np.stack([group_sums((z, column), own, len(means)) for column in z.T], axis=1)
+            outer = means[:, :, None] * means[:, None, :]
+            yield Totals(within, outer * self._sizes[span, None, None], outer * self._is_single[span, None, None])
+
     def _within(self, slopes: Array, outcome: float) -> Array:
         """By unit, (Σ ẍ (outcome × ÿ - ẍ'slopes), 0)."""
         mix = -slopes
         mix[..., -1] = outcome
         rows = self._z.reshape(-1, self._p)
-        sums = group_sums((rows, _times(self._z, mix).ravel()), self._codes, self._x1.size // self._p)
+        sums = group_sums((rows, times(self._z, mix).ravel()), self._codes, self._x1.size // self._p)
         sums[:, -1] = 0
         return sums.reshape(self._x1.shape)
 
     def _mean_residual(self, coef: Array, outcome: float = 1.0) -> Array:
-        return outcome * self._means[..., -1] - _times(self._x1, coef)
+        return outcome * self._means[..., -1] - times(self._x1, coef)
 
     def moments(self, theta: Array) -> Array:
         beta, gamma = theta[..., : self._p], theta[..., self._p :]
@@ -91,7 +103,7 @@ class Units:
         """By unit, λ'A."""
         first, second, third = np.split(multiplier, 3, axis=-1)
         of_beta = self._within(-first, 0) + self._x1 * (self._sizes * first[..., -1:])[..., None]
-        pulled = self._sizes * _times(self._x1, second) + self._is_single * _times(self._x1, third)
+        pulled = self._sizes * times(self._x1, second) + self._is_single * times(self._x1, third)
         return np.concatenate([of_beta, self._within(-second, 0) + self._x1 * pulled[..., None]], axis=-1)
 
     def spreads(self, theta: Array, among_others: Array, among_singletons: Array) -> tuple[Array, Array, Array]:
@@ -105,7 +117,7 @@ class Units:
     def weight_slope(self, theta: Array, multiplier: Array) -> Array:
         """-∂(Σmm'λ)/∂θ = Σ (m'λ)A + Σ m λ'A."""
         moments = self.moments(theta)
-        return self.totals(_times(moments, multiplier)).system()[0] + moments.mT @ self._loadings(multiplier)
+        return self.totals(times(moments, multiplier)).system()[0] + moments.mT @ self._loadings(multiplier)
 
 
 OverUnits = Callable[[Callable[[Units], Any]], Any]
@@ -124,6 +136,9 @@ class TwoStep:
     j: Array
     f: Array
     n_units: int
+    totals: Totals
+    basis: Array
+    """Of the singletons' moments."""
 
 
 def _require_full_rank(omega: Array, n_units: int) -> None:
@@ -148,56 +163,81 @@ def _singleton_basis(single: Array, total_squares: Array) -> Array:
     return inverse_root(single, np.maximum(single.diagonal(), 1e-8 * total_squares))
 
 
+def selection(basis: Array) -> Array:
+    """Takes the 3p moments to those that are not redundant."""
+    *lead, p, rank = basis.shape
+    select = np.zeros((*lead, 2 * p + rank, 3 * p))
+    select[..., : 2 * p, : 2 * p] = np.eye(2 * p)
+    select[..., 2 * p :, 2 * p :] = basis.mT
+    return select
+
+
+def instrument_gram(totals: Totals, basis: Array) -> Array:
+    """The block diagonal of the three Z'Z, whose inverse weights step 1."""
+    p, rank = basis.shape[-2:]
+    pooled, gram = totals.pooled, np.zeros((*totals.within.shape[:-2], 2 * p + rank, 2 * p + rank))
+    gram[..., : p - 1, : p - 1] = totals.within[..., :-1, :-1]
+    gram[..., p - 1, p - 1] = pooled[..., p - 1, p - 1]
+    gram[..., p : 2 * p, p : 2 * p] = pooled[..., :-1, :-1]
+    gram[..., 2 * p :, 2 * p :] = basis.mT @ totals.single[..., :-1, :-1] @ basis
+    return gram
+
+
+def _pooled_f(gap: Array, variance: Array, n_units: int, nobs: Array, p: int) -> Array:
+    """The CR1 F statistic of the singletons' OLS slopes less the other units'."""
+    rank = gap.shape[-1]
+    q = n_units / (n_units - 1) * (nobs - 1) / (nobs - p - rank)
+    wald = (gap * times(_inverse(variance), gap)).sum(axis=-1) / q
+    return wald / rank
+
+
 def two_step(over_units: OverUnits, n_units: int, windmeijer: bool = True) -> TwoStep:
     totals = Totals(*over_units(lambda units: tuple(units.totals())))
     p, pooled, single = totals.within.shape[-1], totals.pooled, totals.single
-    nobs, lead = pooled[..., p - 1, p - 1], pooled.shape[:-2]
-    squares = np.diagonal(pooled, axis1=-2, axis2=-1)[..., :-1] * (single[..., p - 1, p - 1] / nobs)[..., None]
-    basis = _singleton_basis(single[..., :-1, :-1], squares)
-    rank = basis.shape[-1]
-    select = np.zeros((*lead, 2 * p + rank, 3 * p))
-    select[..., : 2 * p, : 2 * p], select[..., 2 * p :, 2 * p :] = np.eye(2 * p), basis.mT
+    nobs = pooled[..., p - 1, p - 1]
+    share_single = single[..., p - 1, p - 1] / nobs
+    basis = _singleton_basis(single[..., :-1, :-1], np.diagonal(pooled, 0, -2, -1)[..., :-1] * share_single[..., None])
+    rank, select = basis.shape[-1], selection(basis)
     slopes, constants = totals.system()
-    slopes, constants = select @ slopes, _times(select, constants)
+    slopes, constants = select @ slopes, times(select, constants)
+    within_slopes = times(_inverse(totals.within[..., :-1, :-1]), totals.within[..., :-1, -1])
 
-    weight = np.zeros((*lead, 2 * p + rank, 2 * p + rank))
-    weight[..., : p - 1, : p - 1], weight[..., p - 1, p - 1] = _inverse(totals.within[..., :-1, :-1]), 1 / nobs
-    weight[..., p : 2 * p, p : 2 * p], weight[..., 2 * p :, 2 * p :] = _inverse(pooled[..., :-1, :-1]), np.eye(rank)
+    # Step 1: θ₁ = (A'W₁A)⁻¹ A'W₁c.
+    weight = _inverse(instrument_gram(totals, basis))
     solver = _inverse(slopes.mT @ weight @ slopes) @ slopes.mT @ weight
-    first_step = _times(solver, constants)
+    first_step = times(solver, constants)
 
     # The F test's pooled regression is one OLS on the singletons and one on the other units.
     others = pooled - single
     bread = _inverse(others[..., :-1, :-1])
-    among_others = _times(bread, others[..., :-1, -1])
-    among_singletons = _times(basis @ basis.mT, single[..., :-1, -1])
+    among_others = times(bread, others[..., :-1, -1])
+    among_singletons = times(basis @ basis.mT, single[..., :-1, -1])
     omega, meat, single_meat = over_units(lambda units: units.spreads(first_step, among_others, among_singletons))
     omega = select @ omega @ select.mT
-    first_vcov, within_slopes = (
-        solver @ omega @ solver.mT,
-        _times(weight[..., : p - 1, : p - 1], totals.within[..., :-1, -1]),
-    )
+    first_vcov = solver @ omega @ solver.mT
     if rank == 0:
-        nothing = np.full(lead, np.nan)
-        return TwoStep(first_step, first_step, first_vcov, None, within_slopes, 0, nothing, nothing, n_units)
+        nothing = np.full(nobs.shape, np.nan)
+        return TwoStep(
+            first_step, first_step, first_vcov, None, within_slopes, 0, nothing, nothing, n_units, totals, basis
+        )
     _require_full_rank(omega, n_units)
-
     carried = basis.mT @ single[..., :-1, :-1]
-    gap = _times(carried, among_singletons - among_others)
-    variance = basis.mT @ single_meat @ basis + carried @ bread @ meat @ bread @ carried.mT
-    factor = n_units / (n_units - 1) * (nobs - 1) / (nobs - p - rank)
-    f = (gap * _times(_inverse(variance), gap)).sum(axis=-1) / factor / rank
+    gap = times(carried, among_singletons - among_others)
+    gap_variance = basis.mT @ single_meat @ basis + carried @ bread @ meat @ bread @ carried.mT
+    f = _pooled_f(gap, gap_variance, n_units, nobs, p)
 
+    # Step 2: θ₂ = V₂ A'Ω⁻¹c, with V₂ = (A'Ω⁻¹A)⁻¹. J = m'Ω⁻¹m at θ₂.
     weight = _inverse(omega)
     vcov = _inverse(slopes.mT @ weight @ slopes)
     solver = vcov @ slopes.mT @ weight
-    theta = _times(solver, constants)
-    left = constants - _times(slopes, theta)
-    multiplier, derivative = _times(weight, left), None
-    if windmeijer:
-        spread_out = _times(select.mT, multiplier)
+    theta = times(solver, constants)
+    moments = constants - times(slopes, theta)
+    multiplier = times(weight, moments)
+    j = (moments * multiplier).sum(axis=-1)
+
+    derivative = None
+    if windmeijer:  # V = V₂ + DV₂ + V₂D' + DV₁D'
+        spread_out = times(select.mT, multiplier)
         derivative = solver @ select @ over_units(lambda units: units.weight_slope(first_step, spread_out))
         vcov = vcov + derivative @ vcov + vcov @ derivative.mT + derivative @ first_vcov @ derivative.mT
-    return TwoStep(
-        first_step, theta, vcov, derivative, within_slopes, rank, (left * multiplier).sum(axis=-1), f, n_units
-    )
+    return TwoStep(first_step, theta, vcov, derivative, within_slopes, rank, j, f, n_units, totals, basis)

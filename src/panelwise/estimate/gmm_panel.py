@@ -14,6 +14,7 @@ from panelwise.design.terms import INTERCEPT, Terms
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
 from panelwise.estimate.gmm import OverUnits, TwoStep, Units, two_step
+from panelwise.estimate.gmm_jackknife import jackknife_vcov
 from panelwise.estimate.prepare import Prepared
 from panelwise.estimate.products import rotate, weigh_and_gram
 from panelwise.runtime.jit import Array
@@ -30,10 +31,16 @@ class GmmSolution:
     coef: Array
     bias: Array
     vcov: Array
+    bias_vcov: Array
+    lost: Array
+    """By term: whether the jackknife lost it."""
     within_coef: Array
     steps: TwoStep
     account: Account
     dummies: int
+    errors: str
+    by_column: Array
+    """Columns × (β, b): the dummies and the regressors, with zero where omitted, and then the constant."""
 
 
 def dummy_names(formula: Formula, labels: Sequence[Any]) -> list[str]:
@@ -81,9 +88,10 @@ def split_units(deviations: Array, means: Array, sizes: Array, rotation: Array) 
 
 
 def solve_gmm(
-    over_units: OverUnits, n_units: int, within: ols.Solution, terms: Terms, account: Account, windmeijer: bool
+    over_units: OverUnits, n_units: int, within: ols.Solution, terms: Terms, account: Account, errors: str
 ) -> GmmSolution:
-    steps, k = two_step(over_units, n_units, windmeijer), within.k
+    steps, k = two_step(over_units, n_units, errors == "windmeijer"), within.k
+    vcov, lost = jackknife_vcov(over_units, steps) if errors == "jackknife" else (steps.vcov, np.zeros((k, k)))
     back = np.eye(k + 1)
     back[:k, :k], back[k, :k] = within.transform, -within.shift[within.kept] @ within.transform
     origin = np.append(within.coef, within.shift @ within.rotation[:, -1])
@@ -92,21 +100,28 @@ def solve_gmm(
     shown = np.flatnonzero(np.append(within.kept >= n_dummies, True))
     if len(shown) == 1:
         raise PanelwiseError("No regressor is left: none varies within units, given the other effects.")
+    by_column = np.zeros((len(within.shift), 2))
+    by_column[[*within.kept, -1]] = np.column_stack([origin + back @ beta, back @ (gamma - beta)])
+    of_bias, slopes = np.hstack([-back[shown], back[shown]]), back[shown, :k]
     back, unvarying = back[shown], "constant within units (time-invariant), so absorbed by the unit effect"
     return GmmSolution(
         terms=(*(within.terms[at] for at in shown[:-1]), INTERCEPT),
         omitted={term: unvarying if why == ols.ABSORBED else why for term, why in within.omitted.items()},
         coef=origin[shown] + back @ beta,
         bias=back @ (gamma - beta),
-        vcov=back @ steps.vcov[: k + 1, : k + 1] @ back.T,
+        vcov=back @ vcov[: k + 1, : k + 1] @ back.T,
+        bias_vcov=of_bias @ vcov @ of_bias.T,
+        lost=(slopes @ lost * slopes).sum(axis=1) > 1e-8 * (slopes**2).sum(axis=1),
         within_coef=origin[shown[:-1]],
         steps=steps,
         account=account,
         dummies=k + 1 - len(shown),
+        errors=errors,
+        by_column=by_column,
     )
 
 
-def gmm_in_memory(prepared: Prepared, windmeijer: bool) -> GmmSolution:
+def gmm_in_memory(prepared: Prepared, errors: str) -> GmmSolution:
     formula, (unit, *further) = prepared.request.formula, prepared.effects
     names = dummy_names(formula, [effect.labels for effect in further])
     account = replace(prepared.account, singleton_rounds=(int(np.count_nonzero(unit.counts == 1)),))
@@ -120,4 +135,4 @@ def gmm_in_memory(prepared: Prepared, windmeijer: bool) -> GmmSolution:
     scale = ols.Scale(shift, absorbed.squares, absorbed.sums, len(z))
     within = ols.solve(weigh_and_gram(z, None), lambda: ols.triangle(z), scale, names + terms.names, True, False)
     pieces = split_units(z, means, unit.counts, within.rotation)
-    return solve_gmm(lambda function: add_up(each(function, pieces)), unit.size, within, terms, account, windmeijer)
+    return solve_gmm(lambda function: add_up(each(function, pieces)), unit.size, within, terms, account, errors)

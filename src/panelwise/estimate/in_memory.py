@@ -1,5 +1,6 @@
 """A regression whose rows are in memory, grouped by the largest effect."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from panelwise.design.factors import Factor, count_codes, cross, encode
 from panelwise.design.formula import Grouping, grouping_name
 from panelwise.design.table import as_table
 from panelwise.design.values import missing_rows
-from panelwise.errors import PanelwiseError
+from panelwise.errors import PanelwiseError, muted
 from panelwise.estimate import ols
 from panelwise.estimate.blocks import ClusterBlocks, RowBlocks, is_narrow
 from panelwise.estimate.predict import Predictor, centre_later_effects, effect_values
@@ -80,6 +81,7 @@ class MemoryRegression(Regression):
         self.ols = ols.solve(gram, lambda: ols.triangle(z), scale, self.terms.names, bool(coefficients), intercept)
         self.values, self.rss = rotate(z, self.ols.rotation)
         self._effect_values = [effect_values(table, self.ols, at == 0) for at, table in enumerate(coefficients)]
+        self._tables = coefficients
         self._outcome_parts = [table[:, -1].copy() for table in coefficients]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -137,6 +139,24 @@ class MemoryRegression(Regression):
     ) -> Array:
         factor = self.factor(cluster)
         return streamed_group_sums(lambda span: function(self.rows(span, leverage)), factor.codes, factor.size)
+
+    def glimpse(self) -> pd.DataFrame:
+        return self._table.glimpse()
+
+    def load_ids(self, names: Sequence[str]) -> None:
+        with contextlib.suppress(PanelwiseError), muted():
+            self._table.select(names, names)
+
+    def regressor_sums(self, term: int, cluster: Grouping) -> Array:
+        column = self.ols.kept[term]
+        x = self._unweighted(self.values[:, :-1] @ np.linalg.inv(self.ols.rotation[self.ols.kept, :-1])[:, term])
+        for effect, table in zip(self._census.effects, self._tables, strict=True):
+            x += table[:, column][effect.codes]
+        x += self.ols.shift[column]
+        codes, copies = self.factor(cluster).codes, 1 if self.copies is None else self.copies
+        return np.column_stack(
+            [np.bincount(codes, self.copies), np.bincount(codes, x * copies), np.bincount(codes, x * x * copies)]
+        )
 
     def cluster_labels(self, cluster: Grouping) -> pd.Index:
         return self.factor(cluster).labels.set_names(list(cluster))

@@ -48,6 +48,7 @@ class Solution:
     tss: float
     tss_within: float
     outcome_noise: float
+    outcome_mean: float
 
     @property
     def k(self) -> int:
@@ -151,6 +152,7 @@ def solve(
         tss=tss,
         tss_within=float(gram[-1, -1]) if effects else tss,
         outcome_noise=float(noise[-1]),
+        outcome_mean=float(scale.shift[-1] + scale.sums[-1] / scale.weight),
     )
 
 

@@ -73,6 +73,18 @@ class Regression(ABC):
         """Refuse clusters that are missing in rows of the sample."""
 
     @abstractmethod
+    def glimpse(self) -> pd.DataFrame:
+        """A few thousand rows of the data, with every column that can be read."""
+
+    @abstractmethod
+    def load_ids(self, names: Sequence[str]) -> None:
+        """Fetch at once these columns, which may be asked for as clusters."""
+
+    @abstractmethod
+    def regressor_sums(self, term: int, cluster: Grouping) -> Array:
+        """By cluster: the rows, Σx and Σx² of a regressor as it came, without weights."""
+
+    @abstractmethod
     def row_total(self, function: Callable[[Chunk], Any]) -> Any: ...
 
     @abstractmethod

@@ -14,7 +14,7 @@ class Caution:
     voids: bool = False
     """No p-value of these terms can be trusted, so a table gives them no stars."""
     is_mild: bool = False
-    """Shown with the result, without a warning."""
+    """Shown with the result, without a warning. Its text starts in lower case, as it follows "Note:"."""
 
     def concerns(self, terms: Collection[str]) -> bool:
         return self.terms is None or any(term in terms for term in self.terms)
@@ -23,9 +23,13 @@ class Caution:
     def line(self) -> str:
         return f"{'Note' if self.is_mild else 'Warning'}: {self.text}"
 
+    @property
+    def sentence(self) -> str:
+        return self.text[0].upper() + self.text[1:]
+
 
 def sentences(cautions: Iterable[Caution]) -> list[str]:
-    return list(dict.fromkeys(caution.text for caution in cautions))
+    return list(dict.fromkeys(caution.sentence for caution in cautions))
 
 
 def announce(cautions: Iterable[Caution]) -> None:

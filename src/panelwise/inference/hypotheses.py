@@ -39,6 +39,11 @@ class Restrictions(NamedTuple):
         """That these of the k coefficients are zero."""
         return cls(np.eye(k)[list(positions)], np.zeros(len(positions)), text)
 
+    def lone_term(self, terms: Sequence[str]) -> str | None:
+        """The term, if this says no more than that its coefficient is zero."""
+        is_lone = np.count_nonzero(self.matrix) == 1 and not self.values.any()
+        return terms[np.flatnonzero(self.matrix)[0]] if is_lone else None
+
 
 class Reader:
     def __init__(self, terms: Sequence[str], omitted: Mapping[str, str]) -> None:

@@ -53,6 +53,9 @@ class Sampling:
         """With those that cost a pass over the rows, and so wait until they are shown."""
         return self.cautions
 
+    def blank(self, which: Array) -> None:
+        self.matrix[which], self.matrix[:, which] = np.nan, np.nan
+
     def named(self, which: Array) -> tuple[str, ...]:
         return tuple(self.terms[term] for term in np.flatnonzero(which))
 

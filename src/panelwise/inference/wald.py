@@ -1,14 +1,19 @@
 """Wald tests and the delta method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from panelwise.errors import PanelwiseError
+from panelwise.errors import PanelwiseError, check_level
+from panelwise.inference.cautions import sentences
 from panelwise.inference.distributions import critical_value, f_p, two_sided_p
 from panelwise.inference.hypotheses import Restrictions, Value
 from panelwise.inference.sampling import Sampling
 from panelwise.runtime.jit import Array
+
+
+def _with_cautions(line: str, cautions: list[str]) -> str:
+    return "\n".join([line, *(f"Caution: {caution}" for caution in cautions)])
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,10 +25,11 @@ class Test:
     statistic: float
     df: tuple[int, float] | int
     pvalue: float
+    cautions: list[str] = field(default_factory=list, hash=False)
 
     def __repr__(self) -> str:
         law = f"F({self.df[0]}, {self.df[1]:.7g})" if isinstance(self.df, tuple) else f"chi2({self.df})"
-        return f"{self.hypothesis}: {law} = {self.statistic:.6g}, p = {self.pvalue:.4g}"
+        return _with_cautions(f"{self.hypothesis}: {law} = {self.statistic:.6g}, p = {self.pvalue:.4g}", self.cautions)
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,11 +43,13 @@ class Delta:
     pvalue: float
     ci: tuple[float, float]
     level: float
+    cautions: list[str] = field(default_factory=list, hash=False)
 
     def __repr__(self) -> str:
-        return (
+        return _with_cautions(
             f"{self.expression} = {self.estimate:.6g} (se {self.se:.4g}, p = {self.pvalue:.4g}, "
-            f"{100 * self.level:g}% interval {self.ci[0]:.6g} to {self.ci[1]:.6g}; delta method)"
+            f"{100 * self.level:g}% interval {self.ci[0]:.6g} to {self.ci[1]:.6g}; delta method)",
+            self.cautions,
         )
 
 
@@ -81,10 +89,17 @@ def wald_test(restrictions: Restrictions, sampling: Sampling) -> Test:
     if dof <= 0:
         raise _untestable(restrictions)
     statistic = factor * wald
-    return Test(restrictions.text, statistic, (q, dof), f_p(statistic, q, dof))
+    return Test(
+        restrictions.text,
+        statistic,
+        (q, dof),
+        f_p(statistic, q, dof),
+        sentences(sampling.cautions_for(restrictions.matrix)),
+    )
 
 
 def delta_method(expression: str, function: Value, sampling: Sampling, level: float) -> Delta:
+    cautions = check_level(level)
     if not function.gradient.any():
         raise PanelwiseError(f"{expression!r} does not change with the coefficients, so it has no standard error.")
     estimate, gradient = float(function.value), function.gradient[None]
@@ -93,4 +108,5 @@ def delta_method(expression: str, function: Value, sampling: Sampling, level: fl
     scaled_se = se / np.sqrt(factor)
     margin = float(critical_value(level, dof) * scaled_se)
     pvalue = float(two_sided_p(estimate / scaled_se, dof))
-    return Delta(expression, estimate, se, dof, pvalue, (estimate - margin, estimate + margin), level)
+    cautions += sentences(sampling.cautions_for(gradient))
+    return Delta(expression, estimate, se, dof, pvalue, (estimate - margin, estimate + margin), level, cautions)

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -186,3 +187,15 @@ def drop_blank_columns(columns: dict[str, Any], wanted: Sequence[str] | None) ->
         for n, c in columns.items()
         if wanted is not None or not (n.startswith("Unnamed: ") and c.null_count == len(c))
     }
+
+
+def roughly_typed(rows: Sequence[Sequence[object]], columns: Sequence[str]) -> pd.DataFrame:
+    """Numbers where nearly all of a column's cells are plain ones, and else text."""
+
+    def typed(cells: pd.Series) -> pd.Series:
+        texts = cells.astype(str)
+        numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
+        return numbers if numbers.notna().mean() > 0.9 else texts
+
+    frame = pd.DataFrame([row for row in rows if len(row) == len(columns)], columns=columns, dtype=object)
+    return pd.DataFrame({name: typed(cells) for name, cells in frame.items()})

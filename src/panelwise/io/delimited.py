@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from panelwise.errors import PanelwiseError
 from panelwise.io.arrow import to_pandas
-from panelwise.io.cells import CellReader, drop_blank_columns
+from panelwise.io.cells import CellReader, drop_blank_columns, roughly_typed
 from panelwise.io.encoding import to_utf8
 from panelwise.io.header import column_names, filled, find_header, usual_length
 from panelwise.io.options import ReadOptions
@@ -150,6 +150,12 @@ class DelimitedFile:
                     raise PanelwiseError(
                         f"{self._name} has a stray quote in line {line}, which swallows the rows after it."
                     )
+
+    def head(self, rows: int) -> pd.DataFrame:
+        text = self._data[self._start : self._start + 4 * _SAMPLE_BYTES].decode(errors="ignore").rpartition("\n")[0]
+        return roughly_typed(
+            [row for _, row in islice(_records(self._name, text, self._delimiter), rows)], self.columns
+        )
 
     def read(self, names: Sequence[str] | None, ids: Collection[str]) -> pd.DataFrame:
         wanted = list(self.columns if names is None else names)

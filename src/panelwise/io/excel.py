@@ -11,7 +11,7 @@ from python_calamine import CalamineWorkbook
 
 from panelwise.errors import PanelwiseError, listed, unknown
 from panelwise.io.arrow import to_pandas
-from panelwise.io.cells import CellReader, drop_blank_columns
+from panelwise.io.cells import CellReader, drop_blank_columns, roughly_typed
 from panelwise.io.header import column_names, find_header
 from panelwise.io.options import ReadOptions
 
@@ -80,6 +80,9 @@ class Workbook:
         if all(isinstance(cell, datetime.date) for cell in present):
             return pa.array(pd.to_datetime(merged))
         return pa.array([None if cell is None else _as_text(cell) for cell in merged], pa.string())
+
+    def head(self, rows: int) -> pd.DataFrame:
+        return roughly_typed(self._rows[:rows], self.columns)
 
     def read(self, names: Sequence[str] | None, ids: Collection[str]) -> pd.DataFrame:
         columns = {name: self._column(name, name in ids) for name in (self.columns if names is None else names)}

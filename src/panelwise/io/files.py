@@ -4,14 +4,13 @@ import contextlib
 import os
 import stat
 import sys
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
 import pandas as pd
 
-from panelwise.errors import PanelwiseError, PanelwiseWarning, one_of, unknown
+from panelwise.errors import PanelwiseError, PanelwiseWarning, muted, one_of, unknown
 from panelwise.io import formats
 from panelwise.io.options import ReadOptions
 
@@ -20,6 +19,9 @@ class _Reader(Protocol):
     columns: list[str]
 
     def read(self, names: Sequence[str] | None, ids: Collection[str]) -> pd.DataFrame: ...
+
+    def head(self, rows: int) -> pd.DataFrame:
+        """Some of the first rows, for a quick look: text is typed only roughly."""
 
 
 class DataFile:
@@ -102,17 +104,21 @@ class DataFile:
             return ArrowFile(self._name, content or self._path, self._kind)
         return StatisticalFile(self._name, content or self._path, self._kind, options)
 
+    def _reopened(self) -> _Reader:
+        if self._current_version() != self._version:
+            raise PanelwiseError(f"{self._name} has changed since it was first read. Fit the model again.")
+        reader, self._reader = self._reader, None  # it holds the whole text, which a result should not
+        with muted():
+            return reader or self._open()
+
     def read(self, names: Sequence[str] | None = None, ids: Collection[str] = ()) -> pd.DataFrame:
         """`ids` are columns whose spelling matters more than their value."""
         with self._explained():
-            if self._current_version() != self._version:
-                raise PanelwiseError(f"{self._name} has changed since it was first read. Fit the model again.")
-            reader, self._reader = self._reader, None  # it holds the whole text, which a result should not
-            if reader is None:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", PanelwiseWarning)
-                    reader = self._open()
-            return reader.read(names, ids)
+            return self._reopened().read(names, ids)
+
+    def head(self, rows: int) -> pd.DataFrame:
+        with self._explained(), muted():
+            return self._reopened().head(rows)
 
     def name_row(self, position: int) -> str:
         return f"row {position + 1}" + (" below the header" if self._kind in ("csv", "excel") else "")

@@ -43,6 +43,17 @@ class ArrowFile:
         table = (feather if self._kind == "feather" else parquet).read_table(self._source(), columns=wanted)
         return to_pandas({name: table[name] for name in wanted})
 
+    def head(self, rows: int) -> pd.DataFrame:
+        from pyarrow import dataset, feather, parquet
+
+        if self._kind == "folder":
+            table = dataset.dataset(self._content, partitioning="hive").head(rows)
+        elif self._kind == "parquet":
+            table = next(parquet.ParquetFile(self._source()).iter_batches(rows))
+        else:
+            table = feather.read_table(self._source(), memory_map=True)[:rows]
+        return to_pandas({name: table[name] for name in self.columns})
+
 
 class StatisticalFile:
     """A labelled variable keeps its number; the labels go to `frame.attrs`."""
@@ -68,6 +79,9 @@ class StatisticalFile:
             self._options.guessed(f"{self._name} is not UTF-8; read it as cp1252", "encoding")
             self._options = ReadOptions(encoding="windows-1252")
             return self._load(**arguments)
+
+    def head(self, rows: int) -> pd.DataFrame:
+        return self._load(row_limit=rows)[0]
 
     def read(self, names: Sequence[str] | None, ids: Collection[str]) -> pd.DataFrame:
         frame, about = self._load(usecols=None if names is None else list(names))

@@ -1,90 +1,95 @@
 """The audit as text."""
 
-from typing import NamedTuple
-
 import numpy as np
-import pandas as pd
 
-from panelwise.inference.audit.rates import Rates
-from panelwise.inference.audit.recommend import HOLDS
-from panelwise.inference.diagnostics import Findings
-from panelwise.report.document import Document, Grid, number, probability
-
-
-class AuditReport(NamedTuple):
-    formula: str
-    rows: str
-    table: pd.DataFrame
-    rates: Rates
-    tolerated: float
-    recommended: str | None
-    reason: str
-    models: dict[str, str]
-    findings: Findings
-    seed: int
-    notes: list[str]
+from panelwise.inference.audit.methods import BOUNDED, UNBOUNDED
+from panelwise.inference.audit.models import ALTERNATIVE
+from panelwise.inference.audit.recommend import HOLDS, TOLERATED
+from panelwise.inference.audit.run import AuditOutcome
+from panelwise.report.document import Document, Grid, number, p_equals, probability
 
 
-def shown_p(method: str, p: float) -> str:
-    """A bootstrap with no draw beyond the statistic shows only that p is small."""
-    return "<0.001" if method == "wild" and p == 0 else probability(p)
+def headline(audit: AuditOutcome) -> str:
+    if (method := audit.verdict.recommended) is None:
+        return "No p-value can be believed"
+    _, _, p, lower, upper = audit.table.loc[method]
+    lead = "With the caution below, believe" if audit.cautions else "Believe"
+    name = {
+        BOUNDED: f"the worst-case test (variance ratio {audit.variance_ratio or 0:g})",
+        UNBOUNDED: "the worst-case test",
+    }
+    return f"{lead} {name.get(method, method)}: {p_equals(p)}, 95% interval {number(lower, 4)} to {number(upper, 4)}"
 
 
-def answers_grid(report: AuditReport) -> Grid:
-    worst = report.rates.size.max(axis=1)
+def further_cautions(audit: AuditOutcome) -> list[str]:
+    return [f"Caution: {caution}" for caution in audit.cautions if caution != audit.verdict.reason]
 
+
+def rejects_too_often(audit: AuditOutcome, method: str) -> bool:
+    return bool((audit.size.loc[method] - 2 * audit.size_error.loc[method]).max() > TOLERATED)
+
+
+def answers_grid(audit: AuditOutcome) -> Grid:
     def verdict(name: str) -> str:
-        if name == report.recommended:
+        if name == audit.verdict.recommended:
             return "recommended"
-        return "rejects too often" if worst[name] > report.tolerated else "borderline" * bool(worst[name] > HOLDS)
+        is_borderline = (audit.size.loc[name] - audit.size_error.loc[name]).max() > HOLDS
+        return "rejects too often" if rejects_too_often(audit, name) else "borderline" * bool(is_borderline)
 
     def shown(value: float, digits: int) -> str:
         return "" if np.isnan(value) else f"{value:.0f}" if digits == 3 and value >= 100 else number(value, digits)
 
+    def shown_p(name: str, p: float) -> str:
+        if name != "wild" or not audit.wild_error:
+            return probability(p)
+        return "<0.003" if p == 0 else f"{p:.3f} ± {max(audit.wild_error, 0.001):.3f}"
+
     rows = [
-        [name, shown(se, 4), shown(dof, 3), shown_p(name, p), number(low, 4), number(high, 4), verdict(name)]
-        for name, se, dof, p, low, high in report.table.itertuples()
+        [name, shown(se, 4), shown(dof, 3), shown_p(name, p), shown(low, 4), shown(high, 4), verdict(name)]
+        for name, se, dof, p, low, high in audit.table.itertuples()
     ]
     return Grid(["method", "se", "df", "p", "95% lower", "95% upper", ""], rows, (0, 6))
 
 
-def rates_grid(report: AuditReport) -> Grid:
-    size, error, power, *_ = report.rates
-    rows = [
-        [
-            name,
-            *(f"{100 * r:.1f} ± {100 * e:.1f}" for r, e in zip(size.loc[name], error.loc[name], strict=True)),
-            f"{100 * power.loc[name].min():.0f}",
-        ]
-        for name in size.index
-    ]
-    return Grid(["method", *size.columns, "least power"], rows)
+def rates_grid(audit: AuditOutcome) -> Grid:
+    def row(name: str) -> list[str]:
+        error = audit.size_error.loc[name].max()
+        rates = (f"{100 * rate:.1f}" for rate in audit.size.loc[name])
+        return [name, *rates, f"{100 * error:.1f}" if error else "", f"{100 * audit.power.loc[name].min():.0f}"]
+
+    header = [name.replace("heteroskedastic", "heterosk.") for name in audit.size.columns]
+    return Grid(["method", *header, "±", "least power"], list(map(row, audit.size.index)))
 
 
-def rates_caption(report: AuditReport) -> str:
+def rates_caption(audit: AuditOutcome) -> str:
     return (
-        f"Per cent of true nulls rejected at the 5% level on this design, ± one simulation error "
-        f"({report.rates.reps:,} replications, seed {report.seed}):"
+        "Per cent of true nulls rejected at the 5% level on this design, by error model. Rates with a ± are simulated "
+        f"({audit.reps:,} replications), and that is their largest error; the others are computed. Least power is how "
+        f"often an effect of {ALTERNATIVE} true standard errors is found, under the model in which that is rarest."
     )
 
 
-def model_lines(report: AuditReport) -> list[str]:
-    return [f"{name}: {description}." for name, description in report.models.items()]
+def model_lines(audit: AuditOutcome) -> list[str]:
+    return [f"{name}: {description}." for name, description in audit.models.items()]
 
 
-def audit_document(report: AuditReport) -> Document:
-    found = report.findings
-    heading = [f"Audit of {found.term} in {report.formula}", f"Estimate: {number(found.estimate)}."]
-    if found.cluster:
-        treated = f", {found.treated_clusters:,} treated" if found.treated_clusters is not None else ""
-        heading[1] += (
-            f" Clusters of {found.cluster}: {found.n_clusters:,} ({found.effective_clusters:.1f} effective{treated})."
-        )
+def estimate_line(audit: AuditOutcome) -> str:
+    found = audit.findings
+    line = f"Estimate: {number(found.estimate)}."
+    if not found.cluster:
+        return line
+    treated = f", {found.treated_clusters:,} treated" if found.treated_clusters is not None else ""
+    return (
+        f"{line} Clusters of {found.cluster}: {found.n_clusters:,} ({found.effective_clusters:.1f} effective{treated})."
+    )
+
+
+def audit_document(audit: AuditOutcome) -> Document:
     return [
-        heading,
-        answers_grid(report),
-        rates_caption(report),
-        rates_grid(report),
-        model_lines(report) + report.notes,
-        report.reason,
+        [f"{headline(audit)}.", audit.verdict.reason, *further_cautions(audit)],
+        [f"Audit of {audit.term} in {audit.formula}", estimate_line(audit)],
+        answers_grid(audit),
+        rates_caption(audit),
+        rates_grid(audit),
+        model_lines(audit) + audit.notes,
     ]

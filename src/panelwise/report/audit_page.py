@@ -7,10 +7,12 @@ import warnings
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from panelwise.inference.audit.run import AuditOutcome
 from panelwise.report import audit
 from panelwise.report.audit_plots import Chart, charts
 from panelwise.report.diagnosis import cluster_sentences, cluster_table, singleton_sentences
-from panelwise.report.document import escape_html, number, to_html
+from panelwise.report.document import escape_html, to_html
+from panelwise.report.summary import rows_line
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d242b; background: #fff; max-width: 60rem; margin: 0 auto;
@@ -32,7 +34,7 @@ th { border-bottom: 2px solid #aab3bb; }
 """
 
 
-def _image(description: str, chart: Chart, report: audit.AuditReport) -> str:
+def _image(description: str, chart: Chart, report: AuditOutcome) -> str:
     figure, svg = Figure(figsize=(4.8, 4.0), layout="constrained"), io.BytesIO()
     chart(figure.add_subplot(), report)
     # Text stays text, so the browser's fonts cover the scripts that Matplotlib's lack.
@@ -42,16 +44,7 @@ def _image(description: str, chart: Chart, report: audit.AuditReport) -> str:
     return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}">'
 
 
-def _headline(report: audit.AuditReport) -> str:
-    if report.recommended is None:
-        return "No p-value can be believed"
-    _, _, p, lower, upper = report.table.loc[report.recommended]
-    shown = audit.shown_p(report.recommended, p)
-    interval = f"95% interval {number(lower, 4)} to {number(upper, 4)}"
-    return f"Believe {report.recommended}: p {'' if shown[0] == '<' else '= '}{shown}, {interval}"
-
-
-def audit_page(report: audit.AuditReport) -> str:
+def audit_page(report: AuditOutcome) -> str:
     found, images = report.findings, [_image(*chart, report) for chart in charts(report).items()]
     title, clusters = escape_html(f"Audit of {found.term}"), ""
     if found.clusters is not None:
@@ -64,15 +57,18 @@ def audit_page(report: audit.AuditReport) -> str:
 <head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title><style>{_STYLE}</style></head>
 <body>
-<header><h1>{title}</h1><p><code>{escape_html(report.formula)}</code><br>Estimate: {number(found.estimate)}</p></header>
-<div class="verdict{" none" * (report.recommended is None)}"><strong>{escape_html(_headline(report))}</strong>
-<p>{escape_html(report.reason)}</p></div>
+<header><h1>{title}</h1>
+<p><code>{escape_html(report.formula)}</code><br>
+{escape_html(audit.estimate_line(report))}</p></header>
+<div class="verdict{" none" * (report.verdict.recommended is None)}">
+<strong>{escape_html(audit.headline(report))}</strong>
+{to_html([report.verdict.reason, *audit.further_cautions(report)])}</div>
 <div class="charts">{"".join(images[:2])}</div>
 <h2>Each method's answer</h2>{to_html([audit.answers_grid(report)])}
 <h2>How often each is wrong</h2>{to_html([audit.rates_caption(report), audit.rates_grid(report)])}
 <div class="notes">{to_html([audit.model_lines(report), report.notes])}</div>
 {clusters}
-<h2>Singletons</h2>{to_html([report.rows, " ".join(singleton_sentences(found))])}
+<h2>Singletons</h2>{to_html([rows_line(report.account, found.singletons_kept), " ".join(singleton_sentences(found))])}
 </body>
 </html>
 """

@@ -7,15 +7,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator, PercentFormatter
 
-from panelwise.report.audit import AuditReport
+from panelwise.inference.audit.run import AuditOutcome
+from panelwise.report.audit import rejects_too_often
 from panelwise.report.document import printable
 
 GOOD, BAD, NEUTRAL = "#00795c", "#c2452d", "#56606b"
 PALETTE = ("#0072b2", "#e69f00", "#a3539b", "#00795c", "#c2452d", "#56606b")
-_MARKERS = "os^D"
+_MARKERS = "os^Dv<>"
 _MOST_POINTS = 1_500
 
-Chart = Callable[[Axes, AuditReport], None]
+Chart = Callable[[Axes, AuditOutcome], None]
 
 
 def style(axes: Axes, title: str, xlabel: str) -> None:
@@ -29,21 +30,21 @@ def label_rows(axes: Axes, names: list[str]) -> None:
     axes.set_ylim(len(names) - 0.5, -0.5)
 
 
-def _label_methods(axes: Axes, report: AuditReport) -> None:
+def _label_methods(axes: Axes, report: AuditOutcome) -> None:
     label_rows(axes, [name.replace(" (", "\n(") for name in report.table.index])
-    if report.recommended:
-        row = list(report.table.index).index(report.recommended)
+    if report.verdict.recommended:
+        row = list(report.table.index).index(report.verdict.recommended)
         axes.axhspan(row - 0.45, row + 0.45, color=GOOD, alpha=0.1, linewidth=0)
 
 
-def intervals(axes: Axes, report: AuditReport) -> None:
+def intervals(axes: Axes, report: AuditOutcome) -> None:
     table, estimate = report.table, report.findings.estimate
     ends = np.append(table[["lower", "upper"]].to_numpy(), [0, estimate])
     low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
     low, high = low - 0.06 * ((high - low) or 1), high + 0.06 * ((high - low) or 1)
     for row, (name, lower, upper) in enumerate(table[["lower", "upper"]].itertuples()):
-        fails = report.rates.size.loc[name].max() > report.tolerated
-        colour = GOOD if name == report.recommended else BAD if fails else NEUTRAL
+        fails = rejects_too_often(report, name)
+        colour = GOOD if name == report.verdict.recommended else BAD if fails else NEUTRAL
         axes.plot(np.clip([lower, upper], low, high), [row, row], color=colour, linewidth=2.5, solid_capstyle="butt")
         axes.plot(estimate, row, "o", color=colour)
         for end, edge, arrow in ((lower, low, "<"), (upper, high, ">")):
@@ -56,12 +57,18 @@ def intervals(axes: Axes, report: AuditReport) -> None:
     style(axes, f"95% intervals, {report.findings.term[:24]}", "green: recommended; red: too liberal")
 
 
-def rejection_rates(axes: Axes, report: AuditReport) -> None:
-    size, error = report.rates.size, report.rates.size_error
+def rejection_rates(axes: Axes, report: AuditOutcome) -> None:
+    size, error = report.size, report.size_error
     for at, model in enumerate(size.columns):
         rows = np.arange(len(size)) + 0.2 * (at - (size.shape[1] - 1) / 2)
         axes.errorbar(
-            size[model], rows, xerr=2 * error[model], fmt=_MARKERS[at], color=PALETTE[at], markersize=4, label=model
+            size[model],
+            rows,
+            xerr=2 * error[model],
+            fmt=_MARKERS[at],
+            color=PALETTE[at % len(PALETTE)],
+            markersize=4,
+            label=model,
         )
     axes.axvline(0.05, color="black", linewidth=0.8, linestyle="--")
     axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * x**2))
@@ -78,10 +85,10 @@ def rejection_rates(axes: Axes, report: AuditReport) -> None:
         handletextpad=0.2,
     )
     _label_methods(axes, report)
-    style(axes, "True nulls rejected", "dashed: the 5% level" + "; approximate" * bool(report.rates.approximations))
+    style(axes, "True nulls rejected", "dashed: the 5% level" + "; approximate" * report.is_approximate)
 
 
-def _by_cluster(axes: Axes, report: AuditReport, x: str, y: str) -> None:
+def _by_cluster(axes: Axes, report: AuditOutcome, x: str, y: str) -> None:
     assert report.findings.clusters is not None
     table = report.findings.clusters.sort_values("partial_leverage", ascending=False)
     shown = table.iloc[
@@ -106,14 +113,14 @@ def _by_cluster(axes: Axes, report: AuditReport, x: str, y: str) -> None:
         )
 
 
-def cluster_leverage(axes: Axes, report: AuditReport) -> None:
+def cluster_leverage(axes: Axes, report: AuditOutcome) -> None:
     _by_cluster(axes, report, "size", "partial_leverage")
     axes.axhline(1 / (report.findings.n_clusters or 1), color="black", linewidth=0.8, linestyle="--")
     axes.set_ylabel("partial leverage (dashed: equal shares)")
     style(axes, "Cluster leverage", f"rows in the cluster of {report.findings.cluster}")
 
 
-def leave_one_out(axes: Axes, report: AuditReport) -> None:
+def leave_one_out(axes: Axes, report: AuditOutcome) -> None:
     _by_cluster(axes, report, "partial_leverage", "coef_without")
     axes.axhline(report.findings.estimate, color="black", linewidth=0.8, linestyle="--")
     axes.ticklabel_format(useOffset=False)
@@ -121,7 +128,7 @@ def leave_one_out(axes: Axes, report: AuditReport) -> None:
     style(axes, "Leave-one-out slopes", "the cluster's partial leverage")
 
 
-def charts(report: AuditReport) -> dict[str, Chart]:
+def charts(report: AuditOutcome) -> dict[str, Chart]:
     """By description."""
     found: dict[str, Chart] = {
         "95% intervals by method": intervals,
@@ -132,7 +139,7 @@ def charts(report: AuditReport) -> dict[str, Chart]:
     return found
 
 
-def audit_figure(report: AuditReport) -> Figure:
+def audit_figure(report: AuditOutcome) -> Figure:
     from matplotlib import pyplot
 
     drawn = list(charts(report).values())

@@ -25,8 +25,15 @@ _LAYOUTS: dict[str, list[tuple[str, dict[str, tuple[str, int]]]]] = {
     ],
     "singleton-gmm": [
         (
-            "Standard deviations of the estimates, and the gain in efficiency (Bruno, Magazzini and Stampini 2019).",
-            {"mean_gmm": ("mean GMM", 3), "sd_fe": ("s.d. FE", 4), "sd_gmm": ("s.d. GMM", 4), "gain": ("gain %", 2)},
+            "Standard deviations of the estimates, and the gain in efficiency (Bruno, Magazzini and Stampini 2019). "
+            "The published means all lie within .004 of 1.",
+            {
+                "mean_fe": ("mean FE", 3),
+                "mean_gmm": ("mean GMM", 3),
+                "sd_fe": ("s.d. FE", 4),
+                "sd_gmm": ("s.d. GMM", 4),
+                "gain": ("gain %", 2),
+            },
         ),
         (
             "Per cent: coverage of the GMM intervals, and rejections by the tests of homogeneity.",

@@ -97,12 +97,16 @@ def _model_test(covariance: Covariance) -> list[str]:
     slopes = [at for at, term in enumerate(covariance.terms) if term != INTERCEPT]
     if not slopes or covariance.choice.kind.dof_rule:  # its joint test would cost another pass
         return []
+    rows = Restrictions.zero(slopes, len(covariance.terms), "all slopes")
     try:
-        test = wald_test(Restrictions.zero(slopes, len(covariance.terms), "all slopes"), covariance)
+        test = wald_test(rows, covariance)
     except PanelwiseError:
         return []
+    is_doubtful = covariance.choice.kind.joint_cautions(covariance, rows.matrix) if len(slopes) > 1 else []
+    doubt = " (too many restrictions for these clusters; use CR2)" * bool(is_doubtful)
     return [
-        f"All slopes zero: F({len(slopes)}, {covariance.dof[0]:.0f}) = {test.statistic:.2f}, {p_equals(test.pvalue)}."
+        f"All slopes zero: F({len(slopes)}, {covariance.dof[0]:.0f}) = {test.statistic:.2f}, "
+        f"{p_equals(test.pvalue)}{doubt}."
     ]
 
 

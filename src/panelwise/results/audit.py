@@ -6,19 +6,14 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from panelwise.design.formula import parse_clusters
 from panelwise.errors import check_reps
-from panelwise.estimate.regression import Regression
-from panelwise.inference.audit.methods import applicable_methods
-from panelwise.inference.audit.models import describe_design
-from panelwise.inference.audit.rates import simulate
-from panelwise.inference.audit.recommend import highest_tolerated, recommend
-from panelwise.inference.covariances.base import Choice
-from panelwise.inference.diagnostics import diagnose
-from panelwise.inference.small_sample import count
+from panelwise.inference.audit.run import AuditOutcome, run_audit
+from panelwise.inference.covariances.base import Covariance
+from panelwise.inference.covariances.table import Clusters
 from panelwise.io.output import write_text
-from panelwise.report.audit import AuditReport, audit_document
+from panelwise.report.audit import audit_document
 from panelwise.report.document import Document, Printable
-from panelwise.report.summary import rows_line
 from panelwise.results.diagnosis import Diagnosis
 from panelwise.runtime.seeds import resolve_seed
 
@@ -30,82 +25,77 @@ if TYPE_CHECKING:
 class Audit(Printable):
     """Each method's answer for one term, its rejection rate under a true null, and a recommendation."""
 
-    _report: AuditReport
+    _outcome: AuditOutcome
     _inputs: tuple[str, ...]
 
     @classmethod
-    def _run(cls, regression: Regression, choice: Choice, term: int, reps: int | None, seed: int) -> "Audit":
+    def _run(cls, covariance: Covariance, term: int, reps: int | None, seed: int, coarser: Clusters) -> "Audit":
         if reps is not None:
             check_reps(reps)
-        seed, cluster = resolve_seed(seed), choice.only_cluster("The audit") if choice.clusters else None
-        count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
-        design = describe_design(regression, cluster, term)
-        methods = applicable_methods(design, choice, term, seed)
-        rates = simulate(design, methods, reps, seed)
-        found = diagnose(regression, choice, term)
-        table = pd.DataFrame(
-            list(methods.answers.values()), rates.size.index, ["se", "dof", "pvalue", "lower", "upper"]
-        )
-        notes = [
-            *methods.notes,
-            *rates.approximations,
-            *(f"{name} is left out. {why}" for name, why in methods.left_out.items()),
-        ]
-        report = AuditReport(
-            regression.request.formula.text,
-            rows_line(regression.account, found.singletons_kept),
-            table,
-            rates,
-            highest_tolerated(rates.reps),
-            *recommend(rates, found),
-            {model.name: model.description for model in design.models},
-            found,
-            seed,
-            notes,
-        )
-        return cls(report, regression.files)
+        regression = covariance.regression
+        named = None if coarser is None else parse_clusters(coarser, regression.columns)
+        return cls(run_audit(regression, covariance.choice, term, reps, resolve_seed(seed), named), regression.files)
+
+    @property
+    def term(self) -> str:
+        return self._outcome.term
 
     @property
     def table(self) -> pd.DataFrame:
         """By method: `se`, `dof`, `pvalue`, and the 95% interval `lower`, `upper`."""
-        return self._report.table.copy()
+        return self._outcome.table.copy()
 
     @property
     def size(self) -> pd.DataFrame:
         """Methods × error models: how often a 5% test rejects a true null, from 0 to 1."""
-        return self._report.rates.size.copy()
+        return self._outcome.size.copy()
 
     @property
     def size_error(self) -> pd.DataFrame:
-        """The simulation standard error of each rate in `size`."""
-        return self._report.rates.size_error.copy()
+        """The simulation standard error of each rate in `size`; zero where it is computed."""
+        return self._outcome.size_error.copy()
 
     @property
     def power(self) -> pd.DataFrame:
         """The same rates when the true effect is 2.8 true standard errors."""
-        return self._report.rates.power.copy()
+        return self._outcome.power.copy()
 
     @property
     def recommended(self) -> str | None:
-        """A row of `table`, or None where no method holds its level."""
-        return self._report.recommended
+        """A row of `table`, or None where no method holds its level or the clusters are too fine."""
+        return self._outcome.verdict.recommended
 
     @property
     def reason(self) -> str:
-        return self._report.reason
+        return self._outcome.verdict.reason
+
+    @property
+    def coarser(self) -> str | None:
+        """The grouping at which the errors should be clustered instead, if one was found."""
+        return self._outcome.verdict.coarser
+
+    @property
+    def variance_ratio(self) -> float | None:
+        """That of the bounded worst-case test, if it was run."""
+        return self._outcome.variance_ratio
+
+    @property
+    def cautions(self) -> list[str]:
+        """Every reason found to doubt the recommended p-value, or why there is none."""
+        return list(self._outcome.cautions)
 
     @property
     def reps(self) -> int:
-        return self._report.rates.reps
+        return self._outcome.reps
 
     @property
     def notes(self) -> list[str]:
         """What is approximate, and which methods are left out and why."""
-        return list(self._report.notes)
+        return list(self._outcome.notes)
 
     @property
     def diagnosis(self) -> Diagnosis:
-        return Diagnosis._of(self._report.findings)
+        return Diagnosis._of(self._outcome.findings)
 
     def plot(self) -> "Figure":
         """Intervals by method, rejection rates against the 5% line, and the clusters' influence.
@@ -115,7 +105,7 @@ class Audit(Printable):
         """
         from panelwise.report.audit_plots import audit_figure
 
-        return audit_figure(self._report)
+        return audit_figure(self._outcome)
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """The report as one self-contained page; also written to `path`, whole or not at all, if one is given.
@@ -125,10 +115,10 @@ class Audit(Printable):
         """
         from panelwise.report.audit_page import audit_page
 
-        page = audit_page(self._report)
+        page = audit_page(self._outcome)
         if path is not None:
             write_text(path, page, inputs=self._inputs)
         return page
 
     def _document(self) -> Document:
-        return audit_document(self._report)
+        return audit_document(self._outcome)

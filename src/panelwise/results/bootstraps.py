@@ -47,9 +47,10 @@ class WildBootstrap(WildOutcome, Printable):
     def _document(self) -> Document:
         draws = f"All {self.reps:,} sign patterns" if self.enumerated else f"{self.reps:,} draws (seed {self.seed})"
         interval = f", {100 * self.level:g}% interval {number(self.ci[0])} to {number(self.ci[1])}" if self.ci else ""
-        outcome = (
-            f"{'t' if self.ci else 'F'} = {self.statistic:.4f}, {_bootstrap_p(self.pvalue, self.reps, 'p ')}{interval}."
-        )
+        error = f" (simulation error {self.pvalue_error:.4f})" if self.pvalue and not self.enumerated else ""
+        se = "" if self.se is None else f", se = {number(self.se)}"
+        pvalue = _bootstrap_p(self.pvalue, self.reps, "p ")
+        outcome = f"{'t' if self.ci else 'F'} = {self.statistic:.4f}, {pvalue}{error}{interval}{se}."
         return [[f"Wild bootstrap of {self.hypothesis}", f"{draws}, {self.method}.", outcome], list(self.notes)]
 
 

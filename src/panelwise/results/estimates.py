@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from panelwise.errors import check_level
+from panelwise.inference.cautions import announce, sentences
 from panelwise.inference.hypotheses import Reader
 from panelwise.inference.sampling import Sampling
 from panelwise.inference.wald import Delta, Test, delta_method, wald_test
@@ -39,6 +40,11 @@ class Estimates(Printable):
     def omitted(self) -> dict[str, str]:
         """Each term that has no coefficient, with the reason."""
         return dict(self._omitted)
+
+    @property
+    def cautions(self) -> list[str]:
+        """Every known reason to doubt this result, as sentences."""
+        return sentences(self._sampling.all_cautions)
 
     def coef(self) -> pd.Series:
         """The coefficients b, by term.
@@ -105,7 +111,9 @@ class Estimates(Printable):
         """
         scale = [] if self._sampling.scale is None else [self._by_term(self._sampling.scale, "scale")]
         columns = [self.coef(), self.se(), self.tstat(), self.dof(), self.pvalue(), self.confint(level), *scale]
-        return pd.concat(columns, axis=1)
+        frame = pd.concat(columns, axis=1)
+        frame.attrs["cautions"] = sentences(self._sampling.cautions)
+        return frame
 
     def test(self, hypothesis: str | Sequence[str]) -> Test:
         """Wald test of q linear restrictions Rb = r: F = (Rb - r)'(RVR')⁻¹(Rb - r)/q.
@@ -115,7 +123,10 @@ class Estimates(Printable):
         >>> fit.test("treated + x = 1, treated = 0").df[0]
         2
         """
-        return wald_test(self._reader.restrictions(hypothesis), self._sampling)
+        restrictions = self._reader.restrictions(hypothesis)
+        result = wald_test(restrictions, self._sampling)
+        announce(c for c in self._sampling.cautions_for(restrictions.matrix) if c not in self._sampling.all_cautions)
+        return result
 
     def delta(self, expression: str, level: float = 0.95) -> Delta:
         """A function g of the coefficients, with se = √(∇g' V ∇g).
@@ -123,7 +134,6 @@ class Estimates(Printable):
         >>> bool(fit.delta("treated / x").estimate == fit.coef()["treated"] / fit.coef()["x"])
         True
         """
-        check_level(level)
         function = self._reader.function(expression, self._sampling.coef)
         return delta_method(expression, function, self._sampling, level)
 

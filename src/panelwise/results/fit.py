@@ -1,5 +1,6 @@
 """The result of `feols`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -24,8 +25,10 @@ from panelwise.report.document import Document
 from panelwise.report.summary import fit_document
 from panelwise.results.audit import Audit
 from panelwise.results.bootstraps import Bootstrap, Jackknife, WildBootstrap
+from panelwise.results.cluster_test import ClusterTest
 from panelwise.results.diagnosis import Diagnosis
 from panelwise.results.estimates import Estimates
+from panelwise.results.worst_case import WorstCase
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
 from panelwise.runtime.threads import serial_blas
@@ -261,14 +264,41 @@ class Fit(Estimates):
         return Jackknife._of_fit(self._regression, self._choice, parse_clusters(cluster, self._regression.columns))
 
     @serial_blas
-    def audit(self, term: str, *, reps: int | None = None, seed: int = 0) -> Audit:
+    def audit(self, term: str, *, reps: int | None = None, seed: int = 0, coarser: Clusters = None) -> Audit:
         """Each method's p-value beside P(p ≤ 0.05) under a true null on this design, and which one to believe.
+
+        `coarser` names the groupings at which the errors might be dependent. None looks for them, and `[]` takes the
+        clusters as given.
 
         >>> fit.audit("treated", reps=2000).size.columns[0]
         'iid'
         """
 
-        return Audit._run(self._regression, self._choice, self._reader.position(term), reps, seed)
+        return Audit._run(self._sampling, self._reader.position(term), reps, seed, coarser)
+
+    @serial_blas
+    def worst_case(
+        self, term: str, *, null: float = 0, variance_ratio: float = math.inf, level: float = 0.95
+    ) -> WorstCase:
+        """The jackknife's t = (b - null)/√Σ(b - b₍g₎)², with p = the largest P(|T| > |t|) over the clusters' variances.
+
+        `variance_ratio` bounds the largest variance over the smallest. The errors are taken to be normal.
+
+        >>> bool(fit.worst_case("treated").pvalue >= fit.worst_case("treated", variance_ratio=4).pvalue)
+        True
+        """
+        return WorstCase._run(self._sampling, self._reader.position(term), null, variance_ratio, level)
+
+    @serial_blas
+    def cluster_test(self, term: str, coarser: str) -> ClusterTest:
+        """Tests the fit's clusters, or rows, against a coarser grouping (MacKinnon, Nielsen and Webb 2023).
+
+        τ = (the coarse variance less the fine one)/its standard error, against the upper tail of the normal.
+
+        >>> bool(fit.with_vcov(cluster="firm").cluster_test("treated", "state").statistic > 0)
+        True
+        """
+        return ClusterTest._run(self._sampling, self._reader.position(term), coarser)
 
     def _document(self, level: float = 0.95) -> Document:
         return fit_document(self._sampling, self.tidy(level), level)

@@ -1,15 +1,16 @@
 """The result of `singleton_gmm`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelwise.errors import warn
 from panelwise.estimate.gmm_panel import GmmSolution
+from panelwise.inference.cautions import announce
 from panelwise.inference.distributions import chi2_p, f_p
-from panelwise.inference.sampling import Sampling
+from panelwise.inference.gmm import REJECTED, gmm_sampling, homogeneity
 from panelwise.inference.wald import Test
 from panelwise.report import summary
 from panelwise.report.document import Document, Grid, number, plural, probability
@@ -19,10 +20,15 @@ from panelwise.results.fit import Fit
 
 _FEW_SINGLETONS = 0.1
 _SMALL_GAIN = 0.02
+_DESCRIPTIONS = {
+    "windmeijer": "Windmeijer's correction",
+    "two-step": "no finite-sample correction",
+    "jackknife": "the jackknife",
+}
 
 
 class GmmFit(Estimates):
-    """Singleton GMM estimates, with normal inference. Made by `singleton_gmm`; immutable."""
+    """Singleton GMM estimates. Made by `singleton_gmm`; immutable."""
 
     _solution: GmmSolution
     _sample: Callable[[], Any]
@@ -30,11 +36,8 @@ class GmmFit(Estimates):
     """The plain fixed-effects fit, clustered by unit."""
 
     def __init__(self, solution: GmmSolution, fe: Fit, sample: Callable[[], Any]) -> None:
-        vcov, negative = (solution.vcov + solution.vcov.T) / 2, solution.vcov.diagonal() <= 0
-        if negative.any():
-            warn("The corrected variance is not positive, a sign of too few units; it is shown as NaN.")
-            vcov[negative], vcov[:, negative] = np.nan, np.nan
-        sampling = Sampling(terms=solution.terms, coef=solution.coef, matrix=vcov, dof=np.full(len(vcov), np.inf))
+        sampling = gmm_sampling(solution)
+        announce(sampling.cautions)
         vars(self).update(_solution=solution, fe=fe, _sample=sample, _attrs=fe._attrs)
         vars(self).update(_omitted=solution.omitted, _sampling=sampling)
 
@@ -69,6 +72,20 @@ class GmmFit(Estimates):
         """
         return self._by_term(self._solution.bias, "bias")
 
+    def bias_se(self) -> pd.Series:
+        """The standard errors of `bias()`, from the same covariance as `se()`.
+
+        >>> bool((gmm.bias_se() > 0).all())
+        True
+        """
+        variances = self._solution.bias_vcov.diagonal()
+        return self._by_term(np.sqrt(np.where((variances > 0) & ~self._solution.lost, variances, np.nan)), "bias se")
+
+    @property
+    def vcov_type(self) -> str:
+        """One of "windmeijer", "two-step" or "jackknife"."""
+        return self._solution.errors
+
     @property
     def j_test(self) -> Test:
         """Hansen's test that singletons have the same OLS bias as other units: J = m'Ω⁻¹m, χ² under the null."""
@@ -100,15 +117,13 @@ class GmmFit(Estimates):
         share, gain = self.n_singletons / self._solution.steps.n_units, self.efficiency_gain().max()
         if not self.n_singletons:
             return ["There are no singletons, so GMM has nothing to add: its slopes are the FE slopes. Use FE."]
-        verdict = "Homogeneity is not rejected at 5%: the singletons' OLS bias looks like that of the other units."
-        if rejected := min(self.j_test.pvalue, self.f_test.pvalue) < 0.05:
-            verdict = "Homogeneity is rejected at 5%: singletons differ from the other units, so GMM is biased. Use FE."
+        verdict = homogeneity(self._solution)
         lines = [repr(self.j_test), repr(self.f_test), verdict]
         if share < _FEW_SINGLETONS or self.n_singletons < 5 * (len(self._terms) + self._solution.dummies):
             lines.append(
                 "The singletons are too few to help: expect no real gain over FE, and weak tests of homogeneity."
             )
-        elif not rejected and not gain > _SMALL_GAIN:
+        elif verdict != REJECTED and not gain > _SMALL_GAIN:
             lines.append("The singletons do not tighten the estimates here, so FE serves as well.")
         if dropped := len(self._terms) + self._solution.dummies - self._solution.steps.overidentified:
             lines.append(f"Dropped as redundant among the singletons: {plural(dropped, 'moment')}.")
@@ -125,11 +140,14 @@ class GmmFit(Estimates):
             "GMM coef": cells(self.coef()),
             "GMM se": list(map(number, self.se())),
             "p": list(map(probability, self.pvalue())),
-            "OLS bias": cells(self.bias()),
-            "efficiency gain": cells(self.efficiency_gain(), "{:.1%}".format),
+            "OLS bias": cells(self.bias(), partial(number, digits=4)),
+            "its se": cells(self.bias_se(), partial(number, digits=3)),
+            "gain": cells(self.efficiency_gain(), "{:.1%}".format),
         }
         steps, (unit, *further) = self._solution.steps, self.fe._effect_names
-        corrected = "Windmeijer's correction" if steps.derivative is not None else "no finite-sample correction"
+        corrected = _DESCRIPTIONS[
+            self._solution.errors if self.n_singletons or self.vcov_type == "jackknife" else "two-step"
+        ]
         heading = [f"Singleton GMM: {self.formula}", f"Standard errors: clustered by {unit}, with {corrected}"]
         facts = [
             summary.rows_line(self._solution.account, singletons_kept=True),
@@ -138,7 +156,14 @@ class GmmFit(Estimates):
             *([f"Dummies for {', '.join(further)} are in the model, and not shown."] if further else []),
         ]
         grid = Grid(list(columns), list(zip(*columns.values(), strict=True)))
-        return [heading, grid, summary.omitted_lines(self._omitted), facts, self._verdict()]
+        return [
+            heading,
+            grid,
+            summary.omitted_lines(self._omitted),
+            facts,
+            self._verdict(),
+            [c.line for c in self._sampling.cautions if c.text != REJECTED],
+        ]
 
     @property
     def _effect_names(self) -> list[str]:
@@ -153,8 +178,6 @@ class GmmFit(Estimates):
         return self.fe.__maketables_fixef_string__
 
     def __maketables_stat__(self, key: str) -> Any:
-        errors = (
-            f"{'Windmeijer' if self._solution.steps.derivative is not None else 'two-step'} by {self._effect_names[0]}"
-        )
+        errors = f"{self.vcov_type.replace('wind', 'Wind')} by {self._effect_names[0]}"
         known = {"N": self.nobs, "n_clusters": self._solution.steps.n_units, "se_type": errors, "estimator": "GMM"}
         return (known | {"j_pvalue": self.j_test.pvalue}).get(key)

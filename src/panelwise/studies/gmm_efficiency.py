@@ -50,7 +50,7 @@ _TABLE: list[tuple[int, Sequence[float] | str, Sequence[float], Sequence[float],
 ]
 DESIGNS = [
     Design(t, d, v, share, row) for t, d, v, *rows in _TABLE for share, row in zip((0.5, 0.9), rows, strict=True)
-]
+] + [Design(2, _BASE, (1, 1), 0.1, (np.nan,) * 3)]
 
 
 def estimate_batch(values: Array, sizes: Array) -> Array:
@@ -73,7 +73,7 @@ def _figures(design: Design, fe: Array, gmm: Array, se: Array, j_p: Array, f_p: 
         "sd_gmm": (gmm.std(ddof=1), squares_gmm.std() / (2 * gmm.std() * root)),
         "gain": (100 * (1 - ratio), 100 * (squares_gmm - ratio * squares_fe).std() / (fe.var() * root)),
     }
-    figures = {"mean_fe": fe.mean(), "mean_gmm": gmm.mean()}
+    figures = {"mean_fe": fe.mean(), "mean_gmm": gmm.mean(), "mean_gmm_error": gmm.std(ddof=1) / root}
     for (name, (value, error)), published in zip(paired.items(), design.published, strict=True):
         figures |= {name: value, f"{name}_error": error, f"{name}_published": published}
     events = {f"coverage_{100 - level}": np.abs(gmm - 1) <= -scipy.special.ndtri(level / 200) * se for level in (5, 10)}
@@ -85,12 +85,13 @@ def _figures(design: Design, fe: Array, gmm: Array, se: Array, j_p: Array, f_p: 
 
 @serial_blas
 def singleton_gmm(reps: int = 10_000, seed: int = 0, *, singleton_bias: float = 0.0) -> pd.DataFrame:
-    """For 28 designs: the spread of FE and GMM, gain = 100 (1 - Var(GMM)/Var(FE)), coverage, and J and F rejections.
+    """For 29 designs: the spread of FE and GMM, gain = 100 (1 - Var(GMM)/Var(FE)), coverage, and J and F rejections.
 
-    With `singleton_bias` homogeneity fails, so the rejections are power, and the published figures do not apply.
+    Designs of one size share their draws, as the paper's appear to. With `singleton_bias` homogeneity fails, so the
+    rejections are power, and the published figures do not apply.
 
     >>> len(pw.studies.singleton_gmm(reps=10))
-    28
+    29
     """
     check_reps(reps)
     if reps < 2:
@@ -99,7 +100,7 @@ def singleton_gmm(reps: int = 10_000, seed: int = 0, *, singleton_bias: float = 
 
     def run(job: tuple[int, slice]) -> Array:
         (periods, deltas, variances, share, _), span = DESIGNS[job[0]], job[1]
-        rng, count = generator(seed, job[0], span.start), span.stop - span.start
+        rng, count = generator(seed, span.start), span.stop - span.start
         values, _, sizes = gmm_arrays(rng, count, _UNITS, periods, share, deltas, variances, singleton_bias)
         return estimate_batch(values, sizes)
 

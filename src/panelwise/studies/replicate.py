@@ -1,11 +1,10 @@
 """Running a study's replications."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from panelwise.errors import PanelwiseWarning, check_reps
+from panelwise.errors import check_reps, muted
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import generator, resolve_seed
@@ -15,8 +14,7 @@ def replicate(one: Callable[[np.random.Generator], Sequence[float]], reps: int, 
     """Replications × figures. The studies keep singletons on purpose, so the warnings about that are off."""
     check_reps(reps)
     seed = resolve_seed(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PanelwiseWarning)
+    with muted():
         return np.array([one(generator(seed, rep)) for rep in tracked(range(reps), reps, description)])
 
 

@@ -5,12 +5,9 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from panelwise.absorb.sums import group_sums
-from panelwise.estimate.blocks import RowBlocks
 from panelwise.estimate.in_memory import in_memory
 from panelwise.inference.audit.models import EXPLICIT_UNITS, Design, Replications, WildInputs
-from panelwise.inference.corrections.matrix_power import by_factor, inflation
-from panelwise.inference.corrections.narrow import weights_of
-from panelwise.inference.corrections.wide import WideCorrections
+from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.runtime.jit import Array
 
 _CELLS = 1 << 22
@@ -29,20 +26,9 @@ class RowSimulator:
         self._row_weights = {"rss": np.ones(len(a)), "HC0": a**2 / self._copies}
         if "HC3" in methods:
             self._row_weights["HC3"] = self._row_weights["HC0"] * inflation(local.leverage().values, 2)
-        self._score_weights = {} if cluster is None else {"CR0": a}
-        for name, power in {"CR2": 0.5, "CR3": 1.0}.items():
-            if name in methods:
-                self._score_weights[name] = self._corrected(power)
         self._explicit = np.empty(0, int)
         if "wild" in methods:
             self._prepare_wild()
-
-    def _corrected(self, power: float) -> Array:
-        assert self._design.cluster is not None
-        blocks, contrast = self._regression.blocks(self._design.cluster), self._design.contrast[:, None]
-        if isinstance(blocks, RowBlocks):
-            return blocks.by_row(lambda rows: by_factor(rows[..., :-1], weights_of(rows, contrast), power)[0][..., 0])
-        return WideCorrections(self._regression, self._design.cluster).adjust(self._a[:, None], power)[0][:, 0]
 
     def _prepare_wild(self) -> None:
         self._explicit = self._design.most_influential(min(EXPLICIT_UNITS, max(_WILD_CELLS // len(self._a), 12)))
@@ -87,16 +73,15 @@ class RowSimulator:
             else 2 * rng.gamma((self._copies[:, None] - 1) / 2, size=noise.shape)
         )
         for model in design.models:
-            own = model.variance[self._codes] * (1 - model.correlation)
+            own = model.noise[self._codes]
             errors = noise * np.sqrt(own)[:, None]
-            if model.correlation:
-                scale = np.sqrt(model.variance * model.correlation) * design.shock_scale
+            if model.shock.any():
+                scale = np.sqrt(model.shock) * design.shock_scale
                 errors += a[:, None] * (scale[:, None] * shocks)[self._codes]
             estimates = a @ errors
             self._regression.residualise(errors)
             squared = errors**2 if hidden is None else errors**2 + own[:, None] * hidden
             squares = {name: weights @ squared for name, weights in self._row_weights.items()}
-            squares |= {name: (self._by_unit(errors, w) ** 2).sum(axis=0) for name, w in self._score_weights.items()}
             if design.cluster is not None:
                 sums = self._by_unit(errors, np.sqrt(self._copies))
                 squares["between"] = (1 / design.sizes) @ sums**2

@@ -1,6 +1,6 @@
 """Simulation of cluster-level sums, at a cost that does not grow with the rows.
 
-Every cluster-robust statistic is a function of the vectors U_g'e_g, which are drawn exactly. Sums of squares over
+The wild bootstrap is a function of the vectors U_g'e_g, which are drawn exactly. Sums of squares over
 rows are not: their part along the regressor follows from the scores, and the rest is a χ² of matching mean and
 variance.
 """
@@ -14,11 +14,9 @@ from panelwise.estimate.blocks import ClusterBlocks
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Chunk
 from panelwise.inference.audit.models import EXPLICIT_UNITS, Design, ErrorModel, Replications, WildInputs
-from panelwise.inference.corrections.matrix_power import by_eigenvalues, inflation
+from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.small_sample import absorbed_df, nested_effects
 from panelwise.runtime.jit import Array
-
-_POWERS = {"CR0": 0.0, "CR2": 0.5, "CR3": 1.0}
 
 
 def _scaled_chi2(rng: np.random.Generator, mean: float, dof: float, reps: int) -> Array:
@@ -54,14 +52,13 @@ class UnclusteredSimulator:
 
     def __init__(self, design: Design, methods: Collection[str]) -> None:
         self.approximations = [
-            "The rates are approximate: each variance estimate is drawn from a χ² with its mean and variance."
+            "The rates of iid are approximate: its variance estimate is drawn from a χ² with its mean and variance."
         ]
         self._laws, moments = [], _row_moments(design, "HC3" in methods)
         for model in design.models:
-            means = {name: model.variance @ sums[0] for name, sums in moments.items()}
+            means = {name: model.noise @ sums[0] for name, sums in moments.items()}
             laws = {
-                name: (mean, mean**2 / max(model.variance**2 @ moments[name][1], 1e-300))
-                for name, mean in means.items()
+                name: (mean, mean**2 / max(model.noise**2 @ moments[name][1], 1e-300)) for name, mean in means.items()
             }
             self._laws.append((np.sqrt(design.estimate_variances(model).sum()), laws))
 
@@ -79,7 +76,7 @@ class _Pooled:
     def __init__(
         self, design: Design, model: ErrorModel, explicit: Array, moments: dict[str, Array], iid_scores: Array
     ) -> None:
-        variances, own = design.estimate_variances(model), model.variance * (1 - model.correlation)
+        variances, own = design.estimate_variances(model), model.noise
         variances[explicit], shares = 0, np.delete(design.shares, explicit)
         self.total = float(variances.sum())
         self.dof = self.total**2 / max(float(variances @ variances), 1e-300)
@@ -102,9 +99,7 @@ class ClusterSimulator:
         self._c = c = np.concatenate([np.zeros(blocks.width - len(design.contrast)), design.contrast])
         self._grams = grams = blocks.grams(explicit)[:, :-1, :-1]
         self._roots, self._remainder = square_root(grams), square_root(np.eye(len(c)) - grams.sum(axis=0))
-        start = np.broadcast_to(c[:, None], (len(grams), len(c), 1))
-        corrected = [by_eigenvalues(grams, start, power)[0] if power else start for power in _POWERS.values()]
-        self._corrected, self._w = np.concatenate(corrected, axis=2), grams @ c
+        self._w = grams @ c
         self._slope = np.diag(design.shares[explicit]) - self._w @ self._w.T
 
         assert design.cluster is not None
@@ -126,7 +121,7 @@ class ClusterSimulator:
         ]
         if self._pools:
             self.approximations = [
-                f"The rates are approximate: all but the {len(explicit)} most influential clusters are pooled."
+                f"The simulated rates are approximate: all but {len(explicit)} influential clusters are pooled."
             ]
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
@@ -138,25 +133,19 @@ class ClusterSimulator:
             rng.standard_normal((reps, 1)) * self._c,
         )
         for model, pooled in zip(self._design.models, self._pooled, strict=True):
-            mixed = np.sqrt(1 - model.correlation) * noise + np.sqrt(model.correlation) * shocks
-            sums = np.sqrt(model.variance[self._explicit])[:, None, None] * mixed
+            sums = np.sqrt(model.noise[self._explicit])[:, None, None] * noise
+            sums += np.sqrt(model.shock[self._explicit])[:, None, None] * shocks
             total = sums.sum(axis=0) + np.sqrt(pooled.noise) * other_noise + np.sqrt(pooled.shock) * other_shock
             sums -= total @ self._grams
-            scores = sums @ self._corrected
+            scores = sums @ self._c
             others = _scaled_chi2(rng, pooled.total * self._shrinkage, pooled.dof, reps)
-            meats = (scores**2).sum(axis=0).T
-            squares = {
-                n: meat + others / self._shrinkage ** (2 * power)
-                for (n, power), meat in zip(_POWERS.items(), meats, strict=True)
-            }
+            squares = {}
             for name, (per_score, per_other, left, dof) in pooled.row_laws.items():
-                squares[name] = (
-                    per_score @ scores[..., 0] ** 2 + per_other * others + _scaled_chi2(rng, left, dof, reps)
-                )
+                squares[name] = per_score @ scores**2 + per_other * others + _scaled_chi2(rng, left, dof, reps)
             wild = None
             if self._with_wild:
                 transfer = -self._w @ sums.transpose(1, 2, 0)
-                transfer[:, range(units), range(units)] += scores[..., 0].T
+                transfer[:, range(units), range(units)] += scores.T
                 shares = self._design.shares[self._explicit]
-                wild = WildInputs(scores[..., 0].T, transfer, self._slope, shares, others if self._pools else None)
+                wild = WildInputs(scores.T, transfer, self._slope, shares, others if self._pools else None)
             yield Replications(total @ self._c, squares, wild)

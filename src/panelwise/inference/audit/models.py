@@ -1,27 +1,29 @@
 """The error models, and what a simulation returns. Nothing here reads the outcome.
 
-With a = the term's column of X̃M scaled to length one, the estimate's error is a'e. In cluster g,
-e = σ_g (√(1 - ρ) ε + √ρ η_g z), where ε and η are standard normal and z is a scaled to mean square one there. The
-shock η_g z follows the partialled regressor, so no fixed effect removes it.
+In cluster g, e = σ_g (√(1 - ρ_g) ε + √ρ_g η_g z), where ε and η are standard normal and z is the term's partialled
+regressor, scaled to mean square one there. The shock η_g z follows that regressor, so no fixed effect removes it.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from panelwise.design.formula import Grouping
-from panelwise.estimate.in_memory import in_memory
-from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.influence import cluster_profile, unit_contrasts
+from panelwise.inference.exact.units import NO_SHARE, TermUnits
 from panelwise.runtime.jit import Array
 
+ALPHA = 0.05
+ALTERNATIVE = 2.8
+"""In true standard errors: where a test that knew the variance would have 80% power."""
 CORRELATION = 0.3
 VARIANCE_RATIO = 4.0
+LEADER_RATIO = 9.0
+TREATED_SHOCK = 9.0
 EXPLICIT_UNITS = 100
 """Simulations by cluster follow up to this many of the most influential one by one, and pool the others."""
-_FEWEST_EXPLICIT = 24
+FEWEST_EXPLICIT = 24
 _SLIGHT = 1e-3
 """A unit with less than this share of the estimate's variance need not be followed."""
 
@@ -29,39 +31,42 @@ _SLIGHT = 1e-3
 class ErrorModel(NamedTuple):
     name: str
     description: str
-    variance: Array
-    """σ² by unit."""
-    correlation: float = 0.0
+    noise: Array
+    """By unit, the variance of each row's own error: σ²(1 - ρ)."""
+    shock: Array
+    """By unit, that of the error which its rows share: σ²ρ."""
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """The units are the clusters or, without clusters, the rows."""
-
-    regression: Regression
-    cluster: Grouping | None
-    contrast: Array
-    sizes: Array
-    shares: Array
-    """γ = Σa², the partial leverage."""
-    sums: Array
+class Design(TermUnits):
     models: list[ErrorModel]
+
+    def shock_variances(self, model: ErrorModel) -> Array:
+        """What each unit's shock adds to the estimate's variance."""
+        return model.shock * self.shares * self.sizes
 
     def estimate_variances(self, model: ErrorModel) -> Array:
         """Each unit's part of the estimate's variance."""
-        return model.variance * self.shares * (1 - model.correlation + model.correlation * self.sizes)
+        return model.noise * self.shares + self.shock_variances(model)
 
     @property
     def shock_scale(self) -> Array:
         """z = a × this. A cluster without variation in the term has no shock."""
-        return np.sqrt(self.sizes / np.where(self.shares > 1e-14, self.shares, np.inf))
+        return np.sqrt(self.sizes / np.where(self.shares > NO_SHARE, self.shares, np.inf))
 
-    def most_influential(self, count: int) -> Array:
-        influence = np.max([v / v.sum() for v in map(self.estimate_variances, self.models)], axis=0)
-        if len(influence) <= count:
-            return np.arange(len(influence))
-        count = min(count, max(_FEWEST_EXPLICIT, int(np.count_nonzero(influence > _SLIGHT))))
-        return np.sort(np.argpartition(-influence, count)[:count])
+    @cached_property
+    def influence(self) -> Array:
+        """Each unit's highest share of the estimate's variance, over the models."""
+        return np.max([v / v.sum() for v in map(self.estimate_variances, self.models)], axis=0)
+
+    def worth_following(self, most: int) -> int:
+        units = len(self.sizes) if self.cluster else self.regression.nobs
+        return most if units <= most else min(most, max(FEWEST_EXPLICIT, int((self.influence > _SLIGHT).sum())))
+
+    def most_influential(self, most: int) -> Array:
+        if len(self.sizes) <= (count := self.worth_following(most)):
+            return np.arange(len(self.sizes))
+        return np.sort(np.argpartition(-self.influence, count)[:count])
 
 
 class WildInputs(NamedTuple):
@@ -81,7 +86,7 @@ class WildInputs(NamedTuple):
 class Replications(NamedTuple):
     errors: Array
     squares: dict[str, Array]
-    """By replication: "rss", "between" (clusters), and the meats "HC0", "HC3", "CR0", "CR2" and "CR3"."""
+    """By replication: "rss", "between" (clusters), and the meats "HC0" and "HC3"."""
     wild: WildInputs | None
 
 
@@ -93,42 +98,54 @@ class Simulator(Protocol):
         """One set per error model, from common random numbers."""
 
 
-def _weight_sums(rows: Chunk) -> Array:
-    assert rows.weights is not None
-    return rows.weights[:, None]
-
-
-def _noisier_clusters(regression: Regression, cluster: Grouping, term: int, shares: Array) -> tuple[Array, str]:
+def noisier_clusters(units: TermUnits) -> tuple[Array, str]:
     """From 0 to 1 by cluster: where a higher variance would mislead most."""
-    support = regression.support(term, cluster)
-    if support and support.binary and len(support.clusters) < len(shares):
-        treated = np.isin(np.arange(len(shares)), support.clusters)
+    if (treated := units.treated) is not None:
         return (1.0 * treated, "treated clusters") if treated.mean() <= 0.5 else (1.0 - treated, "untreated clusters")
-    spread = np.ptp(shares)
+    shares, spread = units.shares, np.ptp(units.shares)
     rising = (shares - shares.min()) / spread if spread > 1e-9 * shares.max() else np.linspace(0, 1, len(shares))
     return rising, "clusters of high leverage"
 
 
-def describe_design(regression: Regression, cluster: Grouping | None, term: int) -> Design:
-    contrast, analytic = (
-        unit_contrasts(regression)[:, term],
-        regression.request.weights and not regression.request.frequency,
-    )
-    if cluster is None:
-        local = in_memory(regression, "An audit without clusters")
-        sums = local.values[:, :-1] @ contrast
-        sizes, shares, weights = np.ones(len(sums)) if local.copies is None else local.copies, sums**2, local.weights
-        noisier, where = np.minimum(shares / sizes * regression.nobs / 4, 1), "rows of high leverage"
+def error_models(units: TermUnits) -> list[ErrorModel]:
+    equal, none = np.ones(len(units.sizes)), np.zeros(len(units.sizes))
+    if units.cluster:
+        noisier, where = noisier_clusters(units)
     else:
-        sizes, shares, sums = cluster_profile(regression, cluster, term).T
-        noisier, where = _noisier_clusters(regression, cluster, term, shares)
-        weights = regression.cluster_sums(cluster, _weight_sums)[:, 0] / sizes if analytic else None
-    equal, unequal = np.ones(len(sizes)), 1 + (VARIANCE_RATIO - 1) * noisier
-    models = [ErrorModel("iid", "independent normal errors of equal variance", equal)]
-    if cluster is not None:
+        noisier, where = np.minimum(units.shares / units.sizes * units.regression.nobs / 4, 1), "rows of high leverage"
+    unequal = 1 + (VARIANCE_RATIO - 1) * noisier
+
+    def correlated(name: str, description: str, variance: Array) -> ErrorModel:
+        return ErrorModel(name, description, (1 - CORRELATION) * variance, CORRELATION * variance)
+
+    models = [ErrorModel("iid", "independent normal errors of equal variance", equal, none)]
+    if units.cluster:
         shock = f"{CORRELATION:.0%} of the variance is a shock to each cluster that follows the regressor"
-        models.append(ErrorModel("correlated", shock, equal, CORRELATION))
-    models.append(ErrorModel("heteroskedastic", f"variance up to {VARIANCE_RATIO:g} times as high in {where}", unequal))
-    if analytic and weights is not None:
-        models.append(ErrorModel("weights", "errors no smaller where the weights are larger", weights / weights.mean()))
-    return Design(regression, cluster, contrast, sizes, shares, sums, models)
+        models.append(correlated("correlated", shock, equal))
+    models.append(
+        ErrorModel("heteroskedastic", f"variance up to {VARIANCE_RATIO:g} times as high in {where}", unequal, none)
+    )
+    if units.mean_weights is not None:
+        relative = units.mean_weights / units.mean_weights.mean()
+        models.append(ErrorModel("weights", "errors no smaller where the weights are larger", relative, none))
+    if not units.cluster:
+        return models
+    models.append(correlated("both", "correlated and heteroskedastic at once", unequal))
+    leader = np.where(np.arange(len(equal)) == np.argmax(np.round(units.shares * units.sizes, 10)), LEADER_RATIO, 1)
+    models.append(
+        correlated(
+            "one noisy", f"correlated, with {LEADER_RATIO:g} times the variance in the most influential cluster", leader
+        )
+    )
+    if units.treated is not None:
+        shock = "only the treated clusters have a shock, as when the effect differs between them"
+        models.append(ErrorModel("treated shock", shock, equal, TREATED_SHOCK * units.treated))
+    else:
+        mean_square = units.shares / units.sizes * units.sizes.sum()
+        shock = "the slope differs between the clusters"
+        models.append(ErrorModel("slopes", shock, equal, TREATED_SHOCK * mean_square))
+    return models
+
+
+def describe_design(units: TermUnits) -> Design:
+    return Design(**vars(units), models=error_models(units))

@@ -1,53 +1,55 @@
-"""The rule that picks a method. It sees simulated rates and the design, never the outcome."""
+"""The rule that picks a method. It sees the design's rates, never the outcome or the seed."""
 
 import numpy as np
 
-from panelwise.errors import listed
-from panelwise.inference.audit.methods import ALPHA
+from panelwise.inference.audit.models import ALPHA
 from panelwise.inference.audit.rates import Rates
-from panelwise.inference.diagnostics import Findings
 
-HOLDS, TOLERATED, WASTEFUL = 0.065, 0.075, 0.02
-_POWER_TIE = 0.02
-_USELESS_POWER = 0.05
-_PREFERRED = ("CR2", "CR1", "CR3", "wild", "HC3", "HC1", "Moulton", "iid")
-"""Among methods of practically equal power. CR1 with the other treatment of singletons is shown only to compare."""
-
-
-def highest_tolerated(reps: int) -> float:
-    """The rate up to which a method may be recommended. With few replications, chance alone would pass 7.5%."""
-    return max(TOLERATED, ALPHA + 2.5 * float(np.sqrt(ALPHA * (1 - ALPHA) / reps)))
+AIMED_AT, HOLDS, TOLERATED = 0.056, 0.058, 0.075
+_CLEARLY_HOLDS = 0.055
+_CLOSE = 1.03
+_PREFERRED = ("CR2", "Hansen", "CR1", "CR3", "HC3", "HC1")
+"""Among intervals of practically equal width, published methods come first, in this order."""
 
 
-def recommend(rates: Rates, found: Findings) -> tuple[str | None, str]:
-    essential = [] if found.clusters is None else list(found.clusters.index[found.clusters["essential"]])
-    if essential or found.treated_clusters == 1:
-        which = f"{found.cluster} = {listed(essential)}" if essential else "one cluster"
+def _limit(rates: Rates, name: str) -> float:
+    """A simulated rate may pass the limit by its error."""
+    if not rates.size_error[name].any():
+        return HOLDS
+    return max(HOLDS, ALPHA + 2.5 * float(np.sqrt(ALPHA * (1 - ALPHA) / rates.reps)))
+
+
+def _candidates(rates: Rates) -> list[str]:
+    """CR1 with the other treatment of singletons is shown only to compare."""
+    return [name for name, width in rates.width.items() if np.isfinite(width).all() and "singletons" not in name]
+
+
+def clearly_holds(rates: Rates) -> bool:
+    """Whether some method is so near 5% under every model that no other could do much better."""
+    return any(
+        rates.size[name].max() <= _CLEARLY_HOLDS and rates.size[name].min() >= 0.035 for name in _candidates(rates)
+    )
+
+
+def best_method(rates: Rates) -> str | None:
+    holding = [name for name in _candidates(rates) if rates.size[name].max() <= _limit(rates, name)]
+    if not holding:
+        return None
+    width = {name: float(np.exp(np.log(rates.width[name]).mean())) for name in holding}
+    narrowest = min(holding, key=width.__getitem__)
+    return next((name for name in _PREFERRED if width.get(name, np.inf) <= _CLOSE * width[narrowest]), narrowest)
+
+
+def recommend(rates: Rates, term: str, noun: str) -> tuple[str | None, str]:
+    if (best := best_method(rates)) is None:
+        nearest = min(_candidates(rates), key=lambda name: rates.size[name].max(), default=None)
+        detail = f" The nearest is {nearest}, which rejects up to {rates.size[nearest].max():.1%}." if nearest else ""
         return None, (
-            f"No method can be believed: {found.term} is not identified without {which}. With one treated cluster, "
-            "its effect cannot be told from that cluster's own shock, so more treated clusters are needed."
+            f"Each method rejects a true null too often under some error model. Too few {noun} identify {term}.{detail}"
         )
-    candidates = [name for name in _PREFERRED if name in rates.size.index]
-    size, power = rates.size.loc[candidates], rates.power.min(axis=1)[candidates]
-    worst, limit, can_reject = size.max(axis=1), highest_tolerated(rates.reps), power > _USELESS_POWER
-    tolerated = can_reject & (worst <= limit)
-    if not tolerated.any():
-        nearest = worst[can_reject].idxmin() if can_reject.any() else None
-        detail = f" The nearest is {nearest}, which rejects up to {worst[nearest]:.1%}." if nearest else ""
-        return None, (
-            f"No method can be believed: each rejects a true null more than {limit:.1%} of the time under some error "
-            f"model, or can hardly ever reject. Too few {'clusters' if found.cluster else 'rows'} identify "
-            f"{found.term}.{detail}"
-        )
-    # Power alone would always favour the method at the very edge of what is tolerated.
-    sound = tolerated & (size.min(axis=1) >= WASTEFUL)
-    holding = power[next(tier for tier in (sound & (worst <= HOLDS), sound, tolerated) if tier.any())]
-    best = holding.index[holding >= holding.max() - _POWER_TIE][0]
-    rank = "no other method holds its level as well"
-    if len(holding) > 1:
-        rank = "no method that holds its level as well is clearly more powerful"
-    waste = "" if sound[best] else ", though it is conservative, so a large p-value says little"
+    size = rates.size[best]
+    waste = " It is conservative, so a large p-value says little." * bool(size.min() < 0.01)
     return best, (
-        f"Use {best}: on this design it rejects a true null {size.loc[best].min():.1%} to {worst[best]:.1%} of the "
-        f"time across the error models, and {rank}{waste}."
+        f"On this design it rejects a true null {size.min():.1%} to {size.max():.1%} of the time across the error "
+        f"models, and no method that holds its level has a clearly narrower interval.{waste}"
     )

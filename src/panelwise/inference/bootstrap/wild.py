@@ -20,6 +20,7 @@ from panelwise.inference.covariances.clustered import CR0, CR1, intersections
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0, HC1
 from panelwise.inference.hypotheses import Restrictions
+from panelwise.inference.influence import rare_outcome
 from panelwise.inference.wald import wald_statistic
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
@@ -45,7 +46,6 @@ class WildOptions:
         cls, reps: int, seed: int | None, level: float, weights: str, impose_null: bool, residuals: str, ties: str
     ) -> "WildOptions":
         check_reps(reps)
-        check_level(level)
         kinds = one_of("residuals", residuals, ("ols", "jackknife")), one_of("ties", ties, ("count", "ignore"))
         return cls(int(reps), resolve_seed(seed), level, one_of("weights", weights, LAWS), bool(impose_null), *kinds)
 
@@ -66,6 +66,24 @@ class WildOutcome:
     level: float
     method: str
     notes: tuple[str, ...]
+    se: float | None = None
+    """The draws' standard deviation of the estimate, where the null is not imposed on a single restriction."""
+    term: str | None = None
+    """The coefficient, where the hypothesis is that one is zero."""
+
+    @property
+    def cautions(self) -> list[str]:
+        return list(self.notes)
+
+    @property
+    def pvalue_error(self) -> float:
+        """The simulation error of the p-value, √(p(1 - p)/B); zero where all sign patterns were used."""
+        p = min(max(self.pvalue, 1 / self.reps), 1 - 1 / self.reps)
+        return 0.0 if self.enumerated else float(np.sqrt(p * (1 - p) / max(self.reps - self.failed, 1)))
+
+
+def advised_weights(units: int) -> str:
+    return "webb" if units < _WEBB_BELOW else "rademacher"
 
 
 def resampling_plan(choice: Choice, named: Sequence[Grouping]) -> tuple[Choice, Grouping | None]:
@@ -152,11 +170,16 @@ def wild_bootstrap(
 ) -> WildOutcome:
     choice, drawn_by = resampling_plan(choice, named)
     regression.check_clusters(named)
+    level_notes = check_level(options.level)
     ols, observed = regression.ols, estimate(regression, choice)
     wald = wald_statistic(restrictions, observed)
     if np.isnan(wald):
         raise PanelwiseError(f"{restrictions.text!r} cannot be tested: its {choice.kind.name} variance is zero.")
-    multipliers, notes = _plan(regression, drawn_by, options), sentences(observed.cautions)
+    multipliers, notes = (
+        _plan(regression, drawn_by, options),
+        sentences(c for c in observed.cautions_for(restrictions.matrix) if c in observed.cautions or c.voids),
+    )
+    notes += sentences(rare_outcome(regression)) + level_notes
 
     directions, lengths = np.linalg.qr((restrictions.matrix @ ols.transform).T)
     directions, lengths = directions * np.sign(lengths.diagonal()), lengths * np.sign(lengths.diagonal())[:, None]
@@ -173,11 +196,13 @@ def wild_bootstrap(
     estimates, covariance = (np.concatenate(same) for same in zip(*parts, strict=True))
     covariance *= observed.counts.q
 
-    count_ties, interval = options.ties == "count", None
+    count_ties, interval, spread = options.ties == "count", None, None
     if len(gap) == 1:
         row, used = restrictions.matrix[0], restrictions.matrix[0] != 0
         se = float(np.sqrt(row[used] @ observed.matrix[np.ix_(used, used)] @ row[used]))
         curves, statistic, centre = Curves.of(estimates, covariance, se / lengths[0, 0]), gap[0] / se, row @ ols.coef
+        if not options.impose_null and len(estimates) > 1:
+            spread = float(estimates[:, 0].std(ddof=1) * lengths[0, 0])
         draws, pvalue = curves.draws(statistic), curves.pvalue(statistic, count_ties)
         below, above = (curves.outermost(sign, 1 - options.level, count_ties) for sign in (1, -1))
         interval = float(centre - se * below), float(centre + se * above)
@@ -188,7 +213,7 @@ def wild_bootstrap(
 
     if failed := int(np.isnan(draws).sum()):
         notes.append(f"{failed:,} of {len(draws):,} draws failed, having no positive variance, and are left out.")
-    if options.weights == "rademacher" and multipliers.units < _WEBB_BELOW:
+    if options.weights == "rademacher" and advised_weights(multipliers.units) == "webb":
         notes.append(
             f"With {multipliers.units} {'clusters' if drawn_by else 'rows'} there are only {2**multipliers.units:,} "
             "Rademacher draws, so p-values are coarse. Consider Webb weights (weights='webb')."
@@ -206,4 +231,6 @@ def wild_bootstrap(
         options.level,
         _describe(choice, drawn_by, options),
         tuple(notes),
+        spread,
+        restrictions.lone_term(ols.terms),
     )

@@ -1,13 +1,18 @@
 """The cheapest exact route to a design's corrections."""
 
+from panelwise.absorb.inverse import ALWAYS_DENSE
 from panelwise.design.formula import Grouping
-from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.blocks import RowBlocks
+from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.base import Corrections, Moments
 from panelwise.inference.corrections.by_row import row_moments
-from panelwise.inference.corrections.narrow import NarrowCorrections
+from panelwise.inference.corrections.matrix_power import by_factor, inflation
+from panelwise.inference.corrections.narrow import NarrowCorrections, weights_of
 from panelwise.inference.corrections.wide import WideCorrections
 from panelwise.runtime.jit import Array
+
+_SPARSE_FROM = 64
 
 
 def moments_for(regression: Regression, cluster: Grouping | None, contrasts: Array, power: float) -> Moments:
@@ -16,7 +21,33 @@ def moments_for(regression: Regression, cluster: Grouping | None, contrasts: Arr
     return corrections_for(regression, cluster).moments(contrasts, power)
 
 
+def is_few_columns(regression: Regression, cluster: Grouping) -> bool:
+    """Whether to take the levels that are not nested as dense columns. It pays where clusters meet most of them."""
+    if isinstance(regression, MemoryRegression):
+        census = regression.census()
+        free = sum(census.levels[effect] for effect in census.split_by_nesting(cluster)[1])
+        rows_each = len(regression.values) / census.n_clusters(cluster)
+        if free > _SPARSE_FROM and rows_each < 4 * free and sum(sorted(census.levels)[:-1]) <= ALWAYS_DENSE:
+            return False
+    return regression.blocks(cluster) is not None
+
+
 def corrections_for(regression: Regression, cluster: Grouping) -> Corrections:
-    if (blocks := regression.blocks(cluster)) is not None:
+    if is_few_columns(regression, cluster) and (blocks := regression.blocks(cluster)) is not None:
         return NarrowCorrections(blocks)
     return WideCorrections(in_memory(regression, "A large effect that is not nested in the clusters"), cluster)
+
+
+def corrected_weights(regression: MemoryRegression, cluster: Grouping | None, contrast: Array, power: float) -> Array:
+    """By row, b_g = (I - H_gg)^-power a_g."""
+    a = regression.values[:, :-1] @ contrast
+    if not power:
+        return a
+    if cluster is None:
+        return a * inflation(regression.leverage().values, power)
+    blocks = regression.blocks(cluster) if is_few_columns(regression, cluster) else None
+    if isinstance(blocks, RowBlocks):
+        return blocks.by_row(
+            lambda rows: by_factor(rows[..., :-1], weights_of(rows, contrast[:, None]), power)[0][..., 0]
+        )
+    return WideCorrections(regression, cluster).adjust(a[:, None], power)[0][:, 0]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from panelwise.absorb.dense import eigenpairs
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, OutFlags, OutMatrix, Stack, kernel
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
@@ -25,14 +26,14 @@ def inflation(leverage: Array, power: float) -> Array:
 
 
 def by_eigenvalues(hat: Array, x: Array, power: float) -> tuple[Array, Array]:
-    values, vectors = np.linalg.eigh(hat)
+    values, vectors = eigenpairs(hat)
     along = vectors.mT @ x
     lost = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)
     return vectors @ (inflation(values, power)[..., None] * along), lost
 
 
 def _by_thin_eigenvalues(factor: Array, x: Array, power: float) -> tuple[Array, Array]:
-    values, vectors = np.linalg.eigh(factor.mT @ factor)
+    values, vectors = eigenpairs(factor.mT @ factor)
     along = vectors.mT @ (factor.mT @ x)
     excess = np.where(values > 1e-8, (inflation(values, power) - 1) / np.maximum(values, 1e-8), power)
     lost = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)

@@ -17,7 +17,7 @@ from panelwise.design.formula import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.cautions import Caution
-from panelwise.inference.influence import few_clusters
+from panelwise.inference.influence import effective_clusters, few_clusters, many_restrictions, rare_outcome
 from panelwise.inference.sampling import Reference, Sampling, restricted_variance
 from panelwise.inference.small_sample import Counts, count
 from panelwise.runtime.jit import Array
@@ -68,9 +68,15 @@ class Kind(ABC):
     def reference(self, covariance: "Covariance", rows: Array) -> Reference:
         return Reference(float(covariance.counts.df))
 
+    def joint_cautions(self, covariance: "Covariance", rows: Array) -> list[Caution]:
+        if not self.is_clustered or self.dof_rule:
+            return []
+        effective = covariance.effective_clusters[np.abs(rows).sum(axis=0) > 0]
+        return many_restrictions(self.name, len(rows), effective, covariance.counts.df)
+
     def costly_cautions(self, covariance: "Covariance") -> list[Caution]:
         clusters = covariance.choice.clusters
-        return few_clusters(covariance.regression, clusters) if clusters else []
+        return few_clusters(covariance.regression, clusters, covariance.effective_clusters) if clusters else []
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,8 @@ class Choice:
     ssc: str = "reghdfe"
     seed: int = 0
     panel: Panel | None = None
+    cautions: tuple[Caution, ...] = ()
+    """About the way in which it was asked for."""
 
     @property
     def counted_clusters(self) -> tuple[Grouping, ...]:
@@ -90,12 +98,19 @@ class Choice:
         return count(regression.census(), regression.ols.k, self.ssc, self.counted_clusters)
 
     def using(self, kind: Kind, clusters: Sequence[Grouping] | None = None) -> "Choice":
-        return replace(self, kind=kind, clusters=self.clusters if clusters is None else tuple(clusters))
+        return replace(self, kind=kind, clusters=self.clusters if clusters is None else tuple(clusters), cautions=())
 
     def require_panel(self, feature: str) -> Panel:
         if self.panel is None:
             raise PanelwiseError(f"{feature} needs the panel's ids: give panel=('unit', 'time').")
         return self.panel
+
+    def require_independent_units(self, feature: str) -> None:
+        if self.kind.is_hac and not self.clusters:
+            raise PanelwiseError(
+                f"{feature} takes rows or clusters to be independent, and this fit's errors are {self.kind.name}. "
+                "Give clusters, as in with_vcov(cluster='firm')."
+            )
 
     def require_clusters(self, feature: str) -> None:
         if not self.clusters:
@@ -154,10 +169,15 @@ class Covariance(Sampling):
     @cached_property
     def all_cautions(self) -> list[Caution]:
         with serial_blas:
-            return self.cautions + self.choice.kind.costly_cautions(self)
+            return self.cautions + self.choice.kind.costly_cautions(self) + rare_outcome(self.regression)
 
-    def blank(self, which: Array) -> None:
-        self.matrix[which], self.matrix[:, which] = np.nan, np.nan
+    @cached_property
+    def effective_clusters(self) -> Array:
+        """G* by term, for the cluster variable that has fewest."""
+        return effective_clusters(self.regression, min(self.choice.clusters, key=self.regression.census().n_clusters))
+
+    def cautions_for(self, rows: Array) -> list[Caution]:
+        return super().cautions_for(rows) + (self.choice.kind.joint_cautions(self, rows) if len(rows) > 1 else [])
 
 
 def sandwich(regression: Regression, meat: Array) -> Array:
@@ -189,5 +209,6 @@ def estimate(regression: Regression, choice: Choice) -> Covariance:
     choice.kind.check(choice)
     regression.check_clusters([*choice.clusters, *((name,) for name in choice.kind.columns(choice))])
     result = choice.kind.estimate(regression, choice)
+    result.cautions += choice.cautions
     _blank_vanished(result)
     return result

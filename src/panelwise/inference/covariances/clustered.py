@@ -6,20 +6,24 @@ from itertools import combinations
 
 import numpy as np
 
-from panelwise.design.formula import Grouping
+from panelwise.design.formula import Grouping, joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.cautions import Caution
+from panelwise.inference.corrections.choose import corrections_for, is_few_columns
 from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
-from panelwise.inference.influence import lost_identification
+from panelwise.inference.influence import essential_clusters, lost_identification
 from panelwise.runtime.jit import Array
+
+_SUSPECT = 4
+"""A term with fewer effective clusters than this may be lost without one of them."""
 
 
 def intersections(clusters: Sequence[Grouping]) -> Iterator[tuple[int, Grouping]]:
     """The signed terms of multiway clustering. The cluster variables themselves come first."""
     for size in range(1, len(clusters) + 1):
         for subset in combinations(clusters, size):
-            yield (1 if size % 2 else -1), tuple(dict.fromkeys(name for cluster in subset for name in cluster))
+            yield (1 if size % 2 else -1), joined(*subset)
 
 
 def without_negative_eigenvalues(matrix: Array) -> Array:
@@ -50,6 +54,17 @@ class CR1(Kind):
         if len(meats) > 1 and regression.ols.k:
             _repair(result, meats)
         return result
+
+    def costly_cautions(self, covariance: Covariance) -> list[Caution]:
+        """A term can hang on one cluster without being zero in the others, as with one untreated cluster."""
+        regression, found = covariance.regression, super().costly_cautions(covariance)
+        known = {term for caution in covariance.cautions if caution.voids for term in caution.terms or ()}
+        cluster = min(covariance.choice.clusters, key=regression.census().n_clusters)
+        suspect = (covariance.effective_clusters < _SUSPECT) & ~np.isin(covariance.terms, list(known))
+        if suspect.any() and is_few_columns(regression, cluster):
+            _, lost = corrections_for(regression, cluster).shifts(regression.ols.transform.T)
+            return essential_clusters(regression, cluster, lost & suspect) + found
+        return found
 
     def from_parts(self, parts: Sequence[Array]) -> Array:
         scale = np.sqrt(np.abs(parts[0].diagonal())) + 1e-300

@@ -12,6 +12,7 @@ from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.cautions import Caution
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.influence import exactly_fitted, few_rows, rests_on_one_row
 from panelwise.runtime.jit import Array
 
 
@@ -34,8 +35,14 @@ class HC1(Kind):
     def estimate(self, regression: Regression, choice: Choice) -> Covariance:
         counts = choice.counts(regression)
         counts = counts if self.has_factor else counts._replace(q=1.0)
-        meat = regression.row_total(partial(_meat, 0))
-        return Covariance.of(regression, choice, counts, sandwich(regression, meat))
+        exact = exactly_fitted(regression)
+        meat, exact_gram = regression.row_total(lambda rows: (_meat(0, rows), exact(rows)))
+        result = Covariance.of(regression, choice, counts, sandwich(regression, meat))
+        result.cautions += rests_on_one_row(regression, exact_gram)
+        return result
+
+    def costly_cautions(self, covariance: Covariance) -> list[Caution]:
+        return super().costly_cautions(covariance) + few_rows(covariance.regression)
 
 
 class HC0(HC1):
@@ -43,7 +50,7 @@ class HC0(HC1):
 
 
 @dataclass(frozen=True)
-class HC2(Kind):
+class HC2(HC1):
     """V = M (Σ u²/(1 - h) x̃x̃') M."""
 
     name = "HC2"
@@ -58,6 +65,7 @@ class HC2(Kind):
             return sandwich(local, local.row_total(partial(_meat, self.power), h))
 
         result = Covariance.of(regression, choice, counts, matrix_for(leverage.values))
+        result.cautions += rests_on_one_row(local, local.row_total(exactly_fitted(local)))
         if leverage.halves:
             ratios = [matrix_for(half).diagonal() / result.matrix.diagonal() for half in leverage.halves]
             error = np.abs(np.sqrt(ratios) - 1).max(initial=0)

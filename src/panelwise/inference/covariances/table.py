@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 from panelwise.design.calendar import PanelIds, parse_panel
-from panelwise.design.formula import Grouping, parse_clusters
+from panelwise.design.formula import Grouping, grouping_name, parse_clusters
 from panelwise.errors import PanelwiseError, one_of
+from panelwise.inference.cautions import Caution
 from panelwise.inference.covariances.base import Choice, Kind
 from panelwise.inference.covariances.bias_reduced import CR2
 from panelwise.inference.covariances.clustered import CR0, CR1
@@ -53,6 +54,14 @@ def _kind(vcov: str | Kind | None, clusters: Sequence[Grouping]) -> Kind:
     return TwoWayJackknife() if kind == CR3() and len(clusters) > 1 else kind
 
 
+def _ignored_clusters(kind: Kind, clusters: Sequence[Grouping]) -> tuple[Caution, ...]:
+    text = (
+        f"These standard errors are not clustered: vcov={kind.name!r} ignores cluster="
+        f"{' + '.join(map(grouping_name, clusters))!r}. To cluster, leave vcov out, or give 'CR1' or 'CR2'."
+    )
+    return (Caution(text),) if clusters and not kind.reads_clusters else ()
+
+
 def read_choice(
     vcov: Vcov,
     cluster: Clusters,
@@ -61,6 +70,7 @@ def read_choice(
     columns: Sequence[str],
     inherited: tuple[Grouping, ...] = (),
 ) -> Choice:
+    given = vcov
     clusters = inherited if cluster is None else parse_clusters(cluster, columns)
     if isinstance(vcov, Mapping):
         if len(vcov) != 1:
@@ -70,7 +80,8 @@ def read_choice(
             raise PanelwiseError(f"vcov names the clusters {named!r}, but cluster is {cluster!r}. Give one of them.")
         clusters = parse_clusters(named, columns)
     kind = _kind(vcov, clusters).bound(columns)
-    choice = Choice(kind, clusters, one_of("ssc", ssc, CONVENTIONS), panel=parse_panel(panel, columns))
+    cautions = _ignored_clusters(kind, clusters) if cluster is not None or isinstance(given, Mapping) else ()
+    choice = Choice(kind, clusters, one_of("ssc", ssc, CONVENTIONS), 0, parse_panel(panel, columns), cautions)
     kind.check(choice)
     return choice
 

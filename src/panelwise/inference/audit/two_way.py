@@ -1,0 +1,183 @@
+"""The audit under two-way clustering. Its statistics are no sums of squares, so every row's error is simulated."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from panelwise.absorb.sums import group_sums
+from panelwise.design.formula import grouping_name
+from panelwise.errors import PanelwiseError
+from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.regression import Regression
+from panelwise.inference.audit.methods import Answer, Methods
+from panelwise.inference.audit.models import ALPHA, ALTERNATIVE, CORRELATION, VARIANCE_RATIO, noisier_clusters
+from panelwise.inference.audit.rates import Rates
+from panelwise.inference.corrections.choose import corrected_weights, moments_for
+from panelwise.inference.covariances.base import Choice, Kind, estimate
+from panelwise.inference.covariances.clustered import CR1, intersections
+from panelwise.inference.covariances.hansen import hansen_scale
+from panelwise.inference.covariances.two_way_jackknife import TwoWayJackknife
+from panelwise.inference.distributions import critical_value
+from panelwise.inference.exact.search import WorstLaw
+from panelwise.inference.exact.units import NO_SHARE, term_units
+from panelwise.inference.exact.worst_case import jackknife_error, worst_case_test
+from panelwise.inference.small_sample import Counts
+from panelwise.runtime.jit import Array
+from panelwise.runtime.progress import tracked
+from panelwise.runtime.seeds import batches, generator
+from panelwise.runtime.threads import add_up, stream
+
+_CELLS = 1 << 21
+_AFFORDABLE_CELLS = 3e7
+Squares = dict[tuple[float, int], Array]
+"""Sums of squared scores, by power and by grouping: the first, the second, and their intersection."""
+
+
+class _Model(NamedTuple):
+    name: str
+    description: str
+    noise: Array | float
+    shocks: tuple[Array | float, Array | float]
+    """Standard deviations, by row."""
+
+
+class TwoWayAudit:
+    def __init__(self, regression: Regression, choice: Choice, term: int) -> None:
+        if len(choice.clusters) > 2:
+            raise PanelwiseError(
+                f"The audit takes one or two cluster variables, and this fit has {len(choice.clusters)}."
+            )
+        self._local = local = in_memory(regression, "The audit of a two-way fit")
+        self._choice, self._term, self._coef = choice, term, float(local.ols.coef[term])
+        self._groupings = [joint for _, joint in intersections(choice.clusters)]
+        self._factors = [local.factor(grouping) for grouping in self._groupings]
+        self._units = [term_units(local, cluster, term) for cluster in choice.clusters]
+        self._a = local.values[:, :-1] @ self._units[0].contrast
+        self._weights = {(0.0, at): self._a for at in range(3)}
+        self._margins: dict[str, Callable[[Squares], Array]] = {}
+        self.methods, self.models = Methods(), self._error_models()
+        self.methods.attempt("CR1", self._add_cr1)
+        self.methods.attempt("The jackknife", self._add_jackknives)
+
+    def _error_models(self) -> list[_Model]:
+        first, second = map(grouping_name, self._choice.clusters)
+        fewer = int(self._factors[1].size < self._factors[0].size)
+        dimension = next((at for at in (0, 1) if self._units[at].treated is not None), fewer)
+        if all(units.treated is not None for units in self._units):
+            dimension = int(np.argmin([np.mean(units.treated) for units in self._units if units.treated is not None]))
+        noisier, where = noisier_clusters(self._units[dimension])
+        unequal = np.sqrt(1 + (VARIANCE_RATIO - 1) * noisier)[self._factors[dimension].codes]
+        noise, shock, half = np.sqrt([1 - CORRELATION, CORRELATION, CORRELATION / 2])
+        follows = f"{CORRELATION:.0%} of the variance is a shock that follows the regressor, to each cluster of"
+        of = grouping_name(self._choice.clusters[dimension])
+        return [
+            _Model("iid", "independent normal errors of equal variance", 1.0, (0.0, 0.0)),
+            _Model(f"by {first}", f"{follows} {first}", noise, (shock, 0.0)),
+            _Model(f"by {second}", f"{follows} {second}", noise, (0.0, shock)),
+            _Model("correlated", "half of each of those shocks", noise, (half, half)),
+            _Model(
+                "both",
+                f"correlated, with variance up to {VARIANCE_RATIO:g} times as high in {where} of {of}",
+                noise * unequal,
+                (half * unequal, half * unequal),
+            ),
+        ]
+
+    def _add_kind(self, kind: Kind) -> tuple[Counts, float]:
+        found = estimate(self._local, self._choice.using(kind))
+        self.methods.answers[kind.name] = Answer.by_student(self._coef, found.se[self._term], found.counts.df)
+        return found.counts, float(critical_value(1 - ALPHA, found.counts.df))
+
+    def _add_cr1(self) -> None:
+        counts, critical = self._add_kind(CR1())
+        self._margins["CR1"] = lambda s: critical * np.sqrt(counts.q * np.maximum(s[0, 0] + s[0, 1] - s[0, 2], 0))
+
+    def _add_jackknives(self) -> None:
+        local, contrast = self._local, self._local.ols.transform[self._term][:, None]
+        _, critical = self._add_kind(TwoWayJackknife())
+        for at, grouping in enumerate(self._groupings):
+            self._weights[1, at] = corrected_weights(local, grouping, self._units[0].contrast, 1)
+
+        def largest(squares: Squares) -> Array:
+            first, second, both = ((1 - 1 / factor.size) * squares[1, at] for at, factor in enumerate(self._factors))
+            return critical * np.sqrt(np.max([first + second - both, first, second], axis=0))
+
+        self._margins["CR3"] = largest
+        moments = [moments_for(local, cluster, contrast, 1) for cluster in self._choice.clusters]
+        if any(one.lost.any() for one in moments):
+            return
+        errors = np.sqrt([one.meat[0, 0] for one in moments])
+        dofs = np.array([one.dof[0] for one in moments])
+        scales = np.array([hansen_scale(one, contrast)[0] for one in moments])
+
+        def multipliers(alpha: float) -> Array:
+            return critical_value(1 - alpha, dofs) / scales
+
+        def excess(log_alpha: float) -> float:
+            return float(np.linalg.norm(multipliers(np.exp(log_alpha)) * errors)) - abs(self._coef)
+
+        lowest, usual = np.log(1e-15), multipliers(ALPHA)
+        pvalue = 1e-15 if excess(lowest) < 0 else float(np.exp(scipy.optimize.brentq(excess, lowest, 0)))
+        margin = float(np.linalg.norm(usual * errors))
+        self.methods.answers["Hansen, summed"] = Answer(
+            float(np.linalg.norm(errors)), np.nan, pvalue, self._coef - margin, self._coef + margin
+        )
+        self._margins["Hansen, summed"] = lambda s: np.sqrt(usual[0] ** 2 * s[1, 0] + usual[1] ** 2 * s[1, 1])
+        self.methods.notes.append("Hansen, summed: the squared margin is the sum of the two one-way squared margins.")
+
+    def add_worst_case(self) -> None:
+        laws = [WorstLaw.of(units) for units in self._units]
+        error = float(
+            np.linalg.norm([jackknife_error(self._local, cluster, self._term) for cluster in self._choice.clusters])
+        )
+        found = [worst_case_test(law, self._coef / error, np.inf, 1 - ALPHA) for law in laws]
+        critical, pvalue = max(one.critical_value for one in found), max(one.pvalue for one in found)
+        name, margin = "worst case, summed", critical * error
+        self.methods.answers[name] = Answer(error, np.nan, pvalue, self._coef - margin, self._coef + margin)
+        self._margins[name] = lambda s: critical * np.sqrt(s[1, 0] + s[1, 1])
+        self.methods.notes.append(
+            f"{name}: the two jackknife variances are added, under the stricter one-way worst case."
+        )
+
+    def _errors(self, rng: np.random.Generator, reps: int) -> Iterator[tuple[Array, float]]:
+        """By model: rows × replications, and the estimate's true standard error."""
+        a, noise = self._a, rng.standard_normal((len(self._a), reps))
+        draws = [rng.standard_normal((factor.size, reps))[factor.codes] for factor in self._factors[:2]]
+        for model in self.models:
+            errors, variance = noise * np.reshape(model.noise, (-1, 1)), ((a * model.noise) ** 2).sum()
+            for spread, units, factor, drawn in zip(model.shocks, self._units, self._factors, draws, strict=False):
+                loading = spread * a * np.sqrt(units.sizes / np.maximum(units.shares, NO_SHARE))[factor.codes]
+                if loading.any():
+                    errors += loading[:, None] * drawn
+                    variance += (np.bincount(factor.codes, a * loading) ** 2).sum()
+            yield errors, float(np.sqrt(variance))
+
+    def rates(self, reps: int | None) -> Rates:
+        """From a stream of its own, so that the recommendation does not depend on the seed."""
+        rates = Rates(reps=reps or int(np.clip(_AFFORDABLE_CELLS / len(self._a), 200, 10_000)))
+
+        def run(batch: slice) -> Array:
+            totals = np.zeros((len(self._margins), 3, len(self.models)))
+            for column, (errors, se) in enumerate(self._errors(generator(0, 3, batch.start), batch.stop - batch.start)):
+                estimates = self._a @ errors
+                self._local.residualise(errors)
+                squares = {
+                    key: (
+                        group_sums((errors, weights), self._factors[key[1]].codes, self._factors[key[1]].size) ** 2
+                    ).sum(axis=0)
+                    for key, weights in self._weights.items()
+                }
+                for row, rule in enumerate(self._margins.values()):
+                    margin = rule(squares)
+                    found = np.abs(estimates) > margin, np.abs(estimates + ALTERNATIVE * se) > margin, margin / se
+                    totals[row, :, column] = np.sum(found, axis=1)
+            return totals
+
+        work = batches(rates.reps, min(max(_CELLS // len(self._a), 8), 500))
+        means = add_up(tracked(stream(run, work), len(work), "Audit")) / rates.reps
+        for name, (size, power, width) in zip(self._margins, means, strict=True):
+            rates.add_simulated(name, size, power)
+            rates.width[name] = width
+        return rates

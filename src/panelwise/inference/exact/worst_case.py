@@ -1,0 +1,49 @@
+"""The worst-case test of one coefficient."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from panelwise.design.formula import Grouping
+from panelwise.errors import PanelwiseError
+from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.regression import Regression
+from panelwise.inference.corrections.choose import corrected_weights, corrections_for
+from panelwise.inference.exact.search import WorstLaw
+
+
+def check_ratio(ratio: float) -> None:
+    if isinstance(ratio, bool) or not isinstance(ratio, Real) or not ratio >= 1:
+        raise PanelwiseError(f"variance_ratio is the largest variance over the smallest, so at least 1; got {ratio!r}.")
+
+
+def jackknife_error(regression: Regression, cluster: Grouping | None, term: int) -> float:
+    """v = √Σ(b - b₍g₎)². A cluster without which the term is lost adds nothing."""
+    contrast = regression.ols.transform[term]
+    if cluster is not None:
+        shifts, _ = corrections_for(regression, cluster).shifts(contrast[:, None])
+        return float(np.linalg.norm(shifts))
+    local = in_memory(regression, "A jackknife without clusters")
+    shifts = corrected_weights(local, None, contrast, 1) * local.values[:, -1]
+    return float(np.linalg.norm(shifts if local.copies is None else shifts / np.sqrt(local.copies)))
+
+
+def pooling_note(law: WorstLaw, noun: str) -> list[str]:
+    text = (
+        f"The worst case is approximate: {len(law.reach) - 1} {noun} are followed one by one, and the other "
+        f"{law.n_pooled:,} are pooled with one variance."
+    )
+    return [text] if law.n_pooled else []
+
+
+@dataclass(frozen=True, eq=False)
+class Worst:
+    statistic: float
+    pvalue: float
+    critical_value: float
+
+
+def worst_case_test(law: WorstLaw, t: float, ratio: float, level: float) -> Worst:
+    critical, patterns = law.critical_value(1 - level, ratio)
+    return Worst(t, law.pvalue(t, ratio, patterns) if np.isfinite(t) else np.nan, critical)

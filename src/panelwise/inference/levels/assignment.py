@@ -1,0 +1,129 @@
+"""What the term's own values show: to which groups it was assigned, and when."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from panelwise.design.formula import Grouping, grouping_name, joined
+from panelwise.estimate.regression import Chunk, Regression
+from panelwise.inference.cautions import Caution
+from panelwise.inference.influence import unit_contrasts
+from panelwise.inference.levels.score_test import level_codes
+from panelwise.runtime.jit import Array
+
+_MOST_CELLS = 2e7
+_MOST_COMPARED = 1_000
+
+
+class Cells(NamedTuple):
+    """The term in each group and period that has rows, sorted by group and then by period."""
+
+    group: Array
+    period: Array
+    rows: Array
+    value: Array
+    is_constant: bool
+    """Whether it never varies within a cell."""
+
+    @classmethod
+    def of(cls, regression: Regression, term: int, group: Grouping, period: Grouping) -> "Cells":
+        both = joined(group, period)
+        rows, sums, squares = regression.regressor_sums(term, both).T
+        labels, means = regression.cluster_labels(both), sums / rows
+        total = squares.sum() - sums.sum() ** 2 / rows.sum()
+        is_constant = (squares - sums * means).sum() <= 1e-10 * total + 1e-14 * squares.sum()
+        codes = level_codes(labels, range(len(group))), level_codes(labels, range(len(group), len(both)))
+        step = 10.0 ** np.floor(np.log10(np.sqrt(total / rows.sum()) + 1e-300) - 5)
+        return cls(*codes, rows, np.round(means / step) * step + 0.0, bool(is_constant))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.group.max()) + 1, int(self.period.max()) + 1
+
+    def distinct_paths(self) -> int:
+        """A gap in a group's path agrees with any value."""
+        if np.prod(self.shape) > _MOST_CELLS:
+            return self.shape[0]
+        table = np.full(self.shape, np.inf)
+        table[self.group, self.period] = self.value
+        distinct = pd.DataFrame(table).drop_duplicates().to_numpy()
+        if len(distinct) > 20 * _MOST_COMPARED or np.isfinite(distinct).all():
+            return len(distinct)
+        paths, count = np.empty((_MOST_COMPARED, self.shape[1])), 0
+        for path in distinct[np.argsort(np.isinf(distinct).sum(axis=1), kind="stable")]:
+            agrees = ((paths[:count] == path) | np.isinf(paths[:count]) | np.isinf(path)).all(axis=1)
+            if agrees.any():
+                paths[agrees.argmax()] = np.minimum(paths[agrees.argmax()], path)
+            elif count == _MOST_COMPARED:
+                return len(distinct)
+            else:
+                paths[count], count = path, count + 1
+        return count
+
+    def log_chance(self, members: Array) -> float:
+        """That each cell's `members` would agree if they were assigned one by one, in the most telling period."""
+        cells = pd.DataFrame({"period": self.period, "value": self.value, "members": members, "merged": members - 1})
+        by_period = cells.groupby("period")[["members", "merged"]].sum()
+        commonest = cells.groupby(["period", "value"])["members"].sum().groupby("period").max()
+        return float((by_period["merged"] * np.log(commonest / by_period["members"])).min())
+
+    def is_lasting_policy(self) -> bool:
+        """Whether it is zero, and then stays on: in few patterns, for several periods."""
+        is_on, periods = self.value != 0, self.shape[1]
+        if is_on.all() or periods < 3 or is_on.sum() < 2 * len(np.unique(self.group[is_on])):
+            return False
+        return self._replace(value=1.0 * is_on).distinct_paths() <= min(periods + 1, self.shape[0] - 1)
+
+
+def was_assigned(cells: Cells, members: Array, log_alpha: float) -> bool:
+    """Whether the term was assigned to these groups, each cell of which has `members` of the present units.
+
+    A column that restates the term, such as the year of adoption, has no more levels than the term has paths. But
+    a real-valued term gives each true group a path of its own.
+    """
+    if not cells.is_constant or cells.log_chance(members) > log_alpha:
+        return False
+    is_real_valued = len(np.unique(cells.value)) >= 10 and np.abs(cells.value - np.round(cells.value)).max() > 1e-4
+    return bool(is_real_valued) or cells.shape[0] > cells.distinct_paths()
+
+
+def _cell_sums(regression: Regression, term: int, both: Grouping) -> Array:
+    """By cell: Σa and Σu, both of the weighted rows."""
+    contrast = unit_contrasts(regression)[:, term]
+
+    def summands(rows: Chunk) -> tuple[Array, Array]:
+        root = np.ones(len(rows.values)) if rows.weights is None else np.sqrt(rows.weights)
+        return np.column_stack([rows.regressors @ contrast, rows.residuals]), root
+
+    return regression.cluster_sums(both, summands)
+
+
+def serial_correlation(regression: Regression, term: int, cells: Cells, both: Grouping) -> float | None:
+    """The residuals' correlation between a group's periods, if it is beyond doubt and the term persists too."""
+    a, u = _cell_sums(regression, term, both).T
+    follows = cells.group[1:] == cells.group[:-1]
+    products = (u[1:] * u[:-1])[follows]
+    is_clear = products.sum() > 3 * np.linalg.norm(products) and (a[1:] * a[:-1])[follows].sum() > 0.1 * (a @ a)
+    return float(products.sum() / (u @ u)) if is_clear else None
+
+
+def staggered_timing(regression: Regression, term: int, unit: Grouping, period: str) -> list[Caution]:
+    """The estimate weighs each treated cell's effect by its partialled regressor, which may be negative."""
+    cells = Cells.of(regression, term, unit, (period,))
+    is_on, follows = cells.value != 0, cells.group[1:] == cells.group[:-1]
+    starts, stops = (follows & is_on[1:] & ~is_on[:-1]), (follows & ~is_on[1:] & is_on[:-1])
+    adopts = np.isin(cells.group, cells.group[1:][starts])
+    some_on, some_off = (np.bincount(cells.period, flags, cells.shape[1]) > 0 for flags in (is_on, adopts & ~is_on))
+    if cells.value.min() < 0 or stops.sum() > 0.2 * starts.sum() or not (some_on & some_off).any():
+        return []
+    weights = (_cell_sums(regression, term, joined(unit, (period,)))[:, 0] * cells.value)[is_on]
+    weights /= weights.sum()
+    negative = weights < -1e-12
+    text = (
+        f"Treatment is staggered: levels of {grouping_name(unit)} adopt it at different times. If its effect grows or "
+        "differs between them, this estimate is biased, and no standard error repairs that. Of the "
+        f"{len(weights):,} treated cells, {negative.mean():.1%} get negative weights, which sum to "
+        f"{weights[negative].sum():.3f} (de Chaisemartin and D'Haultfœuille 2020)."
+    )
+    return [Caution(text, (regression.ols.terms[term],))]

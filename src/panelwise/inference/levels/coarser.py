@@ -1,0 +1,117 @@
+"""The search for a grouping at which the errors should have been clustered."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from panelwise.design.formula import Grouping, grouping_name, joined
+from panelwise.estimate.regression import Regression
+from panelwise.inference.cautions import Caution
+from panelwise.inference.covariances.base import Choice
+from panelwise.inference.levels.assignment import Cells, serial_correlation, staggered_timing, was_assigned
+from panelwise.inference.levels.candidates import candidate_groupings, is_usable, period_columns, time_columns
+from panelwise.inference.levels.score_test import is_coarser, level_codes, not_coarser, score_variance
+from panelwise.runtime.jit import Array
+
+_FALSE_ALARMS = 0.035
+_FEWEST_TESTED = 4
+"""With fewer levels than this, τ is erratic and nobody could cluster."""
+_BY_CHANCE = 0.02
+
+
+class Alarm(NamedTuple):
+    grouping: Grouping
+    evidence: str
+
+
+@dataclass
+class LevelCheck:
+    alarm: Alarm | None = None
+    checked: list[Grouping] = field(default_factory=list)
+    passed_over: int = 0
+
+
+class _Search:
+    def __init__(
+        self, regression: Regression, choice: Choice, term: int, fine: Grouping | None, groupings: Sequence[Grouping]
+    ) -> None:
+        self._regression, self._choice, self._term, self._fine = regression, choice, term, fine
+        self._name, self._groupings = regression.ols.terms[term], groupings
+        self._times, self._periods = time_columns(regression, choice), period_columns(regression, choice)
+
+    def _members(self, group: Grouping, cells: Cells) -> Array:
+        if self._fine is None:
+            return cells.rows
+        labels = self._regression.cluster_labels(joined(group, self._fine))
+        return np.bincount(level_codes(labels, range(len(group))))[cells.group]
+
+    def _is_unit(self, group: Grouping, period: str, cells: Cells) -> bool:
+        """Whether these are a panel's units and periods, with about a row for each."""
+        is_time = period in (self._times or self._periods[:1]) and not set(group) & set(self._times)
+        return self._fine is None and is_time and cells.rows.sum() < 1.5 * len(cells.rows)
+
+    def by_design(self, group: Grouping) -> str | None:
+        log_alpha, name = np.log(_BY_CHANCE / len(self._groupings)), grouping_name(group)
+        for period in [None, *(column for column in self._periods[:3] if column not in (*group, *(self._fine or ())))]:
+            cells = Cells.of(self._regression, self._term, group, () if period is None else (period,))
+            if period is not None and self._is_unit(group, period, cells):
+                if cells.is_constant and cells.is_lasting_policy():
+                    return f"{self._name} is assigned to a level of {name} for several periods"
+                rho = serial_correlation(self._regression, self._term, cells, joined(group, (period,)))
+                if rho is not None:
+                    return f"{self._name} and the residuals both persist within {name} (autocorrelation {rho:.2f})"
+            elif cells.is_constant and was_assigned(cells, self._members(group, cells), log_alpha):
+                by = f"{name} and {period}" if period else name
+                return f"{self._name} varies only by {by}, so it was assigned at that level"
+        return None
+
+    def alarm(self, with_test: bool) -> Alarm | None:
+        """The coarsest grouping that the design points to or, failing that, the one that the test points to most."""
+        effects, census = joined(*self._regression.request.formula.effects), self._regression.census()
+        for group in sorted(
+            self._groupings,
+            key=lambda group: (group[0] in self._times, census.n_clusters(group), group[0] not in effects),
+        ):
+            if evidence := self.by_design(group):
+                return Alarm(group, evidence)
+        tests = {
+            group: score_variance(self._regression, self._fine, group, self._term, self._choice.ssc)
+            for group in self._groupings
+            if with_test and census.n_clusters(group) >= _FEWEST_TESTED
+        }
+        rejected = [group for group, test in tests.items() if test.skewed_pvalue < _FALSE_ALARMS / len(tests)]
+        if not rejected:
+            return None
+        group = min(rejected, key=lambda group: (tests[group].skewed_pvalue, -tests[group].tau))
+        return Alarm(
+            group,
+            f"the scores of {self._name} are correlated within {grouping_name(group)} (τ = {tests[group].tau:.2f})",
+        )
+
+
+def check_levels(regression: Regression, choice: Choice, term: int, named: Sequence[Grouping] | None) -> LevelCheck:
+    """With two cluster variables only the design is checked, as the test allows for one."""
+    result, fines = LevelCheck(), list[Grouping | None](choice.clusters or [None])
+    for grouping in named or ():
+        regression.check_clusters([grouping])
+        if not any(is_coarser(regression, fine, grouping) for fine in fines):
+            raise not_coarser(fines[0], grouping)
+    for fine in fines:
+        found, passed_over = candidate_groupings(regression, choice, fine) if named is None else (list(named), 0)
+        groupings = [g for g in found if is_usable(regression, g) and is_coarser(regression, fine, g)]
+        result.checked += groupings
+        result.passed_over += passed_over
+        if groupings and result.alarm is None:
+            result.alarm = _Search(regression, choice, term, fine, groupings).alarm(with_test=len(fines) == 1)
+    return result
+
+
+def timing_cautions(regression: Regression, choice: Choice, term: int) -> list[Caution]:
+    effects = regression.request.formula.effects
+    if len(effects) < 2 or regression.support(term, effects[0]) is None:
+        return []
+    periods = period_columns(regression, choice)
+    units = [effect for effect in effects if periods and periods[0] not in effect]
+    return staggered_timing(regression, term, units[0], periods[0]) if units else []

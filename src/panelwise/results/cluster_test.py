@@ -1,0 +1,42 @@
+"""The result of `Fit.cluster_test`."""
+
+from dataclasses import dataclass
+
+from panelwise.design.formula import grouping_name, parse_clusters
+from panelwise.errors import PanelwiseError
+from panelwise.inference.covariances.base import Covariance
+from panelwise.inference.levels.score_test import score_variance
+from panelwise.report.document import Document, Printable, p_equals
+
+
+@dataclass(frozen=True, repr=False)
+class ClusterTest(Printable):
+    """A small p-value says that the errors should be clustered by `coarser`."""
+
+    term: str
+    coarser: str
+    statistic: float
+    pvalue: float
+    _fine: str
+
+    @classmethod
+    def _run(cls, covariance: Covariance, term: int, coarser: str) -> "ClusterTest":
+        regression, choice = covariance.regression, covariance.choice
+        choice.require_independent_units("The test of the level of clustering")
+        fine = choice.only_cluster("The test of the level of clustering") if choice.clusters else None
+        groupings = parse_clusters(coarser, regression.columns)
+        if len(groupings) != 1:
+            raise PanelwiseError(f"cluster_test takes one coarser grouping; got {coarser!r}.")
+        found = score_variance(regression, fine, groupings[0], term, choice.ssc)
+        own = f"clustering by {grouping_name(fine)}" if fine else "no clustering"
+        return cls(covariance.terms[term], grouping_name(groupings[0]), found.tau, found.pvalue, own)
+
+    def _document(self) -> Document:
+        verdict = "The test has little power, so this does not show that the finer level is right."
+        return [
+            [
+                f"For {self.term}, {self._fine} against clustering by {self.coarser}: τ = {self.statistic:.3f}, "
+                f"{p_equals(self.pvalue)}.",
+                f"Cluster by {self.coarser}." if self.pvalue < 0.05 else verdict,
+            ]
+        ]

@@ -1,0 +1,87 @@
+"""The result of `Fit.worst_case`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from panelwise.design.formula import grouping_name
+from panelwise.errors import PanelwiseError, check_level, check_number
+from panelwise.inference.cautions import sentences
+from panelwise.inference.covariances.base import Covariance, classical
+from panelwise.inference.exact.search import WorstLaw
+from panelwise.inference.exact.units import term_units
+from panelwise.inference.exact.worst_case import check_ratio, jackknife_error, pooling_note, worst_case_test
+from panelwise.inference.influence import rare_outcome
+from panelwise.inference.small_sample import count
+from panelwise.report.document import Document, Printable, number, p_equals
+from panelwise.runtime.threads import serial_blas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WorstCase(Printable):
+    """The jackknife's t test, with the largest p-value that any pattern of cluster variances gives."""
+
+    term: str
+    null: float
+    variance_ratio: float
+    level: float
+    statistic: float
+    pvalue: float
+    ci: tuple[float, float]
+    critical_value: float
+    cautions: list[str]
+    _unit: str
+    _law: WorstLaw
+
+    @classmethod
+    def _run(cls, covariance: Covariance, term: int, null: float, ratio: float, level: float) -> "WorstCase":
+        regression, choice = covariance.regression, covariance.choice
+        cautions = check_level(level)
+        check_ratio(ratio)
+        check_number("null", null)
+        choice.require_independent_units("The worst-case test")
+        cluster = choice.only_cluster("The worst-case test") if choice.clusters else None
+        count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
+        units, coef = term_units(regression, cluster, term), float(regression.ols.coef[term])
+        law, error = WorstLaw.of(units), jackknife_error(regression, cluster, term)
+        if law.reach.max() < 1e-12 or not error > 1e-8 * np.sqrt(classical(regression, covariance.counts)[term, term]):
+            raise PanelwiseError(
+                f"Leaving out any of the {units.noun} does not move {covariance.terms[term]}, so it has no test."
+            )
+        found = worst_case_test(law, (coef - null) / error, ratio, level)
+        margin = found.critical_value * error
+        cautions += pooling_note(law, units.noun) + sentences(rare_outcome(regression))
+        asked = covariance.terms[term], float(null), float(ratio), level
+        answer = found.statistic, found.pvalue, (coef - margin, coef + margin), found.critical_value
+        return cls(*asked, *answer, cautions, grouping_name(cluster) if cluster else "row", law)
+
+    @cached_property
+    def breakdown_ratio(self) -> float:
+        """The largest `variance_ratio` at which the test rejects: inf if it always does, and 0 if it never does."""
+        with serial_blas:
+            return (
+                self._law.breakdown_ratio(self.statistic, 1 - self.level)
+                if self.pvalue > 1 - self.level or np.isfinite(self.variance_ratio)
+                else np.inf
+            )
+
+    def _verdict(self) -> str:
+        significant = f"significant at {100 * (1 - self.level):g}%"
+        if self.breakdown_ratio == 0:
+            return f"It is not {significant} even if all variances are equal."
+        if np.isinf(self.breakdown_ratio):
+            return f"It is {significant} whatever the variances are."
+        whose = "the treated cluster's variance is" if self._law.has_unseen_unit else "every variance is"
+        return f"It is {significant} as long as {whose} under {number(self.breakdown_ratio, 3)} times the others'."
+
+    def _document(self) -> Document:
+        family = (
+            "any variances" if np.isinf(self.variance_ratio) else f"variances within a ratio of {self.variance_ratio:g}"
+        )
+        outcome = (
+            f"t = {self.statistic:.4f}, {p_equals(self.pvalue)}, {100 * self.level:g}% interval "
+            f"{number(self.ci[0])} to {number(self.ci[1])}."
+        )
+        heading = f"Worst-case test of {self.term} = {self.null:g}, by {self._unit}: normal errors of {family}"
+        return [[heading, outcome, self._verdict()], list(self.cautions)]
