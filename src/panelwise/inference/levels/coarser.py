@@ -15,7 +15,7 @@ from panelwise.inference.levels.candidates import candidate_groupings, is_usable
 from panelwise.inference.levels.score_test import is_coarser, level_codes, not_coarser, score_variance
 from panelwise.runtime.jit import Array
 
-_FALSE_ALARMS = 0.035
+_FALSE_ALARMS = 0.04
 _FEWEST_TESTED = 4
 """With fewer levels than this, τ is erratic and nobody could cluster."""
 _BY_CHANCE = 0.02

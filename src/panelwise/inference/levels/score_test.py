@@ -20,6 +20,7 @@ class ScoreVariance(NamedTuple):
     tau: float
     skewness_dof: float
     """Of the χ² that is as skewed as τ."""
+    q_fine: float
 
     @property
     def pvalue(self) -> float:
@@ -27,9 +28,12 @@ class ScoreVariance(NamedTuple):
 
     @property
     def skewed_pvalue(self) -> float:
-        """With few coarse clusters, the normal's far tail is too thin for a search over many groupings."""
+        """For a search over many groupings, where the far tail matters.
+
+        With few coarse clusters τ is skewed. And its denominator lacks the factor q, which is 2 in a two-period panel.
+        """
         dof = self.skewness_dof
-        return float(scipy.special.chdtrc(dof, max(dof + self.tau * np.sqrt(2 * dof), 0)))
+        return float(scipy.special.chdtrc(dof, max(dof + self.tau / self.q_fine * np.sqrt(2 * dof), 0)))
 
 
 def is_coarser(regression: Regression, fine: Grouping | None, coarse: Grouping) -> bool:
@@ -89,7 +93,7 @@ def score_variance(
     excess = q_coarse * (sums @ sums) - q_fine * squares.sum()
     variances = np.maximum(2 * (squares**2 - fourths), 0)
     if not variances.sum() > 1e-12 * (squares @ squares):
-        return ScoreVariance(np.nan, 1.0)
-    return ScoreVariance(
-        float(excess / np.sqrt(variances.sum())), float(variances.sum() ** 3 / (variances**1.5).sum() ** 2)
-    )
+        return ScoreVariance(np.nan, 1.0, q_fine)
+    tau = excess / np.sqrt(variances.sum())
+    skewness_dof = variances.sum() ** 3 / (variances**1.5).sum() ** 2
+    return ScoreVariance(float(tau), float(skewness_dof), q_fine)
