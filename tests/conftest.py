@@ -19,4 +19,4 @@ def nls():
 @pytest.fixture
 def wide(monkeypatch):
     """Treat every effect that is not nested as a large one."""
-    monkeypatch.setattr("panelwise.estimate.in_memory.is_narrow", lambda free, *_: free == 0)
+    monkeypatch.setattr("panelwise.estimate.sample.is_narrow", lambda free, *_: free == 0)

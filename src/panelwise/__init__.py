@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from panelwise.resampling import bootstrap, jackknife
     from panelwise.results.audit import Audit
     from panelwise.results.fit import Fit
+    from panelwise.results.fits import Fits
     from panelwise.results.gmm import GmmFit
     from panelwise.side_by_side import coefplot, etable
 
@@ -27,6 +28,7 @@ __all__ = [
     "Conley",
     "DriscollKraay",
     "Fit",
+    "Fits",
     "GmmFit",
     "NeweyWest",
     "PanelwiseError",
@@ -47,6 +49,7 @@ _HOMES = {
     "Conley": "inference.covariances.conley",
     "DriscollKraay": "inference.covariances.driscoll_kraay",
     "Fit": "results.fit",
+    "Fits": "results.fits",
     "GmmFit": "results.gmm",
     "NeweyWest": "inference.covariances.newey_west",
     "bootstrap": "resampling",

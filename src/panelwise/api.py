@@ -1,22 +1,27 @@
 """The estimators' public functions."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
-import numpy as np
-
-from panelwise.design.calendar import PanelIds
-from panelwise.design.formula import find_column, parse_formula
+from panelwise.design.calendar import PanelIds, parse_panel
+from panelwise.design.coding import Coding
+from panelwise.design.formula import parse_formula
+from panelwise.design.names import find_column
 from panelwise.design.sample import Request
+from panelwise.design.several import several_models
+from panelwise.design.snapshot import snapshot
 from panelwise.design.table import Data, Table, as_table, is_dask
+from panelwise.design.terms import Terms
 from panelwise.errors import PanelwiseError, listed, one_of, warn
 from panelwise.estimate.gmm_panel import gmm_in_memory
-from panelwise.estimate.in_memory import MemoryRegression
-from panelwise.estimate.prepare import Prepared
+from panelwise.estimate.prepare import fit_in_memory, naming
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.base import Choice
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.covariances.table import Clusters, Vcov, read_choice
+from panelwise.inference.model_cautions import is_reference
 from panelwise.results.fit import Fit
+from panelwise.results.fits import Fits
 from panelwise.results.gmm import GmmFit
 from panelwise.runtime.threads import serial_blas
 
@@ -26,21 +31,27 @@ def _source(data: Data, formula: str) -> Any:
         from panelwise.distributed.source import DaskSource
 
         return DaskSource(data)
-    return as_table(data, str(formula))
+    return snapshot(as_table(data, str(formula)))
 
 
-def _regress(source: Any, request: Request) -> Regression:
+def _regressions(source: Any, requests: Sequence[Request]) -> Sequence[Regression]:
     if isinstance(source, Table):
-        return MemoryRegression(Prepared(source, request))
-    from panelwise.distributed.regression import DaskRegression
-    from panelwise.distributed.worker_data import WorkerData
+        return fit_in_memory(source, requests)
+    from panelwise.distributed.regression import fit_on_dask
 
-    return DaskRegression(WorkerData(source, request, source.plan(request)))
+    return fit_on_dask(source, requests)
 
 
-def _warn_omitted(omitted: dict[str, str]) -> None:
-    if omitted:
-        warn(f"Omitted: {listed(f'{term} ({reason})' for term, reason in omitted.items())}.")
+def _warn_of_terms(coding: Coding, omitted: dict[str, str]) -> None:
+    if unexpected := {term: reason for term, reason in omitted.items() if not is_reference(coding, term)}:
+        warn(f"Omitted: {listed(f'{term} ({reason})' for term, reason in unexpected.items())}.")
+
+
+def _fit(regression: Regression, choice: Choice, is_one_of_several: bool) -> Fit:
+    with naming(regression.request, is_one_of_several):
+        fit = Fit(regression, choice)
+    _warn_of_terms(regression.terms, fit.omitted)
+    return fit
 
 
 @serial_blas
@@ -55,11 +66,12 @@ def feols(
     singletons: str = "drop",
     ssc: str = "reghdfe",
     panel: PanelIds = None,
-) -> Fit:
+) -> Fit | Fits:
     """Least squares with absorbed fixed effects: b = (X̃'WX̃)⁻¹X̃'Wỹ, where ~ marks the effects partialled out.
 
     Args:
         formula: such as "log(wage) ~ union + C(occ) | worker + firm^year". It is Python code: trust it as such.
+            One that stands for several models, as "y1 + y2 ~ x" does, gives a `Fits`.
         data: a pandas, Polars, Arrow or Dask table, or a file's path. It is never changed.
         vcov: "iid", "HC0" to "HC3", "CR0" to "CR3", "hansen", "moulton", "NW", "DK", or a `NeweyWest`,
             `DriscollKraay` or `Conley`. By default "CR1" with `cluster`, else "iid".
@@ -77,29 +89,25 @@ def feols(
     frequency = one_of("weights_type", weights_type, ("aweights", "fweights")) == "fweights"
     singletons = one_of("singletons", singletons, ("drop", "keep"))
     source = _source(data, formula)
-    parsed = parse_formula(formula, source.columns)
+    several = several_models(formula, source.columns)
+    models = [Terms.of(parse_formula(text, source.columns)) for text in several or [formula]]
     choice = read_choice(vcov, cluster, ssc, panel, source.columns)
     weights = None if weights is None else find_column(weights, source.columns)
-    request = Request(
-        parsed,
-        choice.clusters,
-        weights,
-        frequency and weights is not None,
-        singletons,
-        tuple(choice.kind.columns(choice)),
-    )
-    fit = Fit(_regress(source, request), choice)
-    _warn_omitted(fit.omitted)
-    if singletons == "keep" and fit.n_singletons:
-        warn(
-            f"Singletons kept: {fit.n_singletons:,}. They carry no information about the slopes, but count in N "
-            "and G, which distorts HC1 and CR1 standard errors (Correia 2015)."
-        )
-    return fit
+    shared = choice.clusters, weights, frequency and weights is not None, singletons, tuple(choice.kind.columns(choice))
+    regressions = _regressions(source, [Request(terms, *shared, choice.panel) for terms in models])
+    fits = [_fit(regression, choice, len(models) > 1) for regression in regressions]
+    return fits[0] if several is None else Fits(fits)
+
+
+def fit_one(formula: str, data: Data, **options: Any) -> Fit:
+    """`feols` of a formula that is known to be one model."""
+    return cast(Fit, feols(formula, data, **options))
 
 
 @serial_blas
-def singleton_gmm(formula: str, data: Data, *, windmeijer: bool = True, vcov: str | None = None) -> GmmFit:
+def singleton_gmm(
+    formula: str, data: Data, *, windmeijer: bool = True, vcov: str | None = None, panel: PanelIds = None
+) -> GmmFit:
     """Fixed-effects slopes that also use the units seen once (Bruno, Magazzini and Stampini 2019).
 
     Two-step GMM on E[ẍ(y - x'β)] = 0, E[x(y - x'(β + b))] = 0, and the latter again among singletons. It is more
@@ -111,27 +119,30 @@ def singleton_gmm(formula: str, data: Data, *, windmeijer: bool = True, vcov: st
         windmeijer: whether to correct the variance for the estimated weight matrix (Windmeijer 2005).
         vcov: "jackknife" leaves out each unit in turn, and takes t on one less degree of freedom than there are
             units seen more than once. It is the choice when those are fewer than about 50.
+        panel: as for `feols`, where the formula has lags.
 
     >>> gmm = pw.singleton_gmm("sales ~ labour + capital | firm", pw.studies.firm_survey(seed=0))
     >>> gmm.n_singletons
     3563
     """
     source = _source(data, formula)
+    if several_models(formula, source.columns):
+        raise PanelwiseError("Singleton GMM fits one model at a time.")
     parsed = parse_formula(formula, source.columns)
     if not parsed.effects:
         raise PanelwiseError("Singleton GMM needs a unit effect, as in 'y ~ x | firm'.")
+    if parsed.slopes or parsed.endogenous or not (terms := Terms.of(parsed)).controls:
+        raise PanelwiseError("Singleton GMM needs a regressor, and takes neither varying slopes nor instruments.")
     errors = ("windmeijer" if windmeijer else "two-step") if vcov is None else one_of("vcov", vcov, ["jackknife"])
-    request = Request(parsed, parsed.effects[:1])
+    request = Request(terms, parsed.effects[:1], panel=parse_panel(panel, source.columns))
     regression: Regression
     if is_dask(data):
         from panelwise.distributed.gmm import gmm_on_dask
 
         solution, regression, sample = gmm_on_dask(source, request, errors)
     else:
-        prepared = Prepared(source, request)
-        solution, regression = gmm_in_memory(prepared, errors), MemoryRegression(prepared)
-        sample = (np.ones(len(prepared.rows.index), bool) if prepared.rows.mask is None else prepared.rows.mask).copy
-    _warn_omitted(solution.omitted)
+        solution, regression, sample = gmm_in_memory(source, request, errors)
+    _warn_of_terms(solution.coding, solution.omitted)
     if not solution.account.singletons:
         warn("There are no singletons, so the GMM slopes are the fixed-effects slopes and homogeneity has no test.")
     return GmmFit(solution, Fit(regression, Choice(CR1(), request.clusters)), sample)

@@ -47,13 +47,15 @@ def bootstrap(
     """Evaluate `statistic` on rows, or whole clusters, drawn with replacement; se² = Σ(θ* - mean)²/(B - 1).
 
     `statistic` takes a frame and returns a number, a Series or a fit. A cluster drawn twice is two clusters, so
-    the cluster column is renumbered in each draw; pass `relabel=False` if the statistic reads its values.
+    the cluster column is renumbered in each draw, unless the statistic reads its values or `relabel` is False. A
+    draw in which any entry fails is left out whole.
 
     >>> pw.bootstrap(lambda d: d.y.mean(), data, cluster="state", reps=99, seed=1).draws.shape
     (99,)
     """
     check_reps(reps)
     seed, resampler = resolve_seed(seed), Resampler(statistic, data, cluster)
+    relabel = relabel and resampler.can_relabel()
     frames = (resampler.resampled(draw_counts(seed, draw, len(resampler.labels)), relabel) for draw in range(reps))
     (values, errors), (observed, se, is_scalar) = resampler.evaluate(frames, reps, "Bootstrap"), resampler.observed
     common = observed, pd.DataFrame(values, columns=observed.index), is_scalar, resampler.unit, resampler.first_failure

@@ -184,3 +184,21 @@ def test_a_worker_killed_in_mid_fit(panel, client, monkeypatch):
     monkeypatch.setattr(spread, "compute", fatal)
     assert_same(*both("y ~ x + z | worker + firm + year", panel, cluster="firm"), kinds=["CR1"])
     assert len(passes) > 14
+
+
+@pytest.mark.parametrize("formula", ["y ~ i(year, d, ref=2003) + i(kind) | firm", "y ~ 1 | worker + year"])
+def test_models_of_papers(panel, formula):
+    spread, local = both(formula, panel, cluster="region")
+    assert_same(spread, local)
+    assert_allclose(spread.resid().compute().sort_index(), local.resid(), atol=1e-7)
+
+
+def test_several_models(panel):
+    for spread, local in zip(*(fits.values() for fits in both("y + z ~ sw(x, d) | firm", panel)), strict=True):
+        assert str(spread) == str(local)
+
+
+@pytest.mark.parametrize("formula", ["y ~ l(x, 1)", "y ~ x | firm[z]", "y ~ I(x - x.mean())", "y ~ x.rank()"])
+def test_nothing_is_computed_by_partition_that_needs_other_rows(panel, formula):
+    with pytest.raises(pw.PanelwiseError, match="Dask"):
+        pw.feols(formula, dd.from_pandas(panel, 3), panel=("worker", "year"))

@@ -1,5 +1,6 @@
 """Partialling fixed effects out of columns."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from panelwise.absorb.crosstabs import Crosstabs
 from panelwise.absorb.graph import is_nested
 from panelwise.absorb.layout import first_rows, stack_codes
+from panelwise.absorb.slopes import components
 from panelwise.absorb.solver import Solver
 from panelwise.design.factors import Factor
 from panelwise.errors import PanelwiseError
@@ -131,12 +133,59 @@ def project_out(sweep_with: Callable[[Array | None], Sweep], solver: Solver | No
     )
 
 
-class Absorber:
+class Absorber(ABC):
     """The effects of rows that are grouped by the one numbered `pivot`."""
 
     def __init__(self, effects: Sequence[Factor], pivot: int, weights: Array | None) -> None:
         self.effects, self.pivot, self.weights = list(effects), pivot, weights
         self.rows = len(effects[pivot].codes)
+
+    @cached_property
+    def components(self) -> list[tuple[Factor, Array | None]]:
+        """Each set of dummies, effect by effect, with the variable that multiplies it."""
+        return [(effect, variable) for effect in self.effects for variable in components(effect)]
+
+    @abstractmethod
+    def absorb(self, z: Array) -> tuple[list[Array], Absorbed]:
+        """Replace the columns of z by their residuals. Returns each component's coefficients, levels × columns."""
+
+    @abstractmethod
+    def pivot_leverage(self) -> Array:
+        """Each row's, in the model of the pivot alone."""
+
+    def explained(self, coefficients: Sequence[Array]) -> Array:
+        """By row, from each component's values by level."""
+        parts = zip(coefficients, self.components, strict=True)
+        return add_up(
+            values[effect.codes] * (1 if variable is None else variable) for values, (effect, variable) in parts
+        )
+
+    def residualise(self, scaled: Array) -> None:
+        """`absorb` for rows that are multiplied by the root of their weight."""
+        root = None if self.weights is None else np.sqrt(self.weights)[:, None]
+        if root is not None:
+            scaled /= root
+        self.absorb(scaled)
+        if root is not None:
+            scaled *= root
+
+    def unidentified_change(self) -> list[Array]:
+        """By component, random values that add up to zero in every row: a random point of the null space."""
+        rng = np.random.default_rng(0)
+        spreads = (1 if variable is None else variable.std() or 1 for _, variable in self.components)
+        drawn = [
+            rng.standard_normal(effect.size) / spread
+            for (effect, _), spread in zip(self.components, spreads, strict=True)
+        ]
+        recovered, _ = self.absorb(self.explained(drawn)[:, None])
+        return [values - found[:, 0] for values, found in zip(drawn, recovered, strict=True)]
+
+
+class DummyAbsorber(Absorber):
+    """Effects without slopes."""
+
+    def __init__(self, effects: Sequence[Factor], pivot: int, weights: Array | None) -> None:
+        super().__init__(effects, pivot, weights)
         self.others: list[int] = []
         """The effects to solve for, largest first. One that a finer one spans adds nothing, and is left out."""
         for index in sorted(range(len(effects)), key=lambda index: -effects[index].size):
@@ -152,38 +201,20 @@ class Absorber:
     def solver(self) -> Solver | None:
         return Solver(self.tabs, self.rows) if self.others else None
 
-    @cached_property
-    def group_weights(self) -> Array:
+    def pivot_leverage(self) -> Array:
         pivot = self.effects[self.pivot]
-        return pivot.counts.astype(float) if self.weights is None else np.bincount(pivot.codes, self.weights)
+        return (
+            1 / pivot.counts[pivot.codes]
+            if self.weights is None
+            else self.weights / np.bincount(pivot.codes, self.weights)[pivot.codes]
+        )
 
     def absorb(self, z: Array) -> tuple[list[Array], Absorbed]:
-        """Replace the columns of z by their residuals. Returns each effect's coefficients, levels × columns."""
         means = np.zeros((self.effects[self.pivot].size, z.shape[1]))
         absorbed = project_out(lambda step: sweep(self.tabs, z, step, means), self.solver, self.tabs.level_weights)
-        return self.by_effect(means, absorbed.coefficients), absorbed
-
-    def by_effect(self, of_pivot: Array, of_others: Array) -> list[Array]:
-        parts = np.split(of_others, np.cumsum(self.tabs.sizes, dtype=int))
-        tables = {self.pivot: of_pivot} | dict(zip(self.others, parts, strict=False))
+        parts = np.split(absorbed.coefficients, np.cumsum(self.tabs.sizes, dtype=int))
+        tables = {self.pivot: means} | dict(zip(self.others, parts, strict=False))
         return [
-            tables[index] if index in tables else np.zeros((effect.size, of_pivot.shape[1]))
-            for index, effect in enumerate(self.effects)
-        ]
-
-    def residualise(self, scaled: Array) -> None:
-        """The same in place, for rows that are multiplied by the root of their weight."""
-        root = None if self.weights is None else np.sqrt(self.weights)[:, None]
-        if root is not None:
-            scaled /= root
-        self.absorb(scaled)
-        if root is not None:
-            scaled *= root
-
-    def unidentified_change(self) -> list[Array]:
-        """By effect, random values that add up to zero in every row: a random point of the dummies' null space."""
-        rng = np.random.default_rng(0)
-        drawn = [rng.standard_normal(effect.size) for effect in self.effects]
-        column = add_up(values[effect.codes] for values, effect in zip(drawn, self.effects, strict=True))
-        recovered, _ = self.absorb(column[:, None])
-        return [values - found[:, 0] for values, found in zip(drawn, recovered, strict=True)]
+            tables[at] if at in tables else np.zeros((effect.size, z.shape[1]))
+            for at, effect in enumerate(self.effects)
+        ], absorbed

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from panelwise.absorb.absorber import Absorber
+from panelwise.absorb.absorber import DummyAbsorber
 from panelwise.absorb.crosstabs import Crosstabs
 from panelwise.absorb.dense import inverse_root
 from panelwise.absorb.layout import first_rows, group_rows, stack_codes
@@ -126,7 +126,7 @@ def dummy_basis(partialled: Sequence[Factor], free: Sequence[Factor], weights: A
     if not partialled:
         return DummyBasis(no_groups, nothing, stack_codes(free), _plain_table(free, weights), weights)
     layout, arranged, pivot = group_rows(partialled)
-    absorber = Absorber(arranged, pivot, layout.move(weights))
+    absorber = DummyAbsorber(arranged, pivot, layout.move(weights))
     tabulated = [*(arranged[index] for index in absorber.others), *map(layout.arrange, free)]
     tabs = Crosstabs(absorber.tabs.starts, stack_codes(tabulated), [f.size for f in tabulated], absorber.weights)
     by_level = orthonormal_table(tabs.border(len(absorber.others)), absorber.solver, tabs.level_weights)

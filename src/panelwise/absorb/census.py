@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 
 from panelwise.absorb.basis import dummy_basis
 from panelwise.absorb.graph import count_components, is_nested
+from panelwise.absorb.sloped_basis import MOST_STORED_CELLS, parameters, stored_basis
+from panelwise.absorb.slopes import has_level, level_basis
 from panelwise.design.factors import Factor
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.errors import TooLargeError
 
 _RANK_LEVELS = 5_000
@@ -18,6 +20,8 @@ class Census(ABC):
 
     nobs: int
     levels: tuple[int, ...]
+    slopes: tuple[int, ...] = ()
+    """By varying slope, the levels in which it counts."""
 
     @abstractmethod
     def components(self, a: int, b: int) -> int: ...
@@ -45,6 +49,10 @@ class Census(ABC):
         nested = [effect for effect in range(len(self.levels)) if self.is_nested(effect, cluster)]
         others = (effect for effect in range(len(self.levels)) if effect not in nested)
         return nested, [e for e in others if all(self.components(fine, e) < self.levels[e] for fine in nested)]
+
+    def rank_with_slopes(self, effects: Sequence[int]) -> int:
+        """Of these effects' dummies and all the slopes."""
+        return self.rank(effects)
 
     def rank(self, effects: Sequence[int]) -> int:
         needed: list[int] = []
@@ -87,3 +95,28 @@ class FactorCensus(Census):
 
         partialled, free = ([self.effects[index] for index in chosen] for chosen in (first, rest))
         return dummy_basis(partialled, free, None, len(free[0].codes)).width
+
+
+class SlopedCensus(FactorCensus):
+    """`absorbed` has the effects, and then the groupings that have only slopes."""
+
+    def __init__(
+        self, nobs: int, absorbed: Sequence[Factor], cluster: Callable[[Grouping], Factor], slopes: Sequence[int]
+    ) -> None:
+        super().__init__(nobs, [effect for effect in absorbed if has_level(effect)], cluster)
+        self._absorbed, self.slopes = absorbed, tuple(slopes)
+
+    def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
+        plain = [Factor(effect.codes, effect.labels) for effect in self.effects]
+        return FactorCensus(self.nobs, plain, self.cluster)._added_rank(first, rest)
+
+    def rank_with_slopes(self, effects: Sequence[int]) -> int:
+        """The constants of the other effects are nested in the clusters, and their rank is taken off."""
+        nested = [at for at in range(len(self.levels)) if at not in effects]
+        first, *rest = sorted(self._absorbed, key=lambda effect: -parameters([effect]))
+        if parameters(rest) * len(first.codes) > MOST_STORED_CELLS:
+            raise TooLargeError(
+                "With varying slopes, ssc='exact' needs a dense basis that is too large here. Use ssc='reghdfe'."
+            )
+        whole = int(level_basis(first, None).ranks.sum()) + stored_basis([first], rest, None, len(first.codes)).width
+        return whole - self.rank([*effects, *nested]) + self.rank(effects)

@@ -128,3 +128,12 @@ class Crosstabs:
     def links(self, n_large: int, effect: int) -> tuple[Any, Any]:
         """One effect's graph: the weights between its levels, and the groups too wide to spell out pair by pair."""
         return self.cells(n_large).links(effect)
+
+    def is_laplacian(self, n_large: int) -> bool:
+        return n_large == 1
+
+    def explicit(self, n_large: int) -> Any:
+        return self.cells(n_large).explicit()
+
+    def pair_links(self, n_large: int) -> Any:
+        return self.cells(n_large).crossed()

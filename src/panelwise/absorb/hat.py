@@ -7,11 +7,14 @@ import numpy as np
 import scipy
 
 from panelwise.absorb import inverse as limits
-from panelwise.absorb.absorber import Absorber
-from panelwise.absorb.inverse import dummies, invert, is_sparse
+from panelwise.absorb.absorber import Absorber, DummyAbsorber
+from panelwise.absorb.inverse import dense_inverse, dummies, invert, is_sparse
+from panelwise.absorb.sloped_absorber import SlopedAbsorber
 from panelwise.absorb.tiles import Tiles
 from panelwise.errors import TooLargeError
 from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import batches
+from panelwise.runtime.threads import each
 
 MAX_SPARSE_LEVELS = 26_000
 
@@ -35,6 +38,12 @@ class EffectsHat:
 
     @classmethod
     def of(cls, absorber: Absorber) -> "EffectsHat":
+        if isinstance(absorber, SlopedAbsorber):
+            equations = absorber.equations
+            if equations.n_levels > limits.MAX_CORE:
+                raise too_large(equations.n_levels)
+            return cls(*equations.sparse_design(), dense_inverse(equations.border(0), equations.level_weights).core)
+        assert isinstance(absorber, DummyAbsorber)
         tabs = absorber.tabs
         too_many = tabs.n_levels > limits.MAX_CORE and (tabs.n_levels > MAX_SPARSE_LEVELS or not is_sparse(tabs))
         inverse = None if too_many else invert(tabs)
@@ -43,7 +52,7 @@ class EffectsHat:
         full = inverse.in_full()
         root = np.ones(absorber.rows) if absorber.weights is None else np.sqrt(absorber.weights)
         groups = absorber.effects[absorber.pivot]
-        pivot = dummies(groups.codes[None], groups.size, root / np.sqrt(absorber.group_weights)[groups.codes])
+        pivot = dummies(groups.codes[None], groups.size, np.sqrt(absorber.pivot_leverage()))
         others = dummies(tabs.codes, tabs.n_levels, root)
         if len(inverse.reciprocals) or len(full) < tabs.n_levels:
             others = others[:, np.argsort(inverse.rank)[tabs.n_levels - len(full) :]]
@@ -65,6 +74,32 @@ class EffectsHat:
             return pivot @ (means - shares @ solved) + others @ solved
 
         return multiply
+
+    def diagonal(self) -> Array:
+        """Each row's leverage, a few groups at a time. The rows must be grouped, with as many entries each."""
+        rows, n_levels = self.others.shape
+        leverage = (self.pivot**2).sum(axis=1)
+        if not n_levels:
+            return leverage
+        groups, p = (part.reshape(rows, -1) for part in (self.pivot.indices, self.pivot.data))
+        levels, d = (part.reshape(rows, -1) for part in (self.others.indices, self.others.data))
+        rank = p.shape[1]
+
+        def add(span: slice) -> None:
+            own = slice(*np.searchsorted(groups[:, 0], [span.start, span.stop]))
+            shares, local = self.shares[span], groups[own] - span.start
+            solved = shares @ self.inverse
+            pairs = [[shares[s::rank].multiply(solved[t::rank]).sum(axis=1) for t in range(rank)] for s in range(rank)]
+            direct = self.inverse[levels[own, :, None], levels[own, None, :]]
+            leverage[own] += np.einsum("ie,ief,if->i", d[own], direct, d[own])
+            leverage[own] -= 2 * np.einsum(
+                "is,ise,ie->i", p[own], solved[local[:, :, None], levels[own, None, :]], d[own]
+            )
+            leverage[own] += np.einsum("is,sti,it->i", p[own], np.array(pairs)[:, :, local[:, 0] // rank], p[own])
+
+        groups = np.asfortranarray(groups)
+        each(add, batches(self.shares.shape[0], rank * int(np.clip(2**20 // n_levels, 16, 8192))))
+        return leverage
 
     def loadings(self, rows: Any) -> tuple[Any, Any]:
         """For a sparse B', the pair (V, E) with B'HB = VV' + ES⁺E'."""

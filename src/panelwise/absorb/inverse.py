@@ -91,11 +91,15 @@ class Inverse:
         return full
 
 
+def sparse_rows(columns: Array, values: Array, width: int) -> Any:
+    """The sparse matrix with these entries, as many in each row."""
+    starts = np.arange(len(columns) + 1) * columns.shape[1]
+    return scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(columns), width))
+
+
 def dummies(codes: Array, n_levels: int, scale: Array | None = None) -> Any:
     """The sparse rows × levels matrix of stacked codes."""
-    n_effects, rows = codes.shape
-    values = np.ones(codes.size) if scale is None else np.repeat(scale, n_effects)
-    return scipy.sparse.csr_array((values, codes.T.ravel(), np.arange(rows + 1) * n_effects), (rows, n_levels))
+    return sparse_rows(codes.T, np.ones(codes.size) if scale is None else np.repeat(scale, len(codes)), n_levels)
 
 
 def group_shares(tabs: Crosstabs) -> tuple[Any, Array]:

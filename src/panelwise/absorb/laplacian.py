@@ -6,6 +6,7 @@ All columns are solved together, which is why this is not left to a library.
 """
 
 from collections.abc import Sequence
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -186,3 +187,28 @@ class Laplacians:
         x = np.concatenate([residual, np.zeros((self._stars, residual.shape[1]))])
         _substitute(*self._factor, x)
         return x[: self._size]
+
+
+class PairLaplacians:
+    """How each two large effects are tied together by the rows that they share.
+
+    With the sign of one of them turned, their block of D'WD is the Laplacian of a bipartite graph.
+    """
+
+    def __init__(self, crossed: Any, sizes: Sequence[int]) -> None:
+        spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
+        self._pairs = []
+        for first, second in combinations(spans, 2):
+            edges, offset = crossed[first, second].tocoo(), first.stop - first.start
+            size = offset + second.stop - second.start
+            upper = scipy.sparse.coo_array((edges.data, (edges.row, edges.col + offset)), (size, size))
+            self._pairs.append((first, second, _factorise(upper)))
+
+    def precondition(self, residual: Array) -> Array:
+        out = np.zeros(residual.shape)
+        for first, second, factor in self._pairs:
+            x = np.concatenate([residual[first], -residual[second]])
+            _substitute(*factor, x)  # type: ignore[call-arg]
+            out[first] += x[: first.stop - first.start]
+            out[second] -= x[first.stop - first.start :]
+        return out

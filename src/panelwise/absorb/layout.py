@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
 
+from panelwise.design.columns import Dummies, Part, width_of
 from panelwise.design.factors import Factor, compact, count_codes
-from panelwise.runtime.jit import NO_FLAGS, Array, Codes, Flags, Longs, OutCodes, OutMatrix, Vector, kernel
+from panelwise.runtime.jit import NO_FLAGS, Array, Codes, Flags, Longs, OutCodes, OutMatrix, Vector, kernel, or_empty
 from panelwise.runtime.pointers import AHEAD, load_float, prefetch
 from panelwise.runtime.threads import each, row_lanes
 
@@ -35,7 +37,14 @@ def _scatter(codes: Codes, position: Codes, out: OutCodes) -> None:
 
 @kernel
 def _pack(
-    addresses: Longs, strides: Longs, shift: Vector, position: Codes, low: int, high: int, out: OutMatrix
+    addresses: Longs,
+    strides: Longs,
+    targets: Longs,
+    shift: Vector,
+    position: Codes,
+    low: int,
+    high: int,
+    out: OutMatrix,
 ) -> None:
     for i in range(low, high):
         if i + AHEAD < high:
@@ -43,7 +52,16 @@ def _pack(
         if position[i] >= 0:
             row = np.uint32(position[i])
             for j in range(len(addresses)):
-                out[row, j] = load_float(addresses[j] + i * strides[j]) - shift[j]
+                out[row, np.uint64(targets[j])] = load_float(addresses[j] + i * strides[j]) - shift[j]
+
+
+@kernel
+def _pack_dummies(
+    column: Codes, value: Vector, offset: int, position: Codes, low: int, high: int, out: OutMatrix
+) -> None:
+    for i in range(low, high):
+        if column[i] >= 0 and position[i] >= 0:
+            out[position[i], offset + column[i]] = value[i] if len(value) else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +76,21 @@ class Layout:
         return cls(np.arange(rows, dtype=np.int32), rows, unchanged=True)
 
     @classmethod
+    def keeping(cls, keep: Array | None, rows: int) -> "Layout":
+        """The rows in `keep`, in their own order."""
+        return cls.identity(rows) if keep is None else cls.grouped_by(Factor.constant(rows), keep)
+
+    @classmethod
     def grouped_by(cls, factor: Factor, keep: Array | None = None) -> "Layout":
         """A stable counting sort of the rows in `keep`."""
         codes = factor.codes
         if keep is None and (codes[1:] >= codes[:-1]).all():
             return cls.identity(len(codes))
-        counts = factor.counts if keep is None else factor.counts - count_codes(codes[~keep], factor.size)
+        counts = (
+            factor.counts
+            if keep is None
+            else factor.counts - count_codes(codes.take(np.flatnonzero(~keep)), factor.size)
+        )
         starts = first_rows(counts)
         position = np.empty(len(codes), np.int32)
         _place(codes, NO_FLAGS if keep is None else keep, starts[:-1].astype(np.int32), position)
@@ -76,18 +103,43 @@ class Layout:
         _scatter(factor.codes, self.position, codes)
         return compact(codes, factor.labels)
 
-    def pack(self, columns: Sequence[Array], shift: Array | None = None) -> Array:
-        """Float64 columns, less `shift`, as a row-major matrix. They cover all input rows, or just the kept ones."""
-        position = self.position if len(columns[0]) == len(self.position) else self.position[self.position >= 0]
-        # The kernel reads raw addresses, so this check is all that stands between a slip and wrong memory.
-        if any(column.dtype != np.float64 or column.shape != position.shape for column in columns):
-            raise TypeError("pack needs float64 columns of the layout's length")
-        addresses = np.array([column.ctypes.data for column in columns], np.int64)
-        strides = np.array([column.strides[0] for column in columns], np.int64)
-        shift = np.zeros(len(columns)) if shift is None else shift
-        out = np.empty((self.rows, len(columns)))
-        each(lambda s: _pack(addresses, strides, shift, position, s.start, s.stop, out), row_lanes(len(position)))
+    @cached_property
+    def kept_positions(self) -> Array:
+        return (
+            self.position if self.rows == len(self.position) else self.position.take(np.flatnonzero(self.position >= 0))
+        )
+
+    def positions_for(self, rows: int) -> Array:
+        """For a column that covers either all input rows, or just the kept ones."""
+        return self.position if rows == len(self.position) else self.kept_positions
+
+    def pack(self, parts: Sequence[Part], shift: Array | None = None) -> Array:
+        """Float64 columns less `shift`, and dummies, as a row-major matrix."""
+        offsets = np.cumsum([0, *map(width_of, parts)])
+        has_dummies = any(isinstance(part, Dummies) for part in parts)
+        out = (np.zeros if has_dummies else np.empty)((self.rows, offsets[-1]))
+        plain = [(part, at) for part, at in zip(parts, offsets, strict=False) if not isinstance(part, Dummies)]
+        for length in {len(column) for column, _ in plain}:
+            self._fill([(column, at) for column, at in plain if len(column) == length], shift, out)
+        for part, at in zip(parts, offsets.tolist(), strict=False):
+            if isinstance(part, Dummies):
+                position = self.positions_for(len(part.column))
+                fill = partial(_pack_dummies, part.column, or_empty(part.value), at, position)
+                each(lambda lane, fill=fill: fill(lane.start, lane.stop, out), row_lanes(len(position)))  # type: ignore[misc]
         return out
+
+    def _fill(self, columns: Sequence[tuple[Array, int]], shift: Array | None, out: Array) -> None:
+        position = self.positions_for(len(columns[0][0]))
+        # The kernel reads raw addresses, so this check is all that stands between a slip and wrong memory.
+        if any(column.dtype != np.float64 or column.shape != position.shape for column, _ in columns):
+            raise TypeError("pack needs float64 columns of the layout's length")
+        addresses, strides, targets = np.array(
+            [(c.ctypes.data, c.strides[0], at) for c, at in columns], np.int64
+        ).T.copy()
+        less = np.zeros(len(columns)) if shift is None else shift[targets]
+        each(
+            lambda s: _pack(addresses, strides, targets, less, position, s.start, s.stop, out), row_lanes(len(position))
+        )
 
     def move(self, values: Array | None) -> Array | None:
         """One optional column, such as the weights, in the new order."""
@@ -95,7 +147,7 @@ class Layout:
 
     def restore(self, values: Array) -> Array:
         """The kept rows' values, back in input order."""
-        return values[self.position[self.position >= 0]]
+        return values[self.kept_positions]
 
     def source_rows(self) -> Array:
         """The input row behind each arranged row."""

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from panelwise.absorb.absorber import Absorber
+from panelwise.absorb.absorber import Absorber, DummyAbsorber
 from panelwise.absorb.crosstabs import Crosstabs
-from panelwise.absorb.inverse import Inverse, entry
+from panelwise.absorb.hat import EffectsHat
+from panelwise.absorb.inverse import MAX_CORE, Inverse, entry, invert
+from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
 from panelwise.runtime.jit import (
     Array,
     Codes,
@@ -90,18 +92,25 @@ def exact_leverage(tabs: Crosstabs, inverse: Inverse) -> Array:
     return out
 
 
+def effects_leverage(absorber: Absorber) -> Array | None:
+    """None past the exact limit."""
+    if isinstance(absorber, SlopedAbsorber):
+        return EffectsHat.of(absorber).diagonal() if absorber.equations.n_levels <= MAX_CORE else None
+    assert isinstance(absorber, DummyAbsorber)
+    inverse = invert(absorber.tabs)
+    return None if inverse is None else exact_leverage(absorber.tabs, inverse)
+
+
 def projected_leverage(absorber: Absorber, residualise: Callable[[Array], None], seed: int) -> list[Array]:
     """The whole model's leverage by random projections: from all of them, and from each half.
 
     The pivot's part is exact. The rest is split between fitted and residual in the ratio of their squares, which
     keeps every estimate within [0, 1] (Kline, Saggio and Sølvsten 2020).
     """
-    pivot = absorber.effects[absorber.pivot]
-    alone = Absorber([pivot], 0, absorber.weights)
-    exact = (1 if absorber.weights is None else absorber.weights) / absorber.group_weights[pivot.codes]
+    alone, exact = absorber_for([absorber.effects[absorber.pivot]], 0, absorber.weights), absorber.pivot_leverage()
     squares = np.zeros((2, 2, absorber.rows))
     batches = PROJECTIONS // _AT_ONCE
-    for batch in tracked(range(batches), batches, "Leverage"):
+    for batch in tracked(range(batches), batches, "Leverage", "HC1 and CR1 need none."):
         fitted = 2.0 * generator(seed, batch).integers(0, 2, (absorber.rows, _AT_ONCE), np.int8) - 1
         alone.residualise(fitted)
         residual = fitted.copy()

@@ -25,6 +25,7 @@ from panelwise.runtime.strips import STRIP, add_to, load, repeat, strip_of
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _LARGEST_CLIQUE = 12
+_MOST_PRODUCTS = 2e8
 
 
 @kernel
@@ -155,3 +156,33 @@ class Cells:
 
         parts = each(part, self.lanes)
         return add_up(pairs for pairs, _ in parts), scipy.sparse.vstack([stars for _, stars in parts], format="csr")
+
+    def _crossed(self, lane: tuple[Array, Array, Array]) -> Any:
+        _, codes, weights = lane
+        parts = (
+            np.repeat(np.sqrt(weights), codes.shape[1]),
+            codes.ravel(),
+            np.arange(len(codes) + 1, dtype=np.int32) * codes.shape[1],
+        )
+        design = scipy.sparse.csr_array(parts, (len(codes), sum(self.sizes)))
+        return design.T.tocsr() @ design
+
+    def crossed(self) -> Any:
+        """D'WD over the movers."""
+        return add_up(each(self._crossed, self.lanes))
+
+    def explicit(self) -> Any:
+        """S, unless its groups are so wide that it would be dense."""
+        if sum(((np.diff(starts) * float(len(self.sizes))) ** 2).sum() for starts, _, _ in self.lanes) > _MOST_PRODUCTS:
+            return None
+
+        def part(lane: tuple[Array, Array, Array]) -> Any:
+            starts, codes, weights = lane
+            totals = np.add.reduceat(weights, starts[:-1]) if len(weights) else weights
+            scaled = np.repeat(weights / np.repeat(np.sqrt(totals), np.diff(starts)), codes.shape[1])
+            shares = scipy.sparse.csr_array(
+                (scaled, codes.ravel(), (starts * codes.shape[1]).astype(np.int32)), (len(totals), sum(self.sizes))
+            )
+            return self._crossed(lane) - shares.T.tocsr() @ shares
+
+        return add_up(each(part, self.lanes))

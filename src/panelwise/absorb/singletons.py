@@ -1,26 +1,27 @@
 """Singletons, peeled to a fixed point in linear time (Correia 2015)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from panelwise.absorb.layout import stack_codes
-from panelwise.design.factors import Factor
-from panelwise.runtime.jit import NO_FLAGS, Array, CodeTable, Flags, OutCodes, OutCodeTable, OutFlags, kernel
+from panelwise.design.factors import Factor, count_codes
+from panelwise.runtime.jit import Array, CodeTable, FlagTable, OutCodes, OutCodeTable, OutFlags, kernel
 from panelwise.runtime.pointers import AHEAD, prefetch
 
 
 @kernel
 def _peel(
-    codes: CodeTable, repeated: Flags, levels: OutCodeTable, queue: OutCodes, keep: OutFlags, rounds: OutCodes
+    codes: CodeTable, repeated: FlagTable, levels: OutCodeTable, queue: OutCodes, keep: OutFlags, rounds: OutCodes
 ) -> int:
     """Each level holds its row count and the XOR of its row numbers, which at count 1 is the row itself."""
     for e in range(codes.shape[0]):
         for i in range(codes.shape[1]):
             if i + 2 * AHEAD < codes.shape[1]:
                 prefetch(levels, codes[e, i + 2 * AHEAD])
-            levels[codes[e, i], 0] += 2 if len(repeated) and repeated[i] else 1
-            levels[codes[e, i], 1] ^= i
+            if keep[i]:
+                levels[codes[e, i], 0] += 2 if len(repeated) and repeated[e, i] else 1
+                levels[codes[e, i], 1] ^= i
     head = tail = n_rounds = 0
     for level in range(len(levels)):
         if levels[level, 0] == 1:
@@ -42,7 +43,7 @@ def _peel(
             rounds[n_rounds] += 1
             for e in range(codes.shape[0]):
                 level = codes[e, row]
-                levels[level, 0] -= 1
+                levels[level, 0] -= 2 if len(repeated) and repeated[e, row] else 1
                 levels[level, 1] ^= row
                 if levels[level, 0] == 1:
                     queue[tail] = level
@@ -52,12 +53,26 @@ def _peel(
     return n_rounds
 
 
-def find_singletons(effects: Sequence[Factor], copies: Array | None = None) -> tuple[Array | None, tuple[int, ...]]:
-    """Which rows stay (None if all do), and how many leave in each round. A row may stand for several `copies`."""
-    if not any((effect.counts == 1).any() for effect in effects):
+def find_singletons(
+    effects: Sequence[Factor],
+    copies: Array | None = None,
+    among: Array | None = None,
+    exempt: Mapping[int, Array] | None = None,
+) -> tuple[Array | None, tuple[int, ...]]:
+    """Which of the rows `among` stay (None if all do), and how many leave in each round.
+
+    A row may stand for several `copies`. By effect, `exempt` has the rows that it would not fit even if alone.
+    """
+    absent = np.empty(0, int) if among is None else np.flatnonzero(~among)
+    if not any((effect.counts - count_codes(effect.codes[absent], effect.size) == 1).any() for effect in effects):
         return None, ()
     codes, n_levels = stack_codes(effects), sum(effect.size for effect in effects)
-    keep, rounds = np.ones(codes.shape[1], bool), np.zeros(n_levels + 1, np.int32)
-    repeated = NO_FLAGS if copies is None else copies > 1
+    keep = np.ones(codes.shape[1], bool) if among is None else among.copy()
+    repeated = np.zeros(codes.shape if copies is not None or exempt else (0, 0), bool)
+    if copies is not None:
+        repeated |= copies > 1
+    for effect, flags in (exempt or {}).items():
+        repeated[effect] |= flags
+    rounds = np.zeros(n_levels + 1, np.int32)
     n_rounds = _peel(codes, repeated, np.zeros((n_levels, 2), np.int32), np.empty(n_levels, np.int32), keep, rounds)
     return (keep if n_rounds else None), tuple(rounds[:n_rounds].tolist())

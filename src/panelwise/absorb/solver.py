@@ -6,11 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from panelwise.absorb.banded import Banded
 from panelwise.absorb.dense import inverse_root
-from panelwise.absorb.laplacian import Laplacians
+from panelwise.absorb.laplacian import Laplacians, PairLaplacians
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
-from panelwise.runtime.threads import for_chunks, sum_chunks
+from panelwise.runtime.threads import add_up, each, for_chunks, sum_chunks
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 10_000
@@ -32,6 +33,15 @@ class Equations(Protocol):
     def diagonal(self, n_large: int) -> Array: ...
     def multiply(self, n_large: int, x: Array) -> Array: ...
     def links(self, n_large: int, effect: int) -> tuple[Any, Any]: ...
+
+    def is_laplacian(self, n_large: int) -> bool:
+        """Whether the large block of S is that of one graph."""
+
+    def explicit(self, n_large: int) -> Any:
+        """The large block of S as a sparse matrix; None if forming it would cost too much."""
+
+    def pair_links(self, n_large: int) -> Any:
+        """D'WD of the large effects, where they are all dummies; else None."""
 
 
 def _count_large(equations: Equations, rows: int) -> int:
@@ -75,7 +85,8 @@ def _mix(target: Array, own: Array, source: Array, other: Array) -> None:
 
 class Solver:
     def __init__(self, equations: Equations, rows: int) -> None:
-        self._equations = equations
+        self._equations, self._rows = equations, rows
+        self._explicit: Laplacians | None = None
         self._n_large = _count_large(equations, rows)
         self._split = split = sum(equations.sizes[: self._n_large])
         has_small = self._n_large < len(equations.sizes)
@@ -97,19 +108,34 @@ class Solver:
         if self._well_connected:
             self._well_connected = self._iterate(large, residual, goal, self._scale_by_diagonal, _DIAGONAL_ITERATIONS)
         if not self._well_connected:
-            self._iterate(large, residual, goal, self._laplacians.precondition, MAX_ITERATIONS)
+            self._iterate(large, residual, goal, self._strong_preconditioner, MAX_ITERATIONS)
         return np.vstack([large, self._root @ (small - self._coupling.T @ large)])
 
     def _scale_by_diagonal(self, residual: Array) -> Array:
         return residual * self._inverse_diagonal
 
     @cached_property
-    def _laplacians(self) -> Laplacians:
+    def _strong_preconditioner(self) -> Callable[[Array], Array]:
+        """For poorly connected effects: the one graph's approximate factor, the exact one, or a sum of several."""
+        equations, n_large = self._equations, self._n_large
+        matrix = None if equations.is_laplacian(n_large) else equations.explicit(n_large)
+        if matrix is not None and (banded := Banded.of(matrix, equations.level_weights[: self._split], self._rows)):
+            return banded.precondition
+        graphs = Laplacians([equations.links(n_large, effect) for effect in range(n_large)])
+        if equations.is_laplacian(n_large):
+            self._explicit = graphs
+            return graphs.precondition
+        pairs = equations.pair_links(n_large)
+        other = (
+            self._scale_by_diagonal if pairs is None else PairLaplacians(pairs, equations.sizes[:n_large]).precondition
+        )
+        return lambda residual: add_up(each(lambda precondition: precondition(residual), [graphs.precondition, other]))
 
-        return Laplacians([self._equations.links(self._n_large, effect) for effect in range(self._n_large)])
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_strong_preconditioner"}
 
     def _multiply(self, x: Array) -> Array:
-        explicit = None if self._well_connected else self._laplacians.multiply(x)
+        explicit = None if self._explicit is None else self._explicit.multiply(x)
         product = self._equations.multiply(self._n_large, x) if explicit is None else explicit
         if (coupling := self._coupling).size:
             small = sum_chunks(lambda span: coupling[span].T @ x[span], *x.shape)

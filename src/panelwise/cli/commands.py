@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -93,44 +93,24 @@ def fit(
     scheduler: flags.Scheduler = None,
 ) -> None:
     """Fit a regression with absorbed fixed effects."""
-    from panelwise.cli import records
     from panelwise.cli.data import fitted, opened
-    from panelwise.cli.printing import Destination
+    from panelwise.cli.printing import Destination, Printout
+    from panelwise.cli.reporting import report
 
-    destination, draws = Destination(context.params), dict[str, Any](seed=seed, cluster=bootstrap_cluster)
+    destination = Destination(context.params)
     check_level(level)
     if (cluster_test is None) != (not coarser):
         raise PanelwiseError("--cluster-test TERM and --coarser COLUMN go together.")
     if reps is not None:
         check_reps(reps)
-        draws["reps"] = reps
         if not wild and not bootstrap:
             raise PanelwiseError("--reps needs a bootstrap: add --wild HYPOTHESIS or --bootstrap.")
     with opened(context.params) as data:
         result = fitted(formula, data, context.params)
-        printout = records.of_estimates(result, level, test, delta)
-        if diagnose is not None:
-            records.add_diagnosis(printout, result.diagnose(diagnose))
-        if conventions is not None:
-            records.add_conventions(printout, conventions, result.conventions(conventions))
-        for term in worst_case or ():
-            records.add_worst_case(
-                printout, result.worst_case(term, null=null, variance_ratio=variance_ratio, level=level)
-            )
-        for grouping in coarser or ():
-            records.add_cluster_test(printout, result.cluster_test(cluster_test, grouping))
-        for hypothesis in wild or ():
-            laws: dict[str, Any] = {
-                "weights": wild_weights,
-                "impose_null": impose_null,
-                "residuals": wild_residuals,
-                "ties": ties,
-            }
-            records.add_wild(printout, result.wild_bootstrap(hypothesis, level=level, **laws, **draws))
-        if bootstrap:
-            records.add_resampled(printout, "bootstrap", result.bootstrap(**draws), method=interval, level=level)
-        if jackknife:
-            records.add_resampled(printout, "jackknife", result.jackknife(cluster=bootstrap_cluster), level=level)
+        if isinstance(result, pw.Fits):
+            printout = Printout.of_several({text: report(one, context.params) for text, one in result.items()})
+        else:
+            printout = report(result, context.params)
     destination.write(printout)
 
 
@@ -170,9 +150,9 @@ def audit(
 
     destination = Destination(context.params)
     with opened(context.params) as data:
-        result = fitted(formula, data, context.params).audit(
-            term, reps=reps, seed=seed, coarser=coarser or (None if search else [])
-        )
+        if isinstance(model := fitted(formula, data, context.params), pw.Fits):
+            raise PanelwiseError(f"The audit takes one model, and this formula stands for {len(model)}.")
+        result = model.audit(term, reps=reps, seed=seed, coarser=coarser or (None if search else []))
     if html is not None:
         result.to_html(html)
     destination.write(records.of_audit(result))
@@ -185,6 +165,7 @@ def gmm(
     formula: flags.Formula,
     windmeijer: Annotated[bool, Option(help="Whether to correct the standard errors.")] = True,
     vcov: Annotated[str | None, Option(help="jackknife, for few units seen more than once.")] = None,
+    panel: flags.PanelColumns = None,
     test: flags.Tests = None,
     delta: flags.Deltas = None,
     output_format: flags.Format = "table",
@@ -206,9 +187,8 @@ def gmm(
 
     destination = Destination(context.params)
     with opened(context.params) as data:
-        printout = records.of_estimates(
-            pw.singleton_gmm(formula, data, windmeijer=windmeijer, vcov=vcov), 0.95, test, delta
-        )
+        result = pw.singleton_gmm(formula, data, windmeijer=windmeijer, vcov=vcov, panel=",".join(panel or ()) or None)
+        printout = records.of_estimates(result, 0.95, test, delta)
     destination.write(printout)
 
 

@@ -1,6 +1,6 @@
 """A first look, on simulated data."""
 
-from panelwise.api import feols
+from panelwise.api import fit_one
 from panelwise.errors import muted
 from panelwise.report.document import Document, Grid, number, probability
 from panelwise.studies.panels import policy_panel
@@ -12,7 +12,7 @@ SEED = 14
 def demo_document() -> Document:
     data = policy_panel(seed=SEED)
     with muted():
-        dropped, kept = (feols(FORMULA, data, cluster="state", singletons=choice) for choice in ("drop", "keep"))
+        dropped, kept = (fit_one(FORMULA, data, cluster="state", singletons=choice) for choice in ("drop", "keep"))
     audit = dropped.audit("treated")
     rows = [
         [

@@ -41,6 +41,14 @@ class Printout:
             self.record[key] = self.record.get(key, []) + value if isinstance(value, list) else value
         self.frames += [] if frame is None else [frame]
 
+    @classmethod
+    def of_several(cls, printouts: Mapping[str, "Printout"]) -> "Printout":
+        """By formula."""
+        parts = [part for printout in printouts.values() for part in printout.parts]
+        frames = {formula: pd.concat(printout.frames) for formula, printout in printouts.items()}
+        record = {"models": [printout.record for printout in printouts.values()]}
+        return cls(parts, record, [pd.concat(frames, names=["formula", "term"])])
+
     def render(self, kind: str) -> str:
         if kind == "json":
             return json.dumps(_plain(self.record), indent=2, allow_nan=False)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.factors import Factor
-from panelwise.design.formula import find_column
+from panelwise.design.names import find_column
 from panelwise.errors import PanelwiseError, warn
 from panelwise.runtime.jit import Array
 
+PANEL_EXAMPLE = "panel=('unit', 'time')"
 PanelIds = Sequence[str | None] | str | None
 _SUB_YEAR = re.compile(r"(\d{4})[ -]?([QqMm])(\d{1,2})")
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T][\d:.]+)?)?")

@@ -1,132 +1,225 @@
-"""The part of a formula that needs formulaic: expressions, interactions and dummies."""
+"""One factor of a term: its value in some rows, and what it learns from the sample to code others the same way."""
 
 import ast
 import contextlib
+import copy
 import re
-import warnings
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from numbers import Real
+from typing import Any, NamedTuple
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.parser.algos.tokenize import tokenize
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
-from panelwise.design.formula import ALIAS, Formula
-from panelwise.errors import PanelwiseError, listed
+from panelwise.design.categories import Categories, categories
+from panelwise.design.compiler import compiled
+from panelwise.design.formula import ALIAS
+from panelwise.design.functions import SEES_GAPS, STATEFUL, Namespace, is_rowwise
+from panelwise.design.operators import kind_of
+from panelwise.design.values import looks_like_numbers
+from panelwise.errors import PanelwiseError, PanelwiseWarning, TooLargeError, muted, warn
 from panelwise.runtime.jit import Array
 
-if TYPE_CHECKING:
-    from panelwise.design.terms import Terms, Values
-
-_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "asinh": np.arcsinh, "ln": np.log}
-
-
-@contextlib.contextmanager
-def _explained(what: str) -> Iterator[None]:
-    """An expression is the user's code, so whatever it raises is bad input."""
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except (PanelwiseError, MemoryError):
-        raise
-    except Exception as error:
-        cause = ALIAS.sub("a column", str(error).partition("\n")[0])
-        raise PanelwiseError(f"Cannot {what}: {cause}") from error
+_MOST_COPIES = 50_000_000
+_BY_ROW_ORDER = re.compile(r"\b(shift|diff|pct_change|cum[a-z]+|roll|rolling|ffill|bfill|interpolate)\(")
+Variables = Mapping[str, Any]
+"""By alias, an array over the same rows."""
 
 
-def parse_terms(formula: Formula) -> tuple[str, tuple[tuple[str, ...], ...], bool, dict[str, str]]:
-    """The outcome, each regressor's factors, whether there is a constant, and each factor as typed."""
-    code = f"{formula.outcome} ~ {formula.regressors}"
-    if re.search(r"(?<![\w.])lag\(", code):
-        raise PanelwiseError("lag() would shift rows without regard to units or time. Compute the lag as a column.")
-    with _explained(f"read the formula {formula.text!r}"):
-        parsed: Any = formulaic.Formula(code)
-        typed = {alias: formula.as_typed(alias) for alias in formula.variables}
-        for token in tokenize(code):
-            if token.kind is token.Kind.PYTHON:
-                typed[ast.unparse(ast.parse(token.token.strip(), mode="eval"))] = formula.as_typed(token.token.strip())
-    outcomes, products = ([tuple(f.expr for f in term.factors) for term in side] for side in (parsed.lhs, parsed.rhs))
-    regressors = tuple(product for product in products if product != ("1",))
-    if len(outcomes) != 1 or len(outcomes[0]) != 1:
-        raise PanelwiseError("A formula has one outcome. For arithmetic, write it inside I(), as in I(a - b).")
-    for expression in (expression for product in (*outcomes, *regressors) for expression in product):
-        if expression not in typed or not ALIAS.search(expression):
-            raise PanelwiseError(f"The term {expression} names no column. For arithmetic, write I(2 * x).")
-    return outcomes[0][0], regressors, len(regressors) < len(products), typed
+class Basis(NamedTuple):
+    """Several columns of numbers, such as a spline's."""
+
+    columns: dict[str, Array]
+    spans_intercept: bool = False
 
 
-def _called(expression: str) -> set[str]:
-    return {ast.unparse(node.func) for node in ast.walk(ast.parse(expression)) if isinstance(node, ast.Call)}
+Value = Array | Basis | Categories
 
 
-def is_stateful(expression: str) -> bool:
-    return any(hasattr(TRANSFORMS.get(name), "__is_stateful_transform__") for name in _called(expression))
+@lru_cache(maxsize=1024)
+def _traits(code: str) -> tuple[bool, bool]:
+    if ALIAS.fullmatch(code):
+        return True, False
+    tree = ast.parse(code, mode="eval").body
+    return is_rowwise(tree), any(isinstance(node, ast.Attribute) and node.attr in SEES_GAPS for node in ast.walk(tree))
 
 
-def is_rowwise(expression: str) -> bool:
-    """Whether each row's value surely depends on that row alone."""
-    safe = {"I", "C", "abs", "exp10", "np.where", "np.clip", "np.round", "np.isin", "Treatment", "Sum", "Helmert"}
-    methods = ("astype", "isin", "abs", "clip", "round", "between", "startswith", "endswith")
+@dataclass(frozen=True, eq=False)
+class Expression:
+    code: str
+    typed: str
+    name: str
+    """In the terms' names. The factors of `i()` are named by their columns."""
+    names: Mapping[str, str]
+    """The columns as they were typed, by alias."""
+    statistics: Mapping[str, Any] = field(default_factory=dict)
+    """Those of the sample, such as a mean, by the name that now stands for each in `code`."""
+    states: Mapping[int, Any] = field(default_factory=dict)
+    """What the stateful transforms learnt."""
+    mixes_rows: bool = False
 
-    def allowed(name: str) -> bool:
-        function = getattr(np, name[3:], None) if name.startswith("np.") else (TRANSFORMS | _FUNCTIONS).get(name)
-        is_method = "." in name and not name.startswith("np.") and name.rpartition(".")[2] in methods
-        elementwise = isinstance(function, np.ufunc) and function.signature is None
-        return name in safe or name.startswith("contr.") or is_method or elementwise
+    @property
+    def is_column(self) -> bool:
+        return self.code in self.names
 
-    mixes_rows = any(isinstance(node, ast.Subscript | ast.MatMult) for node in ast.walk(ast.parse(expression)))
-    return not mixes_rows and all(map(allowed, _called(expression)))
+    @property
+    def is_rowwise(self) -> bool:
+        return _traits(self.code)[0]
+
+    @property
+    def sees_gaps(self) -> bool:
+        """Whether it says what a missing value is to become."""
+        return _traits(self.code)[1]
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        """An expression is the user's code, so whatever it raises is bad input."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except (TooLargeError, MemoryError, PanelwiseWarning):
+            raise
+        except Exception as error:
+            cause = ALIAS.sub(lambda alias: self.names.get(alias[0], "a column"), str(error).partition("\n")[0])
+            cause = re.sub(r"\b(categories|indicators|second_factor|_stateful|<lambda>)\(\)", "the function", cause)
+            if isinstance(error, NameError):
+                cause = f"there is no function {error.name}(). NumPy's are np.{error.name}() and the like"
+            raise PanelwiseError(f"Cannot evaluate {self.typed}: {cause.rstrip('.')}.") from error
+
+    def _run(self, code: str, variables: Variables, states: Mapping[int, Any]) -> Any:
+        columns = {alias: pd.Series(variables[alias], copy=False) for alias in self.names}
+        with self._explained():
+            return eval(compiled(code), {}, Namespace(columns, _states=states, **self.statistics))
+
+    def _as_value(self, result: Any, rows: int) -> Value:
+        spans_intercept = getattr(getattr(result, "__formulaic_metadata__", None), "spans_intercept", False)
+        names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, dict | pd.DataFrame):
+            columns = {str(key): column for key, column in result.items() if not str(key).startswith("__")}
+            return Basis({key: np.asarray(column, float) for key, column in columns.items()}, spans_intercept)
+        if np.shape(result.codes if isinstance(result, Categories) else result)[:1] != (rows,):
+            raise PanelwiseError(f"{self.typed} does not give one value per row.")
+        if isinstance(result, Categories):
+            return result
+        if np.ndim(result) == 2:
+            return Basis(dict(zip(map(str, names or range(result.shape[1])), np.asarray(result, float).T, strict=True)))
+        if (dtype := getattr(result, "dtype", None)) is not None and dtype.kind in "biuf":
+            return (
+                result.to_numpy(float, na_value=np.nan) if isinstance(result, pd.Series) else np.asarray(result, float)
+            )
+        column = pd.Series(result, name=self.typed)
+        if kind_of(column) == "number" and not isinstance(column.dtype, pd.CategoricalDtype):
+            return column.to_numpy(float, na_value=np.nan)
+        if kind_of(column) == "text" and looks_like_numbers(column.dropna()) and not self.is_column:
+            warn(
+                f"{self.typed} gives text that looks like numbers, so it becomes dummies. C() says that this is meant."
+            )
+        with self._explained():
+            return categories(column)
+
+    def evaluate(self, variables: Variables) -> Value:
+        if self.is_column and isinstance(variables[self.code], np.ndarray) and variables[self.code].dtype == float:
+            return variables[self.code]
+        rows = len(variables[next(iter(self.names))])
+        return self._as_value(self._run(self.code, variables, copy.deepcopy(self.states)), rows)
+
+    def gaps(self, variables: Variables) -> Array:
+        """For an expression that sees missing values: the rows in which it is still missing."""
+        was_missing = np.any([pd.isna(variables[alias]) for alias in self.names], axis=0)
+        tree = ast.parse(self.code, mode="eval").body
+        while isinstance(tree, ast.Call) and ast.unparse(tree.func) in ("C", "_i", "_i2", *STATEFUL):
+            tree = tree.args[0]
+        return was_missing & np.asarray(pd.isna(self._run(ast.unparse(tree), variables, {})))
+
+    def _with_statistics(self, variables: Variables, rows: int) -> "Expression":
+        """Each largest part that sums the rows up becomes a constant."""
+        statistics: dict[str, Any] = {}
+
+        def frozen(node: ast.AST) -> ast.AST:
+            if is_rowwise(node) or isinstance(node, ast.Lambda):
+                return node
+            code = ast.unparse(node)
+            if isinstance(node, ast.Call | ast.Attribute | ast.Subscript) and not re.search(
+                rf"\b({'|'.join(STATEFUL)})\(", code
+            ):
+                value = self._run(code, variables, {})
+                is_short = isinstance(value, np.ndarray | pd.Series) and value.shape[:1] != (rows,)
+                is_scalar = isinstance(value, Real | np.generic | tuple | pd.Timestamp | str)
+                if is_short or (is_scalar and not isinstance(value, Categories)):
+                    statistics[name := f"_statistic{len(statistics)}"] = value
+                    return ast.Name(name, ast.Load())
+            return _Children(frozen).generic_visit(node)
+
+        code = ast.unparse(frozen(ast.parse(self.code, mode="eval").body))
+        return replace(self, code=code, statistics=statistics)
+
+    def _agrees_on_parts(self, variables: Variables, whole: Value, rows: int) -> bool:
+        """Whether a few parts of the rows, by themselves, get the values that they have in the whole."""
+        shuffled = np.random.default_rng(0).permutation(np.unique(np.linspace(0, rows - 1, 200).astype(int)))
+        for part in (shuffled[:1], shuffled[1:4], shuffled[::2]):
+            try:
+                with muted():
+                    own = self.evaluate(take_rows(variables, self.names, part)) if len(part) else whole
+            except PanelwiseError:
+                return False
+            if len(part) and not _are_close(_comparable(own), _comparable(whole)[part]):
+                return False
+        return True
+
+    def learn(self, variables: Variables, copies: Array | None) -> tuple["Expression", Value]:
+        """The expression with the sample's statistics, each row counted `copies` times; and its value there."""
+        if self.is_rowwise:
+            return self, self.evaluate(variables)
+        rows, repeated = len(variables[next(iter(self.names))]), variables
+        if copies is not None:
+            if copies.sum() > _MOST_COPIES:
+                raise TooLargeError(
+                    f"{self.typed} counts each copy of a row, for at most {_MOST_COPIES:,}. Compute it as a column."
+                )
+            repeated = take_rows(variables, self.names, np.repeat(np.arange(rows), copies.astype(int)))
+        total, states = rows if copies is None else int(copies.sum()), dict[int, Any]()
+        learnt = self._with_statistics(repeated, total)
+        whole = learnt._as_value(learnt._run(learnt.code, repeated, states), total)
+        learnt = replace(learnt, states=states)
+        learnt = replace(learnt, mixes_rows=not learnt._agrees_on_parts(repeated, whole, total))
+        if learnt.mixes_rows and _BY_ROW_ORDER.search(self.code):
+            warn(f"{self.typed} goes by the order of the rows used, and not by the calendar. For lags, write l(x, 1).")
+        if copies is None:
+            return learnt, whole
+        first_copy = np.cumsum(copies.astype(int)) - copies.astype(int)
+        if not _are_close(_comparable(whole)[np.repeat(first_copy, copies.astype(int))], _comparable(whole)):
+            raise PanelwiseError(f"{self.typed} differs between the copies of a row. Compute it as a column.")
+        return learnt, _in_rows(whole, first_copy)
 
 
-def evaluate(expression: str, typed: str, variables: "Values", spec: Any) -> Array | pd.Categorical:
-    columns = {alias: pd.Series(variables[alias], copy=False) for alias in ALIAS.findall(expression)}
-    state = {} if spec is None else spec.transform_state
-    with _explained(f"evaluate {typed}"):
-        result = stateful_eval(expression, TRANSFORMS | _FUNCTIONS | columns, None, state, spec)
-        metadata = getattr(result, "__formulaic_metadata__", None)
-        value = getattr(result, "__wrapped__", result)
-        if isinstance(value, dict):
-            value = np.column_stack([column for key, column in value.items() if not str(key).startswith("__")])
-        if np.shape(value)[:1] != np.shape(next(iter(columns.values()))):
-            raise PanelwiseError(f"{typed} does not give one value per row.")
-        if (metadata and metadata.kind.value == "categorical") or value.dtype.kind not in "biuf":
-            categories = pd.Categorical(value)
-            if categories.isna().any():
-                raise PanelwiseError(f"{typed} leaves {categories.isna().sum():,} rows without a category.")
-            return categories
-        return np.asarray(value, np.float64)
+class _Children(ast.NodeTransformer):
+    def __init__(self, function: Callable[[ast.AST], ast.AST]) -> None:
+        self._function = function
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        return self._function(node)
 
 
-def _frame(variables: "Values") -> pd.DataFrame:
-    def tidy(value: Any) -> Any:
-        return value.remove_unused_categories() if isinstance(value, pd.Categorical) else value
-
-    return pd.DataFrame({alias: tidy(value) for alias, value in variables.items()}, copy=False)
+def take_rows(variables: Variables, aliases: Iterable[str], rows: Array) -> dict[str, Any]:
+    return {alias: variables[alias][rows] for alias in aliases}
 
 
-def learn_spec(terms: "Terms", variables: "Values") -> Any:
-    frame = _frame(variables)
-    if all(map(is_rowwise, terms.expressions)):  # only the levels matter, and one row of each shows them
-        values = [evaluate(expression, terms.typed[expression], variables, None) for expression in terms.expressions]
-        first = [np.flatnonzero(~pd.Series(v.codes).duplicated()) for v in values if isinstance(v, pd.Categorical)]
-        frame = frame.iloc[np.unique(np.concatenate([[0], *first]))].reset_index(drop=True)
-    with _explained(f"build the regressors of {terms.formula.text!r}"):
-        matrix: Any = formulaic.model_matrix(
-            terms.formula.regressors, frame, context=_FUNCTIONS, na_action="ignore", output="pandas"
-        )
-    for expression, (_, state) in matrix.model_spec.encoder_state.items():
-        if "categories" in state and not is_stateful(expression):
-            seen = evaluate(expression, terms.typed[expression], dict(frame.items()), None)
-            if stray := set(pd.unique(seen)) - set(state["categories"]):
-                raise PanelwiseError(f"{terms.typed[expression]} leaves out levels of the data: {listed(stray)}.")
-    return matrix.model_spec
+def _in_rows(value: Value, rows: Array) -> Value:
+    if isinstance(value, Basis):
+        return value._replace(columns=take_rows(value.columns, value.columns, rows))
+    return value._replace(codes=value.codes[rows]) if isinstance(value, Categories) else value[rows]
 
 
-def code_regressors(spec: Any, variables: "Values") -> list[Array]:
-    with _explained("build the regressors"):
-        matrix = spec.get_model_matrix(_frame(variables), context=_FUNCTIONS)
-        return [column.to_numpy(np.float64) for name, column in matrix.items() if name != "Intercept"]
+def _comparable(value: Value) -> Array:
+    if isinstance(value, Categories):
+        return value.levels.labels.to_numpy(object)[value.codes]
+    return np.column_stack(list(value.columns.values())) if isinstance(value, Basis) else value
+
+
+def _are_close(one: Array, other: Array) -> bool:
+    if one.shape != other.shape or object in (one.dtype, other.dtype):
+        return np.array_equal(one, other)
+    return np.allclose(one, other, rtol=1e-9, atol=1e-9 * np.nanmax(np.abs(other), initial=0), equal_nan=True)

@@ -1,5 +1,6 @@
 """Ids of any type as the integer codes 0..G-1."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelwise.design.operators import kind_of
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, Codes, Longs, OutCodes, OutLongs, kernel
 
@@ -99,6 +101,8 @@ def encode(column: pd.Series) -> Factor:
         return _by_table(np.ascontiguousarray(column.to_numpy(), np.int64)) or _by_hash(column)
     if len(column) and kind == "f":
         values = column.to_numpy()
+        if (values[:100] != np.floor(values[:100])).all():
+            return _by_hash(column.astype(float))
         with np.errstate(invalid="ignore"):
             whole = values.astype(np.int64)
         if np.array_equal(whole, values):
@@ -129,11 +133,56 @@ def cross(factors: Sequence[Factor]) -> Factor:
     return Factor(joint.codes, labels)
 
 
+def encode_where(column: pd.Series, gaps: Array | None) -> Factor:
+    """The rows that are missing, and will not be used, take the first level."""
+    if gaps is None or gaps.all():
+        return encode(column)
+    present, codes = (
+        encode(pd.Series(column.array[~gaps], name=column.name, copy=False)),
+        np.zeros(len(column), np.int32),
+    )
+    codes[~gaps] = present.codes
+    return Factor(codes, present.labels)
+
+
 def encode_grouping(frame: pd.DataFrame, grouping: Sequence[str]) -> Factor:
     return cross([encode(frame[name]) for name in grouping])
 
 
-def look_up(labels: pd.Index, frame: pd.DataFrame, grouping: Sequence[str]) -> Array:
-    """Each row's position among `labels`, or -1."""
-    own = encode_grouping(frame, grouping)
-    return labels.get_indexer(own.labels).astype(np.int32)[own.codes]
+def _as_kind(labels: pd.Index, kind: str) -> pd.Index:
+    if kind == "number":
+        return pd.Index(pd.to_numeric(labels.astype(object), errors="coerce"))
+    return pd.DatetimeIndex(
+        pd.to_datetime(
+            labels.astype(str) if kind_of(labels) == "text" else labels,
+            errors="coerce",
+            format="ISO8601" if kind_of(labels) == "text" else None,
+        )
+    )
+
+
+def match_labels(known: pd.Index, labels: pd.Index) -> Array:
+    """Each label's position among the `known`, or -1, also where one has 2 for "2" or a date for its text."""
+    known, labels = (
+        pd.Index(np.asarray(own)) if isinstance(own, pd.CategoricalIndex) else own for own in (known, labels)
+    )
+    kinds = {kind_of(known), kind_of(labels)}
+    if isinstance(known, pd.PeriodIndex) and kinds == {"date", "text"}:
+        known = known.astype(str)
+    elif kinds in ({"number", "text"}, {"date", "text"}, {"date"}) and not isinstance(known, pd.PeriodIndex):
+        with contextlib.suppress(TypeError, ValueError):
+            one, other = (_as_kind(own, "number" if "number" in kinds else "date") for own in (known, labels))
+            position = np.flatnonzero(one.notna() & ~one.duplicated(keep=False))
+            return np.append(position, -1)[one[position].get_indexer(other)]
+    elif kinds == {"number"} and "boolean" in (known.inferred_type, labels.inferred_type):
+        known, labels = known.astype(float), labels.astype(float)
+    return known.get_indexer(labels)
+
+
+def look_up(labels: pd.Index, columns: Sequence[pd.Series]) -> Array:
+    """Each row's position among `labels`, which have a level for each column; or -1."""
+    factors = list(map(encode, columns))
+    if not isinstance(labels, pd.MultiIndex):
+        return match_labels(labels, factors[0].labels)[factors[0].codes]
+    codes = [match_labels(level, own.labels)[own.codes] for level, own in zip(labels.levels, factors, strict=True)]
+    return pd.MultiIndex.from_arrays(labels.codes).get_indexer(pd.MultiIndex.from_arrays(codes))

@@ -1,32 +1,52 @@
 """What a fit asks for, and the rows that are complete for it."""
 
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import Formula, Grouping
+from panelwise.design.calendar import PANEL_EXAMPLE, Panel
+from panelwise.design.expressions import Expression
+from panelwise.design.formula import Formula
+from panelwise.design.names import Grouping, find_column, joined
+from panelwise.design.shifts import PanelRows, shifted
 from panelwise.design.table import Table
-from panelwise.design.values import as_weights, is_clean, missing_rows
-from panelwise.errors import PanelwiseError, listed
+from panelwise.design.terms import Terms
+from panelwise.design.values import Check, as_weights, check_column, read_variable
+from panelwise.errors import PanelwiseError, listed, worded
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each
 
 
 @dataclass(frozen=True)
 class Request:
-    formula: Formula
+    terms: Terms
     clusters: tuple[Grouping, ...] = ()
     weights: str | None = None
     frequency: bool = False
     singletons: str = "drop"
     covariance_columns: tuple[str, ...] = ()
+    panel: Panel | None = None
+
+    @property
+    def formula(self) -> Formula:
+        return self.terms.formula
+
+    @property
+    def other_columns(self) -> list[str]:
+        return [*joined(*self.clusters), *([self.weights] if self.weights else []), *self.covariance_columns]
 
     @property
     def columns(self) -> list[str]:
-        others = [name for cluster in self.clusters for name in cluster] + ([self.weights] if self.weights else [])
-        return list(dict.fromkeys([*self.formula.columns, *others, *self.covariance_columns]))
+        """Those that a row needs."""
+        return list(dict.fromkeys([*self.formula.columns, *self.other_columns]))
+
+    @property
+    def ids(self) -> set[str]:
+        """The columns that are labels, and not numbers."""
+        return self.formula.ids.union(*self.clusters, [self.panel.unit] if self.panel and self.panel.unit else [])
 
 
 @dataclass(frozen=True)
@@ -57,49 +77,116 @@ class Account:
             raise PanelwiseError(f"No rows are left of {self.input_rows:,}: {reasons}.")
 
 
-class CompleteRows:
-    """The rows with nothing missing and a positive weight."""
+class InputColumns:
+    """The columns that some models read, each fetched, shifted and checked once."""
 
-    def __init__(self, table: Table, request: Request, columns: list[str] | None = None) -> None:
-        self._table, weights, columns = table, request.weights, columns or request.columns
-        self.frame: pd.DataFrame = table.select(columns, request.formula.ids.union(*request.clusters))
-        self.index, self.attrs = self.frame.index, self.frame.attrs
-        self.mask: Array | None = None
-        self.weights: Array | None = None
+    def __init__(self, table: Table, requests: Sequence[Request], names: Sequence[str] | None = None) -> None:
+        self.table = table
+        wanted: list[str] = []
+        for request in requests:
+            wanted += _stored_columns(request, request.columns if names is None else names)
+        for name in wanted:
+            find_column(name, table.columns)
+        frame = table.select(wanted or table.columns[:1], set().union(*(request.ids for request in requests)))
+        self.index, self.attrs = frame.index, frame.attrs
+        self.columns = {name: frame[name] for name in frame.columns}
+        self._checks: dict[str, Check] = {}
+        self.panel_rows: PanelRows | None = None
 
-        self.clean = set[str]()
-        """The columns that need no further check as numbers."""
+    def name_row(self, position: int) -> str:
+        return self.table.name_row(position, self.index)
 
-        def gap_in(column: pd.Series) -> Array | None:
-            if not is_clean(column):
-                return missing_rows(column)
-            self.clean.add(column.name)
-            return None
+    def add_shifts(self, request: Request, names: Sequence[str], known_periods: pd.Index | None = None) -> None:
+        formula = request.formula
+        for name in names:
+            if name in formula.shifts and name not in self.columns:
+                assert request.panel is not None
+                self.add_shifts(request, formula.columns_in(formula.shifts[name].code), known_periods)
+                self.panel_rows = self.panel_rows or PanelRows(self.columns, request.panel, known_periods)
+                self.columns[name] = shifted(formula, name, self.columns, self.panel_rows, self.name_row)
 
-        found = each(gap_in, [self.frame[name] for name in columns], len(self.frame))
-        gaps = {name: gap for name, gap in zip(columns, found, strict=True) if gap is not None}
-        if gaps:
-            self._keep(~np.logical_or.reduce(list(gaps.values())))
-        complete = len(self.frame)
-        if weights is not None:
-            self.weights = as_weights(self.frame[weights], request.frequency, self.name_row)
-            if not self.weights.all():
-                self._keep(self.weights > 0)
-                self.weights = self.weights[self.weights > 0]
-        by_column = {name: int(gap.sum()) for name, gap in gaps.items()}
-        self.account = Account(len(self.index), len(self.index) - complete, by_column, complete - len(self.frame))
+    def checks(self, names: Sequence[str]) -> dict[str, Check]:
+        new = [name for name in names if name not in self._checks]
+        self._checks.update(
+            zip(new, each(check_column, [self.columns[name] for name in new], len(self.index)), strict=True)
+        )
+        return {name: self._checks[name] for name in names}
 
-    def _keep(self, keep: Array) -> None:
-        self.frame = self.frame[keep]
-        if self.mask is None:
-            self.mask = keep
+
+def _stored_columns(request: Request, names: Sequence[str]) -> list[str]:
+    formula, found = request.formula, []
+    for name in names:
+        if name not in formula.shifts:
+            found.append(name)
+        elif request.panel is None:
+            raise PanelwiseError(f"{name} needs the panel's ids: give {worded(PANEL_EXAMPLE, '--panel UNIT,TIME')}.")
         else:
-            self.mask[self.mask.copy()] = keep
+            found += [*request.panel.columns, *_stored_columns(request, formula.columns_in(formula.shifts[name].code))]
+    return found
 
-    @cached_property
+
+class CompleteRows:
+    """The rows with nothing missing and a positive weight, as a mask: no column is copied."""
+
+    def __init__(self, source: InputColumns, request: Request, names: Sequence[str] | None = None) -> None:
+        names = request.columns if names is None else names
+        source.add_shifts(request, names)
+        self.source, self.terms, checks = source, request.terms, source.checks(names)
+        self._is_frequency = request.frequency
+        self.clean = {name for name, check in checks.items() if check.is_clean}
+        """The float64 columns that need no further check where they are not missing."""
+        tolerant = request.terms.tolerant_columns - set(request.other_columns)
+        gaps = {name: check.gaps for name, check in checks.items() if check.gaps is not None and name not in tolerant}
+        self.mask: Array | None = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
+        for expression in request.terms.expressions.values():
+            columns = request.formula.columns_in(expression.code)
+            if expression.sees_gaps and set(columns) <= set(names) and self.count:
+                gaps[expression.typed] = np.zeros(len(source.index), bool)
+                gaps[expression.typed][self.positions] = expression.gaps(self.variables(self.mask, [expression]))
+                self._drop(gaps[expression.typed])
+        rows, complete = len(source.index), self.count
+        self.weights: Array | None = None
+        """Over all rows."""
+        if request.weights is not None:
+            self.weights = as_weights(source.columns[request.weights], self.mask, request.frequency, source.name_row)
+            self._drop(self.weights == 0)
+        by_column = {name: count for name, gap in gaps.items() if (count := int(np.count_nonzero(gap)))}
+        self.account = Account(rows, rows - complete, by_column, complete - self.count)
+
+    def _drop(self, flags: Array) -> None:
+        if flags.any():
+            self.mask = ~flags if self.mask is None else self.mask & ~flags
+
+    @property
+    def count(self) -> int:
+        return len(self.source.index) if self.mask is None else int(np.count_nonzero(self.mask))
+
+    @property
     def positions(self) -> Array:
-        """Each complete row's position in the input."""
-        return np.arange(len(self.index)) if self.mask is None else np.flatnonzero(self.mask)
+        return np.arange(self.count) if self.mask is None else np.flatnonzero(self.mask)
 
-    def name_row(self, row: int) -> str:
-        return self._table.name_row(row if self.mask is None else int(np.flatnonzero(self.mask)[row]), self.index)
+    def copies(self, keep: Array | None) -> Array | None:
+        """The frequency weights of the rows in `keep`."""
+        if self.weights is None or not self._is_frequency:
+            return None
+        return self.weights if keep is None else self.weights[keep]
+
+    def variables(
+        self, keep: Array | None, expressions: Iterable[Expression] | None = None, uncopied: Collection[str] = ()
+    ) -> dict[str, Any]:
+        """The columns that the expressions name, by alias, checked and converted for the rows in `keep`.
+
+        Those of the `uncopied` aliases that are plain numbers cover all rows instead.
+        """
+        terms = self.terms
+        chosen = terms.expressions.values() if expressions is None else expressions
+        aliases = list(dict.fromkeys(alias for expression in chosen for alias in expression.names))
+
+        def convert(alias: str) -> Any:
+            name = terms.formula.variables[alias].column
+            column = self.source.columns[name]
+            if name in self.clean:
+                return column.to_numpy() if keep is None or alias in uncopied else column.to_numpy()[keep]
+            return read_variable(column, keep, terms.use_of(alias), self.source.name_row, self.mask)
+
+        return dict(zip(aliases, each(convert, aliases, len(self.source.index)), strict=True))

@@ -1,5 +1,7 @@
-"""The user's data behind one interface: a snapshot that later edits do not reach."""
+"""The user's data behind one interface."""
 
+import contextlib
+import copy
 import os
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -13,6 +15,7 @@ from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 
 GLIMPSED_ROWS = 4_000
+_SMALL_CELLS = 100_000
 
 
 class Frame(Protocol):
@@ -35,6 +38,10 @@ class Table(ABC):
     @abstractmethod
     def glimpse(self) -> pd.DataFrame:
         """A few thousand rows of every column."""
+
+    def shared_arrays(self) -> dict[str, Array]:
+        """By column, those whose memory may belong to an array of the user's."""
+        return {}
 
     def select(self, names: Sequence[str], ids: Collection[str] = ()) -> pd.DataFrame:
         """These columns as a pandas frame. Where a file holds text, `ids` keep any spelling that tells them apart."""
@@ -65,6 +72,7 @@ class PandasTable(Table):
     def __init__(self, frame: pd.DataFrame, snapshot: bool = True) -> None:
         self._frame = frame.copy(deep=snapshot and not _copies_on_write())
         self._frame.columns = self.columns = [str(name) for name in frame.columns]
+        self._frame.attrs = copy.deepcopy(frame.attrs)
         # Panels often keep their ids in the index.
         self._levels = [name for name in frame.index.names if isinstance(name, str) and name not in self.columns]
         self.columns += self._levels
@@ -79,10 +87,37 @@ class PandasTable(Table):
         frame.attrs = self._frame.attrs
         return frame
 
+    def shared_arrays(self) -> dict[str, Array]:
+        """pandas guards the blocks that it has put together, and the others were made with copy=False."""
+        shared = {}
+        for at in range(self._frame.shape[1]) if _copies_on_write() else ():
+            values = self._frame._get_column_array(at)  # a Series for each column of a wide frame costs a fit
+            is_small = self._frame.size <= _SMALL_CELLS
+            if isinstance(values, np.ndarray) and (is_small or values.base is None or values.base.ndim == 1):
+                shared[self.columns[at]] = values
+        return shared
+
     def glimpse(self) -> pd.DataFrame:
         rows = self._frame.take(_glimpsed(len(self._frame)))
         rows = rows.loc[:, ~rows.columns.duplicated(keep=False)]
         return rows.reset_index(self._levels) if self._levels else rows
+
+
+def _as_arrow(column: Any) -> Any:
+    """From a narwhals series."""
+    import narwhals as nw
+
+    if column.dtype == nw.Categorical and column.implementation.is_polars():
+        from panelwise.io.arrow import in_sorted_order
+
+        return in_sorted_order(column.to_arrow())  # its own order is that in which the process first saw the labels
+    if column.dtype in (nw.Int128, nw.UInt128):
+        fits = (column.min() or 0) >= -(2**63) and (column.max() or 0) < 2**63
+        column = column.cast(nw.Int64 if fits else nw.String)
+    try:
+        return column.to_arrow()
+    except Exception as error:
+        raise PanelwiseError(f"Column {column.name!r} has the type {column.dtype}, which cannot be read.") from error
 
 
 class ArrowTable(Table):
@@ -110,14 +145,33 @@ class ArrowTable(Table):
         from panelwise.io.arrow import to_pandas
 
         frame = nw.from_native(self._native, eager_only=True)
-        return to_pandas({name: frame.get_column(name).to_arrow() for name in names})
+        return to_pandas({name: _as_arrow(frame.get_column(name)) for name in names})
+
+    def shared_arrays(self) -> dict[str, Array]:
+        import narwhals as nw
+
+        frame, shared = nw.from_native(self._native, eager_only=True), {}
+        for name, kind in frame.schema.items():
+            if kind.is_numeric() or kind == nw.Datetime("ns") or kind == nw.Datetime("us"):
+                with contextlib.suppress(Exception):  # whatever Arrow cannot show as an array is not NumPy's
+                    column = frame.get_column(name).to_arrow()
+                    chunks = getattr(column, "chunks", [column])
+                    if len(chunks) == 1 and getattr(column.type, "tz", None) is None:
+                        shared[name] = chunks[0].to_numpy(zero_copy_only=True)
+        return shared
 
     def glimpse(self) -> pd.DataFrame:
         import narwhals as nw
 
         frame = nw.from_native(self._native, eager_only=True)
         rows = ArrowTable(frame[_glimpsed(len(frame))].to_native())
-        return rows.select([name for name, kind in frame.schema.items() if not kind.is_nested() and kind != nw.Object])
+        return rows.select(
+            [
+                name
+                for name, kind in frame.schema.items()
+                if not kind.is_nested() and kind not in (nw.Object, nw.Unknown)
+            ]
+        )
 
 
 class FileTable(Table):
@@ -129,13 +183,15 @@ class FileTable(Table):
         self._loaded: pd.DataFrame | None = None
 
     def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame:
-        if self._loaded is None:
-            self._loaded = self._source.read(names, ids)
-        elif absent := [name for name in names if name not in self._loaded]:
-            more, attrs = self._source.read(absent, ids), self._loaded.attrs
-            self._loaded = pd.concat([self._loaded, more], axis=1)
-            self._loaded.attrs = attrs
-        return self._loaded[names]
+        if (known := self._loaded) is None:
+            loaded = self._source.read(names, ids)
+        elif absent := [name for name in names if name not in known]:
+            loaded = pd.concat([known, self._source.read(absent, ids)], axis=1)
+            loaded.attrs = known.attrs
+        else:
+            loaded = known
+        self._loaded = loaded  # in one step, for other threads
+        return loaded[names]
 
     def glimpse(self) -> pd.DataFrame:
         return self._source.head(GLIMPSED_ROWS)

@@ -1,19 +1,23 @@
 """Columns as numbers, with errors that name the column, the row and the value."""
 
+import enum
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from panelwise.errors import PanelwiseError, warn
-from panelwise.runtime.jit import Array
+from panelwise.design.factors import encode
+from panelwise.design.operators import kind_of
+from panelwise.errors import PanelwiseError, warn, worded
+from panelwise.runtime.jit import Array, OutFlags, Vector, kernel
 
 RowNamer = Callable[[int], str]
 """Words that lead the user to the row at a position."""
 
 _LOOKS_NUMERIC = re.compile(r"[\s$€£¥(+\-−]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%$€£¥)]*")
+_TOO_LARGE = 1e140
 _MANY_DUMMIES, _FAR_TOO_MANY = 100, 5_000
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -24,9 +28,30 @@ def _has_finite_squares(values: Array) -> bool:
         return bool(np.isfinite(np.dot(values, values)))
 
 
-def is_clean(column: pd.Series) -> bool:
-    """Whether this is plain float64, with nothing missing and nothing too large."""
-    return column.dtype == np.float64 and _has_finite_squares(column.to_numpy())
+@kernel
+def _mark_gaps(values: Vector, gaps: OutFlags) -> int:
+    """Returns how many values are too large."""
+    large = 0
+    for i in range(len(values)):
+        gaps[i] = values[i] != values[i]
+        large += abs(values[i]) >= _TOO_LARGE
+    return large
+
+
+class Check(NamedTuple):
+    gaps: Array | None
+    is_clean: bool
+    """Whether this is plain float64, with nothing infinite or too large."""
+
+
+def check_column(column: pd.Series) -> Check:
+    if column.dtype != np.float64:
+        return Check(missing_rows(column), False)
+    values = column.to_numpy()
+    if _has_finite_squares(values[:2000]) and _has_finite_squares(values):
+        return Check(None, True)
+    large = _mark_gaps(np.ascontiguousarray(values), gaps := np.empty(len(values), bool))
+    return Check(gaps if gaps.any() else None, not large)
 
 
 def missing_rows(column: pd.Series) -> Array | None:
@@ -43,7 +68,7 @@ def missing_rows(column: pd.Series) -> Array | None:
 def require_finite(values: Array, what: str, name_row: RowNamer) -> None:
     if values.ndim == 1 and _has_finite_squares(values):
         return
-    bad = np.argwhere(~(np.abs(values) < 1e140))
+    bad = np.argwhere(~(np.abs(values) < _TOO_LARGE))
     if len(bad):
         value = values[tuple(bad[0])]
         problem = "is too large to square" if np.isfinite(value) else "is not a finite number"
@@ -60,13 +85,28 @@ def _is_temporal(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column).startswith(("date", "time", "period"))
 
 
-def _parse_text(column: pd.Series, name_row: RowNamer, may_be_categories: bool) -> Array | None:
-    """The numbers in a text column. None if it plainly holds categories, and may."""
+def _distinct_texts(column: pd.Series) -> tuple[Array, list[str], Array]:
+    """Each row's code, and by code the text and whether it looks like a number."""
     codes, distinct = pd.factorize(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
     texts = [str(value).strip() for value in distinct]
-    numeric_look = np.array([_LOOKS_NUMERIC.fullmatch(text) is not None for text in texts])
-    # Counting distinct values too catches a column in which one word, repeated, outnumbers the numbers.
-    if may_be_categories and numeric_look[codes].mean() < 0.5 and numeric_look.mean() <= 0.5:
+    numeric_look = np.array([_LOOKS_NUMERIC.fullmatch(text) is not None for text in texts], bool)
+    return codes, texts, numeric_look
+
+
+def _mostly_numbers(codes: Array, numeric_look: Array) -> bool:
+    """Counting distinct values too catches a column in which one word, repeated, outnumbers the numbers."""
+    return bool(numeric_look.any() and (numeric_look[codes].mean() >= 0.5 or numeric_look.mean() > 0.5))
+
+
+def looks_like_numbers(column: pd.Series) -> bool:
+    codes, _, numeric_look = _distinct_texts(column)
+    return _mostly_numbers(codes, numeric_look)
+
+
+def _parse_text(column: pd.Series, name_row: RowNamer, may_be_categories: bool) -> Array | None:
+    """The numbers in a text column. None if it plainly holds categories, and may."""
+    codes, texts, numeric_look = _distinct_texts(column)
+    if may_be_categories and not _mostly_numbers(codes, numeric_look):
         return None
     numbers = np.array([_to_float(text) for text in texts])
     bad = np.isnan(numbers)
@@ -75,7 +115,7 @@ def _parse_text(column: pd.Series, name_row: RowNamer, may_be_categories: bool) 
         advice = f", or write C({column.name}) if the column holds categories" if may_be_categories else ""
         raise PanelwiseError(
             f"Column {column.name!r} should hold numbers, but {name_row(row)} has the text {column.iloc[row]!r}. "
-            f"Correct it or mark it as missing{advice}."
+            f"Correct it, or mark it as missing with {worded('na= of pw.read', '--na')}{advice}."
         )
     if may_be_categories:
         warn(f"Column {column.name!r} holds numbers stored as text, and is used as a number. C() makes categories.")
@@ -107,7 +147,8 @@ def as_numbers(column: pd.Series, name_row: RowNamer, may_be_categories: bool = 
         except (TypeError, NotImplementedError):
             raise PanelwiseError(f"Column {column.name!r} holds neither numbers nor categories.") from None
         if values is None:
-            categories = pd.Categorical(column)
+            factor = encode(column)
+            categories = pd.Categorical.from_codes(factor.codes, factor.labels, validate=False)
             if _MANY_DUMMIES < (levels := len(categories.categories)) <= _FAR_TOO_MANY:
                 warn(f"Column {column.name!r} is text, so it becomes {levels:,} dummies. Absorbing it is much faster.")
             return categories
@@ -115,9 +156,67 @@ def as_numbers(column: pd.Series, name_row: RowNamer, may_be_categories: bool = 
     return values
 
 
-def as_weights(column: pd.Series, frequency: bool, name_row: RowNamer) -> Array:
-    """A private copy of the weights, checked."""
-    weights = np.array(as_numbers(column, name_row))
+class Use(enum.Enum):
+    NUMBER = "must be a number"
+    TERM = "a regressor by itself, which is dummies if it holds categories"
+    OPERAND = "part of an expression"
+    LABEL = "as it is stored"
+
+
+def among(keep: Array | None, name_row: RowNamer) -> RowNamer:
+    """Names the rows in `keep`."""
+    return name_row if keep is None else lambda row: name_row(int(np.flatnonzero(keep)[row]))
+
+
+def _as_stored(column: pd.Series) -> Any:
+    if column.dtype.kind not in "biuf":
+        return column.array
+    return (
+        column.to_numpy(float, na_value=np.nan)
+        if column.hasnans
+        else column.to_numpy(getattr(column.dtype, "numpy_dtype", None))
+    )
+
+
+def _as_operand(column: pd.Series, name_row: RowNamer) -> Any:
+    """Numbers, dates or text. Only ordered categories stay so, as their order gives comparisons a meaning."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if column.dtype.ordered and kind_of(column) != "number":
+            return column.array
+        column = pd.Series(np.asarray(column), name=column.name).infer_objects()
+    if _is_temporal(column):
+        return pd.to_datetime(column).array if column.dtype == object and kind_of(column) == "date" else column.array
+    if not _is_numeric(column) and kind_of(column) == "text" and not looks_like_numbers(column.dropna()):
+        return column.array
+    if not column.hasnans:
+        return as_numbers(column, name_row, may_be_categories=True)
+    present, numbers = column.notna().to_numpy(), np.full(len(column), np.nan)
+    numbers[present] = as_numbers(column[present], among(present, name_row))
+    return numbers
+
+
+def read_variable(
+    column: pd.Series, keep: Array | None, use: Use, name_row: RowNamer, complete: Array | None = None
+) -> Any:
+    """The rows in `keep`. Numbers are checked in all the `complete` rows, of which those are a part."""
+    if use in (Use.NUMBER, Use.TERM) and keep is not complete and keep is not None and column.dtype.kind == "f":
+        as_numbers(column if complete is None else column[complete], among(complete, name_row))
+    if keep is not None:
+        column, name_row = pd.Series(column.array[keep], name=column.name, copy=False), among(keep, name_row)
+    if use is Use.LABEL:
+        return _as_stored(column)
+    return _as_operand(column, name_row) if use is Use.OPERAND else as_numbers(column, name_row, use is Use.TERM)
+
+
+def as_weights(column: pd.Series, keep: Array | None, frequency: bool, name_row: RowNamer) -> Array:
+    """A private copy of the weights, checked. The rows that are not in `keep` get one."""
+    if keep is None:
+        weights = np.array(as_numbers(column, name_row))
+    elif column.dtype == np.float64:
+        weights = as_numbers(pd.Series(np.where(keep, column.to_numpy(), 1), name=column.name, copy=False), name_row)
+    else:
+        weights = np.ones(len(column))
+        weights[keep] = as_numbers(column[keep], among(keep, name_row))
     bad = (weights < 0) | (weights != np.floor(weights)) if frequency else weights < 0
     if bad.any():
         row = int(np.argmax(bad))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.absorb.basis import DummyBasis
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.distributed.census import DaskCensus
 from panelwise.distributed.effects import Columns
 from panelwise.distributed.labels import add_by_label

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.absorb.absorber import Absorber
+from panelwise.absorb.absorber import DummyAbsorber
 from panelwise.absorb.basis import DummyBasis, dummy_basis
 from panelwise.absorb.census import FactorCensus
 from panelwise.absorb.inverse import invert
@@ -16,7 +16,7 @@ from panelwise.absorb.leverage import exact_leverage
 from panelwise.absorb.singletons import find_singletons
 from panelwise.absorb.sums import group_sums
 from panelwise.design.factors import Factor, encode_grouping
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows, row_weights
 from panelwise.distributed.labels import add_by_label
 from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
@@ -38,7 +38,7 @@ def _place(columns: Grouping, labels: pd.Index, position: Array, shard: Shard) -
     groups = position[labels.get_indexer(cells.labels)][cells.codes]
     if (keep := groups >= 0).all():
         return Placement(None, Layout.identity(shard.rows), shard.weights, groups, None, {})
-    layout = Layout(np.where(keep, np.cumsum(keep) - 1, -1).astype(np.int32), int(keep.sum()))
+    layout = Layout.keeping(keep, shard.rows)
     return Placement(keep, layout, layout.move(shard.weights), groups[keep], None, {}) if layout.rows else None
 
 
@@ -96,9 +96,9 @@ class CellEffects:
         return self._arranged(dropping)[1][effect].labels
 
     @property
-    def absorber(self) -> Absorber:
+    def absorber(self) -> DummyAbsorber:
         layout, effects, pivot = self._arranged(self._dropping)
-        return Absorber(effects, pivot, layout.move(self._weights))
+        return DummyAbsorber(effects, pivot, layout.move(self._weights))
 
     def project(self, pieces: Pieces, columns: Columns, structure: Structure) -> Projection:
         absorber = self.absorber if self._effects else None

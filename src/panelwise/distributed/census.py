@@ -10,7 +10,7 @@ import pandas as pd
 from panelwise.absorb.census import Census
 from panelwise.absorb.graph import is_nested
 from panelwise.absorb.sums import Summand, group_sums
-from panelwise.design.formula import Grouping, grouping_name
+from panelwise.design.names import Grouping, grouping_name
 from panelwise.distributed.effects import Effects, Structure
 from panelwise.distributed.labels import add_by_label, hashes
 from panelwise.distributed.shards import Piece, Pieces

@@ -7,33 +7,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import Formula
-from panelwise.design.terms import MAX_COLUMNS, Terms, Values
+from panelwise.design.categories import Categories
+from panelwise.design.coding import Coding, learn_coding
+from panelwise.design.expressions import Variables, take_rows
+from panelwise.design.functions import MAX_COLUMNS
+from panelwise.design.terms import Terms
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.spread import Spread
 from panelwise.errors import PanelwiseError
-from panelwise.estimate.ols import typical_values
 from panelwise.runtime.jit import Array
 
 _PROBE_ROWS = 16
 
 
-def _revealing_rows(terms: Terms, values: Values, rows: Array) -> Values:
+def _revealing_rows(terms: Terms, variables: Variables, rows: Array | None = None) -> Variables:
     """The variables in a few spaced rows, and in the first row of each level."""
+    rows = np.arange(len(next(iter(variables.values())))) if rows is None else rows
     chosen = [rows[:: max(len(rows) // _PROBE_ROWS, 1)]]
-    for expression in terms.expressions:
-        if isinstance(values[expression], pd.Categorical):
-            first = ~pd.Series(values[expression].codes[rows]).duplicated().to_numpy()
+    for expression in terms.expressions.values():
+        if isinstance(value := expression.evaluate(variables), Categories):
+            first = ~pd.Series(value.codes[rows]).duplicated().to_numpy()
             chosen.append(rows[first][: MAX_COLUMNS + 1])
-    picked = np.unique(np.concatenate(chosen))
-    return {alias: values[alias][picked] for alias in terms.formula.variables}
+    return take_rows(variables, variables, np.unique(np.concatenate(chosen)))
 
 
-def _examples(terms: Terms, piece: Piece) -> Values:
+def _examples(terms: Terms, piece: Piece) -> Variables:
     keep = piece.placement.keep
-    return _revealing_rows(
-        terms, piece.values(terms), np.arange(piece.shard.rows) if keep is None else np.flatnonzero(keep)
-    )
+    return _revealing_rows(terms, piece.variables, None if keep is None else np.flatnonzero(keep))
 
 
 def _stack(column: str, parts: Sequence[Any]) -> Any:
@@ -49,19 +49,18 @@ def _stack(column: str, parts: Sequence[Any]) -> Any:
     return joined.to_numpy() if joined.dtype.kind in "biuf" else joined.array
 
 
-def _merge(terms: Terms, parts: Sequence[Values]) -> Values:
-    variables = {
-        alias: _stack(v.column, [part[alias] for part in parts]) for alias, v in terms.formula.variables.items()
-    }
-    values = terms.evaluate(variables, str)
-    return _revealing_rows(terms, values, np.arange(len(values[terms.outcome])))
+def _merge(terms: Terms, parts: Sequence[Variables]) -> Variables:
+    columns = {alias: terms.formula.variables[alias].column for alias in parts[0]}
+    return _revealing_rows(
+        terms, {alias: _stack(name, [part[alias] for part in parts]) for alias, name in columns.items()}
+    )
 
 
-def learn_terms(formula: Formula, pieces: Spread, is_numeric: bool) -> tuple[Terms, Array]:
+def learn_terms(terms: Terms, pieces: Spread, is_numeric: bool) -> tuple[Coding, Array]:
     """The coding, and a typical value of each column. Where there are no levels to find, any rows will do."""
-    terms = Terms.of(formula)
     steps = partial(_examples, terms), partial(_merge, terms)
-    values = terms.evaluate((is_numeric and pieces.glimpse().reduce(*steps)) or pieces.reduce(*steps), str)
-    terms = terms.learn(values)
-    has_constant = terms.intercept or bool(formula.effects)
-    return terms, typical_values(terms.columns(values), has_constant, terms.reports_intercept)
+    variables = (is_numeric and pieces.glimpse().reduce(*steps)) or pieces.reduce(*steps)
+    rows = len(next(iter(variables.values())))
+    coding, values = learn_coding(terms, variables, rows, None, str)
+    has_constant = terms.intercept or bool(terms.formula.effects)
+    return coding, coding.columns(values, rows).typical_values(has_constant, terms.reports_intercept)

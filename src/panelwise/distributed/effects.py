@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.absorb.basis import DummyBasis
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array

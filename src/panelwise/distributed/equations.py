@@ -60,3 +60,13 @@ class SummedEquations:
 
     def links(self, n_large: int, effect: int) -> tuple[Any, Any]:
         return self._cells.reduce(lambda cells: cells.links(effect), _merge_links)
+
+    def is_laplacian(self, n_large: int) -> bool:
+        return n_large == 1
+
+    def explicit(self, n_large: int) -> Any:
+        """The driver holds only a few rows per level, so S is not gathered."""
+        return None
+
+    def pair_links(self, n_large: int) -> Any:
+        return self._cells.reduce(lambda cells: cells.crossed())

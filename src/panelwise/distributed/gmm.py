@@ -10,7 +10,7 @@ from panelwise.absorb.absorber import Sweep, sweep
 from panelwise.design.sample import Request
 from panelwise.distributed.coding import learn_terms
 from panelwise.distributed.equations import crosstabs
-from panelwise.distributed.regression import DaskRegression, least_squares
+from panelwise.distributed.regression import DaskRegression, spread_triangle
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.source import DaskSource
 from panelwise.distributed.worker_data import WorkerData
@@ -30,13 +30,13 @@ def gmm_on_dask(source: DaskSource, request: Request, errors: str) -> tuple[gmm_
     )
     account = replace(rows.account, singleton_rounds=(singletons,))
     gmm_panel.require_repeated_units(account, formula)
-    terms, shift = learn_terms(formula, pieces, rows.is_numeric)
+    terms, shift = learn_terms(request.terms, pieces, rows.is_numeric)
     shift = np.append(np.zeros(len(names)), shift)
 
     def demeaned(piece: Piece) -> tuple[Array, Array, Array, Sweep]:
         layout, tabs = piece.placement.layout, crosstabs({}, piece)
         dummies = gmm_panel.dummy_columns([layout.restore(codes) for codes in piece.placement.codes.values()], sizes)
-        z = layout.pack(dummies + piece.columns(terms), shift)
+        z = layout.pack(dummies + piece.columns(terms).parts, shift)
         means = np.zeros((len(tabs.starts) - 1, len(shift)))
         sums = sweep(tabs, z, None, means)
         sweep(tabs, z, None, means)  # removes what rounding left of the means
@@ -48,9 +48,16 @@ def gmm_on_dask(source: DaskSource, request: Request, errors: str) -> tuple[gmm_
 
     (inside, between, sums), gram, count = pieces.reduce(totals)
     scale = ols.Scale(shift, inside + between, sums, count)
-    within = least_squares(pieces, lambda piece: demeaned(piece)[0], gram, scale, names + terms.names, True, False)
+    within = ols.solve(
+        gram,
+        partial(spread_triangle, pieces, lambda piece: demeaned(piece)[0]),
+        scale,
+        names + terms.names[:-1],
+        True,
+        False,
+    )
     units = pieces.map(lambda piece: gmm_panel.split_units(*demeaned(piece)[:3], within.rotation))
     solution = gmm_panel.solve_gmm(
-        lambda f: units.reduce(lambda parts: add_up(map(f, parts))), n_units, within, terms, account, errors
+        lambda f: units.reduce(lambda parts: add_up(map(f, parts))), n_units, within, terms, labels, account, errors
     )
     return solution, DaskRegression(rows), partial(rows.lazy, "sample", None, dropping=False)

@@ -15,7 +15,7 @@ from panelwise.absorb.graph import link
 from panelwise.absorb.inverse import ALWAYS_DENSE, dense_inverse
 from panelwise.absorb.layout import Layout
 from panelwise.absorb.leverage import exact_leverage
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows, row_weights
 from panelwise.distributed.equations import SummedEquations, crosstabs
 from panelwise.distributed.labels import add_by_label

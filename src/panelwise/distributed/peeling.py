@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.absorb.graph import link
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.distributed.shards import Shard
 from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array

@@ -1,36 +1,38 @@
 """A regression whose rows stay on the workers."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelwise.absorb.sums import Summand
-from panelwise.design.formula import Grouping, grouping_name
+from panelwise.design.coding import Coding
+from panelwise.design.names import Grouping, grouping_name
+from panelwise.design.sample import Request
 from panelwise.design.table import PandasTable, as_table, is_dask
-from panelwise.design.terms import Terms
 from panelwise.distributed.blocks import gather_blocks
 from panelwise.distributed.census import MAX_GATHERED_CLUSTERS, DaskCensus
 from panelwise.distributed.coding import learn_terms
 from panelwise.distributed.effects import Columns, row_weights
 from panelwise.distributed.shards import Piece
-from panelwise.distributed.source import cell_columns
+from panelwise.distributed.source import DaskSource, cell_columns
 from panelwise.distributed.spread import Spread
 from panelwise.distributed.worker_data import WorkerData
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
 from panelwise.estimate.blocks import ClusterBlocks, is_narrow
 from panelwise.estimate.predict import Predictor
+from panelwise.estimate.prepare import naming
 from panelwise.estimate.products import gram_and_total, rotate
 from panelwise.estimate.regression import Chunk, Regression, Support, changes_sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import sum_chunks
 
 
-def _packed(terms: Terms, shift: Array, piece: Piece) -> Array:
-    return piece.placement.layout.pack(piece.columns(terms), shift)
+def _packed(coding: Coding, shift: Array, piece: Piece) -> Array:
+    return piece.placement.layout.pack(piece.columns(coding).parts, shift)
 
 
 def _weighted(columns: Columns, piece: Piece) -> Array:
@@ -48,10 +50,8 @@ def _rows(values: Columns, frequency: bool, piece: Piece) -> Chunk:
     return Chunk(values(piece), piece.placement.weights, piece.placement.weights if frequency else None)
 
 
-def least_squares(pieces: Spread, columns: Columns, gram: Array, *model: Any) -> ols.Solution:
-    """`ols.solve` on the weighted columns of all pieces, given their cross-product."""
-    triangle = partial(pieces.reduce, lambda piece: ols.triangle(columns(piece)), ols.merge_triangles)
-    return ols.solve(gram, triangle, *model)
+def spread_triangle(pieces: Spread, columns: Columns) -> Array:
+    return pieces.reduce(lambda piece: ols.triangle(columns(piece)), ols.merge_triangles)
 
 
 class DaskRegression(Regression):
@@ -59,28 +59,35 @@ class DaskRegression(Regression):
         self.request, self.account, self.columns, self.attrs = rows.request, rows.account, rows.columns, {}
         self.account.require_rows(dropping_singletons=self.request.singletons == "drop")
         self._data, self.effects, self.pieces = rows, rows.effects, rows.pieces
-        self._blocks: dict[Grouping, ClusterBlocks | None] = {}
         self._fit()
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_blocks": {}}
+        return {name: value for name, value in vars(self).items() if name != "_blocks"}
 
     def census(self, singletons: str | None = None) -> DaskCensus:
         return self._data.census(None if singletons is None else singletons == "drop")
 
     def _fit(self) -> None:
-        pieces, has_effects = self.pieces(), bool(self.request.formula.effects)
-        self.terms, shift = learn_terms(self.request.formula, pieces, self._data.is_numeric)
+        pieces = self.pieces()
+        self.terms, shift = learn_terms(self.request.terms, pieces, self._data.is_numeric)
         projection = self.effects.project(pieces, partial(_packed, self.terms, shift), self.census().structure)
-        columns, gram = partial(_weighted, projection.residuals), projection.gram
-        scale = ols.Scale(shift, projection.squares, projection.sums, projection.weight)
-        model = self.terms.names, has_effects, self.terms.reports_intercept
-        self.ols = least_squares(pieces, columns, gram, scale, *model)
-        self._values, self._effect_values = partial(_rotated, columns, self.ols.rotation), projection.values
-        self._rows = partial(_rows, self._values, self.request.frequency)
-        self.rss = float(gram[-1, -1] - self.ols.theta @ self.ols.theta)
-        if not self.rss > 1e-2 * gram[-1, -1]:  # the difference has lost digits
-            self.rss = float(self.row_total(lambda rows: rows.residuals @ rows.residuals))
+        self._partialled, self._effect_values = partial(_weighted, projection.residuals), projection.values
+        self.gram, self.scale = (
+            projection.gram,
+            ols.Scale(shift, projection.squares, projection.sums, projection.weight),
+        )
+        self._solve()
+
+    def _triangle(self) -> Array:
+        return spread_triangle(self.pieces(), self._partialled)
+
+    @property
+    def _values(self) -> Columns:
+        return partial(_rotated, self._partialled, self.rotation)
+
+    @property
+    def _rows(self) -> Callable[[Piece], Chunk]:
+        return partial(_rows, self._values, self.request.frequency)
 
     def check_clusters(self, clusters: Sequence[Grouping]) -> None:
         self._data.carry(cell_columns(clusters))
@@ -117,7 +124,7 @@ class DaskRegression(Regression):
         self._data.carry(names)
 
     def regressor_sums(self, term: int, cluster: Grouping) -> Array:
-        terms, column, frequency = self.terms, self.ols.kept[term], self.request.frequency
+        terms, column, frequency = self.terms, self.coded_column(term), self.request.frequency
 
         def powers(piece: Piece) -> Summand:
             x = piece.placement.layout.pack([piece.columns(terms)[column]]) ** np.arange(3)
@@ -140,7 +147,7 @@ class DaskRegression(Regression):
         return table.to_numpy(copy=True)[:, 0], None
 
     def support(self, term: int, cluster: Grouping) -> Support:
-        terms, column = self.terms, self.ols.kept[term]
+        terms, column = self.terms, self.coded_column(term)
 
         def flags(piece: Piece) -> Array:
             x = piece.placement.layout.pack([piece.columns(terms)[column]])
@@ -150,7 +157,7 @@ class DaskRegression(Regression):
         return Support(bool((nonzero == ones).all()), np.flatnonzero(nonzero))
 
     def confined_terms(self, cluster: Grouping) -> dict[int, Any]:
-        terms, kept = self.terms, self.ols.kept
+        terms, kept = self.terms, list(map(self.coded_column, range(self.ols.k)))
 
         def some_clusters(piece: Piece) -> list[set[Any]]:
             factor, keep, columns = piece.shard.factor(cluster), piece.placement.keep, piece.columns(terms)
@@ -171,6 +178,10 @@ class DaskRegression(Regression):
         if found is None or any(len(labels) < 2 for labels in found):
             found = self.pieces().reduce(some_clusters, merge)
         return {term: labels.pop() for term, labels in enumerate(found) if len(labels) == 1}
+
+    @cached_property
+    def _blocks(self) -> dict[Grouping, ClusterBlocks | None]:
+        return {}
 
     def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
         if cluster not in self._blocks:
@@ -196,19 +207,20 @@ class DaskRegression(Regression):
         return self._data.lazy("resid", self._residuals())
 
     def fitted(self) -> Any:
-        terms, residuals = self.terms, self._residuals()
+        terms, outcome, residuals = self.terms, self.mix[:, -1], self._residuals()
         return self._data.lazy(
-            "fitted", lambda piece: piece.placement.layout.pack(piece.columns(terms)[-1:])[:, 0] - residuals(piece)
+            "fitted",
+            lambda piece: piece.placement.layout.pack([piece.columns(terms).times(outcome)])[:, 0] - residuals(piece),
         )
 
     def _centred_effects(self) -> list[Any]:
-        direction = self.ols.rotation[:, -1]
+        direction = self.rotation[:, -1]
         values, levels = self._effect_values(direction), self.census().levels
         means = [
             (v.reduce(pd.Series.sum) if isinstance(v, Spread) else v.sum()) / n
             for v, n in zip(values[1:], levels[1:], strict=True)
         ]
-        moves = [sum(means) + self.ols.shift @ direction, *(-mean for mean in means)]
+        moves = [sum(means) + self.scale.shift @ direction, *(-mean for mean in means)]
         return [
             v.map(partial(np.add, move)) if isinstance(v, Spread) else v + move
             for v, move in zip(values, moves, strict=False)
@@ -238,8 +250,14 @@ class DaskRegression(Regression):
         def whole(values: Any) -> pd.Series:
             return values.reduce(pd.Series.copy, pd.concat) if isinstance(values, Spread) else values
 
-        changes = [whole(change).to_numpy() for change in self.effects.unidentified_change(self.pieces())]
-        predictor = Predictor(self.terms, self.ols, list(map(whole, self._centred_effects())), changes)
+        drifts = [whole(change).to_numpy() for change in self.effects.unidentified_change(self.pieces())]
+        if self.ols.omitted:
+            of_omitted = map(whole, self._effect_values(self.mix @ self.ols.null_mix))
+            drifts = [drift - omitted.to_numpy() for drift, omitted in zip(drifts, of_omitted, strict=True)]
+        return self.predict_with(self.predictor(list(map(whole, self._centred_effects())), drifts), new)
+
+    def predict_with(self, predictor: Predictor, new: Any) -> Any:
+        new = self._data.frame() if new is None else new
         if not is_dask(new):
             return predictor(as_table(new))
         return (
@@ -247,3 +265,11 @@ class DaskRegression(Regression):
             .map(lambda frame: predictor(PandasTable(frame, snapshot=False)))
             .to_dask(predictor(PandasTable(new._meta)))
         )
+
+
+def fit_on_dask(source: DaskSource, requests: Sequence[Request]) -> list[DaskRegression]:
+    regressions = []
+    for request in requests:
+        with naming(request, len(requests) > 1):
+            regressions.append(DaskRegression(WorkerData(source, request, source.plan(request))))
+    return regressions

@@ -9,11 +9,15 @@ import numpy as np
 import pandas as pd
 
 from panelwise.absorb.layout import Layout
+from panelwise.design.categories import Categories
+from panelwise.design.coding import Coding, check_finite
+from panelwise.design.columns import ColumnSet
+from panelwise.design.expressions import Variables
 from panelwise.design.factors import Factor, cross, encode
-from panelwise.design.formula import Grouping
-from panelwise.design.sample import Account, CompleteRows, Request
+from panelwise.design.names import Grouping
+from panelwise.design.sample import Account, CompleteRows, InputColumns, Request
 from panelwise.design.table import PandasTable
-from panelwise.design.terms import Terms, Values
+from panelwise.design.values import among
 from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array
 
@@ -45,8 +49,10 @@ class Shard:
     def __init__(
         self, rows: CompleteRows, origin: Array | int, frequency: bool, ids: Mapping[str, pd.Series], is_numeric: bool
     ) -> None:
-        self.account, self.weights, self.rows = rows.account, rows.weights, len(rows.frame)
-        self.copies = rows.weights if frequency else None
+        self.account, self.weights, self.rows = rows.account, rows.weights, rows.count
+        if rows.weights is not None and rows.mask is not None:
+            self.weights = rows.weights[rows.mask]
+        self.copies = self.weights if frequency else None
         self._origin, self._complete, self.is_numeric = origin, rows.mask, is_numeric
         self.missing = {name: column.isna().to_numpy() for name, column in ids.items() if column.hasnans}
         factors = {name: encode(column) for name, column in ids.items()}
@@ -72,16 +78,19 @@ class Shard:
         return np.bincount(factor.codes, weights, factor.size)
 
 
-def read_shard(frame: pd.DataFrame, number: int, request: Request, ids: Collection[str]) -> tuple[Shard, Values]:
+def read_shard(frame: pd.DataFrame, number: int, request: Request, ids: Collection[str]) -> tuple[Shard, Variables]:
     """The shard and its variables. `ids` may go beyond the request's columns; missing values in those drop no row."""
     origin: Array | int = number << 32
     if ORIGIN in frame:  # a shuffle's order varies between runs, and a partition that is rebuilt must not
         frame = frame.take(np.argsort(frame[ORIGIN].to_numpy(), kind="stable"))
         origin = frame[ORIGIN].to_numpy().copy()
-    rows, terms = CompleteRows(_PartitionTable(frame, origin), request), Terms.of(request.formula)
-    variables = terms.variables(rows) if len(rows.frame) else {}
-    values = terms.evaluate(variables, rows.name_row) if variables else {}
-    is_numeric = not any(isinstance(value, pd.Categorical) for value in values.values())
+    rows = CompleteRows(InputColumns(_PartitionTable(frame, origin), [request]), request)
+    variables = rows.variables(rows.mask) if rows.count else {}
+    values = {
+        code: expression.evaluate(variables) for code, expression in request.terms.expressions.items() if variables
+    }
+    check_finite(request.terms, values, among(rows.mask, rows.source.name_row))
+    is_numeric = not any(isinstance(value, Categories) for value in values.values())
     columns = {name: frame[name] if rows.mask is None else frame[name][rows.mask] for name in ids}
     # Views would keep the whole partition alive, unknown to Dask's accounting of memory.
     owned = {a: v.copy() if isinstance(v, np.ndarray) and v.base is not None else v for a, v in variables.items()}
@@ -119,16 +128,14 @@ class Placement:
 class Piece:
     shard: Shard
     placement: Placement
-    variables: Values = field(default_factory=dict)
+    variables: Variables = field(default_factory=dict)
 
     def factor(self, grouping: Grouping) -> Factor:
         return self.placement.layout.arrange(self.shard.factor(grouping))
 
-    def values(self, terms: Terms) -> dict[str, Any]:
-        return terms.evaluate(self.variables, str)
-
-    def columns(self, terms: Terms) -> list[Array]:
-        return terms.columns(self.values(terms), self.placement.keep)
+    def columns(self, coding: Coding) -> ColumnSet:
+        """Over the shard's rows, singletons too."""
+        return coding.columns(coding.evaluate(self.variables), self.shard.rows)
 
 
 class Pieces(Spread):

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelwise.design.expressions import Variables
 from panelwise.design.factors import Factor, cross, encode, encode_grouping
-from panelwise.design.formula import ALIAS, Grouping
+from panelwise.design.names import Grouping
 from panelwise.design.sample import Request
-from panelwise.design.terms import Terms, Values
+from panelwise.design.terms import Terms
 from panelwise.distributed.labels import distinct, hashes, joint_hashes, smallest_hashes
 from panelwise.distributed.shards import ORIGIN, Shard, read_shard
 from panelwise.distributed.spread import Spread
@@ -42,9 +43,16 @@ def _survey(frame: pd.DataFrame, effects: Sequence[Grouping], categorical: Seque
     return len(frame), sketches, [frame[name].astype("category").cat.categories for name in categorical]
 
 
+def _union(parts: Sequence[pd.Index]) -> pd.Index:
+    """In their own order where one partition has them all, and else sorted, so that the rows' order does not matter."""
+    longest = max(parts, key=len)
+    is_shared = all(part.equals(longest[longest.isin(part)]) for part in parts)
+    return longest if is_shared else parts[0].append(list(parts[1:])).unique().sort_values()
+
+
 def _merge_surveys(parts: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
     rows, sketches, categories = zip(*parts, strict=True)
-    unions = [first.append(list(others)).unique() for first, *others in zip(*categories, strict=True)]
+    unions = list(map(_union, zip(*categories, strict=True)))
     return sum(rows), [smallest_hashes(same) for same in zip(*sketches, strict=True)], unions
 
 
@@ -61,7 +69,7 @@ def _tagged(frame: pd.DataFrame, number: int, pivot: Grouping) -> pd.DataFrame:
 
 def _shard(
     frame: pd.DataFrame, number: int, request: Request, ids: Collection[str], categories: Mapping[str, pd.Index]
-) -> tuple[Shard, Values]:
+) -> tuple[Shard, Variables]:
     known = {name: pd.Categorical(np.asarray(frame[name]), levels) for name, levels in categories.items()}
     return read_shard(frame.assign(**known) if known else frame, number, request, ids)
 
@@ -99,9 +107,9 @@ class DaskSource:
 
     def plan(self, request: Request, pivot: int | None = None) -> Plan:
         """One pass over the id columns, which estimates how many levels each effect has."""
-        formula, terms = request.formula, Terms.of(request.formula)
+        formula, terms = request.formula, request.terms
         require_rowwise(terms)
-        regressors = self.select([formula.variables[alias].column for alias in terms.regressor_aliases])
+        regressors = self.select(formula.columns_in(*terms.expressions))
         categorical = [name for name, dtype in regressors.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
         if not formula.effects and not categorical:
             return Plan(0, None, {})
@@ -133,12 +141,10 @@ class DaskSource:
 
 
 def require_rowwise(terms: Terms) -> None:
-    for expression in [terms.outcome, *terms.expressions]:
-        if not ALIAS.fullmatch(expression):
-            from panelwise.design.expressions import is_rowwise
-
-            if not is_rowwise(expression):
-                raise PanelwiseError(
-                    f"On a Dask frame, {terms.typed[expression]} is refused: its value may depend on other rows, and "
-                    "would then differ between partitions. Compute it as a column first."
-                )
+    if terms.formula.slopes:
+        raise PanelwiseError("Varying slopes are not available on a Dask frame. Call .compute() on it first.")
+    for typed in [*terms.formula.shifts, *(one.typed for one in terms.expressions.values() if not one.is_rowwise)]:
+        raise PanelwiseError(
+            f"On a Dask frame, {typed} is refused: its value may depend on other rows, and would then differ between "
+            "partitions. Compute it as a column first."
+        )

@@ -3,8 +3,8 @@
 import contextlib
 import math
 import sys
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -33,16 +33,33 @@ def _combine(combine: Callable[[list[Any]], Any], *parts: Any) -> Any:
     return combine(present) if present else None
 
 
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    with warnings.catch_warnings():
-        # Tables by level travel in the graph, because scattered data would not survive the loss of a worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
-        yield
+class _Setting:
+    """One of Dask's settings, for as long as any of our threads needs it. The last to leave puts it back."""
+
+    def __init__(self, name: str, value: object) -> None:
+        self._change, self._lock, self._users = {name: value}, threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._undo = self._undo if self._users else dask.config.set(self._change)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.__exit__(None, None, None)
+
+    _undo: Any = None
+
+
+# Tables by level travel in the graph, because scattered data would not survive the loss of a worker.
+_large_graphs = _Setting("distributed.admin.large-graph-warning-threshold", "1 TB")
+_text_as_it_is = _Setting("dataframe.convert-string", False)
 
 
 def compute(task: Any) -> Any:
-    with _quietly():
+    with _large_graphs:
         if on_terminal() and dask.config.get("scheduler", None) == "dask.distributed":
             from distributed import default_client, wait
             from distributed.diagnostics.progressbar import TextProgressBar
@@ -99,12 +116,12 @@ class Spread:
         return Spread(self._inputs[:: math.ceil(len(self) / _GLIMPSED)], self._steps)
 
     def persist(self) -> "Spread":
-        with _quietly():
+        with _large_graphs:
             return Spread([(kept,) for kept in dask.persist(*self.tasks())])
 
     def persist_apart(self) -> tuple["Spread", "Spread"]:
         """Keep the halves of pairs apart, so that a pass over one does not bring the other back from disk."""
-        with _quietly():
+        with _large_graphs:
             kept = dask.persist(*(pair[half] for pair in self.tasks() for half in (0, 1)))
         return Spread([(first,) for first in kept[::2]]), Spread([(second,) for second in kept[1::2]])
 
@@ -124,7 +141,7 @@ class Spread:
         import dask.dataframe as dd
 
         parts = [dask.delayed(_or_empty, pure=False)(task, meta) for task in self.tasks()]
-        with dask.config.set({"dataframe.convert-string": False}):
+        with _text_as_it_is:
             return dd.from_delayed(parts, meta=meta, verify_meta=False)
 
 

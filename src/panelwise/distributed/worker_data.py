@@ -73,6 +73,9 @@ class WorkerData:
             for dropping, census in self._censuses.items():
                 census.pieces = self.pieces(dropping)
 
+    def frame(self) -> Any:
+        return self._source.select(self.request.columns)
+
     def glimpse(self) -> pd.DataFrame:
         return self._source.select(self.columns).head(GLIMPSED_ROWS, compute=False).compute()
 

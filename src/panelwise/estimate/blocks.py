@@ -15,6 +15,7 @@ import numpy as np
 from panelwise.absorb.basis import DummyBasis
 from panelwise.absorb.dense import square_root
 from panelwise.absorb.layout import Layout, first_rows
+from panelwise.absorb.sloped_basis import StoredBasis
 from panelwise.absorb.sums import streamed_group_sums
 from panelwise.design.factors import Factor, count_codes
 from panelwise.estimate.products import cross_product
@@ -87,7 +88,7 @@ class CompressedBlocks:
 class RowBlocks:
     """Clusters whose rows are at hand."""
 
-    def __init__(self, basis: DummyBasis, values: Array, cluster: Factor) -> None:
+    def __init__(self, basis: DummyBasis | StoredBasis, values: Array, cluster: Factor) -> None:
         self.n_clusters, self.width = cluster.size, basis.width + values.shape[1] - 1
         self._basis, self._values, self._sizes = basis, values, cluster.counts
         self._cluster, self._starts = cluster, first_rows(cluster.counts)
@@ -96,7 +97,7 @@ class RowBlocks:
 
     @cached_property
     def _large(self) -> CompressedBlocks:
-        cells = self._basis.cells(self._cluster) if self._basis.width else None
+        cells = self._basis.cells(self._cluster) if isinstance(self._basis, DummyBasis) and self._basis.width else None
         gram = self._gram_from_rows if cells is None else self._grams_from_cells(*cells)
         return CompressedBlocks(np.array(each(gram, np.flatnonzero(self._is_large).tolist(), len(self._order))))
 
@@ -110,6 +111,7 @@ class RowBlocks:
 
     def _grams_from_cells(self, cells: Array, bound: int) -> Callable[[int], Array]:
         """A row per cell gives a cluster's cross-product, but for the block of [Q, u] alone, which needs the rows."""
+        assert isinstance(self._basis, DummyBasis)
         weights, example = self._basis.weights, np.empty(bound, np.int32)
         root = NO_WEIGHTS if weights is None else np.sqrt(weights)
         sums = streamed_group_sums(lambda span: (self._values[span], root[span]), cells, bound)

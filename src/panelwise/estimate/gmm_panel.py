@@ -1,22 +1,31 @@
 """Singleton GMM on a table: dummies for further effects, well-scaled units, and the way back to the user's terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from panelwise.absorb.absorber import Absorber
+from panelwise.absorb.absorber import DummyAbsorber
 from panelwise.absorb.layout import Layout, first_rows
-from panelwise.design.formula import Formula, grouping_name
-from panelwise.design.sample import Account
-from panelwise.design.terms import INTERCEPT, Terms
+from panelwise.design.coding import Coding
+from panelwise.design.columns import ColumnSet, Dummies, Part
+from panelwise.design.factors import Factor
+from panelwise.design.formula import Formula
+from panelwise.design.names import Grouping, grouping_name
+from panelwise.design.sample import Account, CompleteRows, InputColumns, Request
+from panelwise.design.table import Table
+from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
 from panelwise.estimate.gmm import OverUnits, TwoStep, Units, two_step
 from panelwise.estimate.gmm_jackknife import jackknife_vcov
-from panelwise.estimate.prepare import Prepared
+from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.estimate.predict import Predictor, effect_parts
+from panelwise.estimate.prepare import code_rows, fit_on_sample
 from panelwise.estimate.products import rotate, weigh_and_gram
+from panelwise.estimate.sample import Sample, encode_ids
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import add_up, each
 
@@ -39,6 +48,9 @@ class GmmSolution:
     account: Account
     dummies: int
     errors: str
+    coding: Coding
+    labels: Sequence[pd.Index]
+    """Of the effects after the first."""
     by_column: Array
     """Columns × (β, b): the dummies and the regressors, with zero where omitted, and then the constant."""
 
@@ -57,8 +69,8 @@ def dummy_names(formula: Formula, labels: Sequence[Any]) -> list[str]:
     ]
 
 
-def dummy_columns(codes: Sequence[Array], sizes: Sequence[int]) -> list[Array]:
-    return [(own == level).astype(float) for own, size in zip(codes, sizes, strict=True) for level in range(1, size)]
+def dummy_columns(codes: Sequence[Array], sizes: Sequence[int]) -> list[Part]:
+    return [Dummies(own - np.int32(1), size - 1) for own, size in zip(codes, sizes, strict=True) if size > 1]
 
 
 def require_repeated_units(account: Account, formula: Formula) -> None:
@@ -88,7 +100,13 @@ def split_units(deviations: Array, means: Array, sizes: Array, rotation: Array) 
 
 
 def solve_gmm(
-    over_units: OverUnits, n_units: int, within: ols.Solution, terms: Terms, account: Account, errors: str
+    over_units: OverUnits,
+    n_units: int,
+    within: ols.Solution,
+    terms: Coding,
+    labels: Sequence[pd.Index],
+    account: Account,
+    errors: str,
 ) -> GmmSolution:
     steps, k = two_step(over_units, n_units, errors == "windmeijer"), within.k
     vcov, lost = jackknife_vcov(over_units, steps) if errors == "jackknife" else (steps.vcov, np.zeros((k, k)))
@@ -96,7 +114,7 @@ def solve_gmm(
     back[:k, :k], back[k, :k] = within.transform, -within.shift[within.kept] @ within.transform
     origin = np.append(within.coef, within.shift @ within.rotation[:, -1])
     beta, gamma = np.split(steps.theta, 2)
-    n_dummies = len(within.shift) - 1 - len(terms.names)
+    n_dummies = len(within.shift) - len(terms.names)
     shown = np.flatnonzero(np.append(within.kept >= n_dummies, True))
     if len(shown) == 1:
         raise PanelwiseError("No regressor is left: none varies within units, given the other effects.")
@@ -117,22 +135,61 @@ def solve_gmm(
         account=account,
         dummies=k + 1 - len(shown),
         errors=errors,
+        coding=terms,
+        labels=labels,
         by_column=by_column,
     )
 
 
-def gmm_in_memory(prepared: Prepared, errors: str) -> GmmSolution:
-    formula, (unit, *further) = prepared.request.formula, prepared.effects
-    names = dummy_names(formula, [effect.labels for effect in further])
-    account = replace(prepared.account, singleton_rounds=(int(np.count_nonzero(unit.counts == 1)),))
+def gmm_in_memory(
+    table: Table, request: Request, errors: str
+) -> tuple[GmmSolution, MemoryRegression, Callable[[], Array]]:
+    """The estimates, the plain regression, and what makes the mask of the rows used."""
+    formula, rows, ids = (
+        request.formula,
+        CompleteRows(InputColumns(table, [request]), request),
+        dict[Grouping, Factor](),
+    )
+    rows.account.require_rows(dropping_singletons=False)
+    encode_ids(rows, formula.effects, ids)
+    layout = Layout.grouped_by(ids[formula.effects[0]], rows.mask)
+    unit, *further = (layout.arrange(ids[effect]) for effect in formula.effects)
+    labels = [effect.labels for effect in further]
+    names = dummy_names(formula, labels)
+    account = replace(rows.account, singleton_rounds=(int(np.count_nonzero(unit.counts == 1)),))
     require_repeated_units(account, formula)
-    terms, columns = prepared.columns(None)
-    columns = dummy_columns([effect.codes for effect in further], [effect.size for effect in further]) + columns
-
-    layout, shift = Layout.grouped_by(unit), ols.typical_values(columns, True, False)
-    z = layout.pack(columns, shift)
-    (means,), absorbed = Absorber([layout.arrange(unit)], 0, None).absorb(z)
+    terms, values = code_rows(rows, rows.mask)
+    dummies = dummy_columns([layout.restore(effect.codes) for effect in further], [effect.size for effect in further])
+    columns = ColumnSet(dummies + terms.columns(values, layout.rows).parts, layout.rows, rows.mask)
+    shift = columns.typical_values(True, False)
+    z = layout.pack(columns.parts, shift)
+    (means,), absorbed = DummyAbsorber([unit], 0, None).absorb(z)
     scale = ols.Scale(shift, absorbed.squares, absorbed.sums, len(z))
-    within = ols.solve(weigh_and_gram(z, None), lambda: ols.triangle(z), scale, names + terms.names, True, False)
+    within = ols.solve(weigh_and_gram(z, None), lambda: ols.triangle(z), scale, names + terms.names[:-1], True, False)
     pieces = split_units(z, means, unit.counts, within.rotation)
-    return solve_gmm(lambda function: add_up(each(function, pieces)), unit.size, within, terms, account, errors)
+    solution = solve_gmm(
+        lambda function: add_up(each(function, pieces)), unit.size, within, terms, labels, account, errors
+    )
+    (regression,) = fit_on_sample(Sample(rows, request, ids), [(request, rows)])
+    return solution, regression, (layout.position >= 0).copy
+
+
+def gmm_predictor(solution: GmmSolution, request: Request, with_bias: bool, periods: pd.Index | None) -> Predictor:
+    """x₁'β, with the further effects' dummies. The first effect is none of it, so its part is one constant."""
+    coding, values = solution.coding, solution.by_column @ [1, with_bias]
+    cuts = np.cumsum([len(levels) - 1 for levels in solution.labels], dtype=int)
+    *of_levels, slopes = np.split(values[:-1], cuts)
+    effects = [pd.Series(np.append(0, own), levels) for own, levels in zip(of_levels, solution.labels, strict=True)]
+    parts, no_drift = effect_parts(request.formula)[1:], [np.zeros(len(levels)) for levels in solution.labels]
+    return Predictor(
+        request,
+        coding,
+        np.append(slopes, 0),
+        parts,
+        effects,
+        np.zeros(len(slopes) + 1),
+        0,
+        no_drift,
+        periods,
+        values[-1],
+    )

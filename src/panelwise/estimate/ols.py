@@ -13,6 +13,7 @@ from panelwise.runtime.threads import chunks, each, row_lanes
 _NEGLIGIBLE = 1e-9
 _WELL_CONDITIONED = 1e5
 ABSORBED = "absorbed by the fixed effects"
+ZERO = "zero in every row"
 
 
 class Scale(NamedTuple):
@@ -23,6 +24,10 @@ class Scale(NamedTuple):
     squares: Array
     sums: Array
     weight: float
+
+    def mixed(self, mix: Array) -> "Scale":
+        """Of these combinations of the columns. Their squares are only a bound, unless each is one column."""
+        return Scale(self.shift @ mix, (np.sqrt(self.squares) @ np.abs(mix)) ** 2, self.sums @ mix, self.weight)
 
     @property
     def noise(self) -> Array:
@@ -38,6 +43,10 @@ class Solution:
     terms: tuple[str, ...]
     omitted: dict[str, str]
     kept: Array
+    causes: dict[int, Array]
+    """By omitted column, the others that it is collinear with."""
+    null_mix: Array
+    """A random combination of the omitted columns' relations, which is zero in every row once the effects are out."""
     coef: Array
     transform: Array
     theta: Array
@@ -53,16 +62,6 @@ class Solution:
     @property
     def k(self) -> int:
         return len(self.terms)
-
-
-def typical_values(columns: Sequence[Array], has_constant: bool, constant_is_first: bool) -> Array:
-    """A value near the middle of each column, to subtract where a constant or an effect takes it up."""
-    if not has_constant:
-        return np.zeros(len(columns))
-    probe = np.array([column[:: max(len(column) // 64, 1)] for column in columns])
-    shift = np.sort(probe, axis=1)[:, probe.shape[1] // 2].copy()
-    shift[: int(constant_is_first)] = 0
-    return shift
 
 
 def merge_triangles(triangles: Iterable[Array]) -> Array:
@@ -87,13 +86,15 @@ def _by_cholesky(gram: Array, kept: Array, noise: Array) -> tuple[Array, Array] 
         return None
     unit = np.triu(np.linalg.inv(factor).T)
     transform = unit / norms[:, None]
-    if (unit**2).sum(axis=1).max() > _WELL_CONDITIONED or (noise[kept] @ np.abs(transform)).max() >= 1:
+    if (unit**2).sum(axis=1).max(initial=0) > _WELL_CONDITIONED or (noise[kept] @ np.abs(transform)).max(
+        initial=0
+    ) >= 1:
         return None
     return transform, transform.T @ gram[kept, -1]
 
 
 def _by_elimination(r: Array, candidates: Array, noise: Array) -> tuple[Array, Array, Array, dict[int, Array]]:
-    """Gram-Schmidt on R, in the formula's order: the kept columns, T, θ, and what each other one depends on."""
+    """Gram-Schmidt on R, in the formula's order: the kept columns, T, θ, and each other one's slopes on those."""
     basis, transform = np.zeros((len(candidates), len(r))), np.zeros((len(candidates), len(candidates)))
     kept: list[int] = []
     dependent = {}
@@ -105,8 +106,7 @@ def _by_elimination(r: Array, candidates: Array, noise: Array) -> tuple[Array, A
             left -= part @ basis[:rank]
         slopes, length = transform[:rank, :rank] @ coordinates, np.linalg.norm(left)
         if length <= noise[column] + np.abs(slopes) @ noise[kept]:
-            share = np.abs(slopes) * np.linalg.norm(r[:, kept], axis=0)
-            dependent[int(column)] = np.array(kept, int)[share > 1e-6 * np.linalg.norm(r[:, column])]
+            dependent[int(column)] = slopes
         else:
             basis[rank], transform[:rank, rank], transform[rank, rank] = left / length, -slopes / length, 1 / length
             kept.append(column)
@@ -114,24 +114,44 @@ def _by_elimination(r: Array, candidates: Array, noise: Array) -> tuple[Array, A
     return np.array(kept, int), transform[:rank, :rank], basis[:rank] @ r[:, -1], dependent
 
 
+def gram_root(gram: Array, noise: Array, make_triangle: Callable[[], Array]) -> Array:
+    """A small matrix with the same cross-product as the columns, on which any regression among them can be run."""
+    varies = np.flatnonzero(np.sqrt(gram.diagonal()) > noise)
+    if (quick := _by_cholesky(gram, varies, noise)) is None:
+        return make_triangle()
+    root = np.zeros((len(varies), len(gram)))
+    root[:, varies] = np.linalg.inv(quick[0])
+    return root
+
+
 def solve(
     gram: Array, make_triangle: Callable[[], Array], scale: Scale, names: Sequence[str], effects: bool, intercept: bool
 ) -> Solution:
     """Slopes from z'z, or from the R of z where z'z is not good enough. With `intercept`, it is the first column."""
     noise, varies = scale.noise, np.sqrt(gram.diagonal()) > scale.noise
-    flat = ABSORBED if effects else "constant in the sample" if intercept else "zero in every row"
-    reasons = dict.fromkeys(np.flatnonzero(~varies[:-1]).tolist(), flat)
+    flat = ABSORBED if effects else "constant in the sample" if intercept else ZERO
+    is_zero = (scale.squares == 0) & (scale.shift == 0)
     kept = np.flatnonzero(varies[:-1])
-    if not len(kept):
-        why = f"{listed(names)} {'is' if len(names) == 1 else 'are'} {flat}" if names else "the formula names none"
+    dependent = {column: np.zeros(0) for column in np.flatnonzero(~varies[:-1]).tolist()}
+    reasons = {column: ZERO if is_zero[column] else flat for column in dependent}
+    if not len(kept) and (names or not effects):
+        why = (
+            f"{listed(names)} {'is' if len(names) == 1 else 'are'} {reasons[0]}" if names else "the formula names none"
+        )
         raise PanelwiseError(f"No regressor is left: {why}.")
     if quick := _by_cholesky(gram, kept, noise):
         transform, theta = quick
     else:
-        kept, transform, theta, dependent = _by_elimination(make_triangle(), kept, noise)
-        for column, causes in dependent.items():
-            others = [names[int(cause)] for cause in causes] or ["the earlier terms"]
-            reasons[column] = f"collinear with {listed(others)}" + (", given the fixed effects" if effects else "")
+        kept, transform, theta, collinear = _by_elimination(make_triangle(), kept, noise)
+        dependent |= collinear
+    norms, causes, null_mix = np.sqrt(gram.diagonal()), {}, np.zeros(len(gram))
+    for column, slopes in dependent.items():
+        earlier = kept[: len(slopes)]
+        causes[column] = earlier[np.abs(slopes) * norms[earlier] > 1e-6 * norms[column]]
+        others = listed([names[cause] for cause in causes[column].tolist()] or ["the earlier terms"])
+        reasons.setdefault(column, f"collinear with {others}" + (", given the fixed effects" if effects else ""))
+        size = np.sqrt(scale.squares[column] / scale.weight) + 1e-6 * abs(scale.shift[column]) or 1.0
+        null_mix[[column, *earlier]] += np.append(1, -slopes) * np.random.default_rng(column).uniform(1, 2) / size
     coef = transform @ theta
     rotation = np.zeros((len(gram), len(kept) + 1))
     rotation[kept, :-1], rotation[kept, -1], rotation[-1, -1] = transform, -coef, 1
@@ -143,6 +163,8 @@ def solve(
         terms=tuple(names[column] for column in kept.tolist()),
         omitted={names[column]: reasons[column] for column in sorted(reasons)},
         kept=kept,
+        causes=causes,
+        null_mix=null_mix,
         coef=coef,
         transform=transform,
         theta=theta,

@@ -1,69 +1,150 @@
-"""Predictions for new rows."""
+"""Predictions for new rows, which are read as the fit read its own. What the fit cannot know is NaN."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from panelwise.design.factors import look_up
-from panelwise.design.formula import find_column
-from panelwise.design.sample import CompleteRows, Request
+from panelwise.design.categories import Categories
+from panelwise.design.coding import Coding, Values, check_finite
+from panelwise.design.factors import encode, look_up, match_labels
+from panelwise.design.formula import Formula
+from panelwise.design.names import Grouping, grouping_name, joined
+from panelwise.design.operators import kind_of
+from panelwise.design.sample import CompleteRows, InputColumns, Request
 from panelwise.design.table import Table
-from panelwise.design.terms import Terms
-from panelwise.estimate.ols import Solution
+from panelwise.design.values import RowNamer, Use, among, read_variable
+from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 
 
-def effect_values(coefficients: Array, ols: Solution, with_shift: bool) -> Array:
-    """An effect's value by level, from its coefficients in each column's own regression on the effects."""
-    direction = ols.rotation[:, -1]
-    return coefficients @ direction + (ols.shift @ direction if with_shift else 0)
+class EffectPart(NamedTuple):
+    name: str
+    grouping: Grouping
+    slope: int | None
+    """Its number in the formula; None for the levels' constants."""
 
 
-def centre_later_effects(values: list[Array]) -> list[Array]:
+def effect_parts(formula: Formula) -> list[EffectPart]:
+    """In the order of the absorber's components."""
+    parts = []
+    for grouping in formula.absorbed:
+        parts += [EffectPart(grouping_name(grouping), grouping, None)] * (grouping in formula.effects)
+        parts += [
+            EffectPart(slope.name, grouping, at)
+            for at, slope in enumerate(formula.slopes)
+            if slope.grouping == grouping
+        ]
+    return parts
+
+
+def centre_later_effects(values: list[Array], constant: float) -> list[Array]:
     """Effects are known only up to constants. Let the first carry the level, and the others average zero."""
     means = [float(later.mean()) for later in values[1:]]
-    return [values[0] + sum(means), *(later - mean for later, mean in zip(values[1:], means, strict=True))]
+    return [
+        value + move for value, move in zip(values, [constant + sum(means), *(-mean for mean in means)], strict=False)
+    ]
+
+
+def _read_like(kind: str | pd.CategoricalDtype, column: pd.Series, use: Use, name_row: RowNamer) -> tuple[Any, Any]:
+    """The column as the kind of thing that the fit had, and which of its rows that cannot be said of."""
+    if isinstance(kind, pd.CategoricalDtype):
+        own = encode(column)
+        position = match_labels(kind.categories, own.labels)
+        if not kind.ordered:
+            labels = np.where(position < 0, own.labels.astype(object), kind.categories.astype(object)[position])
+            return pd.Categorical(labels)[own.codes], False
+        return pd.Categorical.from_codes(np.maximum(position, 0)[own.codes], dtype=kind), position[own.codes] < 0
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(np.asarray(column), name=column.name).infer_objects()
+    if kind == "date" and kind_of(column) == "text":
+        column = pd.to_datetime(column, format="ISO8601", errors="coerce")
+        if column.hasnans:
+            raise PanelwiseError(
+                f"Column {column.name!r} held dates in the fit. Give dates, or text such as 2020-01-31."
+            )
+    if kind == "number" and (kind_of(column) != "number" or use is not Use.LABEL):
+        return read_variable(column, None, Use.OPERAND if column.hasnans else Use.NUMBER, name_row), False
+    return read_variable(column, None, Use.LABEL if kind == "text" else use, name_row), False
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    terms: Terms
-    ols: Solution
+    request: Request
+    coding: Coding
+    slopes: Array
+    """By column of `coding`."""
+    parts: Sequence[EffectPart]
     effects: Sequence[pd.Series]
-    unidentified: Sequence[Array]
-    """By effect, a random change of the values that moves no fitted value. A prediction it moves is not identified."""
+    null_mix: Array
+    null_constant: float
+    drifts: Sequence[Array]
+    """With the two before, a random change of the estimates that moves no fitted value. A prediction that it moves is
+    not identified."""
+    periods: pd.Index | None = None
+    """Those of the fit's data, where it has lags."""
+    constant: float = 0.0
+
+    def _needed(self) -> list[str]:
+        """The expressions."""
+        needed, at = list(self.coding.terms.slopes), int(self.coding.reports_intercept)
+        for block in self.coding.blocks:
+            if self.slopes[at : at + block.width].any() or self.null_mix[at : at + block.width].any():
+                needed += [encoding.code for encoding in block.encodings]
+            at += block.width
+        needed += [
+            code
+            for code in self.coding.levels
+            if not any(e.code == code for b in self.coding.blocks for e in b.encodings)
+        ]
+        for expression in map(self.coding.expressions.__getitem__, needed):
+            if expression.mixes_rows:
+                raise PanelwiseError(
+                    f"predict cannot compute {expression.typed} for new rows, as it depends on the other rows. "
+                    "Fit with it as a column."
+                )
+        return list(dict.fromkeys(needed))
 
     def __call__(self, table: Table) -> pd.Series:
-        formula = self.terms.formula
-        names = [formula.variables[alias].column for alias in self.terms.regressor_aliases]
-        names = list(dict.fromkeys([*names, *(name for effect in formula.effects for name in effect)]))
-        for name in names:
-            find_column(name, table.columns)
-        rows = CompleteRows(table, Request(formula), names or table.columns[:1])
-        predictions = np.full(len(rows.index), np.nan)
-        if len(rows.frame):
-            predictions[rows.positions] = self._slopes_part(rows) + self._effects_part(rows.frame)
-        return pd.Series(predictions, rows.index, name="prediction")
+        codes, formula = self._needed(), self.coding.formula
+        aliases = dict.fromkeys(alias for code in codes for alias in self.coding.expressions[code].names)
+        names = list(dict.fromkeys([*formula.columns_in(*aliases), *joined(*(part.grouping for part in self.parts))]))
+        request = replace(self.request, clusters=(), weights=None, covariance_columns=())
+        source = InputColumns(table, [request], names)
+        source.add_shifts(request, names, self.periods)
+        rows, predictions = CompleteRows(source, request, names), np.full(len(source.index), np.nan)
+        if rows.count:
+            columns = {
+                name: source.columns[name] if rows.mask is None else source.columns[name][rows.mask] for name in names
+            }
+            name_row, unknown, variables = among(rows.mask, source.name_row), np.zeros(rows.count, bool), {}
+            for alias in aliases:
+                reading = (
+                    self.coding.kinds[alias],
+                    columns[formula.variables[alias].column],
+                    self.coding.terms.use_of(alias),
+                )
+                variables[alias], unseen = _read_like(*reading, name_row)
+                unknown |= unseen
+            values = self.coding.evaluate(variables, codes)
+            check_finite(self.coding.terms, values, name_row)
+            predictions[rows.positions] = np.where(unknown, np.nan, self._predict(values, columns, rows.count))
+        return pd.Series(predictions, source.index, name="prediction")
 
-    def _slopes_part(self, rows: CompleteRows) -> Array:
-        if not self.terms.products:
-            return np.full(len(rows.frame), self.ols.coef[0])
-        variables = self.terms.variables(rows, with_outcome=False)
-        values = self.terms.evaluate(variables, rows.name_row, with_outcome=False)
-        known = self.terms.has_known_levels(values)
-        part = np.full(len(rows.frame), np.nan)
-        if known is None or known.any():
-            columns = self.terms.columns(values, known)
-            total = sum(columns[column] * slope for column, slope in zip(self.ols.kept, self.ols.coef, strict=True))
-            part[slice(None) if known is None else known] = total
-        return part
-
-    def _effects_part(self, frame: pd.DataFrame) -> Array:
-        part, drift = np.zeros(len(frame)), np.zeros(len(frame))
-        for grouping, values, change in zip(self.terms.formula.effects, self.effects, self.unidentified, strict=True):
-            levels = look_up(values.index, frame, grouping)
-            part += np.where(levels >= 0, values.to_numpy()[levels], np.nan)
-            drift += change[levels]
-        return np.where(np.abs(drift) < 1e-5, part, np.nan)
+    def _predict(self, values: Values, ids: dict[str, pd.Series], rows: int) -> Array:
+        columns = self.coding.columns(values, rows)
+        prediction, drift = (
+            columns.times(self.slopes) + self.constant,
+            columns.times(self.null_mix) - self.null_constant,
+        )
+        for value in values.values():
+            if isinstance(value, Categories):
+                prediction[value.codes < 0] = np.nan
+        for part, effect, change in zip(self.parts, self.effects, self.drifts, strict=True):
+            levels = look_up(effect.index, [ids[name] for name in part.grouping])
+            variable = 1.0 if part.slope is None else cast(Array, values[self.coding.terms.slopes[part.slope]])
+            prediction += np.where(levels >= 0, effect.to_numpy()[levels], np.nan) * variable
+            drift += change[levels] * variable
+        return np.where(np.abs(drift) < 1e-5, prediction, np.nan)

@@ -1,54 +1,90 @@
-"""From a table to coded ids, the singleton mask and columns of numbers."""
+"""From a table and some models to their regressions. Models on the same rows have their effects taken out together."""
 
-from dataclasses import replace
+import contextlib
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from panelwise.absorb.singletons import find_singletons
-from panelwise.design.factors import Factor, cross, encode
-from panelwise.design.formula import Grouping
-from panelwise.design.sample import CompleteRows, Request
+from panelwise.design.coding import Coding, Values, learn_coding
+from panelwise.design.columns import ColumnSet, Part
+from panelwise.design.factors import Factor
+from panelwise.design.names import Grouping
+from panelwise.design.sample import CompleteRows, InputColumns, Request
 from panelwise.design.table import Table
-from panelwise.design.terms import Terms
-from panelwise.errors import TooLargeError
+from panelwise.design.values import among
+from panelwise.errors import PanelwiseError
+from panelwise.estimate.in_memory import MemoryRegression, Partialled
+from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import each
-
-MAX_ROWS = 2**31 - 2
 
 
-class Prepared:
-    """The complete rows in input order, singletons still among them."""
-
-    def __init__(self, table: Table, request: Request) -> None:
-        self.table, self.request = table, request
-        self._terms = Terms.of(request.formula)
-        self.rows = rows = CompleteRows(table, request)
-        rows.account.require_rows(dropping_singletons=False)
-        if len(rows.frame) > MAX_ROWS:
-            raise TooLargeError(f"At most {MAX_ROWS:,} rows can be fitted in memory. Pass a Dask frame.")
-        self._values = self._terms.evaluate(self._terms.variables(rows), rows.name_row)
-
-        groupings = list(dict.fromkeys([*request.formula.effects, *request.clusters]))
-        names = list(dict.fromkeys(name for grouping in groupings for name in grouping))
-        coded = dict(zip(names, each(encode, [rows.frame[name] for name in names], len(rows.frame)), strict=True))
-        self.factors: dict[Grouping, Factor] = {g: cross([coded[name] for name in g]) for g in groupings}
-        self.effects = [self.factors[effect] for effect in request.formula.effects]
-        self.not_single, rounds = find_singletons(self.effects, rows.weights if request.frequency else None)
-        self.account = replace(rows.account, singleton_rounds=rounds)
-
-    def columns(self, keep: Array | None) -> tuple[Terms, list[Array]]:
-        """The regressors and the outcome, coded for the rows in `keep`."""
-        terms = self._terms.learn(self._values, keep)
-        return terms, terms.columns(self._values, keep)
+def code_rows(rows: CompleteRows, keep: Array | None) -> tuple[Coding, Values]:
+    """The rows in `keep` define every term."""
+    count = len(rows.source.index) if keep is None else int(np.count_nonzero(keep))
+    variables = rows.variables(keep, uncopied=rows.terms.plain_aliases)
+    return learn_coding(rows.terms, variables, count, rows.copies(keep), among(keep, rows.source.name_row))
 
 
-def nonzero_rows(column: Array, keep: Array | None) -> tuple[Array, bool] | None:
-    """For a dummy or a dose: which rows are not zero, as bits, and whether they are all one."""
-    probe = column[:: max(len(column) // 256, 1)]
-    if probe.all() and not (probe == 1).all():
-        return None
-    nonzero, ones = column != 0, column == 1
-    if keep is not None and len(keep) == len(column):
-        nonzero, ones = nonzero[keep], ones[keep]
-    return np.packbits(nonzero), np.count_nonzero(nonzero) == np.count_nonzero(ones)
+def _joint_columns(coded: Sequence[tuple[Coding, Values]], sample: Sample) -> tuple[ColumnSet, list[Array]]:
+    """Each distinct column once, and those of each model."""
+    constant = int(coded[0][0].reports_intercept)
+    parts: list[Part] = [
+        np.broadcast_to(1.0, sample.layout.rows if sample.keep is None else len(sample.keep))
+    ] * constant
+    known: dict[tuple[object, ...], range] = {}
+    width, selections = constant, []
+    for coding, values in coded:
+        selected = list(range(constant))
+        for block in coding.blocks:
+            key = (*block.names, *(coding.expressions[encoding.code].typed for encoding in block.encodings))
+            if key not in known or known[key].start in selected:
+                known[key], width = range(width, width + block.width), width + block.width
+                parts += block.parts(values)
+            selected += known[key]
+        selections.append(np.array(selected))
+    return ColumnSet(parts, sample.layout.rows, sample.keep), selections
+
+
+@contextlib.contextmanager
+def naming(request: Request, is_one_of_several: bool) -> Iterator[None]:
+    try:
+        yield
+    except PanelwiseError as error:
+        if is_one_of_several:
+            raise type(error)(f"In {request.formula.text}: {error}") from None
+        raise
+
+
+def fit_on_sample(
+    sample: Sample, models: Sequence[tuple[Request, CompleteRows]], several: bool = False
+) -> list[MemoryRegression]:
+    coded = []
+    for request, rows in models:
+        with naming(request, several):
+            coded.append(code_rows(rows, sample.keep))
+    columns, selections = _joint_columns(coded, sample)
+    codings = [coding for coding, _ in coded]
+    del coded
+    shared, regressions = Partialled(sample, columns, codings[0]), []
+    for (request, rows), coding, selected in zip(models, codings, selections, strict=True):
+        with naming(request, several):
+            regressions.append(MemoryRegression(request, rows, coding, shared, selected, is_sole_user=len(models) == 1))
+    return regressions
+
+
+def fit_in_memory(table: Table, requests: Sequence[Request]) -> list[MemoryRegression]:
+    source, several = InputColumns(table, requests), len(requests) > 1
+    alike: dict[object, list[tuple[Request, CompleteRows]]] = {}
+    for request in requests:
+        with naming(request, several):
+            rows, formula = CompleteRows(source, request), request.formula
+        mask = None if rows.mask is None or not several else np.packbits(rows.mask).tobytes()
+        key = formula.effects, tuple(slope.name for slope in formula.slopes), request.terms.reports_intercept, mask
+        alike.setdefault(key, []).append((request, rows))
+    found, ids = dict[str, MemoryRegression](), dict[Grouping, Factor]()
+    for models in alike.values():
+        request, rows = models[0]
+        with naming(request, several):
+            sample = Sample(rows, request, ids)
+        found |= {regression.text: regression for regression in fit_on_sample(sample, models, several)}
+    return [found[request.formula.text] for request in requests]

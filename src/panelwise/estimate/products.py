@@ -4,7 +4,7 @@ import numpy as np
 
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, Vector, kernel, or_empty
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
-from panelwise.runtime.threads import sum_chunks
+from panelwise.runtime.threads import each, row_lanes, sum_chunks
 
 _CACHED_ROWS = 256
 
@@ -86,3 +86,35 @@ def rotate(z: Array, rotation: Array) -> tuple[Array, float]:
         return float(product[:, -1] @ product[:, -1])
 
     return out, sum_chunks(apply, *z.shape)
+
+
+@kernel
+def _multiply(z: Matrix, mix: Matrix, out: OutMatrix) -> None:
+    """Four rows at a time, for at most a strip of columns."""
+    strip, last = strip_of(out, 0), len(z) - 1
+    for first in range(0, len(z), 4):
+        ia, ib = np.uint64(first), np.uint64(min(first + 1, last))
+        ic, id_ = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
+        a = b = c = d = repeat(0.0)
+        for j in range(np.uint64(z.shape[1])):
+            row = load(mix, j, strip)
+            a, b = a + row * repeat(z[ia, j]), b + row * repeat(z[ib, j])
+            c, d = c + row * repeat(z[ic, j]), d + row * repeat(z[id_, j])
+        store(out, ia, strip, a)
+        store(out, ib, strip, b)
+        store(out, ic, strip, c)
+        store(out, id_, strip, d)
+
+
+def mixed(z: Array, mix: Array) -> Array:
+    """z @ mix."""
+    out, mix = np.empty((len(z), mix.shape[1])), np.ascontiguousarray(mix)
+
+    def fill(lane: slice) -> None:
+        if mix.shape[1] <= STRIP:
+            _multiply(z[lane], mix, out[lane])
+        else:
+            np.matmul(z[lane], mix, out=out[lane])
+
+    each(fill, row_lanes(len(z)))
+    return out

@@ -1,19 +1,26 @@
 """What inference may ask of a fitted regression, wherever its rows are."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
 from panelwise.absorb.census import Census
 from panelwise.absorb.sums import Summand
-from panelwise.design.formula import Grouping
+from panelwise.design.coding import Coding
+from panelwise.design.formula import Parts, split_formula
+from panelwise.design.names import Grouping
 from panelwise.design.sample import Account, Request
-from panelwise.design.terms import Terms
+from panelwise.errors import PanelwiseError
 from panelwise.estimate.blocks import ClusterBlocks
-from panelwise.estimate.ols import Solution
+from panelwise.estimate.ols import Scale, Solution, gram_root, solve
+from panelwise.estimate.predict import Predictor, effect_parts
 from panelwise.estimate.products import gram_and_total
+from panelwise.estimate.two_stage import Stages, two_stage
 from panelwise.runtime.jit import Array
 
 
@@ -49,16 +56,116 @@ class Support(NamedTuple):
 
 
 class Regression(ABC):
+    """Least squares among some columns from which the effects have been partialled out.
+
+    Those are the columns of `terms`. A regression that is derived from another has combinations of them for its own.
+    """
+
     request: Request
-    terms: Terms
+    terms: Coding
     account: Account
+    gram: Array
+    scale: Scale
+    mix: Array
+    """Takes the columns of `terms` to this regression's own."""
     ols: Solution
-    rss: float
+    stages: Stages | None = None
+    """Under two-stage least squares, Q spans the fitted regressors, and u is the structural residual."""
+    text: str
+    outcome_name: str
     columns: list[str]
     """Of the data, used or not."""
     attrs: dict[Any, Any]
     files: tuple[str, ...] = ()
     """The input, if it came from disk: never to be written over."""
+
+    periods: pd.Index | None = None
+    """Those of the data, where the model has lags."""
+
+    def _solve(self) -> None:
+        terms, has_effects = self.terms, bool(self.request.formula.absorbed)
+        self.mix, self.text, self.outcome_name = np.eye(len(self.gram)), terms.formula.text, terms.names[-1]
+        if terms.formula.endogenous:
+            self.ols, self.stages = two_stage(self.root, self.scale, terms)
+        else:
+            self.ols = solve(
+                self.gram, self._triangle, self.scale, terms.names[:-1], has_effects, terms.reports_intercept
+            )
+
+    @abstractmethod
+    def _triangle(self) -> Array:
+        """R of the QR factorisation of the partialled columns."""
+
+    @cached_property
+    def root(self) -> Array:
+        return gram_root(self.gram, self.scale.noise, self._triangle)
+
+    @property
+    def rotation(self) -> Array:
+        """Takes the columns of `terms` to [Q, u]."""
+        return self.mix @ self.ols.rotation
+
+    def coded_column(self, term: int) -> int:
+        """Which of the columns of `terms` a regressor is."""
+        return int(np.abs(self.mix[:, self.ols.kept[term]]).argmax())
+
+    @cached_property
+    def rss(self) -> float:
+        direction = self.rotation[:, -1]
+        rss = float(direction @ self.gram @ direction)
+        if rss > 1e-3 * (np.abs(direction) @ np.sqrt(self.gram.diagonal())) ** 2:
+            return rss
+        return float(self.row_total(lambda rows: rows.residuals @ rows.residuals))  # the difference has lost digits
+
+    def with_solution(self, mix: Array, solution: Solution) -> Self:
+        """The same rows, with another Q and u."""
+        other = copy.copy(self)
+        other.mix, other.ols, other.stages = mix, solution, None
+        for cached in ("rss", "values", "_blocks", "_leverages"):
+            vars(other).pop(cached, None)
+        return other
+
+    def derived(
+        self, regressors: Sequence[int] | Array, outcome: Array, name: str, more: Mapping[str, Array] | None = None
+    ) -> Self:
+        """OLS of a combination of the columns on some of them, and on `more` combinations."""
+        names = [*(self.terms.names[column] for column in regressors), *(more or ())]
+        mix = np.column_stack([np.eye(len(self.gram))[:, regressors], *(more or {}).values(), outcome])
+        small, formula = self.root @ mix, self.request.formula
+        solution = solve(
+            small.T @ small,
+            lambda: small,
+            self.scale.mixed(mix),
+            names,
+            bool(formula.absorbed),
+            self.terms.reports_intercept,
+        )
+        other = self.with_solution(mix, solution)
+        shown = " + ".join(names[int(self.terms.reports_intercept) :]) or "1"
+        other.outcome_name, other.text = name, str(Parts(name, shown, split_formula(formula.text).effects, "", ""))
+        return other
+
+    def predictor(self, effects: Sequence[pd.Series], drifts: Sequence[Array]) -> Predictor:
+        null_mix, slopes = self.mix @ self.ols.null_mix, self.mix[:, self.ols.kept] @ self.ols.coef
+        return Predictor(
+            self.request,
+            self.terms,
+            slopes,
+            effect_parts(self.request.formula),
+            effects,
+            null_mix,
+            self.scale.shift @ null_mix,
+            drifts,
+            self.periods,
+        )
+
+    def exactly_fitted_rows(self) -> int:
+        """Those that a level's own slopes fit."""
+        return 0
+
+    def require_least_squares(self, feature: str, advice: str = "") -> None:
+        if self.stages is not None:
+            raise PanelwiseError(f"{feature} is defined for least squares, and not with instruments.{advice}")
 
     @property
     def nobs(self) -> int:
@@ -128,6 +235,10 @@ class Regression(ABC):
 
     @abstractmethod
     def predict(self, new: Any) -> Any: ...
+
+    @abstractmethod
+    def predict_with(self, predictor: Predictor, new: Any) -> Any:
+        """For `new`, or else for the data's own rows."""
 
 
 def changes_sample(name: str, rows: int) -> str:

@@ -51,6 +51,7 @@ def conventions(regression: Regression, choice: Choice, term: int) -> pd.DataFra
         raise PanelwiseError(
             f"conventions compares iid, robust and clustered errors, and this fit's are {choice.kind.name}."
         )
+    regression.require_least_squares("conventions")
     base, effects = _nearest_unscaled(choice), regression.request.formula.effects
     unscaled = cache(partial(estimate, regression))
 
@@ -60,6 +61,8 @@ def conventions(regression: Regression, choice: Choice, term: int) -> pd.DataFra
             own = Choice(CR0(), effects[:1])
             why = "Its robust option clusters by the panel unit. " + why
         try:
+            if regression.request.formula.slopes and command in ("areg", "xtreg", "linearmodels"):
+                raise PanelwiseError("It has no varying slopes.")
             census = regression.census(singletons)
             counts = count(census, regression.ols.k, ssc, own.clusters) if ssc else _linearmodels(regression, own)
             if command == "xtreg" and own.clusters and effects and not any(nested_effects(census, own.clusters)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import grouping_name
+from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError, TooLargeError, warn
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression

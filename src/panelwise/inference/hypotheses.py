@@ -2,13 +2,13 @@
 
 import ast
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelwise.design.formula import split_outside_brackets
+from panelwise.design.syntax import split_outside_brackets
 from panelwise.errors import PanelwiseError, unknown
 from panelwise.runtime.jit import Array
 
@@ -61,6 +61,8 @@ class Reader:
         return self._terms.index(alike[0])
 
     def _with_placeholders(self, text: str) -> str:
+        if not self._terms:
+            raise PanelwiseError("This model has only fixed effects, so it has no coefficient to test.")
         if not isinstance(text, str) or not text.strip():
             raise PanelwiseError(f"Expected text such as '{self._terms[0]} = 0'; got {text!r}.")
 
@@ -111,9 +113,13 @@ class Reader:
             raise PanelwiseError(f"{text!r} has no finite value and slope at the estimates.")
         return found
 
-    def restrictions(self, hypothesis: str | Sequence[str]) -> Restrictions:
+    def restrictions(self, hypothesis: str | Iterable[str]) -> Restrictions:
         """A restriction that follows from the earlier ones is dropped."""
-        text: Any = ", ".join(map(str, hypothesis)) if isinstance(hypothesis, list | tuple) else hypothesis
+        text: Any = (
+            ", ".join(map(str, hypothesis))
+            if isinstance(hypothesis, Iterable) and not isinstance(hypothesis, str)
+            else hypothesis
+        )
         zeros = np.zeros(len(self._terms))
         rows: list[Array] = []
         for clause in split_outside_brackets(self._with_placeholders(text), ","):

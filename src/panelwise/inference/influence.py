@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import scipy
 
-from panelwise.design.formula import Grouping, grouping_name
+from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import listed
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.cautions import Caution

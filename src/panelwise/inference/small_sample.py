@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from panelwise.absorb.census import Census
-from panelwise.design.formula import Grouping, grouping_name
+from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError
 
 CONVENTIONS = ("reghdfe", "fixest", "areg", "xtreg", "exact", "none")
@@ -30,12 +30,14 @@ def counted_effects(census: Census, ssc: str, clusters: Sequence[Grouping]) -> l
 
 def absorbed_df(census: Census, ssc: str, clusters: Sequence[Grouping] = ()) -> int:
     """The fixed effects' part of K."""
-    if not census.levels:
+    if not census.levels and not census.slopes:
         return 0
-    counted = counted_effects(census, ssc, clusters)
+    counted, constant = counted_effects(census, ssc, clusters), int(bool(census.levels))
+    if ssc == "exact":
+        return census.rank_with_slopes(counted) + (constant if not counted else 0)
     if ssc == "fixest":
-        return 1 + sum(census.levels[effect] - 1 for effect in counted)
-    return max(census.rank(counted) if ssc == "exact" else census.free_levels(counted), 1)
+        return constant + sum(census.levels[effect] - 1 for effect in counted) + sum(census.slopes)
+    return max(census.free_levels(counted), constant) + sum(census.slopes)
 
 
 def count(census: Census, k: int, ssc: str, clusters: Sequence[Grouping] = ()) -> Counts:

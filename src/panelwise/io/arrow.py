@@ -10,10 +10,25 @@ import pyarrow.compute as pc
 _EXACT_IN_FLOAT = 2**53
 
 
+def _plain_dictionary(column: Any) -> Any:
+    text = pa.large_string() if pa.types.is_string_view(column.type.value_type) else column.type.value_type
+    return column.cast(pa.dictionary(pa.int32(), text, column.type.ordered))
+
+
+def in_sorted_order(column: Any) -> Any:
+    """A dictionary column with its labels sorted."""
+    column = _plain_dictionary(column)
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    order = pc.sort_indices(column.dictionary)
+    rank = pc.sort_indices(order).cast(pa.int32())
+    return pa.DictionaryArray.from_arrays(rank.take(column.indices), column.dictionary.take(order))
+
+
 def _to_series(column: Any) -> pd.Series:
     if pa.types.is_dictionary(column.type):
-        text = pa.large_string() if pa.types.is_string_view(column.type.value_type) else column.type.value_type
-        column = column.cast(pa.dictionary(pa.int32(), text, column.type.ordered))
+        column = _plain_dictionary(column)
+    elif pa.types.is_float16(column.type):
+        return column.to_pandas().astype(float)
     elif pa.types.is_string_view(column.type):
         column = column.cast(pa.large_string())
     elif pa.types.is_integer(column.type) and 0 < column.null_count < len(column):

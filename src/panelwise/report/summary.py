@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import grouping_name
+from panelwise.design.names import grouping_name
 from panelwise.design.sample import Account
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.base import Choice, Covariance
 from panelwise.inference.hypotheses import Restrictions
+from panelwise.inference.model_cautions import omitted_terms
 from panelwise.inference.quality import quality
 from panelwise.inference.small_sample import counted_effects
 from panelwise.inference.wald import wald_test
@@ -63,6 +64,10 @@ def rows_line(account: Account, singletons_kept: bool) -> str:
 def sample_lines(regression: Regression, covariance: Covariance) -> list[str]:
     kept = regression.request.singletons == "keep"
     lines = [rows_line(regression.account, kept)]
+    if exact := regression.exactly_fitted_rows():
+        lines.append(
+            f"Rows fitted exactly by their level's own slopes: {exact:,}. They act as singletons, but count in N and G."
+        )
     for cluster in covariance.choice.clusters:
         before, after = (regression.census(which).n_clusters(cluster) for which in ("keep", "drop"))
         counts = f"{before:,} before dropping singletons, {after:,} after"
@@ -90,6 +95,9 @@ def effects_grid(regression: Regression, choice: Choice) -> Grid:
         lost = redundant.get(effect, levels - (choice.ssc == "fixest" and effect == 0))
         nests = ", ".join(grouping_name(cluster) for cluster in choice.clusters if census.is_nested(effect, cluster))
         rows.append([grouping_name(grouping), f"{levels:,}", f"{lost:,}", f"{levels - lost:,}", nests or "-"])
+    for slope, counted_slopes in zip(regression.request.formula.slopes, census.slopes, strict=True):
+        levels = census.n_clusters(slope.grouping)
+        rows.append([slope.name, f"{levels:,}", f"{levels - counted_slopes:,}", f"{counted_slopes:,}", "-"])
     return Grid(["fixed effect", "levels", "redundant", "counted", "nested in"], rows, (0, 4))
 
 
@@ -113,23 +121,23 @@ def _model_test(covariance: Covariance) -> list[str]:
 def _quality_line(covariance: Covariance) -> str:
     regression = covariance.regression
     r2, adjusted, within, rmse = quality(regression, covariance.choice.ssc)
-    shown_within = f", within R² = {within:.4f}" if regression.request.formula.effects else ""
+    shown_within = f", within R² = {within:.4f}" if regression.request.formula.absorbed else ""
     return f"R² = {r2:.4f}, adjusted R² = {adjusted:.4f}{shown_within}, RMSE = {number(rmse, 4)}."
 
 
 def fit_document(covariance: Covariance, tidy: pd.DataFrame, level: float) -> Document:
     regression, choice, request = covariance.regression, covariance.choice, covariance.regression.request
     heading = [
-        f"{'Fixed-effects' if request.formula.effects else 'Linear'} regression: {request.formula.text}",
+        f"{'Fixed-effects' if request.formula.absorbed else 'Linear'} regression: {regression.text}",
         f"Standard errors: {covariance.description}",
     ]
     if request.weights:
         heading.append(f"{'Frequency' if request.frequency else 'Analytic'} weights: {request.weights}")
     return [
         heading,
-        coefficient_grid(tidy, regression.attrs, bool(choice.kind.dof_rule), level),
-        omitted_lines(regression.ols.omitted),
-        effects_grid(regression, choice) if request.formula.effects else "",
+        coefficient_grid(tidy, regression.attrs, bool(choice.kind.dof_rule), level) if len(tidy) else "",
+        omitted_lines(omitted_terms(regression)),
+        effects_grid(regression, choice) if request.formula.absorbed else "",
         [*sample_lines(regression, covariance), _quality_line(covariance), *_model_test(covariance)],
         [caution.line for caution in covariance.all_cautions],
     ]

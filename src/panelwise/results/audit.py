@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from panelwise.design.formula import parse_clusters
+from panelwise.design.names import parse_clusters
 from panelwise.errors import check_reps
 from panelwise.inference.audit.run import AuditOutcome, run_audit
 from panelwise.inference.covariances.base import Covariance

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import Grouping, grouping_name
+from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, check_level, check_reps, warn
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression

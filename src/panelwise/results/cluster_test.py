@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from panelwise.design.formula import grouping_name, parse_clusters
+from panelwise.design.names import grouping_name, parse_clusters
 from panelwise.errors import PanelwiseError
 from panelwise.inference.covariances.base import Covariance
 from panelwise.inference.levels.score_test import score_variance

@@ -1,6 +1,6 @@
 """What every table of coefficients offers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import pandas as pd
@@ -115,7 +115,7 @@ class Estimates(Printable):
         frame.attrs["cautions"] = sentences(self._sampling.cautions)
         return frame
 
-    def test(self, hypothesis: str | Sequence[str]) -> Test:
+    def test(self, hypothesis: str | Iterable[str]) -> Test:
         """Wald test of q linear restrictions Rb = r: F = (Rb - r)'(RVR')⁻¹(Rb - r)/q.
 
         Under CR2 it is the approximate Hotelling test of Pustejovsky and Tipton (2018).

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from panelwise.design.calendar import PanelIds
-from panelwise.design.formula import grouping_name, parse_clusters
+from panelwise.design.names import grouping_name, parse_clusters
 from panelwise.design.table import Data
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
+from panelwise.estimate.predict import effect_parts
 from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.wild import WildOptions
 from panelwise.inference.cautions import announce
@@ -19,6 +20,7 @@ from panelwise.inference.covariances.base import Choice, Covariance, estimate
 from panelwise.inference.covariances.moulton import moulton_table
 from panelwise.inference.covariances.table import Clusters, Vcov, revise_choice
 from panelwise.inference.diagnostics import diagnose, leverage_series
+from panelwise.inference.model_cautions import model_cautions, omitted_terms
 from panelwise.inference.quality import Quality, quality
 from panelwise.report.conventions import Conventions
 from panelwise.report.document import Document
@@ -49,7 +51,8 @@ class Fit(Estimates):
     @serial_blas
     def __init__(self, regression: Regression, choice: Choice) -> None:
         vars(self).update(_regression=regression, _sampling=estimate(regression, choice))
-        vars(self).update(_attrs=regression.attrs, _omitted=regression.ols.omitted)
+        vars(self).update(_attrs=regression.attrs, _omitted=omitted_terms(regression))
+        self._sampling.cautions[:0] = model_cautions(regression)
         announce(self._sampling.cautions)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -63,7 +66,7 @@ class Fit(Estimates):
 
     @property
     def formula(self) -> str:
-        return self._regression.request.formula.text
+        return self._regression.text
 
     @property
     def vcov_type(self) -> str:
@@ -305,7 +308,7 @@ class Fit(Estimates):
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._regression.terms.outcome_name
+        return self._regression.outcome_name
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
@@ -313,7 +316,7 @@ class Fit(Estimates):
 
     @property
     def _effect_names(self) -> list[str]:
-        return [grouping_name(effect) for effect in self._regression.request.formula.effects]
+        return [part.name for part in effect_parts(self._regression.request.formula)]
 
     def __maketables_stat__(self, key: str) -> Any:
         errors = self._sampling.description.replace(", clustered", "")

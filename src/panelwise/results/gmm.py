@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.estimate.gmm_panel import GmmSolution
+from panelwise.design.table import Data
+from panelwise.estimate.gmm_panel import GmmSolution, gmm_predictor
 from panelwise.inference.cautions import announce
 from panelwise.inference.distributions import chi2_p, f_p
 from panelwise.inference.gmm import REJECTED, gmm_sampling, homogeneity
@@ -16,7 +17,8 @@ from panelwise.report import summary
 from panelwise.report.document import Document, Grid, number, plural, probability
 from panelwise.report.labels import with_value_labels
 from panelwise.results.estimates import Estimates
-from panelwise.results.fit import Fit
+from panelwise.results.fit import ByRow, Fit
+from panelwise.runtime.threads import serial_blas
 
 _FEW_SINGLETONS = 0.1
 _SMALL_GAIN = 0.02
@@ -80,6 +82,21 @@ class GmmFit(Estimates):
         """
         variances = self._solution.bias_vcov.diagonal()
         return self._by_term(np.sqrt(np.where((variances > 0) & ~self._solution.lost, variances, np.nan)), "bias se")
+
+    @serial_blas
+    def predict(self, new: Data | None = None, *, with_bias: bool = False) -> ByRow:
+        """x'β with the constant and any further effects, and without the unit's own effect, as xtfesing's `xb`.
+
+        `with_bias` gives x'(β + b), which is the better forecast for an unseen unit. Without `new`, it is for the
+        rows of the data, and NaN where a regressor is missing.
+
+        >>> len(gmm.predict()) == gmm.nobs
+        True
+        """
+        regression = self.fe._regression
+        return regression.predict_with(
+            gmm_predictor(self._solution, regression.request, with_bias, regression.periods), new
+        )
 
     @property
     def vcov_type(self) -> str:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from panelwise.design.formula import grouping_name
+from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError, check_level, check_number
 from panelwise.inference.cautions import sentences
 from panelwise.inference.covariances.base import Covariance, classical

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from panelwise.api import feols
+from panelwise.api import fit_one
 from panelwise.studies.panels import clone, cloning_panel
 from panelwise.studies.replicate import per_cent, replicate
 
@@ -15,7 +15,7 @@ _PUBLISHED_RATIO = {("CR1", 1): 1.0, ("CR1", 10): 2.083286 / 2.109564}
 def _errors_and_pvalues(rng: np.random.Generator) -> list[float]:
     data, figures = cloning_panel(seed=rng), []
     for copies in _COPIES:
-        fit = feols("y ~ x1 + x2 | group^clone", clone(data, copies), cluster="group", ssc="xtreg", singletons="keep")
+        fit = fit_one("y ~ x1 + x2 | group^clone", clone(data, copies), cluster="group", ssc="xtreg", singletons="keep")
         for result in (fit, fit.with_vcov("CR2")):
             figures += [result.se().iloc[0], result.pvalue().iloc[0]]
     return figures

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from panelwise.api import feols
+from panelwise.api import fit_one
 from panelwise.studies.panels import singleton_panel
 from panelwise.studies.replicate import per_cent, replicate
 
@@ -35,7 +35,7 @@ def _pvalues(rng: np.random.Generator) -> list[float]:
     for pairs, singletons, _ in _DESIGNS.values():
         data = singleton_panel(pairs, singletons, seed=rng)
         for treatment in ("keep", "drop"):
-            fit = feols("y ~ x | id", data, cluster="id", ssc="xtreg", singletons=treatment)
+            fit = fit_one("y ~ x | id", data, cluster="id", ssc="xtreg", singletons=treatment)
             results = [fit.with_vcov("iid"), fit.with_vcov("HC1", ssc="areg"), fit.with_vcov(ssc="areg"), fit]
             resampled = fit.bootstrap(reps=_BOOTSTRAP_DRAWS, seed=int(rng.integers(2**32)))
             pvalues += [*(result.pvalue().iloc[0] for result in results), resampled.pvalue("normal").iloc[0]]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import Grouping, grouping_name
+from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.sample import Account
 from panelwise.errors import listed, worded
 from panelwise.estimate.regression import Regression
@@ -66,8 +66,10 @@ def _one_way(
     if is_costly and (clearly_holds(rates) or (len(design.sizes) > 100 and best_method(rates))):
         methods.notes.append("The worst-case test is left out, as a cheaper method clearly holds; see worst_case().")
     else:
-        needed = exact.jackknife_critical_value(AIMED_AT)
-        methods.attempt("The worst-case test", lambda: finder.add_worst_cases(WorstLaw.of(design), needed))
+        methods.attempt(
+            "The worst-case test",
+            lambda: finder.add_worst_cases(WorstLaw.of(design), exact.jackknife_critical_value(AIMED_AT)),
+        )
         exact.add(methods.score_rules)
     methods.attempt("wild", lambda: finder.add_wild(seed))
     simulate(design, methods, rates, reps, seed)
@@ -161,7 +163,7 @@ def run_audit(
 
     return AuditOutcome(
         term=findings.term,
-        formula=regression.request.formula.text,
+        formula=regression.text,
         account=regression.account,
         findings=findings,
         table=pd.DataFrame(list(methods.answers.values()), index, Answer._fields, dtype=float),

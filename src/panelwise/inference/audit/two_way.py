@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from panelwise.absorb.sums import group_sums
-from panelwise.design.formula import grouping_name
+from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from panelwise.absorb.absorber import Absorber
+from panelwise.absorb.sloped_absorber import absorber_for
 from panelwise.absorb.sums import group_sums
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.errors import TooLargeError
 from panelwise.estimate.blocks import ClusterBlocks
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
@@ -73,7 +73,7 @@ def _from_rows(regression: MemoryRegression, cluster: Grouping | None, contrasts
         z *= np.sqrt(ratio)[:, None]
         if (own := regression.absorber) is not None:
             weights = ratio if own.weights is None else ratio * own.weights[rows]
-            Absorber([effect.take(rows) for effect in own.effects], own.pivot, weights).residualise(z)
+            absorber_for([effect.take(rows) for effect in own.effects], own.pivot, weights).residualise(z)
         gram = cross_product(z)
         (to_residual,), (to_weights,) = _solve(gram[None], contrasts)
         units = rows.astype(np.int32) if codes is None else codes[rows]

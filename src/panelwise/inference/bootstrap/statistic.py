@@ -1,7 +1,6 @@
 """Any statistic, evaluated on resampled rows or clusters of a table."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,10 +9,10 @@ import pandas as pd
 
 from panelwise.absorb.layout import Layout, first_rows
 from panelwise.design.factors import encode_grouping
-from panelwise.design.formula import grouping_name, parse_clusters
+from panelwise.design.names import grouping_name, parse_clusters
 from panelwise.design.table import as_table
 from panelwise.design.values import missing_rows
-from panelwise.errors import PanelwiseError, PanelwiseWarning
+from panelwise.errors import PanelwiseError, muted, warn
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 
@@ -94,6 +93,25 @@ class Resampler:
             other = other.with_columns(nw.new_series(self._cluster[0], new_ids, backend=other.implementation))
         return other.to_native()
 
+    def can_relabel(self) -> bool:
+        """Whether the statistic gives the same on the data themselves when their clusters get other ids."""
+        n_units, observed = len(self.labels), self.observed.estimates
+        unit = np.empty(len(self._order), np.int64)
+        unit[self._order] = np.repeat(np.arange(n_units), self._sizes)
+        shuffled = np.random.default_rng(0).permutation(n_units)
+        for ids in (np.arange(n_units)[::-1], 3 * shuffled + n_units + 1) if self._cluster else ():
+            frame = self._take(np.arange(len(unit)), ids[unit], keep_index=True)
+            values = self.evaluate([frame], 1, "Bootstrap")[0][0]
+            self.first_failure = None
+            if not np.allclose(values, observed, rtol=1e-6, atol=1e-9 * observed.abs().max()):
+                warn(
+                    f"The statistic reads the values of {self._cluster[0]!r}, so they are left as they are, and a "
+                    "cluster that is drawn twice keeps one id. If the statistic groups by it too, cluster by a copy of "
+                    "the column. relabel=False says that this is meant."
+                )
+                return False
+        return True
+
     def resampled(self, counts: Array, relabel: bool) -> Any:
         """Each unit as often as `counts` says. With `relabel`, every drawn cluster has an id of its own."""
         units = np.repeat(np.arange(len(counts)), counts)
@@ -110,8 +128,7 @@ class Resampler:
         """Frames × entries of estimates and of standard errors; NaN where the statistic failed."""
         names = self.observed.estimates.index
         estimates, errors = np.full((2, total, len(names)), np.nan)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PanelwiseWarning)
+        with muted():
             for at, frame in enumerate(tracked(frames, total, description)):
                 try:
                     value = _as_value(self._statistic(frame))
@@ -120,7 +137,10 @@ class Resampler:
                     continue
                 estimates[at] = value.estimates.reindex(names)
                 errors[at] = np.nan if value.errors is None else value.errors.reindex(names)
-        return np.where(np.isfinite(estimates), estimates, np.nan), errors
+        # Where one entry is missing the others may mean something else, as when a reference level was not drawn.
+        failed = ~np.isfinite(estimates).all(axis=1)
+        estimates[failed] = errors[failed] = np.nan
+        return estimates, errors
 
     def leave_one_out(self) -> Array:
         return self.evaluate(map(self._without, range(len(self.labels))), len(self.labels), "Jackknife")[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelwise.design.formula import Grouping, grouping_name
+from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, TooLargeError, check_level, check_reps, one_of
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression

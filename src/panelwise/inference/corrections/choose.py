@@ -1,7 +1,7 @@
 """The cheapest exact route to a design's corrections."""
 
 from panelwise.absorb.inverse import ALWAYS_DENSE
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.estimate.blocks import RowBlocks
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.regression import Regression

@@ -10,7 +10,7 @@ import scipy
 from panelwise.absorb.graph import is_nested
 from panelwise.absorb.layout import Layout, first_rows
 from panelwise.absorb.sums import group_sums
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.errors import TooLargeError
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.inference.corrections.base import Corrections, Moments, is_lost

@@ -12,9 +12,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from panelwise.design.calendar import Panel
-from panelwise.design.formula import Grouping, grouping_name
-from panelwise.errors import PanelwiseError, listed
+from panelwise.design.calendar import PANEL_EXAMPLE, Panel
+from panelwise.design.names import Grouping, grouping_name
+from panelwise.errors import PanelwiseError, listed, worded
 from panelwise.estimate.regression import Regression
 from panelwise.inference.cautions import Caution
 from panelwise.inference.influence import effective_clusters, few_clusters, many_restrictions, rare_outcome
@@ -102,7 +102,7 @@ class Choice:
 
     def require_panel(self, feature: str) -> Panel:
         if self.panel is None:
-            raise PanelwiseError(f"{feature} needs the panel's ids: give panel=('unit', 'time').")
+            raise PanelwiseError(f"{feature} needs the panel's ids: give {worded(PANEL_EXAMPLE, '--panel UNIT,TIME')}.")
         return self.panel
 
     def require_independent_units(self, feature: str) -> None:
@@ -208,6 +208,8 @@ def _blank_vanished(result: Covariance) -> None:
 def estimate(regression: Regression, choice: Choice) -> Covariance:
     choice.kind.check(choice)
     regression.check_clusters([*choice.clusters, *((name,) for name in choice.kind.columns(choice))])
+    if not regression.ols.k and choice.kind.is_clustered:
+        return Covariance.of(regression, choice, choice.counts(regression), np.zeros((0, 0)))
     result = choice.kind.estimate(regression, choice)
     result.cautions += choice.cautions
     _blank_vanished(result)

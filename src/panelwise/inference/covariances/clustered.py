@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from panelwise.design.formula import Grouping, joined
+from panelwise.design.names import Grouping, joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.cautions import Caution

@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import find_column
+from panelwise.design.names import find_column
 from panelwise.design.values import as_numbers
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory

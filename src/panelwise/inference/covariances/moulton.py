@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import Grouping, grouping_name
+from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.covariances.base import Choice, Covariance, Kind, classical, estimate
 from panelwise.inference.covariances.iid import Iid

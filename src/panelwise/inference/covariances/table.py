@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from panelwise.design.calendar import PanelIds, parse_panel
-from panelwise.design.formula import Grouping, grouping_name, parse_clusters
+from panelwise.design.names import Grouping, grouping_name, parse_clusters
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.inference.cautions import Caution
 from panelwise.inference.covariances.base import Choice, Kind

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.influence import cluster_profile, unit_contrasts

@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from panelwise.design.formula import Grouping
+from panelwise.design.names import Grouping
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelwise.design.formula import Grouping, grouping_name, joined
+from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.cautions import Caution
 from panelwise.inference.influence import unit_contrasts

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.factors import encode, encode_grouping
-from panelwise.design.formula import Grouping, joined
+from panelwise.design.names import Grouping, joined
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.base import Choice

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelwise.design.formula import Grouping, grouping_name, joined
+from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.estimate.regression import Regression
 from panelwise.inference.cautions import Caution
 from panelwise.inference.covariances.base import Choice

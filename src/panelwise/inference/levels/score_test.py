@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from panelwise.design.factors import compact, cross
-from panelwise.design.formula import Grouping, grouping_name, joined
+from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.influence import unit_contrasts

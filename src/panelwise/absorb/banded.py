@@ -1,0 +1,65 @@
+"""An exact preconditioner for levels that are linked only to nearby ones, as schools are by pupils who move."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from panelwise.runtime.jit import Array, Codes, Matrix, OutMatrix, kernel
+from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
+
+_RIDGE = 1e-9
+"""The equations are singular, and a Cholesky factor needs them not to be."""
+_MOST_CELLS = 1e8
+_WORK_PER_ROW = 10_000
+
+
+@kernel
+def _substitute(factor: Matrix, reach: Codes, x: OutMatrix) -> None:
+    """x = (LL')⁻¹x, where row i of `factor` is column i of L from its diagonal down, of which `reach[i]` count."""
+    for at in range(0, x.shape[1], STRIP):
+        strip = strip_of(x, at)
+        for i in range(len(x)):
+            own = load(x, i, strip) * repeat(1 / factor[i, 0])
+            store(x, i, strip, own)
+            for j in range(1, reach[i]):
+                add_to(x, i + j, strip, own * repeat(-factor[i, j]))
+        for i in range(len(x) - 1, -1, -1):
+            own = load(x, i, strip)
+            for j in range(1, reach[i]):
+                own -= load(x, i + j, strip) * repeat(factor[i, j])
+            store(x, i, strip, own * repeat(1 / factor[i, 0]))
+
+
+class Banded:
+    """The Cholesky factor of a sparse matrix, in the order of Cuthill and McKee (1969) that keeps it in a band."""
+
+    def __init__(self, order: Array, scale: Array, factor: Array, reach: Array) -> None:
+        self._order, self._scale, self._factor, self._reach = order, scale[order, None], factor, reach
+
+    @classmethod
+    def of(cls, matrix: Any, level_weights: Array, rows: int) -> "Banded | None":
+        """None where the band is so wide that iterating would be quicker."""
+        size, entries = matrix.shape[0], matrix.tocoo()
+        order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+        rank = np.argsort(order).astype(np.int32)
+        column, depth = rank[entries.col], rank[entries.row] - rank[entries.col]
+        width = int(depth.max(initial=0)) + 1
+        if size * width > _MOST_CELLS or size * width**2 > _WORK_PER_ROW * rows + 2e8:
+            return None
+        scale, lower = 1 / np.sqrt(level_weights), depth >= 0
+        band = np.zeros((size, width))
+        band[column[lower], depth[lower]] = (entries.data * scale[entries.row] * scale[entries.col])[lower]
+        is_free = band[:, 0] > 1e-12
+        band[:, 0] = np.where(is_free, band[:, 0] + _RIDGE, 1)
+        factor, failed = scipy.linalg.lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
+        last = np.arange(size, dtype=np.int32)
+        np.maximum.at(last, column[lower], (column + depth)[lower])
+        reach = np.maximum.accumulate(last) - np.arange(size, dtype=np.int32) + 1
+        return None if failed else cls(order, scale * is_free[rank], factor.T, reach)
+
+    def precondition(self, residual: Array) -> Array:
+        x, out = residual[self._order] * self._scale, np.empty(residual.shape)
+        _substitute(self._factor, self._reach, x)
+        out[self._order] = x * self._scale
+        return out

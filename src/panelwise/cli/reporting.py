@@ -1,0 +1,32 @@
+"""All that the flags of `panelwise fit` ask of one fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from panelwise.cli import records
+from panelwise.cli.printing import Printout
+from panelwise.results.fit import Fit
+
+
+def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
+    level, cluster = flags["level"], flags["bootstrap_cluster"]
+    draws = {"seed": flags["seed"], "cluster": cluster} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
+    printout = records.of_estimates(fit, level, flags["test"], flags["delta"])
+    if (term := flags["diagnose"]) is not None:
+        records.add_diagnosis(printout, fit.diagnose(term))
+    if (term := flags["conventions"]) is not None:
+        records.add_conventions(printout, term, fit.conventions(term))
+    for term in flags["worst_case"] or ():
+        found = fit.worst_case(term, null=flags["null"], variance_ratio=flags["variance_ratio"], level=level)
+        records.add_worst_case(printout, found)
+    for grouping in flags["coarser"] or ():
+        records.add_cluster_test(printout, fit.cluster_test(flags["cluster_test"], grouping))
+    for hypothesis in flags["wild"] or ():
+        laws = {"weights": flags["wild_weights"], "residuals": flags["wild_residuals"], "ties": flags["ties"]}
+        wild = fit.wild_bootstrap(hypothesis, level=level, impose_null=flags["impose_null"], **laws, **draws)
+        records.add_wild(printout, wild)
+    if flags["bootstrap"]:
+        records.add_resampled(printout, "bootstrap", fit.bootstrap(**draws), method=flags["interval"], level=level)
+    if flags["jackknife"]:
+        records.add_resampled(printout, "jackknife", fit.jackknife(cluster=cluster), level=level)
+    return printout

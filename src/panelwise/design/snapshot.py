@@ -1,0 +1,65 @@
+"""A table that later edits do not reach, even where its columns share memory with the user's own arrays."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from panelwise.design.table import Table
+from panelwise.errors import PanelwiseError
+from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import each
+
+_MOST_COPIED_BYTES = 4 << 20
+_RUN = 1024
+
+
+def _checksum(values: Array) -> int:
+    """Sums of the bits at each place within a run of rows, so that exchanging rows changes it too."""
+    bits = values.view(f"u{values.itemsize}")
+    whole = len(bits) // _RUN * _RUN
+    sums = bits[:whole].reshape(-1, _RUN).sum(axis=0, dtype=bits.dtype)
+    return int(
+        np.append(sums, bits[whole:]).astype(np.uint64)
+        @ np.arange(1, 2 * (_RUN + len(bits) - whole), 2, dtype=np.uint64)
+    )
+
+
+class Snapshot(Table):
+    """Copying every column would cost more than a fit. So past a few megabytes an edit is noticed, and refused."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, self.columns, self.files = table, table.columns, table.files
+        self._copies: dict[str, Array] = {}
+        room, large = _MOST_COPIED_BYTES, {}
+        for name, values in sorted(table.shared_arrays().items(), key=lambda item: item[1].dtype.kind == "f"):
+            if (room := room - values.nbytes) >= 0:
+                self._copies[name] = values.copy()
+            elif values.dtype != object and values.itemsize <= 8:
+                large[name] = values
+        sums = each(_checksum, list(large.values()), max(map(len, large.values()), default=0))
+        self._checksums, self._is_fresh = dict(zip(large, sums, strict=True)), True
+
+    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame:
+        frame = self._table.select(names, ids)
+        edited = [] if self._is_fresh else [name for name in names if name in self._checksums]
+        for name in edited:
+            if _checksum(frame[name].to_numpy()) != self._checksums[name]:
+                raise PanelwiseError(f"Column {name!r} has been edited since the fit. Fit the model again.")
+        self._is_fresh = False
+        if not self._copies.keys() & names:
+            return frame
+        columns = {name: self._copies[name] if name in self._copies else frame[name].array for name in names}
+        kept = pd.DataFrame(columns, frame.index, copy=False)
+        kept.attrs = frame.attrs
+        return kept
+
+    def glimpse(self) -> pd.DataFrame:
+        return self._table.glimpse()
+
+    def name_row(self, position: int, index: pd.Index) -> str:
+        return self._table.name_row(position, index)
+
+
+def snapshot(table: Table) -> Table:
+    return table if isinstance(table, Snapshot) or table.files else Snapshot(table)

@@ -1,0 +1,191 @@
+"""The rows that a fit in memory uses, grouped by the largest effect. Models on the same rows share one of these."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from panelwise.absorb.basis import DummyBasis, dummy_basis
+from panelwise.absorb.census import Census, FactorCensus, SlopedCensus
+from panelwise.absorb.graph import is_nested
+from panelwise.absorb.hat import EffectsHat
+from panelwise.absorb.layout import Layout, group_rows
+from panelwise.absorb.leverage import effects_leverage
+from panelwise.absorb.singletons import find_singletons
+from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
+from panelwise.absorb.sloped_basis import MOST_STORED_CELLS, StoredBasis, parameters, stored_basis
+from panelwise.absorb.slopes import Sloped, varying_levels
+from panelwise.design.coding import check_finite
+from panelwise.design.factors import Factor, cross, encode_where
+from panelwise.design.names import Grouping, joined
+from panelwise.design.sample import CompleteRows, Request
+from panelwise.design.values import among, missing_rows
+from panelwise.errors import PanelwiseError, TooLargeError
+from panelwise.estimate.blocks import is_narrow
+from panelwise.estimate.regression import changes_sample
+from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import each
+
+MAX_ROWS = 2**31 - 2
+
+
+def encode_ids(rows: CompleteRows, groupings: Sequence[Grouping], known: dict[Grouping, Factor]) -> None:
+    """Add them to the `known`, over all input rows."""
+    names = [name for name in joined(*groupings) if (name,) not in known]
+    source, checks = rows.source, rows.source.checks(names)
+    coded = each(lambda name: encode_where(source.columns[name], checks[name].gaps), names, len(source.index))
+    known |= {(name,): factor for name, factor in zip(names, coded, strict=True)}
+    crossed = [grouping for grouping in dict.fromkeys(groupings) if grouping not in known]
+    known |= zip(crossed, each(lambda g: cross([known[name,] for name in g]), crossed, len(source.index)), strict=True)
+
+
+def _slope_values(rows: CompleteRows, keep: Array | None) -> list[Array]:
+    terms = rows.terms
+    expressions = [terms.expressions[code] for code in terms.slopes]
+    copies = rows.copies(keep)
+    variables = rows.variables(keep, expressions)
+    values = {expression.code: expression.learn(variables, copies)[1] for expression in expressions}
+    check_finite(terms, values, among(keep, rows.source.name_row))
+    return [cast(Array, values[code]) for code in terms.slopes]
+
+
+class Sample:
+    def __init__(self, rows: CompleteRows, request: Request, ids: dict[Grouping, Factor]) -> None:
+        formula, source = request.formula, rows.source
+        rows.account.require_rows(dropping_singletons=False)
+        if len(source.index) > MAX_ROWS:
+            raise TooLargeError(f"At most {MAX_ROWS:,} rows can be fitted in memory. Pass a Dask frame.")
+        self._formula, self.table, self.index, self.complete = formula, source.table, source.index, rows.mask
+        groupings = [*formula.absorbed, *request.clusters]
+        encode_ids(rows, groupings, ids)
+        self._input_factors = {
+            grouping: ids[grouping] for grouping in [*groupings, *((name,) for name in joined(*groupings))]
+        }
+        effects = [ids[grouping] for grouping in formula.absorbed]
+        self._not_single, self.rounds = find_singletons(
+            effects, rows.weights if request.frequency else None, rows.mask, self._unfitted(rows)
+        )
+        replace(rows.account, singleton_rounds=self.rounds).require_rows(
+            dropping_singletons=request.singletons == "drop"
+        )
+        self._drops = request.singletons == "drop"
+        self.keep = self._not_single if self._drops and self.rounds else rows.mask
+
+        self.layout, absorbed, pivot = (
+            group_rows(effects, self.keep) if effects else (Layout.keeping(self.keep, len(self.index)), [], 0)
+        )
+        self._factors = dict(zip(formula.absorbed, absorbed, strict=True))
+        self.weights = self.layout.move(rows.weights)
+        self.copies = self.weights if request.frequency else None
+        if formula.slopes:
+            absorbed = self._with_slopes(absorbed, self.layout.pack(_slope_values(rows, self.keep)))
+        self.absorber = absorber_for(absorbed, pivot, self.weights) if absorbed else None
+        self.nobs = self.layout.rows if self.copies is None else int(self.copies.sum())
+        self._bases: dict[Grouping, DummyBasis | StoredBasis | None] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "effects_hat"} | {"_bases": {}}
+
+    def _unfitted(self, rows: CompleteRows) -> dict[int, Array]:
+        """For each grouping that has only slopes, the rows in which those are all zero."""
+        formula, found = self._formula, dict[int, Array]()
+        if len(formula.absorbed) > len(formula.effects):
+            for slope, values in zip(formula.slopes, _slope_values(rows, rows.mask), strict=True):
+                if (at := formula.absorbed.index(slope.grouping)) >= len(formula.effects):
+                    found.setdefault(at, np.ones(len(self.index), bool))[rows.positions] &= values == 0
+        return found
+
+    def _with_slopes(self, absorbed: Sequence[Factor], values: Array) -> list[Factor]:
+        formula, effects = self._formula, list(absorbed)
+        for at, (grouping, factor) in enumerate(zip(formula.absorbed, absorbed, strict=True)):
+            if own := [number for number, slope in enumerate(formula.slopes) if slope.grouping == grouping]:
+                effects[at] = Sloped(factor.codes, factor.labels, values[:, own], grouping in formula.effects)
+                vars(effects[at])["counts"] = factor.counts
+        return effects
+
+    def _input_factor(self, grouping: Grouping) -> Factor:
+        """Over all input rows."""
+        if grouping not in self._input_factors:
+            if len(grouping) > 1:
+                self._input_factors[grouping] = cross([self._input_factor((name,)) for name in grouping])
+            else:
+                column = self.table.select(grouping, grouping)[grouping[0]]
+                gaps = missing_rows(column)
+                if gaps is not None and (count := int(gaps[self.layout.position >= 0].sum())):
+                    raise PanelwiseError(changes_sample(grouping[0], count))
+                self._input_factors[grouping] = encode_where(column, gaps)
+        return self._input_factors[grouping]
+
+    def factor(self, grouping: Grouping) -> Factor:
+        """Over the rows used, in their grouped order."""
+        if grouping not in self._factors:
+            self._factors[grouping] = self.layout.arrange(self._input_factor(grouping))
+        return self._factors[grouping]
+
+    @cached_property
+    def _slope_counts(self) -> list[int]:
+        """In the formula's order."""
+        assert isinstance(self.absorber, SlopedAbsorber)
+        effects = enumerate(zip(self._formula.absorbed, self.absorber.effects, strict=True))
+        counts = {
+            grouping: varying_levels(e, self.absorber.bases[at])
+            for at, (grouping, e) in effects
+            if isinstance(e, Sloped)
+        }
+        return [counts[slope.grouping].pop(0) for slope in self._formula.slopes]
+
+    @cached_property
+    def _own_census(self) -> FactorCensus:
+        effects = self.absorber.effects if self.absorber else []
+        if self._formula.slopes:
+            return SlopedCensus(self.nobs, effects, self.factor, self._slope_counts)
+        return FactorCensus(self.nobs, effects, self.factor)
+
+    def _other_factor(self, grouping: Grouping) -> Factor:
+        factor, rows = self._input_factor(grouping), self.complete if self._drops else self._not_single
+        return factor if rows is None else factor.take(rows)
+
+    @cached_property
+    def _other_census(self) -> Census:
+        """The slopes count as in the rows used."""
+        nobs = self.nobs + (1 if self._drops else -1) * sum(self.rounds)
+        census = FactorCensus(nobs, list(map(self._other_factor, self._formula.effects)), self._other_factor)
+        census.slopes = self._own_census.slopes
+        return census
+
+    def census(self, singletons: str | None) -> Census:
+        is_own = singletons is None or (singletons == "drop") == self._drops or not self.rounds
+        return self._own_census if is_own else self._other_census
+
+    def basis(self, cluster: Grouping, k: int) -> DummyBasis | StoredBasis | None:
+        """For the effects that are not nested in the clusters, unless they are large."""
+        if cluster not in self._bases:
+            effects, rows = self.absorber.effects if self.absorber else [], self.layout.rows
+            if self._formula.slopes:
+                nested = [effect for effect in effects if is_nested(effect, self.factor(cluster))]
+                free = [effect for effect in effects if effect not in nested]
+                fits = is_narrow(parameters(free), 0, k, rows) and parameters(free) * rows <= MOST_STORED_CELLS
+                self._bases[cluster] = stored_basis(nested, free, self.weights, rows) if fits else None
+            else:
+                nested, free = ([effects[at] for at in part] for part in self._own_census.split_by_nesting(cluster))
+                fits = is_narrow(parameters(free), parameters(nested), k, rows)
+                self._bases[cluster] = dummy_basis(nested, free, self.weights, rows) if fits else None
+        return self._bases[cluster]
+
+    @cached_property
+    def effects_hat(self) -> EffectsHat:
+        assert self.absorber is not None
+        return EffectsHat.of(self.absorber)
+
+    @cached_property
+    def effects_leverage(self) -> Array | None:
+        return effects_leverage(self.absorber) if self.absorber else np.zeros(self.layout.rows)
+
+    def mask(self) -> Array:
+        return self.layout.position >= 0
+
+    def by_input_row(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(self.layout.restore(values), self.index[self.mask()], name=name, copy=False)

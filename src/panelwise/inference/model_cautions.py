@@ -1,0 +1,59 @@
+"""Cautions about the model itself, whatever its covariance."""
+
+from panelwise.design.coding import Coding
+from panelwise.errors import listed
+from panelwise.estimate.regression import Regression
+from panelwise.inference.cautions import Caution
+
+
+def is_reference(coding: Coding, term: str) -> bool:
+    return any(piece.is_reference for piece in coding.pieces.get(term, ()))
+
+
+def omitted_terms(regression: Regression) -> dict[str, str]:
+    omitted = regression.ols.omitted.items()
+    return {term: "the stated reference" if is_reference(regression.terms, term) else why for term, why in omitted}
+
+
+def _reference_cautions(regression: Regression) -> list[Caution]:
+    """A factor's coefficients are read against the levels that are left out, so those must be the ones expected."""
+    coding, ols, cautions = regression.terms, regression.ols, []
+    names = {coding.names[column]: causes for column, causes in ols.causes.items()}
+    for block in coding.blocks:
+        kept = [name for name in block.names if name in ols.terms]
+        if not kept or not any(piece.level is not None for piece in block.pieces[0]):
+            continue
+        stated = any(
+            piece.is_reference for encoding in block.encodings for piece in (*encoding.pieces, *encoding.left_out)
+        )
+        further = [
+            name
+            for name in block.names
+            if not is_reference(coding, name) and any(coding.names[cause] in kept for cause in names.get(name, ()))
+        ]
+        if further:
+            text = (
+                f"{listed(further)} had to be omitted{', beside the stated reference' * stated}. That changes the "
+                f"meaning of the other levels, such as {kept[0]}: they are now measured against what was omitted."
+            )
+            cautions.append(Caution(text + " Choose the levels yourself, with i(..., ref=).", tuple(kept)))
+        if estimated := [name for name in kept if is_reference(coding, name)]:
+            text = (
+                f"{listed(estimated)} is the stated reference, but is estimated: the model has no term for it to be "
+                "the reference of. Add that term, or write i(f, x, ref=...), which always leaves it out."
+            )
+            cautions.append(Caution(text, tuple(kept)))
+    return cautions
+
+
+def model_cautions(regression: Regression) -> list[Caution]:
+    cautions = list(map(Caution, regression.terms.doubts))
+    if regression.text == regression.terms.formula.text:
+        cautions += _reference_cautions(regression)
+    if regression.request.singletons == "keep" and (singletons := regression.account.singletons):
+        text = (
+            f"Singletons kept: {singletons:,}. They carry no information about the slopes, but count in N and G, "
+            "which distorts HC1 and CR1 standard errors (Correia 2015)."
+        )
+        cautions.append(Caution(text))
+    return cautions
