@@ -158,3 +158,20 @@ def test_covariance_flags(run, file, data, flags, options):
         0,
         pytest.approx(pw.feols(FORMULA, data, **options).pvalue().to_dict()),
     )
+
+
+def test_instruments(run, file, data):
+    formula = "y ~ 1 | worker | x ~ z + w"
+    _, out, _ = run("fit", file, formula, "-c", "firm", "--anderson-rubin", "--null", 1, "--format", "json")
+    record, fit = json.loads(out), pw.feols(formula, data, cluster="firm")
+    assert record["anderson_rubin"]["pvalue"] == pytest.approx(fit.anderson_rubin(1).pvalue)
+    assert record["instruments"]["effective_f"] == pytest.approx(fit.instruments().effective_f)
+    for kind in ("table", "csv"):
+        assert "Anderson-Rubin" in run("fit", file, formula, "--anderson-rubin", "--instruments", "--format", kind)[1]
+
+
+def test_several_models(run, file):
+    models = json.loads(run("fit", file, "y ~ sw(x, i(year)) | firm[z]", "--format", "json")[1])["models"]
+    assert [model["formula"] for model in models] == ["y ~ x | firm[z]", "y ~ i(year) | firm[z]"]
+    assert run("fit", file, "y + z ~ x", "--format", "csv")[1].startswith("formula,term,coef")
+    assert "R²" in run("fit", file, "y ~ 1 | firm")[1]

@@ -202,3 +202,9 @@ def test_several_models(panel):
 def test_nothing_is_computed_by_partition_that_needs_other_rows(panel, formula):
     with pytest.raises(pw.PanelwiseError, match="Dask"):
         pw.feols(formula, dd.from_pandas(panel, 3), panel=("worker", "year"))
+
+
+@pytest.mark.parametrize("vcov", KINDS)
+def test_instruments(panel, vcov):
+    spread, local = both("y ~ d | worker + year | x ~ z + w", panel, cluster="region", vcov=vcov)
+    assert str(spread) == str(local) and str(spread.instruments()) == str(local.instruments())

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from published import load
+from published import assert_digits, load
 
 import panelwise as pw
 
@@ -54,3 +54,29 @@ def test_few_clusters(case):
     if "cluster_test" in case:
         expected = case["cluster_test"]
         assert fit.cluster_test(term, expected["coarser"]).statistic == pytest.approx(expected["statistic"], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", [name for name, case in MODELS.items() if "instruments" in case])
+def test_instruments(name):
+    model = fit_of(case := MODELS[name])
+    for vcov, expected in case["instruments"].items():
+        found, test = (fit := model.with_vcov(vcov)).instruments(), fit.anderson_rubin()
+        for key, value in expected.items():
+            if key == "anderson_rubin_set":
+                assert_allclose(test.intervals, np.array(value, float), rtol=1e-6)
+            elif isinstance(value, dict):
+                assert_matches(getattr(found, key), value, 1e-6)
+            else:
+                figure = test.pvalue if key == "anderson_rubin_p" else getattr(found, key)
+                assert getattr(figure, "statistic", figure) == pytest.approx(value, rel=1e-6, abs=0), (vcov, key)
+    for expected in case.get("wild", ()):
+        wild = model.wild_bootstrap(f"{model.coef().index[0]} = {expected['null']}")
+        assert (wild.reps, wild.pvalue) == (expected["reps"], expected["pvalue"])
+
+
+def test_what_ivreg2_prints():
+    fit = pw.feols("lwage ~ 1 | educ + exper ~ age + kidslt6 + kidsge6", load("wooldridge/mroz"))
+    found, test = fit.instruments(), fit.anderson_rubin()
+    assert_digits([fit.coef()["educ"], *found.first_stage_f, *found.conditional_f], ".1058361 4.47 55.04 6.69 81.81")
+    assert_digits([found.overidentification.statistic, test.statistic, test.pvalue], "1.168 2.08 .1025")
+    assert test.intervals is None and found.effective_f is None

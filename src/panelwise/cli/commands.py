@@ -64,7 +64,9 @@ def fit(
     variance_ratio: Annotated[
         float, Option(help="For --worst-case: the largest variance over the smallest.")
     ] = math.inf,
-    null: Annotated[float, Option(help="For --worst-case: the value to test.")] = 0.0,
+    anderson_rubin: Annotated[bool, Option("--anderson-rubin", help="The test and set for weak instruments.")] = False,
+    instruments: Annotated[bool, Option("--instruments", help="The first stages and all their diagnostics.")] = False,
+    null: Annotated[float, Option(help="For --worst-case and --anderson-rubin: the value to test.")] = 0.0,
     cluster_test: Annotated[str | None, Option(metavar="TERM", help="Test the clusters against --coarser.")] = None,
     coarser: flags.Coarser = None,
     wild: Annotated[

@@ -94,6 +94,30 @@ def add_worst_case(printout: Printout, found: Any) -> None:
     printout.add(found._document(), {"worst_case": [record]}, row)
 
 
+def add_instruments(printout: Printout, found: Any, level: float) -> None:
+    figures = _pick(found, ("effective_f", "effective_f_critical", "kleibergen_paap_f"))
+    by_term, tests = (
+        _pick(found, ("first_stage_f", "conditional_f")),
+        _pick(found, ("overidentification", "endogeneity")),
+    )
+    stages = {"first_stage": {term: fit.tidy(level) for term, fit in found.first_stage.items()}}
+    record = figures | by_term | {name: test and asdict(test) for name, test in tests.items()} | stages
+    rows = [_row(f"{name}: {term}", statistic=f) for name, series in by_term.items() for term, f in series.items()]
+    rows += [_row(name, statistic=value) for name, value in figures.items() if value is not None]
+    rows += [_row(name, t.cautions, statistic=t.statistic, pvalue=t.pvalue) for name, t in tests.items() if t]
+    parts = [part for fit in found.first_stage.values() for part in fit._document(level)[:2]]
+    record["reduced_form"] = found.reduced_form.tidy(level)
+    printout.add([*parts, *found._document()], {"instruments": record}, pd.concat(rows))
+
+
+def add_anderson_rubin(printout: Printout, found: Any) -> None:
+    figures = _pick(found, ("statistic", "pvalue"))
+    record = _pick(found, ("null", "df", "intervals", "level", "cautions")) | figures
+    pieces = [{"lower": low, "upper": high} for low, high in found.intervals or ()] or [{}]
+    rows = pd.concat([_row("Anderson-Rubin", found.cautions, **figures, **ends) for ends in pieces])
+    printout.add(found._document(), {"anderson_rubin": record}, rows)
+
+
 def add_cluster_test(printout: Printout, found: Any) -> None:
     figures = _pick(found, ("statistic", "pvalue"))
     record = _pick(found, ("term", "coarser")) | figures

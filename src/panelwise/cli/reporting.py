@@ -12,6 +12,10 @@ def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
     level, cluster = flags["level"], flags["bootstrap_cluster"]
     draws = {"seed": flags["seed"], "cluster": cluster} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
     printout = records.of_estimates(fit, level, flags["test"], flags["delta"])
+    if flags["instruments"] or (fit._regression.stages and flags["output_format"].lower() in ("json", "csv")):
+        records.add_instruments(printout, fit.instruments(), level)
+    if flags["anderson_rubin"]:
+        records.add_anderson_rubin(printout, fit.anderson_rubin(flags["null"], level=level))
     if (term := flags["diagnose"]) is not None:
         records.add_diagnosis(printout, fit.diagnose(term))
     if (term := flags["conventions"]) is not None:

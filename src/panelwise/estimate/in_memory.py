@@ -20,7 +20,7 @@ from panelwise.design.factors import Factor, count_codes
 from panelwise.design.names import Grouping
 from panelwise.design.sample import CompleteRows, Request
 from panelwise.design.table import as_table
-from panelwise.errors import PanelwiseError, muted
+from panelwise.errors import PanelwiseError, TooLargeError, muted
 from panelwise.estimate.blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.ols import Scale, scale_without_effects, triangle
 from panelwise.estimate.predict import Predictor, centre_later_effects, effect_parts
@@ -239,6 +239,12 @@ class MemoryRegression(Regression):
             estimates = [exact]
         values, *halves = estimates if self.copies is None else (whole / self.copies for whole in estimates)
         return self._leverages.setdefault(seed if halves else None, Leverage(values, halves))
+
+    def effects_leverage(self) -> Array:
+        """Of the effects alone, in one copy of each row."""
+        if (leverage := self._sample.effects_leverage) is None:
+            raise TooLargeError("This needs each row's exact leverage, and the effects are too large. Give clusters.")
+        return leverage if self.copies is None else leverage / self.copies
 
     def exactly_fitted_rows(self) -> int:
         return self.absorber.exactly_fitted_rows(self.copies) if isinstance(self.absorber, SlopedAbsorber) else 0

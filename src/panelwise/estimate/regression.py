@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -117,6 +118,10 @@ class Regression(ABC):
             return rss
         return float(self.row_total(lambda rows: rows.residuals @ rows.residuals))  # the difference has lost digits
 
+    @property
+    def fits_exactly(self) -> bool:
+        return self.rss <= (1e-4 * self.ols.outcome_noise) ** 2 + 1e-26 * self.ols.tss
+
     def with_solution(self, mix: Array, solution: Solution) -> Self:
         """The same rows, with another Q and u."""
         other = copy.copy(self)
@@ -124,6 +129,13 @@ class Regression(ABC):
         for cached in ("rss", "values", "_blocks", "_leverages"):
             vars(other).pop(cached, None)
         return other
+
+    def spanning(self, columns: Array) -> Self:
+        """These combinations in the place of [Q, u], for sums over rows and clusters. It is no regression."""
+        k = columns.shape[1] - 1
+        terms, zeros = tuple(map(str, range(k))), np.zeros(k)
+        solution = replace(self.ols, terms=terms, coef=zeros, transform=np.eye(k), rotation=np.eye(k + 1))
+        return self.with_solution(columns, replace(solution, kept=np.arange(k)))
 
     def derived(
         self, regressors: Sequence[int] | Array, outcome: Array, name: str, more: Mapping[str, Array] | None = None

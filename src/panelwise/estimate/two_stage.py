@@ -17,6 +17,15 @@ class Stages(NamedTuple):
     controls: Array
     endogenous: Array
     instruments: Array
+    frame: Array
+    """Takes all columns to [W, D, u]. W is an orthonormal basis of the controls and then the instruments; D is the
+    endogenous columns, mixed so that their projections on W are those of Q; and u is the residual."""
+    contrasts: Array
+    """Each coefficient's weights on the first columns of W, which are the controls, and on D."""
+
+    @property
+    def exogenous(self) -> Array:
+        return np.r_[self.controls, self.instruments]
 
 
 def _solve_among(columns: Array, small: Array, scale: Scale, terms: Coding) -> Solution:
@@ -68,17 +77,15 @@ def two_stage(root: Array, scale: Scale, terms: Coding) -> tuple[Solution, Stage
             f"({listed(names[c] for c in kept_endogenous)}) need at least as many, and there are "
             f"{len(kept_instruments)} ({listed(names[c] for c in kept_instruments)}).{dropped}"
         )
-    stages = Stages(first.kept[first.kept < len(controls)], kept_endogenous, kept_instruments)
-
-    to_basis = np.zeros((width, first.k))
+    kept_controls, to_basis = first.kept[first.kept < len(controls)], np.zeros((width, first.k))
     to_basis[np.r_[controls, instruments, -1]] = first.rotation[:, :-1]
-    columns = np.r_[stages.controls, stages.endogenous, -1]
+    columns = np.r_[kept_controls, kept_endogenous, -1]
     fitted = (root @ to_basis).T @ root[:, columns]
     try:
         second = _solve_among(columns, fitted, scale, terms)
         unidentified = list(second.omitted)
     except PanelwiseError:
-        unidentified = [names[column] for column in stages.endogenous]
+        unidentified = [names[column] for column in kept_endogenous]
     if unidentified:
         raise PanelwiseError(
             f"The instruments ({listed(names[c] for c in kept_instruments)}) do not identify {listed(unidentified)}: "
@@ -88,8 +95,12 @@ def two_stage(root: Array, scale: Scale, terms: Coding) -> tuple[Solution, Stage
     rotation[:, :-1] = to_basis @ fitted @ second.rotation[:, :-1]
     rotation[columns, -1] = second.rotation[:, -1]
     null_mix[np.r_[controls, endogenous, -1]] = plain.null_mix
-    constant, n_controls = int(terms.reports_intercept), len(stages.controls)
+    constant, n_controls = int(terms.reports_intercept), len(kept_controls)
     order = np.r_[:constant, n_controls : second.k, constant:n_controls]
+    structural = np.zeros((width, len(kept_endogenous) + 1))
+    structural[columns] = second.rotation[:, n_controls:]
+    frame = np.hstack([to_basis, structural])
+    stages = Stages(kept_controls, kept_endogenous, kept_instruments, frame, second.transform[order].T)
     return replace(
         second,
         terms=tuple(second.terms[at] for at in order),

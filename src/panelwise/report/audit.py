@@ -18,7 +18,8 @@ def headline(audit: AuditOutcome) -> str:
         BOUNDED: f"the worst-case test (variance ratio {audit.variance_ratio or 0:g})",
         UNBOUNDED: "the worst-case test",
     }
-    return f"{lead} {name.get(method, method)}: {p_equals(p)}, 95% interval {number(lower, 4)} to {number(upper, 4)}"
+    interval = "" if np.isnan(lower) else f", 95% interval {number(lower, 4)} to {number(upper, 4)}"
+    return f"{lead} {name.get(method, method)}: {p_equals(p)}{interval}"
 
 
 def further_cautions(audit: AuditOutcome) -> list[str]:
@@ -75,7 +76,7 @@ def model_lines(audit: AuditOutcome) -> list[str]:
 
 def estimate_line(audit: AuditOutcome) -> str:
     found = audit.findings
-    line = f"Estimate: {number(found.estimate)}."
+    line = f"Estimate: {number(audit.estimate)}."
     if not found.cluster:
         return line
     treated = f", {found.treated_clusters:,} treated" if found.treated_clusters is not None else ""

@@ -13,11 +13,13 @@ from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.base import Choice, Covariance
 from panelwise.inference.hypotheses import Restrictions
+from panelwise.inference.instruments.strength import Strength
 from panelwise.inference.model_cautions import omitted_terms
 from panelwise.inference.quality import quality
 from panelwise.inference.small_sample import counted_effects
 from panelwise.inference.wald import wald_test
 from panelwise.report.document import Document, Grid, number, p_equals, plural, probability
+from panelwise.report.instruments import strength_lines, weak_lines
 from panelwise.report.labels import variable_label, with_value_labels
 
 
@@ -125,10 +127,11 @@ def _quality_line(covariance: Covariance) -> str:
     return f"R² = {r2:.4f}, adjusted R² = {adjusted:.4f}{shown_within}, RMSE = {number(rmse, 4)}."
 
 
-def fit_document(covariance: Covariance, tidy: pd.DataFrame, level: float) -> Document:
+def fit_document(covariance: Covariance, tidy: pd.DataFrame, level: float, strength: Strength | None) -> Document:
     regression, choice, request = covariance.regression, covariance.choice, covariance.regression.request
+    kind = "Fixed-effects regression" if request.formula.absorbed else "Linear regression"
     heading = [
-        f"{'Fixed-effects' if request.formula.absorbed else 'Linear'} regression: {regression.text}",
+        f"{'Two-stage least squares' if strength else kind}: {regression.text}",
         f"Standard errors: {covariance.description}",
     ]
     if request.weights:
@@ -139,5 +142,6 @@ def fit_document(covariance: Covariance, tidy: pd.DataFrame, level: float) -> Do
         omitted_lines(omitted_terms(regression)),
         effects_grid(regression, choice) if request.formula.absorbed else "",
         [*sample_lines(regression, covariance), _quality_line(covariance), *_model_test(covariance)],
+        [*strength_lines(strength, in_full=False), *weak_lines(strength, level)] if strength else [],
         [caution.line for caution in covariance.all_cautions],
     ]

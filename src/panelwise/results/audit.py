@@ -11,6 +11,7 @@ from panelwise.errors import check_reps
 from panelwise.inference.audit.run import AuditOutcome, run_audit
 from panelwise.inference.covariances.base import Covariance
 from panelwise.inference.covariances.table import Clusters
+from panelwise.inference.instruments.one_instrument import OneInstrument
 from panelwise.io.output import write_text
 from panelwise.report.audit import audit_document
 from panelwise.report.document import Document, Printable
@@ -34,7 +35,12 @@ class Audit(Printable):
             check_reps(reps)
         regression = covariance.regression
         named = None if coarser is None else parse_clusters(coarser, regression.columns)
-        return cls(run_audit(regression, covariance.choice, term, reps, resolve_seed(seed), named), regression.files)
+        options = reps, resolve_seed(seed), named
+        if regression.stages is None:
+            return cls(run_audit(regression, covariance.choice, term, *options), regression.files)
+        test = OneInstrument(regression, covariance.choice, term, 0, "the audit")
+        outcome = run_audit(test.regression, covariance.choice, test.term, *options, test.name)
+        return cls(test.audit(outcome), regression.files)
 
     @property
     def term(self) -> str:

@@ -22,6 +22,7 @@ class ClusterTest(Printable):
     @classmethod
     def _run(cls, covariance: Covariance, term: int, coarser: str) -> "ClusterTest":
         regression, choice = covariance.regression, covariance.choice
+        regression.require_least_squares("cluster_test", " Run it on instruments().reduced_form, for an instrument.")
         choice.require_independent_units("The test of the level of clustering")
         fine = choice.only_cluster("The test of the level of clustering") if choice.clusters else None
         groupings = parse_clusters(coarser, regression.columns)

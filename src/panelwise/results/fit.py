@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
@@ -19,7 +20,9 @@ from panelwise.inference.conventions import conventions
 from panelwise.inference.covariances.base import Choice, Covariance, estimate
 from panelwise.inference.covariances.moulton import moulton_table
 from panelwise.inference.covariances.table import Clusters, Vcov, revise_choice
-from panelwise.inference.diagnostics import diagnose, leverage_series
+from panelwise.inference.diagnostics import leverage_series
+from panelwise.inference.instruments.cautions import instrument_cautions
+from panelwise.inference.instruments.strength import Strength
 from panelwise.inference.model_cautions import model_cautions, omitted_terms
 from panelwise.inference.quality import Quality, quality
 from panelwise.report.conventions import Conventions
@@ -30,6 +33,7 @@ from panelwise.results.bootstraps import Bootstrap, Jackknife, WildBootstrap
 from panelwise.results.cluster_test import ClusterTest
 from panelwise.results.diagnosis import Diagnosis
 from panelwise.results.estimates import Estimates
+from panelwise.results.instruments import AndersonRubin, Instruments, Null
 from panelwise.results.worst_case import WorstCase
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
@@ -50,10 +54,21 @@ class Fit(Estimates):
 
     @serial_blas
     def __init__(self, regression: Regression, choice: Choice) -> None:
-        vars(self).update(_regression=regression, _sampling=estimate(regression, choice))
-        vars(self).update(_attrs=regression.attrs, _omitted=omitted_terms(regression))
+        self._hold(estimate(regression, choice))
         self._sampling.cautions[:0] = model_cautions(regression)
+        if regression.stages is not None:
+            self._sampling.cautions += instrument_cautions(self._strength)
         announce(self._sampling.cautions)
+
+    def _hold(self, covariance: Covariance) -> "Fit":
+        regression = covariance.regression
+        vars(self).update(_regression=regression, _sampling=covariance)
+        vars(self).update(_attrs=regression.attrs, _omitted=omitted_terms(regression))
+        return self
+
+    @cached_property
+    def _strength(self) -> Strength:
+        return Strength(self._regression, self._choice)
 
     def __getstate__(self) -> dict[str, Any]:
         if not isinstance(self._regression, MemoryRegression):
@@ -214,7 +229,7 @@ class Fit(Estimates):
         >>> bool(fit.diagnose("treated").effective_clusters < fit.n_clusters["state"])
         True
         """
-        return Diagnosis._of(diagnose(self._regression, self._choice, self._reader.position(term)))
+        return Diagnosis._run(self._sampling, self._reader.position(term))
 
     @serial_blas
     def wild_bootstrap(
@@ -303,8 +318,30 @@ class Fit(Estimates):
         """
         return ClusterTest._run(self._sampling, self._reader.position(term), coarser)
 
+    @serial_blas
+    def instruments(self) -> Instruments:
+        """The first stages, their F = Wald/(number of instruments), and the other diagnostics of two stages.
+
+        >>> bool(pw.feols("y ~ 1 | firm | x ~ z", data.assign(z=data.x > 0)).instruments().effective_f > 100)
+        True
+        """
+        return Instruments._of(self._strength, lambda covariance: Fit.__new__(Fit)._hold(covariance))
+
+    @serial_blas
+    def anderson_rubin(self, null: Null = 0, *, level: float = 0.95) -> AndersonRubin:
+        """Tests β = null by the instruments' Wald statistic in the regression of y - Dβ, and gives every β accepted.
+
+        It holds however weak the instruments are (Anderson and Rubin 1949).
+
+        >>> len(pw.feols("y ~ 1 | firm | x ~ z", data.assign(z=data.x > 0)).anderson_rubin().intervals)
+        1
+        """
+        return AndersonRubin._run(self._strength, null, level)
+
+    @serial_blas
     def _document(self, level: float = 0.95) -> Document:
-        return fit_document(self._sampling, self.tidy(level), level)
+        strength = None if self._regression.stages is None else self._strength
+        return fit_document(self._sampling, self.tidy(level), level, strength)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -324,6 +361,6 @@ class Fit(Estimates):
         others = {
             "se_type": errors,
             "n_clusters": self._sampling.counts.G,
-            "estimator": "FE" if self._effect_names else "OLS",
+            "estimator": "2SLS" if self._regression.stages else "FE" if self._effect_names else "OLS",
         }
         return (known | others).get(key)

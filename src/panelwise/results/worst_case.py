@@ -1,6 +1,6 @@
 """The result of `Fit.worst_case`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +8,16 @@ import numpy as np
 from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError, check_level, check_number
 from panelwise.inference.cautions import sentences
-from panelwise.inference.covariances.base import Covariance, classical
+from panelwise.inference.covariances.base import Covariance, classical, estimate
 from panelwise.inference.exact.search import WorstLaw
 from panelwise.inference.exact.units import term_units
 from panelwise.inference.exact.worst_case import check_ratio, jackknife_error, pooling_note, worst_case_test
 from panelwise.inference.influence import rare_outcome
+from panelwise.inference.instruments.anderson_rubin import hull
+from panelwise.inference.instruments.one_instrument import OneInstrument
 from panelwise.inference.small_sample import count
 from panelwise.report.document import Document, Printable, number, p_equals
+from panelwise.report.instruments import set_in_words
 from panelwise.runtime.threads import serial_blas
 
 
@@ -40,6 +43,8 @@ class WorstCase(Printable):
         cautions = check_level(level)
         check_ratio(ratio)
         check_number("null", null)
+        if regression.stages is not None:
+            return cls._of_instrument(covariance, term, null, ratio, level)
         choice.require_independent_units("The worst-case test")
         cluster = choice.only_cluster("The worst-case test") if choice.clusters else None
         count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
@@ -55,6 +60,14 @@ class WorstCase(Printable):
         asked = covariance.terms[term], float(null), float(ratio), level
         answer = found.statistic, found.pvalue, (coef - margin, coef + margin), found.critical_value
         return cls(*asked, *answer, cautions, grouping_name(cluster) if cluster else "row", law)
+
+    @classmethod
+    def _of_instrument(cls, covariance: Covariance, term: int, null: float, ratio: float, level: float) -> "WorstCase":
+        test = OneInstrument(covariance.regression, covariance.choice, term, null, "the worst-case test")
+        found = cls._run(estimate(test.regression, covariance.choice), test.term, 0, ratio, level)
+        intervals = test.intervals((found.ci[1] - found.ci[0]) / 2)
+        notes = [test.note, *[f"Its set is {set_in_words(intervals)}."] * (len(intervals) > 1)]
+        return replace(found, term=test.name, null=float(null), ci=hull(intervals), cautions=notes + found.cautions)
 
     @cached_property
     def breakdown_ratio(self) -> float:

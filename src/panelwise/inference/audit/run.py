@@ -36,6 +36,7 @@ class Verdict:
 @dataclass(frozen=True, eq=False)
 class AuditOutcome:
     term: str
+    estimate: float
     formula: str
     account: Account
     findings: Findings
@@ -131,8 +132,15 @@ def _verdict(choice: Choice, rates: Rates, levels: LevelCheck, term: str, lone: 
 
 
 def run_audit(
-    regression: Regression, choice: Choice, term: int, reps: int | None, seed: int, coarser: Sequence[Grouping] | None
+    regression: Regression,
+    choice: Choice,
+    term: int,
+    reps: int | None,
+    seed: int,
+    coarser: Sequence[Grouping] | None,
+    asked_for: str | None = None,
 ) -> AuditOutcome:
+    """`asked_for` is the term that the user named, if it is another."""
     choice.require_independent_units("The audit")
     count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
     levels = check_levels(regression, choice, term, coarser)
@@ -141,7 +149,8 @@ def run_audit(
     else:
         methods, rates, models = _one_way(regression, choice, term, reps, seed)
     findings = diagnose(regression, choice, term)
-    verdict = _verdict(choice, rates, levels, findings.term, _lone_unit(regression, choice, term, findings))
+    lone = _lone_unit(regression, choice, term, findings)
+    verdict = _verdict(choice, rates, levels, asked_for or findings.term, lone)
     if verdict.recommended and np.isnan(
         methods.answers[verdict.recommended].pvalue + methods.answers[next(iter(methods.answers))].se
     ):
@@ -163,6 +172,7 @@ def run_audit(
 
     return AuditOutcome(
         term=findings.term,
+        estimate=findings.estimate,
         formula=regression.text,
         account=regression.account,
         findings=findings,

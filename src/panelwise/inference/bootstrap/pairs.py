@@ -16,8 +16,8 @@ from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.corrections.base import is_lost
-from panelwise.inference.corrections.choose import corrections_for
 from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE, inflation
+from panelwise.inference.corrections.refits import Solver, cluster_shifts, refitting, two_stage_shifts
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import batches, generator
@@ -37,32 +37,25 @@ def draw_counts(seed: int, draw: int, units: int, copies: Array | None = None) -
     return np.bincount(rng.integers(0, units, units), minlength=units)
 
 
-def _solve(grams: Array, contrasts: Array) -> tuple[Array, Array]:
-    """For cross-products of [U, u]: what takes a row to its new residual, and to its weights on the contrasts."""
-    values, vectors = np.linalg.eigh(grams[:, :-1, :-1])
-    null = values < 1e-10
-    inverse = (vectors / np.where(null, np.inf, values)[:, None, :]) @ vectors.mT
-    to_weights = inverse @ contrasts
-    lost = is_lost((null[:, :, None] * (vectors.mT @ contrasts) ** 2).sum(axis=1), contrasts)
-    to_residual = np.concatenate([-(inverse @ grams[:, :-1, -1:])[..., 0], np.ones((len(grams), 1))], axis=1)
+def _identified(solve: Solver, grams: Array) -> tuple[Array, Array]:
+    to_residual, to_weights, lost = solve(grams)
     return to_residual, np.where(lost[:, None, :], np.nan, to_weights)
 
 
-def _from_sums(blocks: ClusterBlocks, slopes: Array) -> Refit:
+def _from_sums(blocks: ClusterBlocks, solve: Solver) -> Refit:
     grams, p = blocks.grams(np.arange(blocks.n_clusters)), blocks.width
-    contrasts = np.vstack([np.zeros((p - len(slopes), slopes.shape[1])), slopes])
     rows = np.ascontiguousarray(grams[:, :-1]).reshape(-1, p + 1)
 
     def refit(counts: Array) -> tuple[Array, Array]:
         totals = np.tensordot(counts, grams, 1)
-        to_residual, to_weights = _solve(totals, contrasts)
+        to_residual, to_weights = _identified(solve, totals)
         by_cluster = (to_residual @ rows.T).reshape(len(counts), -1, p) @ to_weights
         return (totals[:, -1:, :-1] @ to_weights)[:, 0], (counts[:, None, :] @ by_cluster**2)[:, 0]
 
     return refit
 
 
-def _from_rows(regression: MemoryRegression, cluster: Grouping | None, contrasts: Array) -> Refit:
+def _from_rows(regression: MemoryRegression, cluster: Grouping | None, solve: Solver) -> Refit:
     codes = None if cluster is None else regression.factor(cluster).codes
 
     def one(counts: Array) -> tuple[Array, Array]:
@@ -75,7 +68,7 @@ def _from_rows(regression: MemoryRegression, cluster: Grouping | None, contrasts
             weights = ratio if own.weights is None else ratio * own.weights[rows]
             absorber_for([effect.take(rows) for effect in own.effects], own.pivot, weights).residualise(z)
         gram = cross_product(z)
-        (to_residual,), (to_weights,) = _solve(gram[None], contrasts)
+        (to_residual,), (to_weights,) = _identified(solve, gram[None])
         units = rows.astype(np.int32) if codes is None else codes[rows]
         by_unit = group_sums((z, z @ to_residual), units, len(counts))[:, :-1] @ to_weights
         return gram[-1, :-1] @ to_weights, (1 / np.maximum(counts, 1)) @ by_unit**2
@@ -89,14 +82,14 @@ def _from_rows(regression: MemoryRegression, cluster: Grouping | None, contrasts
 
 def pairs_draws(regression: Regression, cluster: Grouping | None, reps: int, seed: int) -> tuple[Array, Array]:
     """Draws × terms: b* - b, NaN where a draw does not identify the term, and the draw's CR0 or HC0 variance."""
-    contrasts, copies = regression.ols.transform.T, None
+    (regression, solve), copies = refitting(regression), None
     blocks = regression.blocks(cluster) if cluster else None
     if blocks and blocks.n_clusters * blocks.width**2 <= MOST_GRAM_CELLS:
-        refit, units = _from_sums(blocks, contrasts), blocks.n_clusters
+        refit, units = _from_sums(blocks, solve), blocks.n_clusters
         step = min(_CELLS // (max(units, blocks.width) * blocks.width), 128)
     else:
         local = in_memory(regression, "A pairs bootstrap by row, or with this many clusters or levels")
-        refit, step = _from_rows(local, cluster, contrasts), min(100_000 // len(local.values), 16)
+        refit, step = _from_rows(local, cluster, solve), min(100_000 // len(local.values), 16)
         units, copies = (local.factor(cluster).size, None) if cluster else (len(local.values), local.copies)
 
     def run(batch: slice) -> tuple[Array, Array]:
@@ -122,9 +115,12 @@ def leave_one_out_shifts(regression: Regression, cluster: Grouping | None) -> tu
     """b - b₍g₎ by cluster or row, NaN where not identified; the rows' copies; and whether it is approximate."""
     contrasts = regression.ols.transform.T
     if cluster is not None:
-        shifts, lost = corrections_for(regression, cluster).shifts(contrasts)
+        shifts, lost = cluster_shifts(regression, cluster)
         return np.where(lost, np.nan, shifts), None, False
     local = in_memory(regression, "Leaving out each row")
+    if regression.stages is not None:
+        shifts, lost = two_stage_shifts(regression, None)
+        return np.where(lost, np.nan, shifts), local.copies, False
     (leverage, halves), a = local.leverage(), local.values[:, :-1] @ contrasts
     residuals = local.values[:, -1] * inflation(leverage, 1) / (1 if local.copies is None else local.copies)
     lost = is_lost(a**2, contrasts) & (leverage >= LEVERAGE_ONE)[:, None]

@@ -11,11 +11,12 @@ from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers
 from panelwise.inference.bootstrap.wild_draws import ClusterDraws, Draws, RowDraws, Series
-from panelwise.inference.bootstrap.wild_interval import Curves, share_beyond
+from panelwise.inference.bootstrap.wild_instruments import InstrumentCurves
+from panelwise.inference.bootstrap.wild_interval import Curves, Inverted, share_beyond
 from panelwise.inference.cautions import sentences
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.corrections.wide import WideCorrections
-from panelwise.inference.covariances.base import Choice, estimate
+from panelwise.inference.covariances.base import Choice, Covariance, estimate
 from panelwise.inference.covariances.clustered import CR0, CR1, intersections
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0, HC1
@@ -165,9 +166,51 @@ def _describe(choice: Choice, drawn_by: Grouping | None, options: WildOptions) -
     )
 
 
+def _draw(
+    observed: Covariance,
+    restrictions: Restrictions,
+    drawn_by: Grouping | None,
+    multipliers: Multipliers,
+    options: WildOptions,
+    notes: list[str],
+) -> tuple[Array, Array, Array]:
+    """Each draw's estimates and their covariance in orthonormal directions, and the restrictions' lengths in those."""
+    regression, choice = observed.regression, observed.choice
+    directions, lengths = np.linalg.qr((restrictions.matrix @ regression.ols.transform).T)
+    directions, lengths = directions * np.sign(lengths.diagonal()), lengths * np.sign(lengths.diagonal())[:, None]
+    gap = restrictions.matrix @ observed.coef - restrictions.values
+    series = _series(directions, np.linalg.solve(lengths.T, gap), options)
+    blocks = regression.blocks(drawn_by) if drawn_by and choice.clusters == (drawn_by,) else None
+    engine = (
+        ClusterDraws(blocks, series)
+        if blocks
+        else _row_draws(regression, choice, drawn_by, series, multipliers.reps, notes)
+    )
+    work = multipliers.batches
+    parts = list(tracked(stream(lambda batch: engine(multipliers.of(batch)), work), len(work), "Wild bootstrap"))
+    estimates, covariance = (np.concatenate(same) for same in zip(*parts, strict=True))
+    return estimates, covariance * observed.counts.q, lengths
+
+
+def _of_endogenous_term(regression: Regression, restrictions: Restrictions, options: WildOptions) -> Restrictions:
+    """The same hypothesis, with a weight of one on the term."""
+    assert regression.stages is not None
+    term, rows = int(regression.terms.reports_intercept), restrictions.matrix
+    if len(regression.stages.endogenous) > 1 or np.count_nonzero(rows) > 1 or not rows[0, term]:
+        raise PanelwiseError(
+            "With instruments, the wild bootstrap tests one value of the only endogenous term. For other hypotheses, "
+            "use bootstrap() or anderson_rubin()."
+        )
+    if options.residuals != "ols":
+        raise PanelwiseError("residuals='jackknife' is defined for least squares, and not with instruments.")
+    return Restrictions(rows / rows[0, term], restrictions.values / rows[0, term], restrictions.text)
+
+
 def wild_bootstrap(
     regression: Regression, choice: Choice, restrictions: Restrictions, named: Sequence[Grouping], options: WildOptions
 ) -> WildOutcome:
+    if regression.stages is not None:
+        restrictions = _of_endogenous_term(regression, restrictions, options)
     choice, drawn_by = resampling_plan(choice, named)
     regression.check_clusters(named)
     level_notes = check_level(options.level)
@@ -181,28 +224,21 @@ def wild_bootstrap(
     )
     notes += sentences(rare_outcome(regression)) + level_notes
 
-    directions, lengths = np.linalg.qr((restrictions.matrix @ ols.transform).T)
-    directions, lengths = directions * np.sign(lengths.diagonal()), lengths * np.sign(lengths.diagonal())[:, None]
-    gap = restrictions.matrix @ ols.coef - restrictions.values
-    series = _series(directions, np.linalg.solve(lengths.T, gap), options)
-    blocks = regression.blocks(drawn_by) if drawn_by and choice.clusters == (drawn_by,) else None
-    engine = (
-        ClusterDraws(blocks, series)
-        if blocks
-        else _row_draws(regression, choice, drawn_by, series, multipliers.reps, notes)
-    )
-    work = multipliers.batches
-    parts = list(tracked(stream(lambda batch: engine(multipliers.of(batch)), work), len(work), "Wild bootstrap"))
-    estimates, covariance = (np.concatenate(same) for same in zip(*parts, strict=True))
-    covariance *= observed.counts.q
-
     count_ties, interval, spread = options.ties == "count", None, None
+    curves: Inverted | None = None
+    gap = restrictions.matrix @ ols.coef - restrictions.values
+    if regression.stages is not None:
+        curves = InstrumentCurves(observed, drawn_by, multipliers, options.impose_null)
+    else:
+        estimates, covariance, lengths = _draw(observed, restrictions, drawn_by, multipliers, options, notes)
     if len(gap) == 1:
-        row, used = restrictions.matrix[0], restrictions.matrix[0] != 0
-        se = float(np.sqrt(row[used] @ observed.matrix[np.ix_(used, used)] @ row[used]))
-        curves, statistic, centre = Curves.of(estimates, covariance, se / lengths[0, 0]), gap[0] / se, row @ ols.coef
-        if not options.impose_null and len(estimates) > 1:
-            spread = float(estimates[:, 0].std(ddof=1) * lengths[0, 0])
+        row = restrictions.matrix[0]
+        se, centre = float(np.sqrt(observed.variance(restrictions.matrix)[0, 0])), row @ ols.coef
+        if curves is None:
+            curves = Curves.of(estimates, covariance, se / lengths[0, 0])
+            if not options.impose_null and len(estimates) > 1:
+                spread = float(estimates[:, 0].std(ddof=1) * lengths[0, 0])
+        statistic = gap[0] / se
         draws, pvalue = curves.draws(statistic), curves.pvalue(statistic, count_ties)
         below, above = (curves.outermost(sign, 1 - options.level, count_ties) for sign in (1, -1))
         interval = float(centre - se * below), float(centre + se * above)
@@ -211,6 +247,8 @@ def wild_bootstrap(
         pvalue = share_beyond(draws, statistic, count_ties)
     draws.flags.writeable = False
 
+    if regression.stages is not None and interval is not None and np.isinf(interval).any():
+        notes.append("The interval is unbounded, as it is with weak instruments. The test may reject values inside it.")
     if failed := int(np.isnan(draws).sum()):
         notes.append(f"{failed:,} of {len(draws):,} draws failed, having no positive variance, and are left out.")
     if options.weights == "rademacher" and advised_weights(multipliers.units) == "webb":

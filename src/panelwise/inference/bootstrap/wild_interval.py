@@ -1,5 +1,6 @@
 """The bootstrap t as a function of the null, and the interval that inverts the test."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,8 +18,34 @@ def share_beyond(draws: Array, observed: float, count_ties: bool) -> float:
     return np.count_nonzero(beyond) / valid if valid else np.nan
 
 
+class Inverted(ABC):
+    @abstractmethod
+    def draws(self, t: float) -> Array:
+        """Each draw's statistic under the null at which the observed one is t; NaN where it fails."""
+
+    def pvalue(self, t: float, count_ties: bool) -> float:
+        return share_beyond(self.draws(t) ** 2, t * t, count_ties)
+
+    def outermost(self, sign: int, alpha: float, count_ties: bool) -> float:
+        """The largest |t| on one side that the test accepts; inf if it accepts however far out."""
+
+        def accepts(t: float) -> bool:
+            return self.pvalue(sign * t, count_ties) > alpha + 1e-12
+
+        near = np.arange(0.25, 6, 0.25 if len(self.draws(0)) > 2_000 else 0.05)
+        outside = np.inf
+        for inside in [*np.geomspace(_FARTHEST, 6, 20), *near[::-1], 0.0]:
+            if inside == 0 or accepts(inside):
+                break
+            outside = inside
+        while np.isfinite(outside) and outside - inside > 1e-9 * max(outside, 1e-3):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if accepts(middle) else (inside, middle)
+        return float(inside) if np.isfinite(outside) else np.inf
+
+
 @dataclass(frozen=True)
-class Curves:
+class Curves(Inverted):
     """When the observed statistic is t, a draw's is (n0 + n1 t)/√(c0 + c1 t + c2 t²)."""
 
     n0: Array
@@ -43,23 +70,3 @@ class Curves:
 
     def draws(self, t: float) -> Array:
         return (self.n0 + t * self.n1) / np.sqrt(self._variance(t))
-
-    def pvalue(self, t: float, count_ties: bool) -> float:
-        return share_beyond((self.n0 + t * self.n1) ** 2 / self._variance(t), t * t, count_ties)
-
-    def outermost(self, sign: int, alpha: float, count_ties: bool) -> float:
-        """The largest |t| on one side that the test accepts; inf if it accepts however far out."""
-
-        def accepts(t: float) -> bool:
-            return self.pvalue(sign * t, count_ties) > alpha + 1e-12
-
-        near = np.arange(0.25, 6, 0.25 if len(self.n0) > 2_000 else 0.05)
-        outside = np.inf
-        for inside in [*np.geomspace(_FARTHEST, 6, 20), *near[::-1], 0.0]:
-            if inside == 0 or accepts(inside):
-                break
-            outside = inside
-        while np.isfinite(outside) and outside - inside > 1e-9 * max(outside, 1e-3):
-            middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if accepts(middle) else (inside, middle)
-        return float(inside) if np.isfinite(outside) else np.inf

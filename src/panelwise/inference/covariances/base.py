@@ -193,7 +193,7 @@ def classical(regression: Regression, counts: Counts) -> Array:
 def _blank_vanished(result: Covariance) -> None:
     """A variance of zero would print as certainty, so it becomes NaN."""
     regression, variances = result.regression, result.matrix.diagonal().copy()
-    if regression.rss <= (1e-4 * regression.ols.outcome_noise) ** 2 + 1e-26 * regression.ols.tss:
+    if regression.fits_exactly:
         result.cautions.append(Caution("The model fits the outcome exactly, so there are no standard errors."))
         result.blank(np.ones(regression.ols.k, bool))
         return

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelwise.errors import PanelwiseError, listed
+from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Regression
 from panelwise.inference.cautions import Caution
 from panelwise.inference.corrections.base import Moments
 from panelwise.inference.corrections.choose import moments_for
+from panelwise.inference.corrections.refits import two_stage_shifts
 from panelwise.inference.covariances.base import Choice, Covariance, Kind
 from panelwise.inference.influence import essential_clusters
 from panelwise.inference.sampling import Reference
@@ -22,6 +25,14 @@ def hansen_scale(moments: Moments, contrasts: Array) -> Array:
 
 def _jackknife(regression: Regression, choice: Choice, contrasts: Array) -> Moments:
     return moments_for(regression, choice.clusters[0] if choice.clusters else None, contrasts, 1)
+
+
+def _meat(regression: Regression, choice: Choice, moments: Moments) -> Array:
+    if regression.stages is None:
+        return moments.meat
+    shifts, _ = two_stage_shifts(regression, choice.clusters[0] if choice.clusters else None)
+    copies = None if choice.clusters else in_memory(regression, "A jackknife without clusters").copies
+    return cross_product(shifts, copies)
 
 
 @dataclass(frozen=True)
@@ -39,8 +50,19 @@ class Hansen(Kind):
 
     def estimate(self, regression: Regression, choice: Choice) -> Covariance:
         counts, contrasts = choice.counts(regression)._replace(q=1.0), regression.ols.transform.T
+        if regression.stages is not None and len(regression.stages.instruments) > 1:
+            raise PanelwiseError(
+                "Hansen's jackknife carries over to a model with one instrument, through the Anderson-Rubin test, and "
+                "has no joint test for several. Use vcov='CR2'."
+            )
         moments = _jackknife(regression, choice, contrasts)
-        result = Covariance.of(regression, choice, counts, moments.meat)
+        result = Covariance.of(regression, choice, counts, _meat(regression, choice, moments))
+        if regression.stages is not None:
+            result.approximation = (
+                "With instruments, Hansen's scale and degrees of freedom are approximate: they take the first stage as "
+                "known. They hold as they are for the Anderson-Rubin test."
+            )
+            result.cautions.append(Caution(result.approximation))
         result.dof, result.scale = moments.dof, hansen_scale(moments, contrasts)
         lost = moments.lost.sum(axis=0) > 0
         if terms := result.named(lost):

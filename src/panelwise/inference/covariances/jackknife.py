@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from panelwise.estimate.regression import Regression
-from panelwise.inference.corrections.choose import corrections_for
+from panelwise.inference.corrections.refits import cluster_shifts
 from panelwise.inference.covariances.base import Choice, Covariance, Kind
 from panelwise.inference.influence import essential_clusters
 
@@ -21,7 +21,7 @@ class CR3(Kind):
         cluster = choice.clusters[0]
         g = regression.census().n_clusters(cluster)
         counts = choice.counts(regression)._replace(q=(g - 1) / g, df=g - 1)
-        shifts, lost = corrections_for(regression, cluster).shifts(regression.ols.transform.T)
+        shifts, lost = cluster_shifts(regression, cluster)
         result = Covariance.of(regression, choice, counts, shifts.T @ shifts)
         result.cautions += essential_clusters(regression, cluster, lost)
         return result

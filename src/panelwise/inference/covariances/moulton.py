@@ -51,6 +51,7 @@ def _counts_and_values(rows: Chunk) -> Array:
 
 
 def moulton_factors(regression: Regression, cluster: Grouping) -> Correlations:
+    regression.require_least_squares("The Moulton factor", " Use vcov='CR2'.")
     ols = regression.ols
     count(regression.census(), ols.k, "reghdfe", [cluster])
     totals = regression.cluster_sums(cluster, _counts_and_values)

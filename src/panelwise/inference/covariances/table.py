@@ -43,7 +43,7 @@ Clusters = str | Sequence[str] | None
 Vcov = str | Mapping[str, str] | Kind | None
 
 
-def _kind(vcov: str | Kind | None, clusters: Sequence[Grouping]) -> Kind:
+def kind_named(vcov: str | Kind | None, clusters: Sequence[Grouping]) -> Kind:
     if isinstance(vcov, Kind):
         return vcov
     if vcov is None:
@@ -79,7 +79,7 @@ def read_choice(
         if cluster is not None and set(parse_clusters(named, columns)) != set(clusters):
             raise PanelwiseError(f"vcov names the clusters {named!r}, but cluster is {cluster!r}. Give one of them.")
         clusters = parse_clusters(named, columns)
-    kind = _kind(vcov, clusters).bound(columns)
+    kind = kind_named(vcov, clusters).bound(columns)
     cautions = _ignored_clusters(kind, clusters) if cluster is not None or isinstance(given, Mapping) else ()
     choice = Choice(kind, clusters, one_of("ssc", ssc, CONVENTIONS), 0, parse_panel(panel, columns), cautions)
     kind.check(choice)

@@ -1,0 +1,117 @@
+"""Refits from cross-products: of least squares, and of both stages."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from panelwise.design.names import Grouping
+from panelwise.estimate.blocks import Gathered
+from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.regression import Regression
+from panelwise.estimate.two_stage import Stages
+from panelwise.inference.corrections.base import is_lost
+from panelwise.inference.corrections.choose import corrections_for, is_few_columns
+from panelwise.inference.corrections.matrix_power import by_factor, inflation
+from panelwise.inference.corrections.wide import WideCorrections
+from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import batches
+from panelwise.runtime.threads import each
+
+_NULL = 1e-10
+_CELLS = 1 << 18
+
+Refitted = tuple[Array, Array, Array]
+"""By cross-product: what takes a row to its new residual, and to its weights on the terms; and the terms lost."""
+Solver = Callable[[Array], Refitted]
+
+
+def _inverses(grams: Array, contrasts: Array) -> tuple[Array, Array]:
+    """Generalised, where the whole sample's cross-product is the identity; and which contrasts are not identified."""
+    lost = np.zeros((len(grams), contrasts.shape[1]), bool)
+    try:
+        inverses = np.linalg.inv(grams)
+    except np.linalg.LinAlgError:
+        inverses = np.full(grams.shape, np.nan)
+    if (doubtful := ~(np.abs(inverses).max(axis=(1, 2)) < 1e5)).any():
+        values, vectors = np.linalg.eigh(grams[doubtful])
+        null = values < _NULL
+        inverses[doubtful] = (vectors / np.where(null, np.inf, values)[:, None, :]) @ vectors.mT
+        lost[doubtful] = is_lost((null[:, :, None] * (vectors.mT @ contrasts) ** 2).sum(axis=1), contrasts)
+    return inverses, lost
+
+
+def _least_squares(contrasts: Array, grams: Array) -> Refitted:
+    """For cross-products of [U, u], whose last columns the contrasts weigh."""
+    contrasts = np.pad(contrasts, ((grams.shape[1] - 1 - len(contrasts), 0), (0, 0)))
+    inverses, lost = _inverses(grams[:, :-1, :-1], contrasts)
+    slopes = (inverses @ grams[:, :-1, -1:])[..., 0]
+    return np.hstack([-slopes, np.ones((len(grams), 1))]), inverses @ contrasts, lost
+
+
+def _two_stages(stages: Stages, grams: Array) -> Refitted:
+    """For cross-products of [any dummies, W, D, u]."""
+    width, m = grams.shape[1], len(stages.endogenous)
+    exogenous = width - m - 1
+    second = np.r_[: exogenous - len(stages.instruments), exogenous:width]
+    inverses, _ = _inverses(grams[:, :exogenous, :exogenous], np.zeros((exogenous, 0)))
+    first_stage = inverses @ grams[:, :exogenous, second]
+    to_residual, to_weights, lost = _least_squares(stages.contrasts, grams[:, second, :exogenous] @ first_stage)
+    by_column = np.zeros((len(grams), width))
+    by_column[:, second] = to_residual
+    return by_column, np.pad(first_stage[..., :-1] @ to_weights, ((0, 0), (0, m), (0, 0))), lost
+
+
+def refitting(regression: Regression) -> tuple[Regression, Solver]:
+    """The columns whose cross-products a refit needs, and its solver."""
+    if (stages := regression.stages) is None:
+        return regression, partial(_least_squares, regression.ols.transform.T)
+    return regression.spanning(stages.frame), partial(_two_stages, stages)
+
+
+def two_stage_shifts(regression: Regression, cluster: Grouping | None) -> tuple[Array, Array]:
+    """b - b₍g₎ with both stages refitted, and where b₍g₎ is not identified.
+
+    With V the columns and F the effects' hat matrix, leaving g out takes V_g'(I - F_gg)⁺V_g from V'V.
+    """
+    columns, solve = refitting(regression)
+    small, width = regression.root @ columns.rotation, columns.ols.k + 1
+    whole = small.T @ small
+
+    def shifts(shares: Array) -> tuple[Array, Array]:
+        _, to_weights, lost = solve(left := whole - shares)
+        return -(left[:, -1:, :-1] @ to_weights)[:, 0], lost
+
+    def gather(rows: Array) -> Gathered:
+        dummies, own = rows[..., :-width], rows[..., -width:]
+        adjusted = by_factor(np.ascontiguousarray(dummies), own, 1)[0] if dummies.size else own
+        return shifts(own.mT @ adjusted), ()
+
+    if cluster is not None and is_few_columns(columns, cluster) and (blocks := columns.blocks(cluster)):
+        found, lost = blocks.gather(gather)[0]
+        return found, lost
+    local = in_memory(columns, "This jackknife")
+    values, step = local.values, max(_CELLS // width**2, 1)
+    if cluster is None:
+        factor = inflation(local.effects_leverage(), 1) / (1 if local.copies is None else local.copies)
+
+        def shares(span: slice) -> Array:
+            return values[span, :, None] * (values[span] * factor[span, None])[:, None, :]
+    else:
+        wide = WideCorrections(local, cluster)
+        adjusted, _ = wide.adjust(values, 1, np.zeros((len(values), 1)))
+        by_cluster = np.stack([wide.by_cluster(column) @ adjusted for column in values.T], axis=1)
+
+        def shares(span: slice) -> Array:
+            return by_cluster[span]
+
+    units = len(values) if cluster is None else local.factor(cluster).size
+    found, lost = map(np.concatenate, zip(*each(lambda span: shifts(shares(span)), batches(units, step)), strict=True))
+    return found, lost
+
+
+def cluster_shifts(regression: Regression, cluster: Grouping) -> tuple[Array, Array]:
+    """b - b₍g₎ for every cluster and term, and where b₍g₎ is not identified."""
+    if regression.stages is not None:
+        return two_stage_shifts(regression, cluster)
+    return corrections_for(regression, cluster).shifts(regression.ols.transform.T)

@@ -1,0 +1,1 @@
+"""Diagnostics and tests for two-stage least squares."""

@@ -1,0 +1,121 @@
+"""How strong the instruments are, and the tests of overidentification and endogeneity."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from panelwise.errors import PanelwiseError
+from panelwise.inference.covariances.base import estimate
+from panelwise.inference.covariances.clustered import CR0
+from panelwise.inference.covariances.iid import Iid
+from panelwise.inference.covariances.robust import HC0
+from panelwise.inference.distributions import chi2_p
+from panelwise.inference.hypotheses import Restrictions
+from panelwise.inference.instruments.first_stage import OnInstruments, wald
+from panelwise.inference.wald import Test, wald_test
+from panelwise.runtime.jit import Array
+
+RULE_OF_THUMB = 10.0
+
+
+class Strength(OnInstruments):
+    """W(v) is the Wald statistic of the l instruments in the regression of v. There are m endogenous terms."""
+
+    @cached_property
+    def first_stage_f(self) -> Array:
+        """W(d)/l."""
+        return np.array([wald(first, self.rows) for first in self.first_stages]) / len(self.rows)
+
+    @cached_property
+    def conditional_f(self) -> Array:
+        """W(r)/(l - m + 1), where r is d less its fit on the other endogenous terms (Sanderson and Windmeijer 2016)."""
+        fitted, m = self.explained(self.d), len(self.endogenous)
+        if m == 1:
+            return self.first_stage_f
+        norms, found = np.linalg.norm(fitted, axis=0), []
+        for own in range(m):
+            others = np.delete(np.arange(m), own)
+            slopes = np.linalg.lstsq(fitted[:, others] / norms[others], fitted[:, own])[0] / norms[others]
+            found.append(wald(self.covariance(self.d[:, own] - self.d[:, others] @ slopes), self.rows))
+        return np.array(found) / (len(self.rows) - m + 1)
+
+    @cached_property
+    def effective_f(self) -> tuple[float, float] | None:
+        """π'Z'Zπ/tr(ΣZ'Z), and its 5% critical value for a bias of 10% (Montiel Olea and Pflueger 2013)."""
+        if len(self.endogenous) > 1:
+            return None
+        (first,), squares = self.first_stages, float((self.explained(self.d) ** 2).sum())
+        try:
+            variance = np.eye(len(self.rows)) if first.regression.fits_exactly else first.variance(self.rows)
+        except PanelwiseError:
+            return np.nan, np.nan
+        if np.isnan(variance).any():
+            return np.nan, np.nan
+        shares = np.linalg.eigvalsh(variance) / np.trace(variance)
+        k = 21 / (shares @ shares + 20 * shares.max())
+        critical = float(scipy.special.chndtrix(0.95, k, 10 * k) / k)
+        return np.inf if first.regression.fits_exactly else squares / float(np.trace(variance)), critical
+
+    @cached_property
+    def kleibergen_paap_f(self) -> float:
+        """The Wald statistic of the combination of endogenous terms that the instruments explain least, over l."""
+        if len(self.endogenous) == 1:
+            return float(self.first_stage_f[0])
+        to_orthonormal = np.linalg.inv(np.linalg.qr(self.free_of_controls(self.d), mode="r"))
+        directions, _, combinations = np.linalg.svd(self.explained(self.d @ to_orthonormal))
+        weakest, unused = self.d @ to_orthonormal @ combinations[-1], directions[:, len(combinations) - 1 :]
+        return wald(self.covariance(weakest), unused.T @ self.rows) / len(self.rows)
+
+    def _moment_variance(self) -> Array:
+        """Of Z'u, from the residuals as they are and without a factor."""
+        regression, choice, n_controls = self.regression, self.choice, len(self.stages.controls)
+        if choice.kind == Iid():
+            return np.eye(len(self.rows)) * regression.rss / regression.nobs
+        kind = choice.kind if choice.kind.is_hac else CR0() if choice.counted_clusters else HC0()
+        columns = self.stages.frame[:, np.r_[n_controls : len(self.stages.exogenous), -1]]
+        found = kind.estimate(regression.spanning(columns), choice.using(kind))
+        return found.matrix / found.counts.q
+
+    @cached_property
+    def overidentification(self) -> Test | None:
+        """Sargan's N u'Pu/u'u under iid errors, and otherwise Hansen's J at the two-step estimate."""
+        if not (df := len(self.rows) - len(self.endogenous)):
+            return None
+        name = f"The instruments agree ({'Sargan' if self.choice.kind == Iid() else 'Hansen J'})"
+        values, vectors = np.linalg.eigh(self._moment_variance())
+        if self.regression.fits_exactly or not values[0] > 1e-12 * values[-1]:
+            return Test(name, np.nan, df, np.nan, ["The moments' covariance is singular, as with too few clusters."])
+        weighted = (vectors / np.sqrt(values)).T @ self.explained(np.column_stack([self.d, self.u]))
+        statistic = float(np.linalg.qr(weighted).R[-1, -1] ** 2)
+        return Test(name, statistic, df, chi2_p(statistic, df))
+
+    @cached_property
+    def endogeneity(self) -> Test | None:
+        """The F test of the first stages' residuals, added to the least-squares regression."""
+        residuals = {
+            f"residual of {name}": first.regression.rotation[:, -1]
+            for name, first in zip(self.endogenous, self.first_stages, strict=True)
+            if not first.regression.fits_exactly
+        }
+        regressors = np.r_[self.stages.controls, self.stages.endogenous]
+        augmented = self.regression.derived(regressors, self.y, self.regression.outcome_name, residuals)
+        if not (tested := [at for at, term in enumerate(augmented.ols.terms) if term in residuals]):
+            return None
+        name = "Least squares is consistent"
+        try:
+            return wald_test(Restrictions.zero(tested, augmented.ols.k, name), estimate(augmented, self.choice))
+        except PanelwiseError as error:
+            return Test(name, np.nan, (len(tested), np.nan), np.nan, [str(error)])
+
+    @property
+    def measure(self) -> tuple[str, float, float]:
+        """The statistic by which weakness is judged: its name, its value, and the least that counts as strong."""
+        if self.effective_f is not None:
+            return "effective F", *self.effective_f
+        return "least conditional F", float(self.conditional_f.min()), RULE_OF_THUMB
+
+    @property
+    def is_weak(self) -> bool:
+        _, value, needed = self.measure
+        return not value >= needed
