@@ -82,7 +82,7 @@ class Strength(OnInstruments):
         """Sargan's N u'Pu/u'u under iid errors, and otherwise Hansen's J at the two-step estimate."""
         if not (df := len(self.rows) - len(self.endogenous)):
             return None
-        name = f"The instruments agree ({'Sargan' if self.choice.kind == Iid() else 'Hansen J'})"
+        name = f"Overidentification ({'Sargan' if self.choice.kind == Iid() else 'Hansen J'})"
         values, vectors = np.linalg.eigh(self._moment_variance())
         if self.regression.fits_exactly or not values[0] > 1e-12 * values[-1]:
             return Test(name, np.nan, df, np.nan, ["The moments' covariance is singular, as with too few clusters."])
@@ -102,7 +102,7 @@ class Strength(OnInstruments):
         augmented = self.regression.derived(regressors, self.y, self.regression.outcome_name, residuals)
         if not (tested := [at for at, term in enumerate(augmented.ols.terms) if term in residuals]):
             return None
-        name = "Least squares is consistent"
+        name = "Endogeneity"
         try:
             return wald_test(Restrictions.zero(tested, augmented.ols.k, name), estimate(augmented, self.choice))
         except PanelwiseError as error:
