@@ -1,19 +1,16 @@
 """The estimators' public functions."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from panelwise.design.calendar import PanelIds, parse_panel
 from panelwise.design.coding import Coding
-from panelwise.design.formula import parse_formula
 from panelwise.design.names import find_column
 from panelwise.design.sample import Request
-from panelwise.design.several import several_models
+from panelwise.design.several import read_models
 from panelwise.design.snapshot import snapshot
 from panelwise.design.table import Data, Table, as_table, is_dask
-from panelwise.design.terms import Terms
 from panelwise.errors import PanelwiseError, listed, one_of, warn
-from panelwise.estimate.gmm_panel import gmm_in_memory
 from panelwise.estimate.prepare import fit_in_memory, naming
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.base import Choice
@@ -22,8 +19,10 @@ from panelwise.inference.covariances.table import Clusters, Vcov, read_choice
 from panelwise.inference.model_cautions import is_reference
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits
-from panelwise.results.gmm import GmmFit
 from panelwise.runtime.threads import serial_blas
+
+if TYPE_CHECKING:
+    from panelwise.results.gmm import GmmFit
 
 
 def _source(data: Data, formula: str) -> Any:
@@ -89,14 +88,13 @@ def feols(
     frequency = one_of("weights_type", weights_type, ("aweights", "fweights")) == "fweights"
     singletons = one_of("singletons", singletons, ("drop", "keep"))
     source = _source(data, formula)
-    several = several_models(formula, source.columns)
-    models = [Terms.of(parse_formula(text, source.columns)) for text in several or [formula]]
+    models, is_several = read_models(formula, source.columns)
     choice = read_choice(vcov, cluster, ssc, panel, source.columns)
     weights = None if weights is None else find_column(weights, source.columns)
     shared = choice.clusters, weights, frequency and weights is not None, singletons, tuple(choice.kind.columns(choice))
     regressions = _regressions(source, [Request(terms, *shared, choice.panel) for terms in models])
     fits = [_fit(regression, choice, len(models) > 1) for regression in regressions]
-    return fits[0] if several is None else Fits(fits)
+    return Fits(fits) if is_several else fits[0]
 
 
 def fit_one(formula: str, data: Data, **options: Any) -> Fit:
@@ -107,7 +105,7 @@ def fit_one(formula: str, data: Data, **options: Any) -> Fit:
 @serial_blas
 def singleton_gmm(
     formula: str, data: Data, *, windmeijer: bool = True, vcov: str | None = None, panel: PanelIds = None
-) -> GmmFit:
+) -> "GmmFit":
     """Fixed-effects slopes that also use the units seen once (Bruno, Magazzini and Stampini 2019).
 
     Two-step GMM on E[ẍ(y - x'β)] = 0, E[x(y - x'(β + b))] = 0, and the latter again among singletons. It is more
@@ -125,13 +123,17 @@ def singleton_gmm(
     >>> gmm.n_singletons
     3563
     """
+    from panelwise.estimate.gmm_panel import gmm_in_memory
+    from panelwise.results.gmm import GmmFit
+
     source = _source(data, formula)
-    if several_models(formula, source.columns):
+    (terms, *_), is_several = read_models(formula, source.columns)
+    if is_several:
         raise PanelwiseError("Singleton GMM fits one model at a time.")
-    parsed = parse_formula(formula, source.columns)
+    parsed = terms.formula
     if not parsed.effects:
         raise PanelwiseError("Singleton GMM needs a unit effect, as in 'y ~ x | firm'.")
-    if parsed.slopes or parsed.endogenous or not (terms := Terms.of(parsed)).controls:
+    if parsed.slopes or parsed.endogenous or not terms.controls:
         raise PanelwiseError("Singleton GMM needs a regressor, and takes neither varying slopes nor instruments.")
     errors = ("windmeijer" if windmeijer else "two-step") if vcov is None else one_of("vcov", vcov, ["jackknife"])
     request = Request(terms, parsed.effects[:1], panel=parse_panel(panel, source.columns))

@@ -25,7 +25,7 @@ class TooLargeError(PanelwiseError):
     """A method is past its stated size limit."""
 
 
-_is_muted = contextvars.ContextVar("is_muted", default=False)
+_held_back = contextvars.ContextVar[list[str] | None]("held_back", default=None)
 on_command_line = contextvars.ContextVar("on_command_line", default=False)
 
 
@@ -35,18 +35,20 @@ def worded(in_python: str, as_flag: str) -> str:
 
 
 @contextlib.contextmanager
-def muted() -> Iterator[None]:
-    """Hold back our own warnings in this thread. The process's warning filters are not ours to change."""
-    token = _is_muted.set(True)
+def muted() -> Iterator[list[str]]:
+    """Collect our own warnings in this thread. The process's warning filters are not ours to change."""
+    messages: list[str] = []
+    token = _held_back.set(messages)
     try:
-        yield
+        yield messages
     finally:
-        _is_muted.reset(token)
+        _held_back.reset(token)
 
 
 def warn(message: str) -> None:
     """Warn from the user's line of code, however deep the cause lies."""
-    if _is_muted.get():
+    if (held_back := _held_back.get()) is not None:
+        held_back.append(message)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OUR_FRAMES):

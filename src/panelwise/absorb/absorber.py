@@ -100,7 +100,7 @@ def sweep(tabs: Crosstabs, z: Array, step: Array | None, means: Array) -> Sweep:
         _sweep(starts, tabs.codes, or_empty(tabs.weights), subtracted, z, means[lane], rhs, totals)
         return rhs[:-8], totals[:3]
 
-    return Sweep(*add_up(each(part, group_lanes(tabs.starts, tabs.n_levels * width))))
+    return Sweep(*add_up(each(part, group_lanes(tabs.starts, tabs.n_levels * width, width))))
 
 
 def project_out(sweep_with: Callable[[Array | None], Sweep], solver: Solver | None, level_weights: Array) -> Absorbed:

@@ -7,6 +7,7 @@ import scipy
 
 from panelwise.runtime.jit import Array, Codes, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
+from panelwise.runtime.threads import linalg
 
 _RIDGE = 1e-9
 """The equations are singular, and a Cholesky factor needs them not to be."""
@@ -52,7 +53,7 @@ class Banded:
         band[column[lower], depth[lower]] = (entries.data * scale[entries.row] * scale[entries.col])[lower]
         is_free = band[:, 0] > 1e-12
         band[:, 0] = np.where(is_free, band[:, 0] + _RIDGE, 1)
-        factor, failed = scipy.linalg.lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
+        factor, failed = linalg().lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
         last = np.arange(size, dtype=np.int32)
         np.maximum.at(last, column[lower], (column + depth)[lower])
         reach = np.maximum.accumulate(last) - np.arange(size, dtype=np.int32) + 1

@@ -1,11 +1,13 @@
 """Dense positive semi-definite matrices of unknown rank."""
 
 import numpy as np
-import scipy
 
-from panelwise.runtime.jit import Array
+from panelwise.runtime.jit import Array, Matrix, OutMatrix, OutVector, Vector, kernel
+from panelwise.runtime.threads import linalg
 
 RANK_TOLERANCE = 1e-10
+_SMALL = 100
+"""Up to this size, calling LAPACK costs more than the work."""
 
 
 def _pivoted_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
@@ -15,9 +17,35 @@ def _pivoted_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array]
     scaled *= shrink[:, None]
     if not len(scaled) or scaled.diagonal().max() <= RANK_TOLERANCE:  # LAPACK accepts any first pivot
         return np.empty((0, 0)), np.empty(0, int), np.empty(0)
-    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled.T, tol=RANK_TOLERANCE, lower=1, overwrite_a=1)
+    factor, order, rank, _ = linalg().lapack.dpstrf(scaled.T, tol=RANK_TOLERANCE, lower=1, overwrite_a=1)
     kept = order[:rank] - 1
     return factor[:rank, :rank], kept, shrink[kept]
+
+
+@kernel
+def _orthonormalise(matrix: Matrix, scale: Vector, columns: OutMatrix, images: OutMatrix, left: OutVector) -> int:
+    """Gram-Schmidt on the unit vectors, largest remainder first. Rows of `columns` get w, and of `images`, Aw."""
+    size = len(matrix)
+    for rank in range(size):
+        pivot, share = 0, 0.0
+        for j in range(size):
+            if scale[j] > 0 and left[j] > share * scale[j]:
+                pivot, share = j, left[j] / scale[j]
+        if share <= RANK_TOLERANCE:
+            return rank
+        column, image, shrink = columns[rank], images[rank], 1 / np.sqrt(left[pivot])
+        for j in range(size):
+            image[j] = matrix[pivot, j] * shrink
+        column[pivot] = shrink
+        for earlier in range(rank):
+            along = images[earlier, pivot] * shrink
+            for j in range(np.uint64(size)):
+                column[j] -= along * columns[earlier, j]
+                image[j] -= along * images[earlier, j]
+        for j in range(size):
+            left[j] -= image[j] ** 2
+        left[pivot] = 0
+    return size
 
 
 def inverse_root(matrix: Array, scale: Array) -> Array:
@@ -25,10 +53,16 @@ def inverse_root(matrix: Array, scale: Array) -> Array:
 
     `scale` is the size of each diagonal entry before any cancellation, against which a pivot counts as zero.
     """
+    if len(matrix) <= _SMALL:
+        columns, images = np.zeros((2, *matrix.shape))
+        rank = _orthonormalise(
+            np.ascontiguousarray(matrix), np.array(scale, float), columns, images, matrix.diagonal().copy()
+        )
+        return np.ascontiguousarray(columns[:rank].T)
     factor, kept, shrink = _pivoted_cholesky(matrix, scale)
     root = np.zeros((len(matrix), len(kept)))
     if len(kept):
-        root[kept] = np.tril(scipy.linalg.lapack.dtrtri(factor, lower=1)[0]).T * shrink[:, None]
+        root[kept] = np.tril(linalg().lapack.dtrtri(factor, lower=1)[0]).T * shrink[:, None]
     return root
 
 
@@ -36,7 +70,7 @@ def generalised_inverse(matrix: Array, scale: Array) -> Array:
     factor, kept, shrink = _pivoted_cholesky(matrix, scale)
     inverse = np.zeros(matrix.shape)
     if len(kept):
-        lower = np.tril(scipy.linalg.lapack.dpotri(factor, lower=1, overwrite_c=1)[0])
+        lower = np.tril(linalg().lapack.dpotri(factor, lower=1, overwrite_c=1)[0])
         del factor
         lower *= shrink
         lower *= shrink[:, None]
@@ -51,7 +85,7 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
         return np.linalg.eigh(matrix)
     except np.linalg.LinAlgError:
         if matrix.ndim == 2:
-            return scipy.linalg.eigh(matrix, driver="ev")
+            return linalg().eigh(matrix, driver="ev")
         values, vectors = zip(*map(eigenpairs, matrix), strict=True)
         return np.array(values), np.array(vectors)
 

@@ -101,7 +101,9 @@ class Layout:
             return factor
         codes = np.empty(self.rows, np.int32)
         _scatter(factor.codes, self.position, codes)
-        return compact(codes, factor.labels)
+        if self.rows == len(self.position):
+            return Factor.counted(codes, factor.source, factor.counts)
+        return compact(codes, factor.source)
 
     @cached_property
     def kept_positions(self) -> Array:
@@ -133,12 +135,12 @@ class Layout:
         # The kernel reads raw addresses, so this check is all that stands between a slip and wrong memory.
         if any(column.dtype != np.float64 or column.shape != position.shape for column, _ in columns):
             raise TypeError("pack needs float64 columns of the layout's length")
-        addresses, strides, targets = np.array(
-            [(c.ctypes.data, c.strides[0], at) for c, at in columns], np.int64
-        ).T.copy()
+        places = [(column.__array_interface__["data"][0], column.strides[0], at) for column, at in columns]
+        addresses, strides, targets = np.array(places, np.int64).T.copy()
         less = np.zeros(len(columns)) if shift is None else shift[targets]
         each(
-            lambda s: _pack(addresses, strides, targets, less, position, s.start, s.stop, out), row_lanes(len(position))
+            lambda s: _pack(addresses, strides, targets, less, position, s.start, s.stop, out),
+            row_lanes(len(position), 0, len(columns)),
         )
 
     def move(self, values: Array | None) -> Array | None:

@@ -22,7 +22,7 @@ class Sloped(Factor):
 
     def take(self, rows: Array) -> "Sloped":
         taken = super().take(rows)
-        return Sloped(taken.codes, taken.labels, self.slopes[rows], self.has_level)
+        return Sloped(taken.codes, taken.source, self.slopes[rows], self.has_level)
 
 
 def has_level(effect: Factor) -> bool:
@@ -88,6 +88,6 @@ def level_basis(effect: Factor, weights: Array | None) -> LevelBasis:
 
 def varying_levels(effect: Sloped, basis: LevelBasis) -> list[int]:
     """By slope, the levels in which its variable varies or, without a constant, is not all zero."""
-    alone = (Sloped(effect.codes, effect.labels, column[:, None], effect.has_level) for column in effect.slopes.T[1:])
+    alone = (Sloped(effect.codes, effect.source, column[:, None], effect.has_level) for column in effect.slopes.T[1:])
     bases = [basis, *(level_basis(one, None) for one in alone)]
     return [int(np.count_nonzero(own.recipes[:, int(effect.has_level), int(effect.has_level)])) for own in bases]

@@ -55,7 +55,8 @@ def streamed_group_sums(function: Callable[[slice], Summand], codes: Array, size
             _add_by_group(np.ascontiguousarray(values), scale, codes[chunk], low, out)
         return low, out
 
-    total = np.zeros((size, width))
-    for low, part in each(lane_sums, row_lanes(len(codes), size * width) if len(codes) else []):
+    parts = each(lane_sums, row_lanes(len(codes), size * width, width) if len(codes) else [])
+    total = parts.pop(0)[1] if parts and len(parts[0][1]) == size else np.zeros((size, width))
+    for low, part in parts:
         total[low : low + len(part)] += part
     return total

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelwise.design.factors import Factor, compact, encode, match_labels
+from panelwise.design.factors import Factor, bare, compact, encode, match_labels
+from panelwise.design.values import missing_rows
 from panelwise.errors import PanelwiseError, listed
 from panelwise.runtime.jit import Array
 
@@ -72,10 +73,10 @@ class Categories(NamedTuple):
 def _coded(values: Any) -> Factor:
     if isinstance(values, Categories):
         return Factor(values.codes, values.levels.labels)
-    column = pd.Series(values, copy=False, name="the expression")
-    if (gaps := int(column.isna().sum())) > 0:
-        raise PanelwiseError(f"it leaves {gaps:,} rows without a category")
-    factor = encode(column)
+    column = bare(values if isinstance(values, pd.Series) else pd.Series(values, copy=False))
+    if (gaps := missing_rows(column)) is not None:
+        raise PanelwiseError(f"it leaves {gaps.sum():,} rows without a category")
+    factor = encode(column, "the expression")
     return Factor(factor.codes, factor.labels.astype(column.dtype)) if column.dtype.kind == "f" else factor
 
 

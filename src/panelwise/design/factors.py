@@ -1,17 +1,40 @@
 """Ids of any type as the integer codes 0..G-1."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelwise.design.operators import kind_of
+from panelwise.design.ranks import ranks, renumber, text_ranks
 from panelwise.errors import PanelwiseError
-from panelwise.runtime.jit import Array, Codes, Longs, OutCodes, OutLongs, kernel
+from panelwise.runtime.jit import Array, Codes, Longs, OutCodes, OutLongs, Vector, kernel
+
+
+class Labels:
+    """An index that is made when it is first looked at. Most fits never look."""
+
+    def __init__(self, size: int, make: Callable[[], pd.Index]) -> None:
+        self._size, self._make = size, make
+
+    def __len__(self) -> int:
+        return self._size
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self._make()
+
+
+def _index(source: "pd.Index | Labels") -> pd.Index:
+    return source.index if isinstance(source, Labels) else source
+
+
+def _among(source: "pd.Index | Labels", present: Array) -> pd.Index:
+    return _index(source)[present]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,28 +42,42 @@ class Factor:
     """A code per row and a label per code. Every level has a row."""
 
     codes: Array
-    labels: pd.Index
+    source: "pd.Index | Labels"
+
+    @property
+    def labels(self) -> pd.Index:
+        return _index(self.source)
 
     @property
     def size(self) -> int:
-        return len(self.labels)
+        return len(self.source)
 
     @cached_property
     def counts(self) -> Array:
         return count_codes(self.codes, self.size)
 
     @classmethod
+    def counted(cls, codes: Array, source: "pd.Index | Labels", counts: Array) -> "Factor":
+        """From codes whose counts are known. Levels without rows are dropped, and `codes` is renumbered in place."""
+        if (size := int(np.count_nonzero(counts))) < len(counts):
+            present = counts > 0
+            renumber(codes, np.cumsum(present, dtype=np.int32) - np.int32(1))
+            source, counts = Labels(size, partial(_among, source, present)), counts.compress(present)
+        vars(factor := Factor(codes, source))["counts"] = counts
+        return factor
+
+    @classmethod
     def constant(cls, rows: int) -> "Factor":
         return cls(np.zeros(rows, np.int32), pd.RangeIndex(1))
 
     def take(self, rows: Array) -> "Factor":
-        return compact(self.codes[rows], self.labels)
+        return compact(self.codes[rows], self.source)
 
 
 @kernel
 def _count(codes: Codes, counts: OutCodes) -> None:
     for i in range(len(codes)):
-        counts[codes[i]] += 1
+        counts[np.uint32(codes[i])] += 1
 
 
 @kernel
@@ -52,9 +89,25 @@ def _value_range(values: Longs, out: OutLongs) -> None:
 
 
 @kernel
-def _renumber(codes: OutCodes, table: Codes) -> None:
-    for i in range(len(codes)):
-        codes[i] = table[codes[i]]
+def _offset(values: Longs, low: int, codes: OutCodes, counts: OutCodes) -> None:
+    for i in range(len(values)):
+        codes[i] = code = values[i] - low
+        counts[np.uint64(code)] += 1
+
+
+@kernel
+def _as_whole(values: Vector, out: OutLongs) -> bool:
+    is_whole = True
+    for i in range(len(values)):
+        is_whole &= (abs(values[i]) < 2.0**62) & (np.floor(values[i]) == values[i])
+        out[i] = values[i]
+    return is_whole
+
+
+@kernel
+def _pair(first: Codes, second: Codes, size: int, keys: OutLongs) -> None:
+    for i in range(len(keys)):
+        keys[i] = np.int64(first[i]) * size + second[i]
 
 
 def count_codes(codes: Array, size: int) -> Array:
@@ -63,30 +116,24 @@ def count_codes(codes: Array, size: int) -> Array:
     return counts
 
 
-def compact(codes: Array, labels: pd.Index) -> Factor:
+def compact(codes: Array, labels: "pd.Index | Labels") -> Factor:
     """Drop the levels without rows. `codes` is renumbered in place."""
-    counts = count_codes(codes, len(labels))
-    if not counts.all():
-        present = counts > 0
-        _renumber(codes, np.cumsum(present, dtype=np.int32) - np.int32(1))
-        labels, counts = labels[present], counts[present]
-    factor = Factor(codes, labels)
-    factor.__dict__["counts"] = counts
-    return factor
+    return Factor.counted(codes, labels, count_codes(codes, len(labels)))
 
 
-def _by_table(values: Array) -> Factor | None:
-    """Code whole numbers by table lookup, when their range is not much wider than the rows."""
-    bounds = np.empty(2, np.int64)
-    _value_range(values, bounds)
+def _of_integers(values: Array) -> Factor:
+    """By table lookup, when their range is not much wider than the rows."""
+    _value_range(values, bounds := np.empty(2, np.int64))
     low, high = bounds.tolist()
     if high - low > min(4 * len(values) + 1024, 2**31 - 2) or high >= 2**62:
-        return None
-    codes = np.subtract(values, low, out=np.empty(len(values), np.int32), casting="unsafe")
-    return compact(codes, pd.RangeIndex(low, high + 1))
+        codes, distinct = ranks(values)
+        return Factor(codes, Labels(len(distinct), partial(pd.Index, distinct)))
+    codes, counts = np.empty(len(values), np.int32), np.zeros(high + 1 - low, np.int32)
+    _offset(values, low, codes, counts)
+    return Factor.counted(codes, Labels(len(counts), partial(pd.RangeIndex, low, high + 1)), counts)
 
 
-def _by_hash(values: Any) -> Factor:
+def _by_pandas(values: Any) -> Factor:
     try:
         codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
     except TypeError:
@@ -94,25 +141,41 @@ def _by_hash(values: Any) -> Factor:
     return Factor(codes.astype(np.int32), pd.Index(labels, tupleize_cols=False))
 
 
-def encode(column: pd.Series) -> Factor:
-    """Code one column, with its levels in sorted order."""
-    kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else ""
-    if len(column) and (kind == "i" or (kind == "u" and column.dtype.itemsize < 8)):
-        return _by_table(np.ascontiguousarray(column.to_numpy(), np.int64)) or _by_hash(column)
-    if len(column) and kind == "f":
-        values = column.to_numpy()
-        if (values[:100] != np.floor(values[:100])).all():
-            return _by_hash(column.astype(float))
-        with np.errstate(invalid="ignore"):
-            whole = values.astype(np.int64)
-        if np.array_equal(whole, values):
-            return _by_table(whole) or _by_hash(whole)
-    if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
-        return compact(column.cat.codes.to_numpy().astype(np.int32), column.cat.categories)
+def _taken(values: Any, rows: Array) -> pd.Index:
+    return pd.Index(values.take(rows))
+
+
+def encode(column: Any, name: str | None = None) -> Factor:
+    """Code a Series or an array, with its levels in sorted order."""
+    values = bare(column)
+    kind = values.dtype.kind if isinstance(values.dtype, np.dtype) and len(values) else ""
+    if kind == "i" or (kind == "u" and values.dtype.itemsize < 8):
+        return _of_integers(np.ascontiguousarray(values, np.int64))
+    if kind == "f":
+        values, whole = np.ascontiguousarray(values, float), np.empty(len(values), np.int64)
+        return _of_integers(whole) if _as_whole(values, whole) else _by_pandas(values)
+    if isinstance(values, pd.Categorical) and values.codes.min(initial=0) >= 0:
+        return compact(values.codes.astype(np.int32), values.categories)
+    if (found := text_ranks(values)) is not None:
+        return Factor(found[0], Labels(len(found[1]), partial(_taken, values, found[1])))
     try:
-        return _by_hash(column)
+        return _by_pandas(values)
     except (TypeError, NotImplementedError) as error:
-        raise PanelwiseError(f"Column {column.name!r} cannot serve as an id: {error}.") from None
+        raise PanelwiseError(f"Column {name or column.name!r} cannot serve as an id: {error}.") from None
+
+
+def bare(column: Any) -> Any:
+    """A Series's values, as a NumPy array where that is what they are."""
+    if not isinstance(column, pd.Series | pd.Index):
+        return column.to_numpy() if type(column) is pd.arrays.NumpyExtensionArray else column
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) and column.dtype.kind not in "mM" else column.array
+
+
+def _combinations(factors: Sequence[Factor], codes: Array, size: int) -> pd.Index:
+    example = np.empty(size, np.int64)
+    example[codes] = np.arange(len(codes))
+    levels = [factor.labels.to_flat_index() for factor in factors]
+    return pd.MultiIndex(levels, [factor.codes[example] for factor in factors], verify_integrity=False)
 
 
 def cross(factors: Sequence[Factor]) -> Factor:
@@ -121,28 +184,19 @@ def cross(factors: Sequence[Factor]) -> Factor:
         return factors[0]
     joint = factors[0]
     for factor in factors[1:]:
-        keys = joint.codes.astype(np.int64) * factor.size + factor.codes
-        joint = encode(pd.Series(keys, copy=False))
-    example = np.empty(joint.size, np.int64)
-    example[joint.codes] = np.arange(len(joint.codes))
-    labels = pd.MultiIndex(
-        [factor.labels.to_flat_index() for factor in factors],
-        [factor.codes[example] for factor in factors],
-        verify_integrity=False,
-    )
-    return Factor(joint.codes, labels)
+        _pair(joint.codes, factor.codes, factor.size, keys := np.empty(len(joint.codes), np.int64))
+        joint = encode(keys)
+    labels = Labels(joint.size, partial(_combinations, factors, joint.codes, joint.size))
+    return Factor.counted(joint.codes, labels, joint.counts)
 
 
-def encode_where(column: pd.Series, gaps: Array | None) -> Factor:
+def encode_where(values: Any, gaps: Array | None, name: str) -> Factor:
     """The rows that are missing, and will not be used, take the first level."""
     if gaps is None or gaps.all():
-        return encode(column)
-    present, codes = (
-        encode(pd.Series(column.array[~gaps], name=column.name, copy=False)),
-        np.zeros(len(column), np.int32),
-    )
+        return encode(values, name)
+    present, codes = encode(values[~gaps], name), np.zeros(len(values), np.int32)
     codes[~gaps] = present.codes
-    return Factor(codes, present.labels)
+    return Factor(codes, present.source)
 
 
 def encode_grouping(frame: pd.DataFrame, grouping: Sequence[str]) -> Factor:

@@ -72,7 +72,7 @@ class Formula:
         return tuple(dict.fromkeys([*self.effects, *(slope.grouping for slope in self.slopes)]))
 
     def columns_in(self, *codes: str) -> list[str]:
-        return list(dict.fromkeys(self.variables[alias].column for code in codes for alias in ALIAS.findall(code)))
+        return list({self.variables[alias].column: None for alias in ALIAS.findall(" ".join(codes))})
 
     @cached_property
     def columns(self) -> list[str]:

@@ -9,12 +9,13 @@ import pandas as pd
 
 from panelwise.design.calendar import PANEL_EXAMPLE, Panel
 from panelwise.design.expressions import Expression
+from panelwise.design.factors import bare
 from panelwise.design.formula import Formula
 from panelwise.design.names import Grouping, find_column, joined
 from panelwise.design.shifts import PanelRows, shifted
 from panelwise.design.table import Table
 from panelwise.design.terms import Terms
-from panelwise.design.values import Check, as_weights, check_column, read_variable
+from panelwise.design.values import Check, Use, as_weights, check_column, read_variable
 from panelwise.errors import PanelwiseError, listed, worded
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each
@@ -87,9 +88,8 @@ class InputColumns:
             wanted += _stored_columns(request, request.columns if names is None else names)
         for name in wanted:
             find_column(name, table.columns)
-        frame = table.select(wanted or table.columns[:1], set().union(*(request.ids for request in requests)))
-        self.index, self.attrs = frame.index, frame.attrs
-        self.columns = {name: frame[name] for name in frame.columns}
+        self.columns = table.fetch(wanted or table.columns[:1], set().union(*(request.ids for request in requests)))
+        self.index, self.attrs = self.columns.index, self.columns.attrs
         self._checks: dict[str, Check] = {}
         self.panel_rows: PanelRows | None = None
 
@@ -99,16 +99,16 @@ class InputColumns:
     def add_shifts(self, request: Request, names: Sequence[str], known_periods: pd.Index | None = None) -> None:
         formula = request.formula
         for name in names:
-            if name in formula.shifts and name not in self.columns:
+            if name in formula.shifts and name not in self.columns.arrays:
                 assert request.panel is not None
                 self.add_shifts(request, formula.columns_in(formula.shifts[name].code), known_periods)
                 self.panel_rows = self.panel_rows or PanelRows(self.columns, request.panel, known_periods)
-                self.columns[name] = shifted(formula, name, self.columns, self.panel_rows, self.name_row)
+                self.columns.arrays[name] = bare(shifted(formula, name, self.columns, self.panel_rows, self.name_row))
 
     def checks(self, names: Sequence[str]) -> dict[str, Check]:
         new = [name for name in names if name not in self._checks]
         self._checks.update(
-            zip(new, each(check_column, [self.columns[name] for name in new], len(self.index)), strict=True)
+            zip(new, each(check_column, [self.columns.arrays[name] for name in new], len(self.index) // 2), strict=True)
         )
         return {name: self._checks[name] for name in names}
 
@@ -139,8 +139,7 @@ class CompleteRows:
         gaps = {name: check.gaps for name, check in checks.items() if check.gaps is not None and name not in tolerant}
         self.mask: Array | None = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
         for expression in request.terms.expressions.values():
-            columns = request.formula.columns_in(expression.code)
-            if expression.sees_gaps and set(columns) <= set(names) and self.count:
+            if expression.sees_gaps and set(request.formula.columns_in(expression.code)) <= set(names) and self.count:
                 gaps[expression.typed] = np.zeros(len(source.index), bool)
                 gaps[expression.typed][self.positions] = expression.gaps(self.variables(self.mask, [expression]))
                 self._drop(gaps[expression.typed])
@@ -148,7 +147,7 @@ class CompleteRows:
         self.weights: Array | None = None
         """Over all rows."""
         if request.weights is not None:
-            self.weights = as_weights(source.columns[request.weights], self.mask, request.frequency, source.name_row)
+            self.weights = as_weights(source.columns, request.weights, self.mask, request.frequency, source.name_row)
             self._drop(self.weights == 0)
         by_column = {name: count for name, gap in gaps.items() if (count := int(np.count_nonzero(gap)))}
         self.account = Account(rows, rows - complete, by_column, complete - self.count)
@@ -184,9 +183,14 @@ class CompleteRows:
 
         def convert(alias: str) -> Any:
             name = terms.formula.variables[alias].column
-            column = self.source.columns[name]
-            if name in self.clean:
-                return column.to_numpy() if keep is None or alias in uncopied else column.to_numpy()[keep]
-            return read_variable(column, keep, terms.use_of(alias), self.source.name_row, self.mask)
+            values, use = self.source.columns.arrays[name], terms.use_of(alias)
+            is_whole = isinstance(values, np.ndarray) and values.dtype.kind in "biu"
+            if is_whole and use is not Use.LABEL:
+                values = values.astype(float)
+            if is_whole or name in self.clean:
+                return (
+                    values if keep is None or (alias in uncopied and values.dtype == float) else values.compress(keep)
+                )
+            return read_variable(self.source.columns[name], keep, use, self.source.name_row, self.mask)
 
-        return dict(zip(aliases, each(convert, aliases, len(self.source.index)), strict=True))
+        return dict(zip(aliases, each(convert, aliases, len(self.source.index) // 4), strict=True))

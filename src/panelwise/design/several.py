@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate, combinations, islice, product
 
-from panelwise.design.formula import spell_out_ranges, split_formula
+from panelwise.design.formula import parse_formula, spell_out_ranges, split_formula
 from panelwise.design.names import match_column
 from panelwise.design.syntax import calls, split_outside_brackets, top_level
-from panelwise.errors import PanelwiseError, TooLargeError
+from panelwise.design.terms import Terms
+from panelwise.errors import PanelwiseError, TooLargeError, muted, warn
 
 _STEPWISE = "c?sw0?|mvsw"
 MOST_MODELS = 1_000
@@ -79,3 +81,20 @@ def several_models(text: str, columns: Sequence[str]) -> list[str] | None:
         for effects, outcome, regressors in product(*choices)
     )
     return list(dict.fromkeys(map(str, models)))
+
+
+@lru_cache(maxsize=256)
+def _read_models(formula: str, columns: tuple[str, ...]) -> tuple[list[Terms], bool, list[str]]:
+    with muted() as said:
+        several = several_models(formula, columns)
+        return [Terms.of(parse_formula(text, columns)) for text in several or [formula]], several is not None, said
+
+
+def read_models(formula: str, columns: Sequence[str]) -> tuple[list[Terms], bool]:
+    """And whether the formula is written as several. It is remembered, since a bootstrap or a study repeats it."""
+    if not isinstance(formula, str):
+        split_formula(formula)
+    models, is_several, said = _read_models(formula, tuple(columns))
+    for message in dict.fromkeys(said):
+        warn(message)
+    return models, is_several

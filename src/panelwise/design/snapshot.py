@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from panelwise.design.table import Table
+from panelwise.design.table import Columns, Table
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each
@@ -40,19 +40,14 @@ class Snapshot(Table):
         sums = each(_checksum, list(large.values()), max(map(len, large.values()), default=0))
         self._checksums, self._is_fresh = dict(zip(large, sums, strict=True)), True
 
-    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame:
-        frame = self._table.select(names, ids)
-        edited = [] if self._is_fresh else [name for name in names if name in self._checksums]
-        for name in edited:
-            if _checksum(frame[name].to_numpy()) != self._checksums[name]:
+    def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
+        found = self._table.fetch(names, ids)
+        for name in () if self._is_fresh else self._checksums.keys() & names:
+            if _checksum(np.asarray(found.arrays[name])) != self._checksums[name]:
                 raise PanelwiseError(f"Column {name!r} has been edited since the fit. Fit the model again.")
         self._is_fresh = False
-        if not self._copies.keys() & names:
-            return frame
-        columns = {name: self._copies[name] if name in self._copies else frame[name].array for name in names}
-        kept = pd.DataFrame(columns, frame.index, copy=False)
-        kept.attrs = frame.attrs
-        return kept
+        found.arrays.update({name: self._copies[name] for name in self._copies.keys() & names})
+        return found
 
     def glimpse(self) -> pd.DataFrame:
         return self._table.glimpse()

@@ -6,11 +6,13 @@ import os
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from panelwise.design.factors import bare
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 
@@ -28,12 +30,33 @@ class Frame(Protocol):
 Data = pd.DataFrame | Frame | str | os.PathLike[str]
 
 
+class Columns(dict[str, pd.Series]):
+    """Arrays by name. A Series costs more than the arithmetic on a short column, so it is made only when asked for."""
+
+    def __init__(self, arrays: dict[str, Any], index: pd.Index, attrs: dict[Any, Any]) -> None:
+        self.arrays, self.index, self.attrs = arrays, index, attrs
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Columns":
+        return cls(dict(zip(frame.columns, _column_arrays(frame), strict=True)), frame.index, frame.attrs)
+
+    def __missing__(self, name: str) -> pd.Series:
+        values = self.arrays[name]
+        return self.setdefault(name, pd.Series(values, dtype=values.dtype, name=name, copy=False))
+
+
+def _column_arrays(frame: pd.DataFrame) -> list[Any]:
+    if hasattr(frame, "_iter_column_arrays"):  # a hundred times quicker than through Series
+        return list(frame._iter_column_arrays())
+    return [bare(column) for _, column in frame.items()]
+
+
 class Table(ABC):
     columns: list[str]
     files: tuple[str, ...] = ()
 
     @abstractmethod
-    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame: ...
+    def _fetch(self, names: list[str], ids: Collection[str]) -> Columns: ...
 
     @abstractmethod
     def glimpse(self) -> pd.DataFrame:
@@ -43,13 +66,20 @@ class Table(ABC):
         """By column, those whose memory may belong to an array of the user's."""
         return {}
 
-    def select(self, names: Sequence[str], ids: Collection[str] = ()) -> pd.DataFrame:
-        """These columns as a pandas frame. Where a file holds text, `ids` keep any spelling that tells them apart."""
+    def fetch(self, names: Sequence[str], ids: Collection[str] = ()) -> Columns:
+        """Where a file holds text, `ids` keep any spelling that tells them apart."""
         counts = Counter(self.columns)
         for name in names:
             if counts[name] > 1:
                 raise PanelwiseError(f"The data have {counts[name]} columns named {name!r}. Rename all but one.")
-        return self._select(list(dict.fromkeys(names)), ids)
+        return self._fetch(list(dict.fromkeys(names)), ids)
+
+    def select(self, names: Sequence[str], ids: Collection[str] = ()) -> pd.DataFrame:
+        """The same as a frame."""
+        found = self.fetch(names, ids)
+        frame = pd.DataFrame({name: found[name] for name in found.arrays}, copy=False).set_axis(found.index)
+        frame.attrs = found.attrs
+        return frame
 
     def name_row(self, position: int, index: pd.Index) -> str:
         label = index[position]
@@ -70,35 +100,35 @@ def _copies_on_write() -> bool:
 
 class PandasTable(Table):
     def __init__(self, frame: pd.DataFrame, snapshot: bool = True) -> None:
-        self._frame = frame.copy(deep=snapshot and not _copies_on_write())
-        self._frame.columns = self.columns = [str(name) for name in frame.columns]
-        self._frame.attrs = copy.deepcopy(frame.attrs)
+        self._frame, self._attrs = frame.copy(deep=snapshot and not _copies_on_write()), copy.deepcopy(frame.attrs)
+        self._stored = list(map(str, frame.columns.tolist()))
         # Panels often keep their ids in the index.
-        self._levels = [name for name in frame.index.names if isinstance(name, str) and name not in self.columns]
-        self.columns += self._levels
+        self._levels = [name for name in frame.index.names if isinstance(name, str) and name not in self._stored]
+        self.columns = self._stored + self._levels
 
-    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame:
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_arrays"}
+
+    @cached_property
+    def _arrays(self) -> dict[str, Any]:
+        return dict(zip(self._stored, _column_arrays(self._frame), strict=True))
+
+    def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
         index = self._frame.index
-        columns = {
-            name: index.get_level_values(name).array if name in self._levels else self._frame[name].array
-            for name in names
-        }
-        frame = pd.DataFrame(columns, index=index, copy=False)
-        frame.attrs = self._frame.attrs
-        return frame
+        arrays = {n: bare(index.get_level_values(n)) if n in self._levels else self._arrays[n] for n in names}
+        return Columns(arrays, index, self._attrs)
 
     def shared_arrays(self) -> dict[str, Array]:
-        """pandas guards the blocks that it has put together, and the others were made with copy=False."""
-        shared = {}
-        for at in range(self._frame.shape[1]) if _copies_on_write() else ():
-            values = self._frame._get_column_array(at)  # a Series for each column of a wide frame costs a fit
-            is_small = self._frame.size <= _SMALL_CELLS
-            if isinstance(values, np.ndarray) and (is_small or values.base is None or values.base.ndim == 1):
-                shared[self.columns[at]] = values
-        return shared
+        """pandas guards the blocks that it has put together, and the others may have been made with copy=False."""
+        plain = {name: values for name, values in self._arrays.items() if isinstance(values, np.ndarray)}
+        if not _copies_on_write():
+            return {}
+        if len(self._frame) * len(plain) <= _SMALL_CELLS:
+            return plain
+        return {name: values for name, values in plain.items() if getattr(values.base, "ndim", 1) == 1}
 
     def glimpse(self) -> pd.DataFrame:
-        rows = self._frame.take(_glimpsed(len(self._frame)))
+        rows = self._frame.take(_glimpsed(len(self._frame))).set_axis(self._stored, axis=1)
         rows = rows.loc[:, ~rows.columns.duplicated(keep=False)]
         return rows.reset_index(self._levels) if self._levels else rows
 
@@ -139,13 +169,13 @@ class ArrowTable(Table):
         self._native = native.clone() if hasattr(native, "clone") else native
         self.columns = list(eager.columns)
 
-    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame:
+    def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
         import narwhals as nw
 
         from panelwise.io.arrow import to_pandas
 
         frame = nw.from_native(self._native, eager_only=True)
-        return to_pandas({name: _as_arrow(frame.get_column(name)) for name in names})
+        return Columns.of(to_pandas({name: _as_arrow(frame.get_column(name)) for name in names}))
 
     def shared_arrays(self) -> dict[str, Array]:
         import narwhals as nw
@@ -182,7 +212,7 @@ class FileTable(Table):
         self.columns, self.files = source.columns, source.files
         self._loaded: pd.DataFrame | None = None
 
-    def _select(self, names: list[str], ids: Collection[str]) -> pd.DataFrame:
+    def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
         if (known := self._loaded) is None:
             loaded = self._source.read(names, ids)
         elif absent := [name for name in names if name not in known]:
@@ -191,7 +221,7 @@ class FileTable(Table):
         else:
             loaded = known
         self._loaded = loaded  # in one step, for other threads
-        return loaded[names]
+        return Columns.of(loaded[names])
 
     def glimpse(self) -> pd.DataFrame:
         return self._source.head(GLIMPSED_ROWS)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelwise.design.factors import encode
+from panelwise.design.factors import bare, encode
 from panelwise.design.operators import kind_of
+from panelwise.design.table import Columns
 from panelwise.errors import PanelwiseError, warn, worded
 from panelwise.runtime.jit import Array, OutFlags, Vector, kernel
 
@@ -30,12 +31,12 @@ def _has_finite_squares(values: Array) -> bool:
 
 @kernel
 def _mark_gaps(values: Vector, gaps: OutFlags) -> int:
-    """Returns how many values are too large."""
-    large = 0
+    """Returns 1 if any is missing, plus 2 if any is too large."""
+    missing = large = False
     for i in range(len(values)):
         gaps[i] = values[i] != values[i]
-        large += abs(values[i]) >= _TOO_LARGE
-    return large
+        missing, large = missing | (values[i] != values[i]), large | (abs(values[i]) >= _TOO_LARGE)
+    return missing + 2 * large
 
 
 class Check(NamedTuple):
@@ -44,24 +45,26 @@ class Check(NamedTuple):
     """Whether this is plain float64, with nothing infinite or too large."""
 
 
-def check_column(column: pd.Series) -> Check:
-    if column.dtype != np.float64:
-        return Check(missing_rows(column), False)
-    values = column.to_numpy()
-    if _has_finite_squares(values[:2000]) and _has_finite_squares(values):
+def check_column(values: Any) -> Check:
+    if not isinstance(values, np.ndarray) or values.dtype != np.float64:
+        return Check(missing_rows(values), False)
+    is_strided = not values.flags.c_contiguous
+    if (is_strided or len(values) > 50_000) and _has_finite_squares(values[:2000]) and _has_finite_squares(values):
         return Check(None, True)
-    large = _mark_gaps(np.ascontiguousarray(values), gaps := np.empty(len(values), bool))
-    return Check(gaps if gaps.any() else None, not large)
+    found = _mark_gaps(np.ascontiguousarray(values), gaps := np.empty(len(values), bool))
+    return Check(gaps if found & 1 else None, not found & 2)
 
 
-def missing_rows(column: pd.Series) -> Array | None:
-    """Which rows are missing, or None when none is."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        if column.dtype.kind != "f" or len(column) == 0 or not np.isnan(column.to_numpy().min()):
-            return None
-    elif column.dtype.kind == "f":  # Arrow and nullable floats can hold NaN beside their own missing value
-        column = pd.Series(column.to_numpy(float, na_value=np.nan), copy=False)
-    missing = column.isna().to_numpy()
+def missing_rows(column: Any) -> Array | None:
+    """Which rows of a Series or an array are missing, or None when none is."""
+    values = bare(column)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biu":
+        return None
+    if values.dtype.kind == "f" and not isinstance(values, np.ndarray):
+        values = values.to_numpy(float, na_value=np.nan)  # Arrow and nullable floats can hold NaN too
+    elif getattr(values.dtype, "storage", None) == "pyarrow" and not values.__arrow_array__().null_count:
+        return None
+    missing = np.asarray(pd.isna(values))
     return missing if missing.any() else None
 
 
@@ -208,18 +211,18 @@ def read_variable(
     return _as_operand(column, name_row) if use is Use.OPERAND else as_numbers(column, name_row, use is Use.TERM)
 
 
-def as_weights(column: pd.Series, keep: Array | None, frequency: bool, name_row: RowNamer) -> Array:
+def as_weights(columns: Columns, name: str, keep: Array | None, frequency: bool, name_row: RowNamer) -> Array:
     """A private copy of the weights, checked. The rows that are not in `keep` get one."""
-    if keep is None:
-        weights = np.array(as_numbers(column, name_row))
-    elif column.dtype == np.float64:
-        weights = as_numbers(pd.Series(np.where(keep, column.to_numpy(), 1), name=column.name, copy=False), name_row)
+    values = columns.arrays[name]
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        weights = values.astype(float) if keep is None else np.where(keep, values, 1).astype(float, copy=False)
+        require_finite(weights, f"Column {name!r}", name_row)
     else:
-        weights = np.ones(len(column))
-        weights[keep] = as_numbers(column[keep], among(keep, name_row))
+        weights, rows = np.ones(len(values)), slice(None) if keep is None else keep
+        weights[rows] = as_numbers(columns[name][rows], among(keep, name_row))
     bad = (weights < 0) | (weights != np.floor(weights)) if frequency else weights < 0
     if bad.any():
         row = int(np.argmax(bad))
         rule = "Weights cannot be negative" if weights[row] < 0 else "Frequency weights must be whole numbers"
-        raise PanelwiseError(f"{rule}, but column {column.name!r} is {weights[row]:g} in {name_row(row)}.")
+        raise PanelwiseError(f"{rule}, but column {name!r} is {weights[row]:g} in {name_row(row)}.")
     return weights

@@ -24,11 +24,12 @@ from panelwise.errors import PanelwiseError, TooLargeError, muted
 from panelwise.estimate.blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.ols import Scale, scale_without_effects, triangle
 from panelwise.estimate.predict import Predictor, centre_later_effects, effect_parts
-from panelwise.estimate.products import mixed, rotate, weigh_and_gram
+from panelwise.estimate.products import cross_product, mixed, rotate, weigh_and_gram
 from panelwise.estimate.regression import Chunk, Regression, Support
 from panelwise.estimate.sample import Sample
 from panelwise.estimate.support import Nonzeros
 from panelwise.runtime.jit import Array
+from panelwise.runtime.strips import STRIP
 from panelwise.runtime.threads import for_chunks, sum_chunks
 
 
@@ -83,10 +84,10 @@ class MemoryRegression(Regression):
             sample.absorber,
         )
         self.periods = rows.source.panel_rows.periods if rows.source.panel_rows else None
-        self.gram = shared.gram[np.ix_(selected, selected)]
-        self.scale = shared.scale.mixed(np.eye(len(shared.gram))[:, selected])
+        self.gram, whole = shared.gram[selected][:, selected], shared.scale
+        self.scale = Scale(whole.shift[selected], whole.squares[selected], whole.sums[selected], whole.weight)
         self._solve()
-        self._is_rotated = is_sole_user and self.stages is None
+        self._is_rotated = is_sole_user and self.stages is None and len(self.gram) <= STRIP
         if self._is_rotated:  # nothing else needs the columns, so [Q, u] takes their room
             self.values, self.rss = rotate(shared.z, self.ols.rotation)
             shared.z = self.values
@@ -162,12 +163,23 @@ class MemoryRegression(Regression):
         factor, read = self.factor(cluster), self._reader(leverage)
         return streamed_group_sums(lambda span: function(read(span)), factor.codes, factor.size)
 
+    def score_gram(self, cluster: Grouping) -> Array:
+        factor, z = self.factor(cluster), self._shared.z
+        if factor.size == len(z):
+            return self.row_total(lambda rows: cross_product(rows.values, rows.residuals**2))[:-1, :-1]
+        if "values" in vars(self):
+            return super().score_gram(cluster)
+        rotation = self._on_shared(self.rotation)
+        direction = np.ascontiguousarray(rotation[:, -1])
+        sums = streamed_group_sums(lambda span: (z[span], z[span] @ direction), factor.codes, factor.size)
+        return sum_chunks(lambda span: cross_product(mixed(sums[span], rotation[:, :-1])), *sums.shape)
+
     def glimpse(self) -> pd.DataFrame:
         return self._sample.table.glimpse()
 
     def load_ids(self, names: Sequence[str]) -> None:
         with contextlib.suppress(PanelwiseError), muted():
-            self._sample.table.select(names, names)
+            self._sample.table.fetch(names, names)
 
     def regressor_sums(self, term: int, cluster: Grouping) -> Array:
         x, codes = self._in_full(self.mix[:, self.ols.kept[term]]), self.factor(cluster).codes
@@ -198,9 +210,10 @@ class MemoryRegression(Regression):
                     return None
             return found
 
-        found = {term: confined(term) for term in range(self.ols.k)}
-        labels = self.factor(cluster).labels
-        return {term: labels[at.clusters[0]] for term, at in found.items() if at and len(at.clusters) == 1}
+        columns = self._selected[np.abs(self.mix[:, self.ols.kept]).argmax(axis=0)]
+        found = {term: confined(term) for term in np.flatnonzero(self._shared.nonzeros.has_zeros[columns]).tolist()}
+        factor = self.factor(cluster)
+        return {term: factor.labels[at.clusters[0]] for term, at in found.items() if at and len(at.clusters) == 1}
 
     @cached_property
     def _blocks(self) -> dict[Grouping, ClusterBlocks]:

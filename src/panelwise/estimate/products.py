@@ -60,7 +60,7 @@ def cross_product(z: Array, weights: Array | None = None) -> Array:
 
 def gram_and_total(z: Array) -> tuple[Array, Array]:
     """z'z and the sum of the rows."""
-    return cross_product(z), np.ones(len(z)) @ z
+    return sum_chunks(lambda span: (cross_product(z[span]), np.ones(len(z[span])) @ z[span]), *z.shape)
 
 
 def weigh_and_gram(z: Array, weights: Array | None) -> Array:
@@ -116,5 +116,5 @@ def mixed(z: Array, mix: Array) -> Array:
         else:
             np.matmul(z[lane], mix, out=out[lane])
 
-    each(fill, row_lanes(len(z)))
+    each(fill, row_lanes(len(z), 0, z.shape[1]))
     return out

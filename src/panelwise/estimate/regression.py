@@ -214,6 +214,10 @@ class Regression(ABC):
         """The cross-product and the total of those rows, which need not be gathered in one place."""
         return gram_and_total(self.cluster_sums(cluster, function))
 
+    def score_gram(self, cluster: Grouping) -> Array:
+        """Σ s_g s_g', with s_g = Q_g'u_g."""
+        return self.cluster_gram(cluster, scores)[0][:-1, :-1]
+
     @abstractmethod
     def cluster_labels(self, cluster: Grouping) -> pd.Index: ...
 

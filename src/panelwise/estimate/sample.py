@@ -36,7 +36,9 @@ def encode_ids(rows: CompleteRows, groupings: Sequence[Grouping], known: dict[Gr
     """Add them to the `known`, over all input rows."""
     names = [name for name in joined(*groupings) if (name,) not in known]
     source, checks = rows.source, rows.source.checks(names)
-    coded = each(lambda name: encode_where(source.columns[name], checks[name].gaps), names, len(source.index))
+    coded = each(
+        lambda name: encode_where(source.columns.arrays[name], checks[name].gaps, name), names, len(source.index)
+    )
     known |= {(name,): factor for name, factor in zip(names, coded, strict=True)}
     crossed = [grouping for grouping in dict.fromkeys(groupings) if grouping not in known]
     known |= zip(crossed, each(lambda g: cross([known[name,] for name in g]), crossed, len(source.index)), strict=True)
@@ -102,7 +104,7 @@ class Sample:
         formula, effects = self._formula, list(absorbed)
         for at, (grouping, factor) in enumerate(zip(formula.absorbed, absorbed, strict=True)):
             if own := [number for number, slope in enumerate(formula.slopes) if slope.grouping == grouping]:
-                effects[at] = Sloped(factor.codes, factor.labels, values[:, own], grouping in formula.effects)
+                effects[at] = Sloped(factor.codes, factor.source, values[:, own], grouping in formula.effects)
                 vars(effects[at])["counts"] = factor.counts
         return effects
 
@@ -112,17 +114,20 @@ class Sample:
             if len(grouping) > 1:
                 self._input_factors[grouping] = cross([self._input_factor((name,)) for name in grouping])
             else:
-                column = self.table.select(grouping, grouping)[grouping[0]]
+                column = self.table.fetch(grouping, grouping).arrays[grouping[0]]
                 gaps = missing_rows(column)
                 if gaps is not None and (count := int(gaps[self.layout.position >= 0].sum())):
                     raise PanelwiseError(changes_sample(grouping[0], count))
-                self._input_factors[grouping] = encode_where(column, gaps)
+                self._input_factors[grouping] = encode_where(column, gaps, grouping[0])
         return self._input_factors[grouping]
 
     def factor(self, grouping: Grouping) -> Factor:
         """Over the rows used, in their grouped order."""
         if grouping not in self._factors:
-            self._factors[grouping] = self.layout.arrange(self._input_factor(grouping))
+            if len(grouping) > 1 and grouping not in self._input_factors:
+                self._factors[grouping] = cross([self.factor((name,)) for name in grouping])
+            else:
+                self._factors[grouping] = self.layout.arrange(self._input_factor(grouping))
         return self._factors[grouping]
 
     @cached_property

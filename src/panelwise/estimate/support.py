@@ -23,7 +23,7 @@ def _marks(part: Part, keep: Array | None) -> _Marks | None:
         is_binary = part.value is None or bool(((part.value == 0) | (part.value == 1)).all())
         return _Marks(len(column), is_binary, None, column.astype(np.int16))
     probe = part[:: max(len(part) // 256, 1)]
-    if probe.all() and not (probe == 1).all():
+    if np.count_nonzero(probe) == len(probe) and (probe[0] != 1 or (probe != 1).any()):
         return None
     nonzero, others = part != 0, part != 1
     if keep is not None and len(keep) == len(part):
@@ -34,7 +34,8 @@ def _marks(part: Part, keep: Array | None) -> _Marks | None:
 class Nonzeros:
     def __init__(self, columns: ColumnSet) -> None:
         self._offsets = columns.offsets
-        self._marks = each(lambda part: _marks(part, columns.keep), columns.parts, columns.rows)
+        self._marks = each(lambda part: _marks(part, columns.keep), columns.parts, columns.rows // 8)
+        self.has_zeros = np.repeat([marks is not None for marks in self._marks], np.diff(self._offsets))
 
     def rows(self, column: int, stride: int = 1) -> tuple[Array, int, bool] | None:
         """Those among every `stride`th of how many rows, and whether all are one; None if it is hardly ever zero."""

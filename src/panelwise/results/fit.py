@@ -1,7 +1,10 @@
-"""The result of `feols`."""
+"""The result of `feols`.
+
+Each method imports what it runs: together those modules take half as long to import as the rest of the package.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,33 +17,28 @@ from panelwise.design.table import Data
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.predict import effect_parts
 from panelwise.estimate.regression import Regression
-from panelwise.inference.bootstrap.wild import WildOptions
 from panelwise.inference.cautions import announce
-from panelwise.inference.conventions import conventions
 from panelwise.inference.covariances.base import Choice, Covariance, estimate
 from panelwise.inference.covariances.moulton import moulton_table
 from panelwise.inference.covariances.table import Clusters, Vcov, revise_choice
-from panelwise.inference.diagnostics import leverage_series
-from panelwise.inference.instruments.cautions import instrument_cautions
-from panelwise.inference.instruments.strength import Strength
 from panelwise.inference.model_cautions import model_cautions, omitted_terms
 from panelwise.inference.quality import Quality, quality
-from panelwise.report.conventions import Conventions
 from panelwise.report.document import Document
-from panelwise.report.summary import fit_document
-from panelwise.results.audit import Audit
-from panelwise.results.bootstraps import Bootstrap, Jackknife, WildBootstrap
-from panelwise.results.cluster_test import ClusterTest
-from panelwise.results.diagnosis import Diagnosis
 from panelwise.results.estimates import Estimates
-from panelwise.results.instruments import AndersonRubin, Instruments, Null
-from panelwise.results.worst_case import WorstCase
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
 from panelwise.runtime.threads import serial_blas
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+
+    from panelwise.inference.instruments.strength import Strength
+    from panelwise.results.audit import Audit
+    from panelwise.results.bootstraps import Bootstrap, Jackknife, WildBootstrap
+    from panelwise.results.cluster_test import ClusterTest
+    from panelwise.results.diagnosis import Diagnosis
+    from panelwise.results.instruments import AndersonRubin, Instruments
+    from panelwise.results.worst_case import WorstCase
 
 ByRow: TypeAlias = "pd.Series | dd.Series"
 """A lazy series where the data are a Dask frame."""
@@ -57,6 +55,8 @@ class Fit(Estimates):
         self._hold(estimate(regression, choice))
         self._sampling.cautions[:0] = model_cautions(regression)
         if regression.stages is not None:
+            from panelwise.inference.instruments.cautions import instrument_cautions
+
             self._sampling.cautions += instrument_cautions(self._strength)
         announce(self._sampling.cautions)
 
@@ -67,7 +67,9 @@ class Fit(Estimates):
         return self
 
     @cached_property
-    def _strength(self) -> Strength:
+    def _strength(self) -> "Strength":
+        from panelwise.inference.instruments.strength import Strength
+
         return Strength(self._regression, self._choice)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -165,6 +167,8 @@ class Fit(Estimates):
         >>> round(float(fit.leverage().sum())) == fit.with_vcov("iid").df_absorbed + 2
         True
         """
+        from panelwise.inference.diagnostics import leverage_series
+
         return leverage_series(in_memory(self._regression, "leverage()"), resolve_seed(seed))
 
     def fixef(self) -> dict[str, ByRow]:
@@ -219,16 +223,20 @@ class Fit(Estimates):
         >>> list(fit.conventions("x").index)
         ['areg', 'xtreg', 'reghdfe', 'reghdfe, keepsingletons', 'fixest', 'linearmodels']
         """
+        from panelwise.inference.conventions import conventions
+        from panelwise.report.conventions import Conventions
 
         return Conventions(conventions(self._regression, self._choice, self._reader.position(term)))
 
     @serial_blas
-    def diagnose(self, term: str) -> Diagnosis:
+    def diagnose(self, term: str) -> "Diagnosis":
         """Singleton and cluster diagnostics. With γ_g a cluster's partial leverage, G* = (Σγ)²/Σγ².
 
         >>> bool(fit.diagnose("treated").effective_clusters < fit.n_clusters["state"])
         True
         """
+        from panelwise.results.diagnosis import Diagnosis
+
         return Diagnosis._run(self._sampling, self._reader.position(term))
 
     @serial_blas
@@ -244,7 +252,7 @@ class Fit(Estimates):
         residuals: str = "ols",
         ties: str = "count",
         cluster: str | None = None,
-    ) -> WildBootstrap:
+    ) -> "WildBootstrap":
         """Wild bootstrap: y* = fitted + v × residual, one v per cluster or row; p is the share with |t*| ≥ |t|.
 
         `weights` is "rademacher", "webb", "mammen" or "normal"; `residuals` is "ols" or "jackknife"; `ties` is
@@ -254,35 +262,39 @@ class Fit(Estimates):
         >>> bool(abs(result.statistic - fit.tstat()["treated"]) < 1e-8)
         True
         """
+        from panelwise.inference.bootstrap.wild import WildOptions
+        from panelwise.results.bootstraps import WildBootstrap
 
         options = WildOptions.checked(reps, seed, level, weights, impose_null, residuals, ties)
         named = parse_clusters(cluster, self._regression.columns)
         return WildBootstrap._run(self._regression, self._choice, self._reader.restrictions(hypothesis), named, options)
 
     @serial_blas
-    def bootstrap(self, *, reps: int = 999, seed: int | None = None, cluster: str | None = None) -> Bootstrap:
+    def bootstrap(self, *, reps: int = 999, seed: int | None = None, cluster: str | None = None) -> "Bootstrap":
         """Pairs bootstrap: refit on rows, or whole clusters, drawn with replacement; se² = Σ(b* - mean)²/(B - 1).
 
         >>> fit.bootstrap(reps=99, seed=1).draws.shape
         (99, 2)
         """
+        from panelwise.results.bootstraps import Bootstrap
 
         return Bootstrap._of_fit(
             self._regression, self._choice, parse_clusters(cluster, self._regression.columns), reps, seed
         )
 
     @serial_blas
-    def jackknife(self, *, cluster: str | None = None) -> Jackknife:
+    def jackknife(self, *, cluster: str | None = None) -> "Jackknife":
         """The slopes without each cluster, or row, and without refitting: b₍g₎ = b - MX̃_g'(I - H_gg)⁺u_g.
 
         >>> fit.jackknife().draws.shape
         (12, 2)
         """
+        from panelwise.results.bootstraps import Jackknife
 
         return Jackknife._of_fit(self._regression, self._choice, parse_clusters(cluster, self._regression.columns))
 
     @serial_blas
-    def audit(self, term: str, *, reps: int | None = None, seed: int = 0, coarser: Clusters = None) -> Audit:
+    def audit(self, term: str, *, reps: int | None = None, seed: int = 0, coarser: Clusters = None) -> "Audit":
         """Each method's p-value beside P(p ≤ 0.05) under a true null on this design, and which one to believe.
 
         `coarser` names the groupings at which the errors might be dependent. None looks for them, and `[]` takes the
@@ -291,13 +303,14 @@ class Fit(Estimates):
         >>> fit.audit("treated", reps=2000).size.columns[0]
         'iid'
         """
+        from panelwise.results.audit import Audit
 
         return Audit._run(self._sampling, self._reader.position(term), reps, seed, coarser)
 
     @serial_blas
     def worst_case(
         self, term: str, *, null: float = 0, variance_ratio: float = math.inf, level: float = 0.95
-    ) -> WorstCase:
+    ) -> "WorstCase":
         """The jackknife's t = (b - null)/√Σ(b - b₍g₎)², with p = the largest P(|T| > |t|) over the clusters' variances.
 
         `variance_ratio` bounds the largest variance over the smallest. The errors are taken to be normal.
@@ -305,10 +318,12 @@ class Fit(Estimates):
         >>> bool(fit.worst_case("treated").pvalue >= fit.worst_case("treated", variance_ratio=4).pvalue)
         True
         """
+        from panelwise.results.worst_case import WorstCase
+
         return WorstCase._run(self._sampling, self._reader.position(term), null, variance_ratio, level)
 
     @serial_blas
-    def cluster_test(self, term: str, coarser: str) -> ClusterTest:
+    def cluster_test(self, term: str, coarser: str) -> "ClusterTest":
         """Tests the fit's clusters, or rows, against a coarser grouping (MacKinnon, Nielsen and Webb 2023).
 
         τ = (the coarse variance less the fine one)/its standard error, against the upper tail of the normal.
@@ -316,19 +331,25 @@ class Fit(Estimates):
         >>> bool(fit.with_vcov(cluster="firm").cluster_test("treated", "state").statistic > 0)
         True
         """
+        from panelwise.results.cluster_test import ClusterTest
+
         return ClusterTest._run(self._sampling, self._reader.position(term), coarser)
 
     @serial_blas
-    def instruments(self) -> Instruments:
+    def instruments(self) -> "Instruments":
         """The first stages, their F = Wald/(number of instruments), and the other diagnostics of two stages.
 
         >>> bool(pw.feols("y ~ 1 | firm | x ~ z", data.assign(z=data.x > 0)).instruments().effective_f > 100)
         True
         """
+        from panelwise.results.instruments import Instruments
+
         return Instruments._of(self._strength, lambda covariance: Fit.__new__(Fit)._hold(covariance))
 
     @serial_blas
-    def anderson_rubin(self, null: Null = 0, *, level: float = 0.95) -> AndersonRubin:
+    def anderson_rubin(
+        self, null: float | Sequence[float] | Mapping[str, float] = 0, *, level: float = 0.95
+    ) -> "AndersonRubin":
         """Tests β = null by the instruments' Wald statistic in the regression of y - Dβ, and gives every β accepted.
 
         It holds however weak the instruments are (Anderson and Rubin 1949).
@@ -336,10 +357,14 @@ class Fit(Estimates):
         >>> len(pw.feols("y ~ 1 | firm | x ~ z", data.assign(z=data.x > 0)).anderson_rubin().intervals)
         1
         """
+        from panelwise.results.instruments import AndersonRubin
+
         return AndersonRubin._run(self._strength, null, level)
 
     @serial_blas
     def _document(self, level: float = 0.95) -> Document:
+        from panelwise.report.summary import fit_document
+
         strength = None if self._regression.stages is None else self._strength
         return fit_document(self._sampling, self.tidy(level), level, strength)
 

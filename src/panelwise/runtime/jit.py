@@ -1,87 +1,112 @@
-"""Row kernels: compiled by Numba on first use, for one signature, and cached on disk."""
+"""Row kernels: compiled by Numba on first use, for one signature, and kept on disk as machine code.
 
+A later process loads that code without importing Numba, which would take longer than most fits. So a kernel works on
+the arrays that it is given: it allocates none, raises nothing, and returns at most one whole number.
+"""
+
+import ctypes
 import functools
-import inspect
-import sys
 import threading
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar, cast
+from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
-import numba
 import numpy as np
-from numba import types
-from numba.core import event
+
+from panelwise.runtime.machine_code import loaded
 
 Array = np.ndarray[Any, Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# A kernel's annotations are its signature, so read-only inputs do not compile a second copy.
-Vector = Annotated[Array, types.Array(types.float64, 1, "C", readonly=True)]
-Matrix = Annotated[Array, types.Array(types.float64, 2, "C", readonly=True)]
-Stack = Annotated[Array, types.Array(types.float64, 3, "A", readonly=True)]
-Codes = Annotated[Array, types.Array(types.int32, 1, "C", readonly=True)]
-CodeTable = Annotated[Array, types.Array(types.int32, 2, "C", readonly=True)]
-Longs = Annotated[Array, types.Array(types.int64, 1, "C", readonly=True)]
-Flags = Annotated[Array, types.Array(types.bool_, 1, "C", readonly=True)]
-FlagTable = Annotated[Array, types.Array(types.bool_, 2, "C", readonly=True)]
-OutVector = Annotated[Array, types.float64[::1]]
-OutMatrix = Annotated[Array, types.float64[:, ::1]]
-OutCodes = Annotated[Array, types.int32[::1]]
-OutCodeTable = Annotated[Array, types.int32[:, ::1]]
-OutLongs = Annotated[Array, types.int64[::1]]
-OutFlags = Annotated[Array, types.bool_[::1]]
+
+class Form(NamedTuple):
+    dtype: type
+    ndim: int
+    is_written: bool = False
+    is_contiguous: bool = True
+
+
+Vector = Annotated[Array, Form(np.float64, 1)]
+Matrix = Annotated[Array, Form(np.float64, 2)]
+Stack = Annotated[Array, Form(np.float64, 3, is_contiguous=False)]
+Codes = Annotated[Array, Form(np.int32, 1)]
+CodeTable = Annotated[Array, Form(np.int32, 2)]
+Longs = Annotated[Array, Form(np.int64, 1)]
+Flags = Annotated[Array, Form(np.bool_, 1)]
+FlagTable = Annotated[Array, Form(np.bool_, 2)]
+OutVector = Annotated[Array, Form(np.float64, 1, True)]
+OutMatrix = Annotated[Array, Form(np.float64, 2, True)]
+OutCodes = Annotated[Array, Form(np.int32, 1, True)]
+OutCodeTable = Annotated[Array, Form(np.int32, 2, True)]
+OutLongs = Annotated[Array, Form(np.int64, 1, True)]
+OutFlags = Annotated[Array, Form(np.bool_, 1, True)]
 
 # Kernels take an empty array where an optional one is absent.
 NO_WEIGHTS = np.empty(0)
 NO_FLAGS = np.empty(0, bool)
 
-_SCALARS = {int: types.int64, float: types.float64, bool: types.bool_}
-_compiling = threading.Lock()
+_SCALARS = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_int64}
+_CONTIGUOUS, _WRITEABLE = 0x1, 0x400
+_loading = threading.Lock()
 
 
-class _CompileNotice(event.Listener):
-    """Says once per process that the wait is compilation. Loading from the cache does not trigger it."""
+def _bound(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The machine code trusts its arguments, so they are checked here."""
+    hints = dict(function.__annotations__)
+    returned, forms = (
+        hints.pop("return"),
+        [hint if hint in _SCALARS else hint.__metadata__[0] for hint in hints.values()],
+    )
+    arguments: list[Any] = [_SCALARS.get(form, ctypes.py_object) for form in forms]
+    native = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *arguments)(loaded(function, forms))
+    checks = [
+        (at, np.dtype(form.dtype), form.ndim, _CONTIGUOUS * form.is_contiguous | _WRITEABLE * form.is_written)
+        for at, form in enumerate(forms)
+        if isinstance(form, Form)
+    ]
+    room = ctypes.c_int64 * 2
 
-    shown = False
+    def call(*given: Any) -> Any:
+        for at, dtype, ndim, flags in checks:
+            array = given[at]
+            if (
+                not isinstance(array, np.ndarray)
+                or array.dtype != dtype
+                or array.ndim != ndim
+                or ~array.flags.num & flags
+            ):
+                raise TypeError(f"{list(hints)[at]} of {function.__name__} must be {forms[at]}")
+        if native(result := room(), room(), *given):
+            raise RuntimeError(f"{function.__name__} failed")
+        return returned and returned(result[0])
 
-    def on_start(self, _event: object) -> None:
-        if not _CompileNotice.shown and sys.stderr is not None:
-            _CompileNotice.shown = True
-            print("panelwise: compiling kernels for this machine (once; a few seconds)...", file=sys.stderr, flush=True)
-
-    def on_end(self, _event: object) -> None:
-        pass
-
-
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
-    hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
-    signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints)
-    compiler = functools.partial(numba.njit, signature, nogil=True, error_model="numpy")
-    with event.install_listener("numba:compile", _CompileNotice()):
-        try:
-            return compiler(cache=True)(function)
-        except (RuntimeError, OSError):  # neither the install folder nor the user's cache is writable
-            return compiler(cache=False)(function)
+    return call
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile `function` when it is first called. It releases the GIL, so threads can share the rows."""
-    compiled: Callable[..., Any] | None = None
+    """Compile `function`, whose annotations are its signature. It releases the GIL, so threads can share the rows."""
+    bound: Callable[..., Any] | None = None
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        nonlocal compiled
-        if compiled is None:
-            with _compiling:
-                compiled = compiled or _compile(function)
-        return compiled(*arguments)
+        nonlocal bound
+        if bound is None:
+            with _loading:
+                bound = bound or _bound(function)
+        return bound(*arguments)
 
     return cast(_Function, call)
 
 
 def inline(function: _Function) -> _Function:
     """A function that only kernels call."""
-    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+    vars(function)["is_inline"] = True
+    return function
+
+
+def builtin(function: _Function) -> _Function:
+    """Declares a function that only kernels call, and whose code is in `lowering`."""
+    vars(function)["is_builtin"] = True
+    return function
 
 
 def or_empty(weights: Array | None) -> Array:

@@ -1,8 +1,10 @@
 """Threads. Work is cut by the size of the data alone, so no result depends on their number."""
 
 import contextlib
+import contextvars
 import functools
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -11,12 +13,14 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _MOST_LANES = 8
 _ROWS_PER_LANE = 50_000
+_CELLS_PER_LANE = 120_000
 _CHUNK_CELLS = 32_768  # 256 kB of float64: a chunk and its temporaries stay in cache
 _local = threading.local()
 
@@ -36,11 +40,13 @@ def _pool(threads: int, _process: int) -> ThreadPoolExecutor:
 
 
 @functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is controlled too)
-    from threadpoolctl import ThreadpoolController
-
+def _libraries(_has_scipy: bool) -> Any:
     return ThreadpoolController().select(user_api="blas")
+
+
+def _blas() -> Any:
+    """SciPy brings a BLAS of its own, once its linear algebra is imported."""
+    return _libraries("scipy.linalg" in sys.modules)
 
 
 class _SerialBlas(contextlib.ContextDecorator):
@@ -48,25 +54,38 @@ class _SerialBlas(contextlib.ContextDecorator):
 
     def __init__(self) -> None:
         self._lock, self._depth = threading.Lock(), 0
+        self._before: dict[str, tuple[Any, int]] = {}
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._depth == 0:
-                self._limit = _blas().limit(limits=1)
+            for library in _blas().lib_controllers:
+                if library.filepath not in self._before:
+                    self._before[library.filepath] = library, library.get_num_threads()
+                    library.set_num_threads(1)
             self._depth += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._depth -= 1
-            if self._depth == 0:
-                self._limit.restore_original_limits()
+            while self._depth == 0 and self._before:
+                library, threads = self._before.popitem()[1]
+                library.set_num_threads(threads)
 
 
 serial_blas = _SerialBlas()
 
 
+def linalg() -> Any:
+    """`scipy.linalg`, whose import takes longer than most fits. Its BLAS joins any `serial_blas` that is in force."""
+    import scipy.linalg
+
+    with serial_blas:
+        return scipy.linalg
+
+
 def threaded_blas() -> contextlib.AbstractContextManager[Any]:
     """Give BLAS all the threads for one large dense factorisation."""
+    linalg()
     return _blas().limit(limits=thread_count())
 
 
@@ -92,9 +111,36 @@ def stream(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iter
 
 def each(function: Callable[[_Item], _Result], items: Iterable[_Item], rows: int | None = None) -> list[_Result]:
     """Map over threads, unless the work is on so few `rows` that waking them would cost more."""
-    if rows is not None and rows < _ROWS_PER_LANE:
-        return [function(item) for item in items]
-    return list(stream(function, items))
+    work = list(items)
+    is_small = len(work) < 2 or (rows is not None and rows < _ROWS_PER_LANE)
+    if is_small or getattr(_local, "in_pool", False) or (threads := thread_count()) == 1:
+        return [function(item) for item in work]
+    results: list[Any] = [None] * len(work)
+    failures: dict[int, BaseException] = {}
+    waiting = iter(range(len(work)))
+
+    def drain() -> None:
+        for at in waiting:
+            try:
+                results[at] = function(work[at])
+            except BaseException as error:
+                failures[at] = error
+                deque(waiting, 0)
+
+    # This thread works too: it is awake, and has the data in its cache.
+    pool = _pool(threads, os.getpid())
+    helpers = [pool.submit(contextvars.copy_context().run, drain) for _ in range(min(threads, len(work)) - 1)]
+    _local.in_pool = True
+    try:
+        drain()
+    finally:
+        _local.in_pool = False
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    if failures:
+        raise failures[min(failures)]
+    return results
 
 
 def add_up(parts: Iterable[Any]) -> Any:
@@ -106,16 +152,17 @@ def add_up(parts: Iterable[Any]) -> Any:
     return functools.reduce(add, parts)
 
 
-def row_lanes(rows: int, table_cells: int = 0) -> list[slice]:
+def row_lanes(rows: int, table_cells: int = 0, width: int = 2) -> list[slice]:
     """Cut the rows into a few lanes; fewer when each lane must fill a large table of its own."""
-    lanes = min(_MOST_LANES, rows // _ROWS_PER_LANE, max(2, rows // max(2 * table_cells, 1)))
+    worth = max(rows // (2 * _ROWS_PER_LANE), min(rows * (width + 1) // _CELLS_PER_LANE, 2))
+    lanes = min(_MOST_LANES, worth, max(2, rows // max(2 * table_cells, 1)))
     lanes = 1 << (max(lanes, 1).bit_length() - 1)
     return [slice(rows * lane // lanes, rows * (lane + 1) // lanes) for lane in range(lanes)]
 
 
-def group_lanes(starts: np.ndarray, table_cells: int = 0) -> list[slice]:
+def group_lanes(starts: np.ndarray, table_cells: int = 0, width: int = 2) -> list[slice]:
     """Lanes of whole groups, given each group's first row."""
-    cuts = np.searchsorted(starts, [lane.start for lane in row_lanes(int(starts[-1]), table_cells)]).tolist()
+    cuts = np.searchsorted(starts, [lane.start for lane in row_lanes(int(starts[-1]), table_cells, width)]).tolist()
     return [slice(low, high) for low, high in pairwise([*cuts, len(starts) - 1])]
 
 
@@ -127,11 +174,11 @@ def chunks(span: slice, width: int) -> list[slice]:
 
 def sum_chunks(function: Callable[[slice], Any], rows: int, width: int) -> Any:
     """The sum of `function` over cache-sized chunks of the rows."""
-    return add_up(each(lambda lane: add_up(map(function, chunks(lane, width))), row_lanes(rows)))
+    return add_up(each(lambda lane: add_up(map(function, chunks(lane, width))), row_lanes(rows, 0, width)))
 
 
 def for_chunks(function: Callable[[slice], object], rows: int, width: int) -> None:
-    each(lambda lane: [function(chunk) for chunk in chunks(lane, width)], row_lanes(rows))
+    each(lambda lane: [function(chunk) for chunk in chunks(lane, width)], row_lanes(rows, 0, width))
 
 
 @contextlib.contextmanager

@@ -6,12 +6,12 @@ Each function also returns how much of each vector's squared length lies in thos
 from collections.abc import Callable
 
 import numpy as np
-import scipy
 
 from panelwise.absorb.dense import eigenpairs
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, OutFlags, OutMatrix, Stack, kernel
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
+from panelwise.runtime.threads import linalg
 
 LEVERAGE_ONE = 1 - 1e-9
 _ACCURACY = 1e-11
@@ -112,7 +112,7 @@ def by_lanczos(hat: Callable[[Array], Array], x: Array, power: float) -> tuple[A
             alphas.append(alpha)
             betas.append(beta)
         for j in sorted(unsettled):
-            values, vectors = scipy.linalg.eigh_tridiagonal(
+            values, vectors = linalg().eigh_tridiagonal(
                 np.array(alphas)[:, j], np.array(betas)[:-1, j], lapack_driver="stev"
             )
             weights = vectors @ (inflation(values, power) * vectors[0])

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelwise.design.names import Grouping, joined
 from panelwise.errors import listed
-from panelwise.estimate.regression import Regression, scores
+from panelwise.estimate.regression import Regression
 from panelwise.inference.cautions import Caution
 from panelwise.inference.corrections.choose import corrections_for, is_few_columns
 from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
@@ -43,10 +43,7 @@ class CR1(Kind):
     def estimate(self, regression: Regression, choice: Choice) -> Covariance:
         counts = choice.counts(regression)
         counts = counts if self.has_factor else counts._replace(q=1.0)
-        meats = []
-        for sign, joint in intersections(choice.clusters):
-            gram, _ = regression.cluster_gram(joint, scores)
-            meats.append(sign * gram[:-1, :-1])
+        meats = [sign * regression.score_gram(joint) for sign, joint in intersections(choice.clusters)]
         result = Covariance.of(regression, choice, counts, sandwich(regression, np.sum(meats, axis=0)))
         for cluster in choice.clusters:
             lost = {term: [label] for term, label in regression.confined_terms(cluster).items()}

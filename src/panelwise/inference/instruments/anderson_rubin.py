@@ -11,6 +11,7 @@ from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.instruments.first_stage import OnInstruments
 from panelwise.inference.wald import quadratic_form
 from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import linalg
 
 Intervals = list[tuple[float, float]]
 
@@ -27,7 +28,7 @@ def _quadratic_roots(terms: Sequence[Array]) -> Array:
     """Where det(A + sB + s²C) = 0. The real parts of complex roots do no harm, and catch a double root."""
     a, b, c = np.array(terms) / np.abs(terms).max()
     zero, one = np.zeros(a.shape), np.eye(len(a))
-    above, below = scipy.linalg.eigvals(
+    above, below = linalg().eigvals(
         np.block([[zero, one], [-a, -b]]), np.block([[one, zero], [zero, c]]), homogeneous_eigvals=True
     )
     finite = np.abs(below) > 1e-14 * np.abs(above)
