@@ -61,15 +61,17 @@ def start_up() -> None:
     def run(script: str, **environment: str) -> None:
         subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, env=os.environ | environment)
 
-    table = Table("whole process", "seconds")
-    for module in ("panelwise", "pyfixest"):
-        table.row(f"import {module}, fit 28,000 rows", best_time(partial(run, SCRIPT.format(module=module)))[0])
+    table, modules = Table("whole process", "seconds", "times fereg's"), ("panelwise", "fereg", "pyfixest")
+    times = in_turn(*(partial(run, SCRIPT.format(module=module)) for module in modules), repeats=5)
+    for module, seconds in zip(modules, times, strict=True):
+        ratio = against(seconds / times[1], 1.5) if module == "panelwise" else seconds / times[1]
+        table.row(f"import {module}, fit 28,000 rows", seconds, ratio)
     hardest = (
         "import measure as m; data, formula, c = m.panel('matched', 100_000); m.pw.feols(formula, data, cluster=c)"
     )
     with tempfile.TemporaryDirectory() as empty:
         cold, _ = best_time(partial(run, hardest, NUMBA_CACHE_DIR=empty, PYTHONPATH=os.path.dirname(__file__)), 1)
-    table.row("first run ever, compiling every kernel of a fit", against(cold, 20))
+    table.row("first run ever, compiling every kernel of a fit", against(cold, 20), "")
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def best_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     times, result = [], None
     while len(times) < repeats and sum(times) < 25:
         result = None
-        gc.collect()
+        gc.collect(1)
         started = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - started)

@@ -190,7 +190,7 @@ def test_random_projections_are_labelled_and_close(monkeypatch):
 
 
 def test_cr2_refuses_past_its_limit(data, wide, monkeypatch):
-    monkeypatch.setattr("panelwise.absorb.inverse.MAX_CORE", 5)
+    monkeypatch.setattr("panelwise.absorb.hat.MAX_DENSE_LEVELS", 5)
     monkeypatch.setattr("panelwise.absorb.hat.MAX_SPARSE_LEVELS", 5)
     fit = pw.feols("y ~ x | worker + firm", data, cluster="firm")
     with pytest.raises(pw.PanelwiseError, match="wild_bootstrap"):

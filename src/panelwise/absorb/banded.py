@@ -1,5 +1,6 @@
 """An exact preconditioner for levels that are linked only to nearby ones, as schools are by pupils who move."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -64,3 +65,19 @@ class Banded:
         _substitute(self._factor, self._reach, x)
         out[self._order] = x * self._scale
         return out
+
+
+def dense_factor(matrix: Array, level_weights: Array) -> Callable[[Array], Array] | None:
+    """The same preconditioner for a matrix of a few levels, all of which may be linked. It overwrites the matrix."""
+    scale = 1 / np.sqrt(level_weights)
+    scale *= matrix.diagonal() * scale**2 > 1e-12
+    matrix *= scale
+    matrix *= scale[:, None]
+    np.fill_diagonal(matrix, np.where(scale > 0, matrix.diagonal() + _RIDGE, 1))
+    lapack = linalg().lapack
+    factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
+
+    def precondition(residual: Array) -> Array:
+        return np.multiply(lapack.dpotrs(factor, residual * scale[:, None], lower=1)[0], scale[:, None], order="C")
+
+    return None if failed else precondition

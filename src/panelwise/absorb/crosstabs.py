@@ -26,17 +26,33 @@ from panelwise.runtime.pointers import AHEAD, prefetch
 from panelwise.runtime.strips import add_row
 from panelwise.runtime.threads import add_up, each, group_lanes
 
+_NARROW = 16
+
 
 @kernel
 def _border(
     starts: Longs, codes: CodeTable, weights: Vector, n_large: int, mass: OutMatrix, touched: OutCodes, out: OutMatrix
 ) -> None:
-    """Add the last columns of S, those of the effects from `n_large` on. `mass` is zeroed scratch, a row per part."""
+    """Add the last columns of S, those of the effects from `n_large` on. Their own block is right on and below
+    its diagonal. `mass` is zeroed scratch, a row per part.
+    """
     width = out.shape[1]
     first_small = len(out) - width
     for g in range(len(starts) - 1):
         count = count_large = 0
-        total = 0.0
+        total, rows = 0.0, range(np.uint64(starts[g]), np.uint64(starts[g + 1]))
+        if len(codes) == 1 and starts[g + 1] - starts[g] <= width <= _NARROW:  # the usual panel, with fewer branches
+            for i in rows:
+                w = weights[i] if len(weights) else 1.0
+                total += w
+                mass[1, np.uint32(codes[0, i])] += w
+            for i in rows:
+                w, own = weights[i] if len(weights) else 1.0, np.uint32(codes[0, i])
+                add_row(out, own, mass, 1, -w / total)
+                out[own, own] += w
+            for i in rows:
+                mass[1, np.uint32(codes[0, i])] = 0
+            continue
         for i in range(starts[g], starts[g + 1]):
             total += weights[i] if len(weights) else 1.0
             if n_large and i + AHEAD < codes.shape[1]:
@@ -54,20 +70,40 @@ def _border(
                     out[np.uint32(level), np.uint64(codes[f, i] - first_small)] += w
             if e < n_large:
                 count_large = count
-        dense = 4 * (count - count_large) >= width
+        low, high = width, 0
+        for b in range(count_large, count if width > _NARROW else 0):
+            low, high = min(low, touched[b] - first_small), max(high, touched[b] - first_small + 1)
         for a in range(count):
             level = touched[a]
             scale = -(mass[0, level] if a < count_large else mass[1, level - first_small]) / total
-            if dense:
+            if width <= _NARROW:
                 add_row(out, level, mass, 1, scale)
+            elif 6 * (count - count_large) >= high - low:
+                for j in range(np.uint64(low), np.uint64(high if a < count_large else level - first_small + 1)):
+                    out[np.uint32(level), j] += scale * mass[1, j]
             else:
                 for b in range(count_large, count):
-                    out[level, touched[b] - first_small] += scale * mass[1, touched[b] - first_small]
+                    column = np.uint32(touched[b] - first_small)
+                    out[np.uint32(level), column] += scale * mass[1, column]
         for a in range(count):
             if a < count_large:
                 mass[0, touched[a]] = 0
             else:
                 mass[1, touched[a] - first_small] = 0
+
+
+def mirrored(border: Array) -> Array:
+    """With the upper half of its last, square, block copied from the lower."""
+    _mirror(border[len(border) - border.shape[1] :])
+    return border
+
+
+@kernel
+def _mirror(square: OutMatrix) -> None:
+    for first in range(0, len(square), 32):
+        for j in range(min(first + 32, len(square))):
+            for i in range(max(first, j), min(first + 32, len(square))):
+                square[j, i] = square[i, j]
 
 
 class Crosstabs:
@@ -99,6 +135,9 @@ class Crosstabs:
         cells = np.concatenate([np.diff(starts) for starts, _, _ in lanes]).astype(float)
         return float(cells @ (cells - 1)) / 2
 
+    def product_cost(self, n_large: int) -> float:
+        return n_large * sum(len(weights) for _, _, weights in self.cells(n_large).lanes)
+
     def border(self, n_large: int) -> Array:
         """The columns of S for the effects from `n_large` on; all of S for 0."""
         shape = (self.n_levels, sum(self.sizes[n_large:]))
@@ -110,7 +149,8 @@ class Crosstabs:
             return out
 
         whole = [slice(0, len(self.starts) - 1)]
-        return add_up(each(part, group_lanes(self.starts, shape[0] * shape[1]) if shape[1] < 1000 else whole))
+        lanes = group_lanes(self.starts, shape[0] * shape[1], 2 + shape[1] // 16) if shape[1] < 1000 else whole
+        return mirrored(add_up(each(part, lanes)))
 
     def cells(self, n_large: int) -> Cells:
         if n_large not in self._cells:
@@ -128,6 +168,9 @@ class Crosstabs:
     def links(self, n_large: int, effect: int) -> tuple[Any, Any]:
         """One effect's graph: the weights between its levels, and the groups too wide to spell out pair by pair."""
         return self.cells(n_large).links(effect)
+
+    def is_graph(self, effect: int) -> bool:
+        return True
 
     def is_laplacian(self, n_large: int) -> bool:
         return n_large == 1

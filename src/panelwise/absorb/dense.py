@@ -3,23 +3,23 @@
 import numpy as np
 
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, OutVector, Vector, kernel
-from panelwise.runtime.threads import linalg
+from panelwise.runtime.progress import forewarn
+from panelwise.runtime.threads import linalg, thread_count
 
 RANK_TOLERANCE = 1e-10
 _SMALL = 100
 """Up to this size, calling LAPACK costs more than the work."""
 
 
-def _pivoted_cholesky(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """The factor of the independent rows of the scaled matrix, their numbers, and their scaling."""
+def _pivoted_cholesky(matrix: Array, scale: Array) -> tuple[Array, int, Array, Array]:
+    """In place: the scaled matrix's factor and rank, the order of its rows, and their scaling in that order."""
     shrink = 1 / np.sqrt(np.where(scale > 0, scale, np.inf))
-    scaled = matrix * shrink
-    scaled *= shrink[:, None]
-    if not len(scaled) or scaled.diagonal().max() <= RANK_TOLERANCE:  # LAPACK accepts any first pivot
-        return np.empty((0, 0)), np.empty(0, int), np.empty(0)
-    factor, order, rank, _ = linalg().lapack.dpstrf(scaled.T, tol=RANK_TOLERANCE, lower=1, overwrite_a=1)
-    kept = order[:rank] - 1
-    return factor[:rank, :rank], kept, shrink[kept]
+    matrix *= shrink
+    matrix *= shrink[:, None]
+    if not len(matrix) or matrix.diagonal().max() <= RANK_TOLERANCE:  # LAPACK accepts any first pivot
+        return matrix.T, 0, np.arange(len(matrix)), shrink
+    factor, order, rank, _ = linalg().lapack.dpstrf(matrix.T, tol=RANK_TOLERANCE, lower=1, overwrite_a=1)
+    return factor, rank, order - 1, shrink[order - 1]
 
 
 @kernel
@@ -59,23 +59,31 @@ def inverse_root(matrix: Array, scale: Array) -> Array:
             np.ascontiguousarray(matrix), np.array(scale, float), columns, images, matrix.diagonal().copy()
         )
         return np.ascontiguousarray(columns[:rank].T)
-    factor, kept, shrink = _pivoted_cholesky(matrix, scale)
-    root = np.zeros((len(matrix), len(kept)))
-    if len(kept):
-        root[kept] = np.tril(linalg().lapack.dtrtri(factor, lower=1)[0]).T * shrink[:, None]
+    factor, rank, order, shrink = _pivoted_cholesky(np.array(matrix, order="C"), scale)
+    root = np.zeros((len(matrix), rank))
+    if rank:
+        root[order[:rank]] = np.tril(linalg().lapack.dtrtri(factor[:rank, :rank], lower=1)[0]).T * shrink[:rank, None]
     return root
 
 
 def generalised_inverse(matrix: Array, scale: Array) -> Array:
-    factor, kept, shrink = _pivoted_cholesky(matrix, scale)
-    inverse = np.zeros(matrix.shape)
-    if len(kept):
-        lower = np.tril(linalg().lapack.dpotri(factor, lower=1, overwrite_c=1)[0])
-        del factor
-        lower *= shrink
-        lower *= shrink[:, None]
-        lower += np.tril(lower, -1).T
-        inverse[np.ix_(kept, kept)] = lower
+    """It takes the matrix's own memory, which may be gigabytes."""
+    if not (size := len(matrix)):
+        return matrix
+    forewarn(f"Inverting the equations of {size:,} levels", size**3 / 3e10 / thread_count(), "HC1 and CR1 need none.")
+    factor, rank, order, shrink = _pivoted_cholesky(np.ascontiguousarray(matrix), scale)
+    factor[rank:], shrink[rank:] = np.eye(size - rank, size, rank), 0
+    inverse = linalg().lapack.dpotri(factor, lower=1, overwrite_c=1)[0].T
+    for low in range(0, size, 256):
+        own = slice(low, low + 256)
+        inverse[own, :low] = inverse[:low, own].T
+        inverse[own, own] = np.triu(inverse[own, own]) + np.triu(inverse[own, own], 1).T
+    place = np.argsort(order)
+    for row, own_shrink in zip(inverse, shrink, strict=True):
+        row[:] = (row * shrink)[place] * own_shrink
+    for at in range(size):
+        while (home := order[at]) != at:
+            inverse[[at, home]], order[[at, home]] = inverse[[home, at]], order[[home, at]]
     return inverse
 
 

@@ -24,7 +24,7 @@ def _join(many: Codes, few: Codes, first_seen: OutCodes, root: OutCodes) -> int:
         a, b = first_seen[many[i]], few[i]
         if a < 0:
             first_seen[many[i]] = b
-        elif a != b:
+        elif root[np.uint32(a)] != root[np.uint32(b)]:
             while root[a] != a:
                 root[a] = root[root[a]]
                 a = root[a]

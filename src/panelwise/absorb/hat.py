@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from panelwise.absorb import inverse as limits
 from panelwise.absorb.absorber import Absorber, DummyAbsorber
 from panelwise.absorb.inverse import dense_inverse, dummies, invert, is_sparse
 from panelwise.absorb.sloped_absorber import SlopedAbsorber
@@ -16,13 +15,14 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
 from panelwise.runtime.threads import each
 
+MAX_DENSE_LEVELS = 16_000
 MAX_SPARSE_LEVELS = 26_000
 
 
 def too_large(levels: int) -> TooLargeError:
     return TooLargeError(
         f"CR2, CR3 and leave-one-cluster-out results are limited when a large effect is not nested in the clusters: "
-        f"the effects other than the largest may have {limits.MAX_CORE:,} levels, or {MAX_SPARSE_LEVELS:,} if few "
+        f"the effects other than the largest may have {MAX_DENSE_LEVELS:,} levels, or {MAX_SPARSE_LEVELS:,} if few "
         f"movers link them, and here they have {levels:,}. Use vcov='CR1' with wild_bootstrap(), or cluster at a "
         "level that nests the large effects."
     )
@@ -40,13 +40,13 @@ class EffectsHat:
     def of(cls, absorber: Absorber) -> "EffectsHat":
         if isinstance(absorber, SlopedAbsorber):
             equations = absorber.equations
-            if equations.n_levels > limits.MAX_CORE:
+            if equations.n_levels > MAX_DENSE_LEVELS:
                 raise too_large(equations.n_levels)
             return cls(*equations.sparse_design(), dense_inverse(equations.border(0), equations.level_weights).core)
         assert isinstance(absorber, DummyAbsorber)
         tabs = absorber.tabs
-        too_many = tabs.n_levels > limits.MAX_CORE and (tabs.n_levels > MAX_SPARSE_LEVELS or not is_sparse(tabs))
-        inverse = None if too_many else invert(tabs)
+        too_many = tabs.n_levels > MAX_DENSE_LEVELS and (tabs.n_levels > MAX_SPARSE_LEVELS or not is_sparse(tabs))
+        inverse = None if too_many else invert(tabs, MAX_DENSE_LEVELS)
         if inverse is None:
             raise too_large(tabs.n_levels)
         full = inverse.in_full()

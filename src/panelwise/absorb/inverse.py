@@ -137,7 +137,7 @@ def _unlinked_levels(matrix: Any, rng: np.random.Generator) -> Array:
     return np.isfinite(priority) & (np.minimum.reduceat(priority[matrix.indices], matrix.indptr[:-1]) == priority)
 
 
-def _eliminate(tabs: Crosstabs) -> Inverse | None:
+def _eliminate(tabs: Crosstabs, most: int) -> Inverse | None:
     matrix, scale = _sparse_schur(tabs), tabs.level_weights
     left, rng = np.arange(tabs.n_levels), np.random.default_rng(0)
     done, reciprocals, rows, rounds = [left[:0]], [np.empty(0)], [scipy.sparse.csr_array((0, len(left)))], [0]
@@ -162,7 +162,7 @@ def _eliminate(tabs: Crosstabs) -> Inverse | None:
         rows.append(
             scipy.sparse.csr_array((multipliers, left[links.indices], links.indptr), (len(done[-1]), len(scale)))
         )
-    if len(left) > MAX_CORE:
+    if len(left) > most:
         return None
     order = np.concatenate([*done, left])
     rank = np.full(tabs.n_levels, -1, np.int32)
@@ -180,10 +180,11 @@ def dense_inverse(schur: Array, level_weights: Array) -> Inverse:
     return Inverse(np.arange(len(core), dtype=np.int32), scipy.sparse.csr_array((0, len(core))), np.empty(0), [0], core)
 
 
-def invert(tabs: Crosstabs) -> Inverse | None:
-    """None when the dense part would be too large."""
+def invert(tabs: Crosstabs, most: int | None = None) -> Inverse | None:
+    """None when the dense part would have more than the `most` levels."""
+    most = most or MAX_CORE
     if ALWAYS_DENSE < tabs.n_levels <= MAX_SPARSE and is_sparse(tabs):
-        return _eliminate(tabs)
-    if tabs.n_levels > MAX_CORE:
+        return _eliminate(tabs, most)
+    if tabs.n_levels > most:
         return None
     return dense_inverse(tabs.border(0), tabs.level_weights)

@@ -26,7 +26,6 @@ from panelwise.runtime.jit import (
 )
 from panelwise.runtime.pointers import AHEAD, prefetch
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
-from panelwise.runtime.threads import each, row_lanes
 
 _COPIES = 2
 """Each edge is sampled as this many lighter ones, which steadies the approximation."""
@@ -158,6 +157,14 @@ def _factorise(upper: Any) -> tuple[Array, Array, Array, Array, Array]:
     return order, starts, order[neighbours[: starts[-1]]], shares[: starts[-1]].copy(), pivots
 
 
+def nearest_graph(matrix: Any, level_weights: Array) -> tuple[Any, Any]:
+    """For a matrix whose rows add up to zero, but which has links of either sign. Rounding makes no link."""
+    entries, scale = matrix.tocoo(), np.sqrt(level_weights)
+    real = np.abs(entries.data) > 1e-12 * scale[entries.row] * scale[entries.col]
+    pairs = scipy.sparse.coo_array((np.abs(entries.data[real]), (entries.row[real], entries.col[real])), matrix.shape)
+    return pairs, scipy.sparse.csr_array((0, len(scale)))
+
+
 class Laplacians:
     """The large effects' diagonal blocks of S. Each is the Laplacian of the graph in which movers link levels."""
 
@@ -173,15 +180,6 @@ class Laplacians:
             (np.append(pairs.data[above], stars.data), ends), (self._size + self._stars,) * 2
         )
         self._factor = _factorise(upper)
-        self._bands: list[Any] = []
-        if len(graphs) == 1 and not self._stars:
-            links = graphs[0][0]
-            whole = (scipy.sparse.diags_array(links @ np.ones(self._size)) - links).tocsr()
-            self._bands = [whole[lane] for lane in row_lanes(self._size)]
-
-    def multiply(self, x: Array) -> Array | None:
-        """S x for the large effects, where the one Laplacian is all of S."""
-        return np.concatenate(each(lambda band: band @ x, self._bands)) if self._bands else None
 
     def precondition(self, residual: Array) -> Array:
         x = np.concatenate([residual, np.zeros((self._stars, residual.shape[1]))])

@@ -85,7 +85,9 @@ def _off_diagonal(starts: Longs, codes: CodeTable, weights: Vector, x: Matrix, o
                     prefetch(x, codes[cell + np.uint64(AHEAD), 0])
                     prefetch(out, codes[cell + np.uint64(AHEAD), 0])
                 row = load(x, codes[cell, 0], strip)
-                for e in range(1, n_effects):
+                if n_effects > 1:
+                    row += load(x, codes[cell, 1], strip)
+                for e in range(2, n_effects):
                     row += load(x, codes[cell, e], strip)
                 total, summed = total + weights[cell], summed + repeat(weights[cell]) * row
             less_mean = summed * repeat(-1 / total)
@@ -93,6 +95,11 @@ def _off_diagonal(starts: Longs, codes: CodeTable, weights: Vector, x: Matrix, o
                 if n_effects == 1:
                     level = codes[cell, 0]
                     add_to(out, level, strip, repeat(weights[cell]) * less_mean)
+                    continue
+                if n_effects == 2:
+                    one, other, weight = codes[cell, 0], codes[cell, 1], repeat(weights[cell])
+                    add_to(out, one, strip, weight * (less_mean + load(x, other, strip)))
+                    add_to(out, other, strip, weight * (less_mean + load(x, one, strip)))
                     continue
                 for e in range(n_effects):
                     row, level = less_mean, codes[cell, e]
@@ -109,7 +116,7 @@ class Cells:
         self.sizes = sizes
         parts = each(
             lambda lane: self._collapse(starts[lane.start : lane.stop + 1], codes, or_empty(weights)),
-            group_lanes(starts, 8 * sum(sizes)),
+            group_lanes(starts, 8 * sum(sizes), 5),
         )
         self.lanes = [part[:3] for part in parts]
         self.diagonal = add_up(part[3] for part in parts)

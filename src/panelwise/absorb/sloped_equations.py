@@ -11,11 +11,23 @@ from typing import Any
 import numpy as np
 import scipy
 
-from panelwise.absorb.crosstabs import Crosstabs
+from panelwise.absorb.crosstabs import Crosstabs, mirrored
 from panelwise.absorb.inverse import sparse_rows
 from panelwise.absorb.layout import first_rows
 from panelwise.design.factors import count_codes
-from panelwise.runtime.jit import Array, CodeTable, Longs, Matrix, OutCodes, OutMatrix, Vector, inline, kernel, or_empty
+from panelwise.runtime.jit import (
+    Array,
+    CodeTable,
+    Longs,
+    Matrix,
+    OutCodes,
+    OutMatrix,
+    OutVector,
+    Vector,
+    inline,
+    kernel,
+    or_empty,
+)
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 from panelwise.runtime.threads import add_up, each, group_lanes
 
@@ -83,18 +95,22 @@ def _multiply(
     scratch: OutMatrix,
     out: OutMatrix,
 ) -> None:
-    """out += S x. `scratch` has a row for each row of the largest group."""
+    """out += S x. `scratch` has a row for each row of the largest group. Two columns of the basis ride along."""
+    second = min(basis.shape[1] - 1, 1)
     for at in range(0, x.shape[1], STRIP):
         strip = strip_of(x, at)
         for g in range(len(starts) - 1):
             first = np.uint64(starts[g])
             rows = range(first, np.uint64(starts[g + 1]))
+            along = across = repeat(0.0)
             for i in rows:
-                row = repeat(0.0)
-                for e in range(len(codes)):
+                row = load(x, codes[0, i], strip) * repeat(_entry(values, 0, i))
+                for e in range(1, len(codes)):
                     row += load(x, codes[e, i], strip) * repeat(_entry(values, e, i))
                 store(scratch, i - first, strip, row)
-            for s in range(basis.shape[1]):
+                row = row * repeat(weights[i] if len(weights) else 1.0)
+                along, across = along + row * repeat(basis[i, 0]), across + row * repeat(basis[i, second] * second)
+            for s in range(2, basis.shape[1]):
                 summed = repeat(0.0)
                 for i in rows:
                     summed += load(scratch, i - first, strip) * repeat(
@@ -103,9 +119,22 @@ def _multiply(
                 for i in rows:
                     store(scratch, i - first, strip, load(scratch, i - first, strip) - summed * repeat(basis[i, s]))
             for i in rows:
-                weighted = load(scratch, i - first, strip) * repeat(weights[i] if len(weights) else 1.0)
-                for e in range(len(codes)):
-                    add_to(out, codes[e, i], strip, weighted * repeat(_entry(values, e, i)))
+                row = load(scratch, i - first, strip) - along * repeat(basis[i, 0]) - across * repeat(basis[i, second])
+                row = row * repeat(weights[i] if len(weights) else 1.0)
+                add_to(out, codes[0, i], strip, row * repeat(_entry(values, 0, i)))
+                for e in range(1, len(codes)):
+                    add_to(out, codes[e, i], strip, row * repeat(_entry(values, e, i)))
+
+
+@kernel
+def _diagonal(starts: Longs, basis: Matrix, codes: CodeTable, values: Matrix, weights: Vector, out: OutVector) -> None:
+    """About that of S: Σ w v² (1 - the row's leverage in its group)."""
+    for i in range(starts[0], starts[len(starts) - 1]):
+        weight, free = weights[i] if len(weights) else 1.0, 1.0
+        for s in range(basis.shape[1]):
+            free -= weight * basis[i, s] ** 2
+        for e in range(len(codes) if free > 1e-9 else 0):
+            out[np.uint32(codes[e, i])] += weight * free * _entry(values, e, i) ** 2
 
 
 @kernel
@@ -121,28 +150,44 @@ def _border(
     mass: OutMatrix,
     out: OutMatrix,
 ) -> None:
-    """Add the last columns of S, those of the components from `n_large` on."""
-    first_small = len(out) - out.shape[1]
+    """Add the last columns of S, those of the components from `n_large` on, as in `crosstabs`."""
+    first_small, rank = len(out) - out.shape[1], basis.shape[1]
     for g in range(len(starts) - 1):
-        count = count_large = 0
+        count, count_large, low, high = 0, 0, len(out), 0
         for e in range(len(codes)):
             for i in range(starts[g], starts[g + 1]):
                 level, weighted = codes[e, i], _entry(values, e, i) * (weights[i] if len(weights) else 1.0)
-                if seen[level] <= 0:
-                    touched[count], seen[level] = level, count + 1
-                    for s in range(basis.shape[1]):
-                        mass[s, count] = 0
+                if not seen[level]:
+                    touched[count], seen[level] = level, 1
                     count += 1
-                for s in range(basis.shape[1]):
-                    mass[s, np.uint32(seen[level] - 1)] += weighted * basis[i, s]
+                    if e >= n_large:
+                        low, high = min(low, level), max(high, level + 1)
+                for s in range(rank):
+                    mass[s, np.uint32(level)] += weighted * basis[i, s]
                 for f in range(n_large, len(codes)):
                     out[level, np.uint32(codes[f, i] - first_small)] += weighted * _entry(values, f, i)
             count_large = count if e < n_large else count_large
         for a in range(count):
-            row, seen[touched[a]] = out[touched[a]], 0
-            for s in range(basis.shape[1]):
-                for b in range(np.uint64(count_large), np.uint64(count)):
-                    row[np.uint32(touched[b] - first_small)] -= mass[s, a] * mass[s, b]
+            level = touched[a]
+            row, stop = out[level], high if a < count_large else level + 1
+            for s in range(0, rank, 2):  # `mass` has a spare row of zeros
+                one, other, own, next_own = (
+                    mass[s, first_small:],
+                    mass[s + 1, first_small:],
+                    mass[s, level],
+                    mass[s + 1, level],
+                )
+                if 6 * (count - count_large) >= high - low > 0:
+                    for j in range(np.uint64(low - first_small), np.uint64(stop - first_small)):
+                        row[j] -= own * one[j] + next_own * other[j]
+                else:
+                    for b in range(count_large, count):
+                        at = np.uint32(touched[b] - first_small)
+                        row[at] -= own * one[at] + next_own * other[at]
+        for a in range(count):
+            seen[touched[a]] = 0
+            for s in range(rank):
+                mass[s, touched[a]] = 0
 
 
 class SlopedEquations:
@@ -205,6 +250,9 @@ class SlopedEquations:
         touched = add_up(np.minimum(np.diff(self.starts), size) for size in self.sizes).astype(float)
         return float(touched @ touched)
 
+    def product_cost(self, n_large: int) -> float:
+        return (n_large + 2.0) * len(self._of_large(n_large).basis)
+
     def border(self, n_large: int) -> Array:
         shape = (self.n_levels, sum(self.sizes[n_large:]))
 
@@ -215,12 +263,12 @@ class SlopedEquations:
                 n_large,
                 seen,
                 touched,
-                np.empty((self.basis.shape[1], self.n_levels + 8)),
+                np.zeros((self.basis.shape[1] + 1, self.n_levels + 8)),
                 out := np.zeros(shape),
             )  # type: ignore[call-arg]
             return out
 
-        return self._over_lanes(part, shape[0] * shape[1])
+        return mirrored(self._over_lanes(part, shape[0] * shape[1]))
 
     def _of_large(self, n_large: int) -> "SlopedEquations":
         """The first components alone, without the groups in which those are constant and so drop out."""
@@ -247,18 +295,25 @@ class SlopedEquations:
 
     def diagonal(self, n_large: int) -> Array:
         large = self._of_large(n_large)
-        leverage = np.einsum("ij,ij->i", large.basis, large.basis) * (1 if large.weights is None else large.weights)
-        return large._by_level(np.where(leverage < 1 - 1e-9, 1 - leverage, 0))
+
+        def part(_: slice, rows: tuple[Any, ...]) -> Array:
+            _diagonal(*rows, out := np.zeros(large.n_levels + 8))  # type: ignore[call-arg]
+            return out[:-8]
+
+        return large._over_lanes(part, large.n_levels)
 
     def multiply(self, n_large: int, x: Array) -> Array:
         def part(_: slice, rows: tuple[Any, ...]) -> Array:
             _multiply(*rows, x, np.empty((np.diff(rows[0]).max(initial=0) + 8, x.shape[1])), out := np.zeros(x.shape))  # type: ignore[call-arg]
             return out
 
-        return self._of_large(n_large)._over_lanes(part, x.size)
+        return self._of_large(n_large)._over_lanes(part, 4 * x.size)
 
     def is_laplacian(self, n_large: int) -> bool:
         return False
+
+    def is_graph(self, effect: int) -> bool:
+        return self._has_level and self._is_plain[effect]
 
     def links(self, n_large: int, effect: int) -> tuple[Any, Any]:
         """The graph without the slopes, which is near enough to precondition with."""
@@ -285,6 +340,29 @@ class SlopedEquations:
         large = self._of_large(n_large)
         if large.dense_cost() * large.basis.shape[1] > _MOST_PRODUCTS:
             return None
-        pivot, others = large.sparse_design()
-        shares = pivot.T.tocsr() @ others
-        return others.T.tocsr() @ others - shares.T.tocsr() @ shares
+
+        def part(lane: slice, _: tuple[Any, ...]) -> Any:
+            starts = large.starts[lane.start : lane.stop + 1]
+            rows = slice(starts[0], starts[-1])
+            codes, root = (
+                large.codes[:, rows].T,
+                np.ones((1, 1)) if large.weights is None else np.sqrt(large.weights[rows, None]),
+            )
+            entries = root * (large.values[:, rows].T if len(large.values) else np.ones(codes.shape))
+            if n_large == 1:
+                whole = scipy.sparse.diags_array(np.bincount(codes[:, 0], entries[:, 0] ** 2, large.n_levels)).tocsr()
+            else:
+                design = sparse_rows(codes, entries, large.n_levels)
+                whole = design.T.tocsr() @ design
+            for column in large.basis[rows].T:
+                parts = (
+                    (entries * root * column[:, None]).ravel(),
+                    codes.ravel(),
+                    ((starts - starts[0]) * n_large).astype(np.int32),
+                )
+                by_level = scipy.sparse.csr_array(parts, (len(starts) - 1, large.n_levels)).T.tocsr()
+                by_level.sum_duplicates()
+                whole = whole - by_level @ by_level.T.tocsr()
+            return whole
+
+        return large._over_lanes(part, large.starts[-1])

@@ -1,24 +1,30 @@
 """Solving S x = b: directly when S is small, else by conjugate gradients on all columns at once."""
 
+import time
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+import scipy
 
-from panelwise.absorb.banded import Banded
+from panelwise.absorb.banded import Banded, dense_factor
 from panelwise.absorb.dense import inverse_root
-from panelwise.absorb.laplacian import Laplacians, PairLaplacians
+from panelwise.absorb.laplacian import Laplacians, PairLaplacians, nearest_graph
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, kernel
+from panelwise.runtime.progress import forewarn
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
-from panelwise.runtime.threads import add_up, each, for_chunks, sum_chunks
+from panelwise.runtime.threads import add_up, each, for_chunks, row_lanes, sum_chunks
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 10_000
-_DIRECT_LEVELS = 400
+_DIRECT_LEVELS = 130
 _DIRECT_COST_PER_ROW = 40
 _BORDER_LEVELS = 48
-_DIAGONAL_ITERATIONS = 30
+_DENSE_LEVELS = 2_500
+_CHEAPER = "Fewer regressors, or one effect less, would be quicker."
+_USUAL_ITERATIONS, _PATIENCE = 11, 25
+
+Preconditioner = Callable[[Array], Array]
 
 
 class Equations(Protocol):
@@ -29,10 +35,16 @@ class Equations(Protocol):
     @property
     def level_weights(self) -> Array: ...
     def dense_cost(self) -> float: ...
+    def product_cost(self, n_large: int) -> float:
+        """The entries that one multiplication reads; zero where the rows are far away, and S is never formed."""
+
     def border(self, n_large: int) -> Array: ...
     def diagonal(self, n_large: int) -> Array: ...
     def multiply(self, n_large: int, x: Array) -> Array: ...
     def links(self, n_large: int, effect: int) -> tuple[Any, Any]: ...
+
+    def is_graph(self, effect: int) -> bool:
+        """Whether the rows of this effect's own block of S add up to zero."""
 
     def is_laplacian(self, n_large: int) -> bool:
         """Whether the large block of S is that of one graph."""
@@ -83,17 +95,24 @@ def _mix(target: Array, own: Array, source: Array, other: Array) -> None:
     _mix_rows(target, source, np.array([own, other]))
 
 
+def _in_bands(matrix: Any) -> list[Any]:
+    return [matrix[lane] for lane in row_lanes(matrix.shape[0], 0, matrix.nnz // matrix.shape[0])]
+
+
 class Solver:
     def __init__(self, equations: Equations, rows: int) -> None:
         self._equations, self._rows = equations, rows
-        self._explicit: Laplacians | None = None
+        self._bands: list[Any] = []
+        """The large block of S in runs of rows, once it has been formed."""
         self._n_large = _count_large(equations, rows)
         self._split = split = sum(equations.sizes[: self._n_large])
         has_small = self._n_large < len(equations.sizes)
         border = equations.border(self._n_large) if has_small else np.empty((split, 0))
         self._root = inverse_root(border[split:], equations.level_weights[split:])
         self._coupling = border[:split] @ self._root
-        self._well_connected = True
+        self._stage, self._slow = 0, list[int]()
+        """The first preconditioner that has not proved too weak, and the effects in which the first one stalled."""
+        self._preconditioners: dict[int, Preconditioner | None] = {}
         if self._n_large:
             diagonal = equations.diagonal(self._n_large)
             self._inverse_diagonal = (1 / np.where(diagonal > 0, diagonal, np.inf))[:, None]
@@ -105,57 +124,120 @@ class Solver:
             return self._root @ small
         residual = np.ascontiguousarray(rhs[: self._split] - self._coupling @ small)
         large, goal = np.zeros(residual.shape), TOLERANCE**2 * squares
-        if self._well_connected:
-            self._well_connected = self._iterate(large, residual, goal, self._scale_by_diagonal, _DIAGONAL_ITERATIONS)
-        if not self._well_connected:
-            self._iterate(large, residual, goal, self._strong_preconditioner, MAX_ITERATIONS)
+        for stage in range(self._stage, 3):
+            if stage not in self._preconditioners:
+                self._preconditioners[stage] = (self._quickest, self._for_slow_effects, self._for_all)[stage](
+                    rhs.shape[1]
+                )
+            precondition, self._stage = self._preconditioners[stage], max(self._stage, stage)
+            if precondition and self._iterate(
+                large, residual, goal, precondition, (_PATIENCE, 3 * _PATIENCE, None)[stage]
+            ):
+                break
+            self._slow = self._slow or self._stalled(residual)
         return np.vstack([large, self._root @ (small - self._coupling.T @ large)])
 
     def _scale_by_diagonal(self, residual: Array) -> Array:
         return residual * self._inverse_diagonal
 
-    @cached_property
-    def _strong_preconditioner(self) -> Callable[[Array], Array]:
-        """For poorly connected effects: the one graph's approximate factor, the exact one, or a sum of several."""
+    def _stalled(self, residual: Array) -> list[int]:
+        """The effects that hold much of what is left to solve."""
+        energy = np.add.reduceat(residual**2 * self._inverse_diagonal, np.cumsum([0, *self._large_sizes[:-1]]))
+        shares = (energy / np.maximum(energy.sum(axis=0), 1e-300)).mean(axis=1)
+        return np.flatnonzero(shares >= 0.25 * shares.max()).tolist()
+
+    @property
+    def _large_sizes(self) -> tuple[int, ...]:
+        return self._equations.sizes[: self._n_large]
+
+    def _dense(self, width: int, iterations: float) -> Preconditioner | None:
+        """The exact factor, if it costs less than so many iterations would. The costs are in nanoseconds."""
+        equations, n = self._equations, self._split
+        if n > _DENSE_LEVELS or not (entries := equations.product_cost(self._n_large)):
+            return None
+        each_iteration = (3 * entries + 20 * n) * -(-width // STRIP) + 5e4
+        if 0.25 * equations.dense_cost() + 10 * self._rows + n**3 / 100 + 10 * n**2 > (iterations - 2) * each_iteration:
+            return None
+        matrix = equations.border(0)[:n, :n]
+        return dense_factor(matrix - self._coupling @ self._coupling.T, equations.level_weights[:n])
+
+    def _quickest(self, width: int) -> Preconditioner:
+        return self._dense(width, _USUAL_ITERATIONS) or self._scale_by_diagonal
+
+    def _for_slow_effects(self, width: int) -> Preconditioner | None:
+        """Where one of several effects is poorly connected, its graph's approximate factor."""
+        if dense := self._dense(width, 2 * _PATIENCE):
+            return dense
+        if self._n_large == 1 or len(self._slow) != 1 or not self._equations.is_graph(self._slow[0]):
+            return None
+        graph, first = (
+            Laplacians([self._equations.links(self._n_large, self._slow[0])]),
+            sum(self._large_sizes[: self._slow[0]]),
+        )
+        own = slice(first, first + self._large_sizes[self._slow[0]])
+
+        def precondition(residual: Array) -> Array:
+            out = self._scale_by_diagonal(residual)
+            out[own] = graph.precondition(residual[own])
+            return out
+
+        return precondition
+
+    def _for_all(self, _width: int) -> Preconditioner:
+        """The one graph's approximate factor, the exact factor in a band, or a sum over effects and their pairs."""
         equations, n_large = self._equations, self._n_large
         matrix = None if equations.is_laplacian(n_large) else equations.explicit(n_large)
         if matrix is not None and (banded := Banded.of(matrix, equations.level_weights[: self._split], self._rows)):
             return banded.precondition
-        graphs = Laplacians([equations.links(n_large, effect) for effect in range(n_large)])
+        if matrix is not None and n_large == 1 and equations.is_graph(0):
+            self._bands = _in_bands(matrix)
+            return Laplacians([nearest_graph(matrix, equations.level_weights[: self._split])]).precondition
+        links = [equations.links(n_large, effect) for effect in range(n_large)]
+        graphs = Laplacians(links)
         if equations.is_laplacian(n_large):
-            self._explicit = graphs
+            pairs, stars = links[0]
+            if not stars.shape[0]:
+                matrix = (scipy.sparse.diags_array(pairs @ np.ones(self._split)) - pairs).tocsr()
+                self._bands = _in_bands(matrix)
             return graphs.precondition
         pairs = equations.pair_links(n_large)
-        other = (
-            self._scale_by_diagonal if pairs is None else PairLaplacians(pairs, equations.sizes[:n_large]).precondition
-        )
+        other = self._scale_by_diagonal if pairs is None else PairLaplacians(pairs, self._large_sizes).precondition
         return lambda residual: add_up(each(lambda precondition: precondition(residual), [graphs.precondition, other]))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_strong_preconditioner"}
+        return vars(self) | {"_preconditioners": {}}
 
     def _multiply(self, x: Array) -> Array:
-        explicit = None if self._explicit is None else self._explicit.multiply(x)
-        product = self._equations.multiply(self._n_large, x) if explicit is None else explicit
+        if self._bands:
+            product = np.concatenate(each(lambda band: band @ x, self._bands))
+        else:
+            product = self._equations.multiply(self._n_large, x)
         if (coupling := self._coupling).size:
             small = sum_chunks(lambda span: coupling[span].T @ x[span], *x.shape)
             for_chunks(lambda span: np.subtract(product[span], coupling[span] @ small, out=product[span]), *x.shape)
         return product
 
     def _iterate(
-        self, x: Array, residual: Array, goal: Array, precondition: Callable[[Array], Array], most: int
+        self, x: Array, residual: Array, goal: Array, precondition: Preconditioner, patience: int | None
     ) -> bool:
-        """Preconditioned conjugate gradients, in place. Gives up early on a pace that will not get there."""
+        """Preconditioned conjugate gradients, in place. Gives up when its pace implies more than `patience` to come."""
         direction = precondition(residual)
-        start = energy = _column_dots(residual, direction)
-        active, ones = energy > goal, np.ones(len(goal))
-        for iteration in range(most):
+        energy = _column_dots(residual, direction)
+        active, ones, history = energy > goal, np.ones(len(goal)), []
+        started, is_announced = time.monotonic(), patience is not None
+        for iteration in range(MAX_ITERATIONS if patience is None else 3 * patience):
             if not active.any():
                 return True
-            if iteration >= 2 and most <= _DIAGONAL_ITERATIONS:
-                on_pace = (goal[active] / start[active]) ** (iteration / most)
-                if (energy[active] / start[active] > on_pace).any():
+            history.append(energy)
+            if patience and iteration >= (lag := patience // 12):
+                pace = np.minimum(energy[active] / history[-1 - lag][active], 1) ** (patience / lag)
+                if (energy[active] * pace > goal[active]).any():
                     return False
+            if not is_announced and (elapsed := time.monotonic() - started) > 3 and iteration > 2:
+                done = np.log(history[0][active] / energy[active]) / np.log(
+                    history[0][active] / goal[active].clip(1e-300)
+                )
+                is_announced = forewarn("Absorbing poorly connected effects", elapsed / max(done.min(), 1e-3), _CHEAPER)
             product = self._multiply(direction)
             curvature = _column_dots(direction, product)
             active &= curvature > 0

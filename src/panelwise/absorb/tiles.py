@@ -47,3 +47,12 @@ class Tiles:
         for rows, columns, dense in self._tiles:
             out[columns] += dense.T @ other[rows]
         return out
+
+    def times(self, other: Array) -> Array:
+        """AB."""
+        if self._tiles is None:
+            return self._matrix @ other
+        out = np.zeros((self._matrix.shape[0], other.shape[1]))
+        for rows, columns, dense in self._tiles:
+            out[rows] = dense @ other[columns]
+        return out

@@ -8,6 +8,7 @@ from panelwise.runtime.jit import Array, Codes, Longs, OutCodes, OutLongs, inlin
 from panelwise.runtime.pointers import AHEAD, load_long, prefetch, swap_bytes
 
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
+_DIGIT_BITS = 12
 _SIGN = np.int64(-(2**63))
 
 
@@ -78,12 +79,38 @@ def _reorder(codes: Array, order: Array) -> None:
     renumber(codes, rank)
 
 
+@kernel
+def _sort_by_digit(keys: Longs, order: Codes, shift: int, starts: OutCodes, out: OutCodes) -> None:
+    mask = len(starts) - 2
+    for i in range(len(keys)):
+        starts[np.uint64((((keys[i] ^ _SIGN) >> shift) & mask) + 1)] += 1
+    for at in range(mask + 1):
+        starts[at + 1] += starts[at]
+    for i in range(len(order)):
+        digit = np.uint64(((keys[np.uint32(order[i])] ^ _SIGN) >> shift) & mask)
+        out[np.uint32(starts[digit])] = order[i]
+        starts[digit] += 1
+
+
+def _sorting_order(keys: Array) -> Array:
+    """A radix sort on the bits that vary, which is several times quicker than NumPy's."""
+    if len(keys) < 2_000:
+        return np.argsort(keys)
+    order, spare = np.arange(len(keys), dtype=np.int32), np.empty(len(keys), np.int32)
+    varying = int(np.bitwise_or.reduce(keys ^ keys[0])) % 2**64
+    while varying:
+        shift = min((varying & -varying).bit_length() - 1, 64 - _DIGIT_BITS)
+        _sort_by_digit(keys, order, shift, np.zeros(2**_DIGIT_BITS + 1, np.int32), spare)
+        order, spare, varying = spare, order, varying >> (shift + _DIGIT_BITS) << (shift + _DIGIT_BITS)
+    return order
+
+
 def ranks(keys: Array) -> tuple[Array, Array]:
     """Also the distinct keys, sorted."""
     codes, distinct = _numbered(keys)
     if (distinct[1:] > distinct[:-1]).all():
         return codes, distinct.copy()
-    _reorder(codes, order := np.argsort(distinct))
+    _reorder(codes, order := _sorting_order(distinct))
     return codes, distinct[order]
 
 

@@ -47,6 +47,9 @@ class SummedEquations:
     def dense_cost(self) -> float:
         return self._cost
 
+    def product_cost(self, n_large: int) -> float:
+        return 0
+
     def border(self, n_large: int) -> Array:
         return self._tabs.reduce(lambda tabs: tabs.border(n_large))
 
@@ -60,6 +63,9 @@ class SummedEquations:
 
     def links(self, n_large: int, effect: int) -> tuple[Any, Any]:
         return self._cells.reduce(lambda cells: cells.links(effect), _merge_links)
+
+    def is_graph(self, effect: int) -> bool:
+        return True
 
     def is_laplacian(self, n_large: int) -> bool:
         return n_large == 1

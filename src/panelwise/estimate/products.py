@@ -6,30 +6,31 @@ from panelwise.runtime.jit import Array, Matrix, OutMatrix, Vector, kernel, or_e
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 from panelwise.runtime.threads import each, row_lanes, sum_chunks
 
-_CACHED_ROWS = 256
+_CACHED_ROWS = 128
 
 
 @kernel
 def _add_cross_product(z: Matrix, weights: Vector, out: OutMatrix) -> None:
-    """Four rows of z'Wz at a time, which is what the registers hold. `out` has three spare rows."""
-    strip, last = strip_of(z, 0), z.shape[1] - 1
+    """Four rows of z'Wz at a time, which is what the registers hold, as far as the diagonal. `out` has spare rows."""
+    last = z.shape[1] - 1
     for first in range(0, len(z), _CACHED_ROWS):
         for j in range(0, z.shape[1], 4):
-            ja, jb, jc, jd = (
-                np.uint64(j),
-                np.uint64(min(j + 1, last)),
-                np.uint64(min(j + 2, last)),
-                np.uint64(min(j + 3, last)),
-            )
-            a = b = c = d = repeat(0.0)
-            for i in range(np.uint64(first), np.uint64(min(first + _CACHED_ROWS, len(z)))):
-                row = load(z, i, strip) * repeat(weights[i]) if len(weights) else load(z, i, strip)
-                a, b = a + row * repeat(z[i, ja]), b + row * repeat(z[i, jb])
-                c, d = c + row * repeat(z[i, jc]), d + row * repeat(z[i, jd])
-            add_to(out, j, strip, a)
-            add_to(out, j + 1, strip, b)
-            add_to(out, j + 2, strip, c)
-            add_to(out, j + 3, strip, d)
+            ja, jb = np.uint64(j), np.uint64(min(j + 1, last))
+            jc, jd = np.uint64(min(j + 2, last)), np.uint64(min(j + 3, last))
+            for at in range(0, j + 1, STRIP):
+                strip = strip_of(z, at)
+                a = b = c = d = repeat(0.0)
+                for i in range(np.uint64(first), np.uint64(min(first + _CACHED_ROWS, len(z)))):
+                    row = load(z, i, strip) * repeat(weights[i]) if len(weights) else load(z, i, strip)
+                    a, b = a + row * repeat(z[i, ja]), b + row * repeat(z[i, jb])
+                    c, d = c + row * repeat(z[i, jc]), d + row * repeat(z[i, jd])
+                add_to(out, j, strip, a)
+                add_to(out, j + 1, strip, b)
+                add_to(out, j + 2, strip, c)
+                add_to(out, j + 3, strip, d)
+    for j in range(z.shape[1]):
+        for later in range((j // STRIP + 1) * STRIP, z.shape[1]):
+            out[j, later] = out[later, j]
 
 
 @kernel
@@ -51,7 +52,7 @@ def _multiply_in_place(z: OutMatrix, square: Matrix, squares: OutMatrix) -> None
 def cross_product(z: Array, weights: Array | None = None) -> Array:
     """z'Wz, for one matrix or a stack."""
     width = z.shape[-1]
-    if width > STRIP or z.ndim > 2:
+    if width > 3 * STRIP or z.ndim > 2:
         return z.mT @ (z if weights is None else z * weights[..., None])
     out = np.zeros((width + 3, width))
     _add_cross_product(np.ascontiguousarray(z), or_empty(weights), out)

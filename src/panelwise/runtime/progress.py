@@ -7,6 +7,7 @@ from typing import TypeVar
 
 _Item = TypeVar("_Item")
 _PATIENCE_SECONDS = 1.0
+FEWER_REPS = "Fewer reps would be quicker."
 LONG_SECONDS = 45.0
 """Estimates are rough, so this is set below the minute from which a wait should be announced."""
 
@@ -38,9 +39,7 @@ def _forewarned(items: Iterable[_Item], total: int, description: str, cheaper: s
         yield item
 
 
-def tracked(
-    items: Iterable[_Item], total: int, description: str, cheaper: str = "Fewer reps would be quicker."
-) -> Iterator[_Item]:
+def tracked(items: Iterable[_Item], total: int, description: str, cheaper: str = FEWER_REPS) -> Iterator[_Item]:
     """Yield `items`, showing how many of `total` are done."""
     remaining, started, done = _forewarned(items, total, description, cheaper), time.monotonic(), 0
     for item in remaining:

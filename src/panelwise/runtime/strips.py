@@ -39,7 +39,7 @@ def add_to(matrix: Any, row: Any, strip: Strip, value: Any) -> None:
 
 
 @inline
-def add_row(target: Any, i: int, source: Any, j: int, scale: float) -> None:
+def add_row(target: Any, i: Any, source: Any, j: int, scale: float) -> None:
     """target[i] += scale * source[j], over the width of `target`. `source` may be wider."""
     for at in range(0, target.shape[1], STRIP):
         strip = strip_of(target, at)

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy
 
+from panelwise.absorb.basis import dummy_basis
 from panelwise.estimate.blocks import RowBlocks
+from panelwise.estimate.in_memory import in_memory
 from panelwise.inference.audit.by_rows import RowSimulator
 from panelwise.inference.audit.by_sums import ClusterSimulator, UnclusteredSimulator
 from panelwise.inference.audit.methods import UNCLUSTERED_WILD_ROWS, Methods, ScoreRule
@@ -23,6 +25,7 @@ from panelwise.runtime.threads import add_up, stream
 EXACT_ROWS = 2_000
 _FOLLOWED_CELLS = 2e7
 _POWER_DRAWS = 4_000
+_MANY_ROWS = 50_000
 
 
 @dataclass
@@ -93,6 +96,16 @@ class ExactRates:
                 rates.width[name] = critical * np.array([max(law.mean_root(), 1e-300) for law, _ in laws])
 
 
+def _blocks_of_slopes(design: Design) -> RowBlocks | None:
+    """Where the levels that are not nested are few beside the rows, and no cluster has much of any."""
+    assert design.cluster is not None
+    local, census = in_memory(design.regression, "An audit of this design"), design.regression.census()
+    free = sum(census.levels[effect] for effect in census.split_by_nesting(design.cluster)[1]) + sum(census.slopes)
+    if 50 * free > len(local.values) or 50 * design.sizes.max() > design.sizes.sum():
+        return None
+    return RowBlocks(dummy_basis([], [], local.weights, len(local.values)), local.values, local.factor(design.cluster))
+
+
 def _simulator(design: Design, methods: Methods) -> tuple[Simulator, int]:
     """The simulator for this design, and the replications that it can afford."""
     regression, names = design.regression, methods.answers.keys()
@@ -102,6 +115,10 @@ def _simulator(design: Design, methods: Methods) -> tuple[Simulator, int]:
         return UnclusteredSimulator(design, names), 20_000
     if blocks is not None and (regression.nobs > EXACT_ROWS or not isinstance(blocks, RowBlocks)):
         return ClusterSimulator(design, blocks, names), affordable if blocks.width <= 200 else 500
+    if design.cluster and regression.nobs > _MANY_ROWS and (of_slopes := _blocks_of_slopes(design)):
+        simulator = ClusterSimulator(design, of_slopes, names)
+        simulator.approximations.append("They also leave out the effects' small part in each cluster's leverage.")
+        return simulator, affordable
     return RowSimulator(design, names), affordable if regression.nobs <= 20_000 else 400
 
 

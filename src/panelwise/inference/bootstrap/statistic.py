@@ -14,7 +14,7 @@ from panelwise.design.table import as_table
 from panelwise.design.values import missing_rows
 from panelwise.errors import PanelwiseError, muted, warn
 from panelwise.runtime.jit import Array
-from panelwise.runtime.progress import tracked
+from panelwise.runtime.progress import FEWER_REPS, tracked
 
 
 class Value(NamedTuple):
@@ -128,8 +128,9 @@ class Resampler:
         """Frames × entries of estimates and of standard errors; NaN where the statistic failed."""
         names = self.observed.estimates.index
         estimates, errors = np.full((2, total, len(names)), np.nan)
+        cheaper = "A bootstrap with few reps would be quicker." if description == "Jackknife" else FEWER_REPS
         with muted():
-            for at, frame in enumerate(tracked(frames, total, description)):
+            for at, frame in enumerate(tracked(frames, total, description, cheaper)):
                 try:
                     value = _as_value(self._statistic(frame))
                 except Exception as error:  # whatever the user's function raises fails this draw alone

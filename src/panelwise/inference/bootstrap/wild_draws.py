@@ -4,9 +4,9 @@ A series pairs a tested direction s with a residual vector j, and is numbered s 
 Σ v_g a_s'r_j, and a cluster's score is a_s' times that cluster's rows of (I - H)(v r_j). Both are linear in v.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from panelwise.absorb.sums import group_sums
 from panelwise.design.factors import Factor
 from panelwise.estimate.blocks import ClusterBlocks, Gathered
 from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.inference.bootstrap.wild_levels import LevelScores, are_levels_few
 from panelwise.inference.corrections.matrix_power import by_factor
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
@@ -96,10 +97,18 @@ class RowDraws:
         self._a, self._r = regression.values[:, :-1] @ directions, residuals
         self._n_series = self._a.shape[1] * residuals.shape[1]
         self._step = max(_CELLS // (len(residuals) * self._n_series), 1)
-        self._stored = None
+        self._stored, self._linear = None, cast(Callable[[Array], list[Array]], self._by_refits)
         if drawn_by is not None:
-            cells = drawn_by.size * sum(factor.size for _, factor in studentised_by)
-            if 2 * drawn_by.size <= reps and cells <= min(_STORED_SCORES / self._n_series, 300 * len(residuals)):
+            scored = sum(factor.size for _, factor in studentised_by)
+            is_stored = 2 * drawn_by.size <= reps and drawn_by.size * scored <= min(
+                _STORED_SCORES / self._n_series, 300 * len(residuals)
+            )
+            if are_levels_few(regression, drawn_by.size if is_stored else reps):
+                self._linear = LevelScores(
+                    regression, self._a, residuals, drawn_by, [term for _, term in studentised_by]
+                )
+                self._step = int(np.clip(_CELLS // (scored * self._n_series), 4, 128))
+            if is_stored:
                 unit = np.eye(drawn_by.size)
                 parts = [self._linear(unit[span]) for span in batches(len(unit), self._step)]
                 self._stored = [np.concatenate(same) for same in zip(*parts, strict=True)]
@@ -112,7 +121,7 @@ class RowDraws:
         self._regression.residualise(flat)
         return estimates, (self._a[:, None, :, None] * outcomes[:, :, None, :]).reshape(len(flat), draws, -1)
 
-    def _linear(self, v: Array) -> list[Array]:
+    def _by_refits(self, v: Array) -> list[Array]:
         """The estimates, then each studentising term's scores as draws × clusters × series."""
         assert self._drawn_by is not None
         estimates, scores = self._refit(np.ascontiguousarray(v.T)[self._drawn_by.codes])
@@ -121,7 +130,8 @@ class RowDraws:
 
     def _by_cluster(self, v: Array) -> tuple[Array, Array]:
         estimates, *scores = self._linear(v) if self._stored is None else [np.tensordot(v, s, 1) for s in self._stored]
-        return estimates, np.sum([sign * s.mT @ s for (sign, _), s in zip(self._terms, scores, strict=True)], axis=0)
+        grams = (np.einsum("bcs,bct->bst", s, s) if s.flags.f_contiguous else s.mT @ s for s in scores)
+        return estimates, np.sum([sign * gram for (sign, _), gram in zip(self._terms, grams, strict=True)], axis=0)
 
     def _by_row(self, v: Array) -> tuple[Array, Array]:
         copies = self._regression.copies

@@ -27,6 +27,7 @@ _BATCH_ROWS = 128
 _BLOCK_CELLS = 1 << 21
 _MANY_LONE_ROWS = 1_000
 _LEVELS_FOR_MOMENTS = 4_000
+_CHEAPER = "CR1 needs none, and clusters that nest the large effects are much quicker."
 
 
 class WideCorrections(Corrections):
@@ -86,7 +87,7 @@ class WideCorrections(Corrections):
                 out[own], mass[cluster] = by_eigenvalues(hat[low:high, low:high], x[own], power)
 
         work = self._batches(np.flatnonzero(~done))
-        for _ in tracked(stream(run, work), len(work), "Cluster leverage"):
+        for _ in tracked(stream(run, work), len(work), "Cluster leverage", _CHEAPER):
             pass
         return out, mass
 
@@ -182,4 +183,4 @@ class WideCorrections(Corrections):
             return -np.trace(blocks, axis1=2, axis2=3), 2 * variance(blocks) - variance(blocks[:, :, :width])
 
         spans = batches(n, min(max(_BLOCK_CELLS // (n * q * q), 4), 64))
-        return add_up(tracked(stream(part, spans), len(spans), "Degrees of freedom"))
+        return add_up(tracked(stream(part, spans), len(spans), "Degrees of freedom", "CR3 and CR1 need none."))

@@ -1,0 +1,77 @@
+"""A wild bootstrap's scores where a large effect is not nested in the clusters, from the levels that each one touches.
+
+With H = PP' + D̃S⁺D̃' + QQ', a cluster's score a_h'(I - H)(vr) needs only its sums of a and of r over those columns.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+import scipy
+
+from panelwise.absorb.graph import is_nested
+from panelwise.absorb.tiles import Tiles
+from panelwise.design.factors import Factor
+from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.runtime.jit import Array
+
+_MOST_LEVELS = 5_000
+
+
+def are_levels_few(regression: MemoryRegression, draws: int) -> bool:
+    """Whether inverting S once is quicker than solving it for every draw."""
+    if (absorber := regression.absorber) is None:
+        return False
+    levels = sum(effect.size for effect, _ in absorber.components if effect is not absorber.effects[absorber.pivot])
+    return levels <= _MOST_LEVELS and levels**3 < 1_000 * draws * absorber.rows and draws >= 30
+
+
+class _Loadings:
+    """Each cluster's sums of one column times P, D and Q."""
+
+    def __init__(self, regression: MemoryRegression, cluster: Factor, column: Array) -> None:
+        absorber, hat, rows = regression.absorber, regression.effects_hat, len(column)
+        assert absorber is not None
+        summing = scipy.sparse.csc_array((column, cluster.codes, np.arange(rows + 1)), (cluster.size, rows)).tocsr()
+        self.means = None if is_nested(absorber.effects[absorber.pivot], cluster) else Tiles(summing @ hat.pivot)
+        self.levels, self.slopes = Tiles(summing @ hat.others), (summing @ regression.values)[:, :-1]
+
+
+class LevelScores:
+    """The columns of `a` and `r` must be orthogonal to the nested effects within each cluster."""
+
+    def __init__(
+        self, regression: MemoryRegression, a: Array, r: Array, drawn_by: Factor, terms: Sequence[Factor]
+    ) -> None:
+        self._hat, self._drawn = regression.effects_hat, [_Loadings(regression, drawn_by, column) for column in r.T]
+        self._scored = [[_Loadings(regression, term, column) for column in a.T] for term in terms]
+        products = [one * other for one in a.T for other in r.T]
+        self._estimates = np.column_stack([np.bincount(drawn_by.codes, both) for both in products])
+        self._own = [
+            [scipy.sparse.csr_array((both, (term.codes, drawn_by.codes))) for both in products] for term in terms
+        ]
+
+    def _fitted(self, drawn: _Loadings, v: Array) -> tuple[Array | None, Array, Array]:
+        """The coefficients of vr on P, D and Q. Where the pivot's are not needed, they are None."""
+        hat, rhs = self._hat, drawn.levels.transposed_times(v)
+        means = None if drawn.means is None else drawn.means.transposed_times(v)
+        solved = hat.inverse @ (rhs if means is None else rhs - hat.shares.T @ means)
+        if any(term[0].means is not None for term in self._scored):
+            means = (0 if means is None else means) - hat.shares @ solved
+        return means, solved, drawn.slopes.T @ v
+
+    def __call__(self, v: Array) -> list[Array]:
+        """The estimates, then each term's scores as draws × clusters × series."""
+        by_cluster = np.ascontiguousarray(v.T)
+        fitted, found = [self._fitted(drawn, by_cluster) for drawn in self._drawn], [v @ self._estimates]
+        for loadings, own in zip(self._scored, self._own, strict=True):
+            scores = np.empty((len(own), own[0].shape[0], len(v)))
+            for out, direct, (scored, (means, solved, slopes)) in zip(
+                scores, own, product(loadings, fitted), strict=True
+            ):
+                np.subtract(direct @ by_cluster, scored.levels.times(solved), out=out)
+                out -= scored.slopes @ slopes
+                if scored.means is not None and means is not None:
+                    out -= scored.means.times(means)
+            found.append(scores.T)
+        return found

@@ -1,0 +1,59 @@
+"""Each route of the solver against explicit dummies, on poorly connected effects."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg
+
+import panelwise as pw
+
+EFFECTS = [
+    "worker + firm",
+    "worker + firm + region^year",
+    "worker + manager + firm^year",
+    "worker[t] + firm + year",
+    "worker[[t]] + firm",
+    "worker + firm[t] + year",
+    "worker[t, x2, x3] + firm",
+]
+
+
+def ring(rows=1500, firms=150):
+    rng = np.random.default_rng(0)
+    worker, year = np.divmod(np.arange(rows), 6)
+    firm = (rng.integers(0, firms, rows)[worker] + (rng.random(rows) < 0.4) * rng.integers(1, 3, rows)) % firms
+    ids = {
+        "worker": worker,
+        "year": year,
+        "firm": firm,
+        "region": worker % 9,
+        "manager": 2 * firm + (rng.random(rows) < 0.3),
+    }
+    numbers = {name: rng.standard_normal(rows) for name in ("y", "x", "x2", "x3")}
+    return pd.DataFrame(ids | numbers | {"t": year + rng.random(rows), "w": rng.uniform(0.5, 2, rows)})
+
+
+def dummies(data, effects):
+    for effect in effects.split(" + "):
+        names, _, slopes = effect.partition("[")
+        levels = pd.get_dummies(data.groupby(names.split("^")).ngroup()).to_numpy(float)
+        yield from [levels] * (not slopes.startswith("["))
+        yield from (levels * data[[name]].to_numpy() for name in slopes.strip("[]").split(", ") if name)
+
+
+@pytest.mark.parametrize("effects", EFFECTS)
+def test_every_route(effects, monkeypatch):
+    data, formula = ring(), f"y ~ x | {effects}"
+    used = data[pw.feols(formula, data, weights="w").sample]
+    root = np.sqrt(used.w.to_numpy())
+    design = np.hstack([used[["x"]], *dummies(used, effects)]) * root[:, None]
+    residuals = used.y - design @ linalg.lstsq(design, used.y * root, 1e-10, lapack_driver="gelsy")[0] / root
+    for limit in (
+        "solver._DIRECT_LEVELS",
+        "solver._DENSE_LEVELS",
+        "banded._MOST_CELLS",
+        "sloped_equations._MOST_PRODUCTS",
+    ):
+        monkeypatch.setattr(f"panelwise.absorb.{limit}", 0)
+        assert_allclose(pw.feols(formula, data, weights="w").resid(), residuals, atol=1e-6, err_msg=limit)
