@@ -175,3 +175,35 @@ def test_several_models(run, file):
     assert [model["formula"] for model in models] == ["y ~ x | firm[z]", "y ~ i(year) | firm[z]"]
     assert run("fit", file, "y + z ~ x", "--format", "csv")[1].startswith("formula,term,coef")
     assert "R²" in run("fit", file, "y ~ 1 | firm")[1]
+
+
+def test_standard_output_that_is_full_or_closed(file):
+    def errors(output):
+        return subprocess.run([*COMMAND, "fit", file, FORMULA], stdout=output, stderr=subprocess.PIPE, text=True).stderr
+
+    reading, writing = os.pipe()
+    os.close(reading)
+    assert "Error" not in errors(writing)
+    os.close(writing)
+    if os.path.exists("/dev/full"):
+        with open("/dev/full", "w") as full:
+            assert errors(full).endswith("Cannot write to standard output: No space left on device.\n")
+
+
+def test_a_damaged_kernel_is_compiled_again(tmp_path):
+    script = "import numpy as np; from panelwise.design.factors import count_codes as c; print(c(np.ones(3, 'i4'), 2))"
+
+    def run():
+        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=settings)
+        return done.stdout, "compiling" in done.stderr
+
+    assert [run(), run()] == [("[0 3]\n", True), ("[0 3]\n", False)]
+    (kernel,) = tmp_path.rglob("*.kernel")
+    kernel.write_bytes(kernel.read_bytes()[:-9])
+    assert run() == ("[0 3]\n", True)
+
+
+def test_a_stray_code_names_its_flag(run, data, tmp_path):
+    data.assign(x=data.x.astype(object).mask(data.index == 0, "C")).to_csv(path := tmp_path / "crsp.csv")
+    assert "--na" in run("fit", path, FORMULA)[2] and run("fit", path, FORMULA, "--na", "C")[0] == 0

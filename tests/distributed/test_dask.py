@@ -6,7 +6,9 @@ import pickle
 import signal
 import subprocess
 import sys
+import tempfile
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from panels import messy_panel
 import panelwise as pw
 
 pytestmark = [pytest.mark.xdist_group("dask"), pytest.mark.usefixtures("client")]
+_folders = []
 KINDS = ("iid", "HC1", "CR1")
 
 
@@ -37,7 +40,10 @@ def panel():
 
 
 def both(formula, data, partitions=5, **options):
-    return pw.feols(formula, dd.from_pandas(data, partitions), **options), pw.feols(formula, data, **options)
+    """From Parquet files with columns that the model does not use, which Dask would merge by what is selected."""
+    _folders.append(folder := tempfile.TemporaryDirectory())
+    dd.from_pandas(data, partitions).to_parquet(folder.name)
+    return pw.feols(formula, dd.read_parquet(folder.name), **options), pw.feols(formula, data, **options)
 
 
 def assert_same(spread, local, kinds=KINDS):
@@ -208,3 +214,15 @@ def test_nothing_is_computed_by_partition_that_needs_other_rows(panel, formula):
 def test_instruments(panel, vcov):
     spread, local = both("y ~ d | worker + year | x ~ z + w", panel, cluster="region", vcov=vcov)
     assert str(spread) == str(local) and str(spread.instruments()) == str(local.instruments())
+
+
+def test_two_spellings_across_partitions(panel):
+    halves = [panel[:1500], panel[1500:].astype({"firm": str})]
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.from_map(
+            lambda at: halves[at], [0, 1], meta=panel[:0].astype({"firm": object}), enforce_metadata=False
+        )
+    with pytest.raises(pw.PanelwiseError, match="both as a value and as the text"):
+        pw.feols("y ~ x | firm", frame)
+    fit, _ = both("y ~ x", panel.assign(name=panel.name.mask(panel.index == 5, "R3")), cluster="name")
+    assert "letter case" in fit.cautions[0]

@@ -67,7 +67,8 @@ def test_every_number_of_regressors(width, monkeypatch):
     """The kernels take a row in strips of eight, each in two halves, so every remainder is a case of its own."""
     monkeypatch.setattr("panelwise.absorb.solver._DIRECT_LEVELS", 0)
     monkeypatch.setattr("panelwise.absorb.solver._BORDER_LEVELS", 5)
-    monkeypatch.setattr("panelwise.absorb.solver._DIAGONAL_ITERATIONS", 3)
+    monkeypatch.setattr("panelwise.absorb.solver._DENSE_LEVELS", 0)
+    monkeypatch.setattr("panelwise.absorb.solver._PATIENCE", 12)
     names, effects, data = [f"x{j}" for j in range(width)], ["worker", "firm", "year"], messy_panel(rows=301)
     data[names] = np.random.default_rng(width).standard_normal((len(data), width))
     fit = pw.feols(formula(names, effects), data, cluster="region", weights="w")

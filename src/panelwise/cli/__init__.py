@@ -1,6 +1,7 @@
 """The command line. Results go to standard output; notes, progress and errors to standard error."""
 
 import contextlib
+import errno
 import os
 import signal
 import sys
@@ -55,6 +56,12 @@ def main(arguments: list[str] | None = None) -> None:
             app(list(map(_as_typed, sys.argv[1:])) if arguments is None else arguments, prog_name="panelwise")
     except PanelwiseError as error:
         _say("error", error)
+        sys.exit(2)
+    except OSError as error:  # such as help that cannot be printed
+        if error.errno not in (errno.ENOSPC, errno.EPIPE):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        _say("error", error.strerror or error)
         sys.exit(2)
     except MemoryError:
         _say("error", "Out of memory. Use fewer dummies, or give a folder of Parquet files so that Dask is used.")

@@ -33,9 +33,10 @@ def _root(
 def demo() -> None:
     """Audit a simulated panel with many singletons and few treated clusters."""
     from panelwise.cli.demo import demo_document
+    from panelwise.cli.printing import show
     from panelwise.report.document import to_text
 
-    print(to_text(demo_document()))
+    show(to_text(demo_document()))
 
 
 @app.command()
@@ -91,6 +92,9 @@ def fit(
     decimal: flags.Decimal = None,
     thousands: flags.Thousands = None,
     skip: flags.Skip = None,
+    footer: flags.Footer = None,
+    quote: flags.Quote = None,
+    member: flags.Member = None,
     na: flags.Na = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
@@ -142,6 +146,9 @@ def audit(
     decimal: flags.Decimal = None,
     thousands: flags.Thousands = None,
     skip: flags.Skip = None,
+    footer: flags.Footer = None,
+    quote: flags.Quote = None,
+    member: flags.Member = None,
     na: flags.Na = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
@@ -179,6 +186,9 @@ def gmm(
     decimal: flags.Decimal = None,
     thousands: flags.Thousands = None,
     skip: flags.Skip = None,
+    footer: flags.Footer = None,
+    quote: flags.Quote = None,
+    member: flags.Member = None,
     na: flags.Na = None,
     scheduler: flags.Scheduler = None,
 ) -> None:

@@ -15,14 +15,17 @@ from panelwise.inference.covariances.table import Vcov
 from panelwise.io.files import DataFile
 from panelwise.io.options import ReadOptions
 
+_READING = ("sheet", "encoding", "sep", "decimal", "thousands", "skip", "footer", "quote", "member")
+
 
 @contextlib.contextmanager
 def opened(flags: Mapping[str, Any]) -> Iterator[Any]:
     """`flags` are the command's parameters."""
     file, scheduler = flags["file"], flags["scheduler"]
+    formulas = flags.get("formulas") or [flags["formula"]]
+    names = " ".join([*formulas, *(flags.get("cluster") or ()), flags.get("weights") or ""])
     if scheduler is None and not os.path.isdir(file):
-        stated = {name: flags[name] for name in ("sheet", "encoding", "sep", "decimal", "thousands", "skip")}
-        names = " ".join([flags["formula"], *(flags.get("cluster") or ()), flags.get("weights") or ""])
+        stated = {name: flags[name] for name in _READING}
         options = ReadOptions(flags["input_format"], **stated, na=flags["na"] or None, expected=names, verbose=True)
         yield FileTable(DataFile(file, options))
         return
@@ -32,7 +35,7 @@ def opened(flags: Mapping[str, Any]) -> Iterator[Any]:
         raise PanelwiseError("A folder of Parquet files needs Dask: install panelwise with its 'dask' extra.") from None
     from panelwise.cli import on_interrupt
 
-    with parquet_on_cluster(file, scheduler, on_interrupt) as frame:
+    with parquet_on_cluster(file, names, scheduler, on_interrupt) as frame:
         yield frame
 
 

@@ -2,6 +2,8 @@
 
 import json
 import math
+import os
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -59,6 +61,17 @@ class Printout:
         )
 
 
+def show(text: str) -> None:
+    """On standard output. A reader that has left, as `head` does, is no error."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # else Python tries again as it exits
+        if isinstance(error, BrokenPipeError):
+            sys.exit(128 + 13)
+        raise PanelwiseError(f"Cannot write to standard output: {error.strerror}.") from None
+
+
 class Destination:
     """Checks the format and the output files before any long work."""
 
@@ -72,6 +85,6 @@ class Destination:
 
     def write(self, printout: Printout) -> None:
         if self._path is None:
-            print(printout.render(self._kind))
+            show(printout.render(self._kind))
         else:
             write_text(self._path, printout.render(self._kind) + "\n", self._inputs)

@@ -19,6 +19,7 @@ from panelwise.design.factors import match_labels
 from panelwise.design.formula import ALIAS, Formula
 from panelwise.design.functions import MAX_CELLS, MAX_COLUMNS
 from panelwise.design.operators import kind_of
+from panelwise.design.spellings import doubts_about
 from panelwise.design.terms import INTERCEPT, Terms
 from panelwise.design.values import RowNamer, require_finite
 from panelwise.errors import PanelwiseError, TooLargeError
@@ -192,6 +193,12 @@ def learn_coding(
         n_instruments=sum(block.width for block in instruments),
         doubts=(
             *terms.doubts,
+            *(
+                doubt
+                for code, value in values.items()
+                if isinstance(value, Categories) and value.levels.labels.dtype.kind not in "biufmM"
+                for doubt in doubts_about(terms.formula.columns_in(code)[0], value.levels.labels)
+            ),
             *(
                 f"{typed} has no level but its reference in the rows used, so it adds no term."
                 for typed in sorted(lone)

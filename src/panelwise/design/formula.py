@@ -9,7 +9,15 @@ from itertools import chain
 from typing import NamedTuple
 
 from panelwise.design.habits import foreign_word
-from panelwise.design.names import Grouping, find_column, grouping_name, joined, match_column, parse_groupings
+from panelwise.design.names import (
+    Grouping,
+    find_column,
+    grouping_name,
+    in_another_case,
+    joined,
+    match_column,
+    parse_groupings,
+)
 from panelwise.design.syntax import STRING, Call, calls, split_outside_brackets, top_level
 from panelwise.errors import PanelwiseError, unknown
 
@@ -158,6 +166,8 @@ class _Reader:
                 raise _unknown_column(head, text, self._columns)
             if called or head in _CONSTANTS or keyword.iskeyword(word) or (tail and not head):
                 return word
+            if found := in_another_case(word, self._columns):
+                return self._alias(Variable(found, typed, _is_verbatim(before, after)))
             raise _unknown_column(word, text, self._columns)
 
         return _TOKEN.sub(replace, text)

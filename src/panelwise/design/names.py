@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from panelwise.design.syntax import split_outside_brackets
-from panelwise.errors import PanelwiseError, unknown
+from panelwise.errors import PanelwiseError, unknown, warn
 
 Grouping = tuple[str, ...]
 """The columns whose combinations make a fixed effect or a cluster variable."""
@@ -28,6 +28,14 @@ def match_column(name: str, columns: Sequence[str]) -> str | None:
     return next((column for column in columns if unicodedata.normalize("NFC", column) == composed), None)
 
 
+def in_another_case(name: str, columns: Sequence[str]) -> str | None:
+    """The one column that differs from `name` only in letter case."""
+    alike = [column for column in columns if column.casefold() == name.casefold()]
+    if len(alike) == 1:
+        warn(f"There is no column {name!r}, so {alike[0]!r} is used.")
+    return alike[0] if len(alike) == 1 else None
+
+
 def _unquoted(name: str) -> str:
     return name[1:-1] if len(name) > 1 and name[0] == name[-1] == "`" else name
 
@@ -37,7 +45,7 @@ def find_column(name: object, columns: Sequence[str]) -> str:
         raise PanelwiseError(f"Expected the name of a column, got a {type(name).__name__}.")
     found = match_column(name, columns)
     if found is None:
-        found = match_column(_unquoted(name), columns)
+        found = match_column(_unquoted(name), columns) or in_another_case(_unquoted(name), columns)
     if found is None:
         raise unknown("column", _unquoted(name), columns)
     return found

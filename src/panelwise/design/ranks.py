@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from panelwise.runtime.jit import Array, Codes, Longs, OutCodes, OutLongs, inline, kernel
+from panelwise.runtime.jit import Array, Codes, Longs, Octets, OutCodes, OutLongs, inline, kernel
 from panelwise.runtime.pointers import AHEAD, load_long, prefetch, swap_bytes
 
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
@@ -183,8 +183,8 @@ def _shared_bytes(offsets: Array, content: memoryview) -> int:
     return max(min(shared, max(map(len, texts)) - 6, 8), 0)
 
 
-def text_ranks(values: Any) -> tuple[Array, Array] | None:
-    """Also a row for each rank. None for a column that is not complete text in Arrow's form."""
+def _buffers(values: Any) -> tuple[Any, Array, Any] | None:
+    """The Arrow array, its offsets and its bytes. None for a column that is not complete text in Arrow's form."""
     if getattr(values.dtype, "storage", None) != "pyarrow" or not len(values):
         return None
     import pyarrow as pa
@@ -195,12 +195,39 @@ def text_ranks(values: Any) -> tuple[Array, Array] | None:
     text = text.cast(pa.large_string()) if text.type == pa.string() else text
     text = text.chunk(0) if text.num_chunks == 1 else text.combine_chunks()
     _, offset_buffer, data = text.buffers()
-    offsets, keys = (
-        np.frombuffer(offset_buffer, np.int64, len(text) + 1, 8 * text.offset),
-        np.empty(len(text), np.int64),
-    )
-    if offsets[-1] < 8:
+    offsets = np.frombuffer(offset_buffer, np.int64, len(text) + 1, 8 * text.offset)
+    return (text, offsets, data) if offsets[-1] >= 8 else None
+
+
+@kernel
+def _loose_hashes(offsets: Longs, data: Octets, rows: Codes, keys: OutLongs) -> bool:
+    """Without case, spaces, final full stops, and whatever is not ASCII. Fails at full-width letters."""
+    for at in range(len(rows)):
+        mixed = kept = np.uint64(0)
+        for i in range(offsets[rows[at]], offsets[rows[at] + 1]):
+            if data[i] == 0xEF:
+                return False
+            if 32 < data[i] < 128:
+                mixed = (mixed ^ np.uint64(data[i] | 32 * (65 <= data[i] <= 90))) * _SPREAD + np.uint64(1)
+                kept = kept if data[i] == 46 else mixed
+        keys[at] = np.int64(kept)
+    return True
+
+
+def may_look_alike(values: Any, codes: Array, size: int) -> bool | None:
+    """A quick screen for texts that differ only in those things. None where it does not apply."""
+    if (buffers := _buffers(values)) is None:
         return None
+    _find_examples(codes, examples := np.empty(size, np.int32))
+    data, keys = np.frombuffer(buffers[2], np.uint8), np.empty(size, np.int64)
+    return not _loose_hashes(buffers[1], data, examples, keys) or len(_numbered(keys)[1]) < size
+
+
+def text_ranks(values: Any) -> tuple[Array, Array] | None:
+    """Also a row for each rank. None for a column that is not complete text in Arrow's form."""
+    if (buffers := _buffers(values)) is None:
+        return None
+    (text, offsets, data), keys = buffers, np.empty(len(values), np.int64)
     if is_short := _short_keys(offsets, data.address, _shared_bytes(offsets, memoryview(data)), keys):
         codes, distinct = ranks(keys)
     else:

@@ -7,11 +7,12 @@ import pandas as pd
 
 from panelwise.design.algebra import canonical
 from panelwise.design.calendar import Panel, calendar_steps, duplicate_error
-from panelwise.design.factors import Factor, encode, match_labels
+from panelwise.design.factors import Factor, bare, encode, match_labels
 from panelwise.design.formula import Formula
+from panelwise.design.spellings import id_doubts
 from panelwise.design.terms import expression_of
 from panelwise.design.values import RowNamer, Use, missing_rows, read_variable
-from panelwise.errors import PanelwiseError
+from panelwise.errors import PanelwiseError, warn
 from panelwise.runtime.jit import Array, Codes, Longs, OutCodes, kernel
 
 
@@ -53,6 +54,8 @@ class PanelRows:
         self._rows = np.arange(self._n_rows, dtype=np.int32)[placed]
         self._time = time = encode(frame[panel.time][placed])
         self._unit = unit = encode(frame[panel.unit][placed]) if panel.unit else Factor.constant(len(self._rows))
+        for doubt in id_doubts(panel.unit, bare(frame[panel.unit][placed]), unit) if panel.unit else ():
+            warn(doubt)
         self.periods, self._steps = time.labels, np.empty(0, np.int64)
         if time.size:
             self._steps = (

@@ -10,6 +10,7 @@ import pandas as pd
 
 from panelwise.design.factors import bare, encode
 from panelwise.design.operators import kind_of
+from panelwise.design.spellings import CURRENCY_CODES
 from panelwise.design.table import Columns
 from panelwise.errors import PanelwiseError, warn, worded
 from panelwise.runtime.jit import Array, OutFlags, Vector, kernel
@@ -17,7 +18,10 @@ from panelwise.runtime.jit import Array, OutFlags, Vector, kernel
 RowNamer = Callable[[int], str]
 """Words that lead the user to the row at a position."""
 
-_LOOKS_NUMERIC = re.compile(r"[\s$€£¥(+\-−]*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?[\s%$€£¥)]*")
+_AROUND = rf"[\s$¢-¥₠-₿฿]|R\$|US\$|{CURRENCY_CODES}"
+_LOOKS_NUMERIC = re.compile(rf"([(+\-−]|{_AROUND})*[.,]?\d[\d\s.,'’]*([eE][+-]?\d+)?([%‰)]|{_AROUND})*")
+_WITH_UNIT = re.compile(r"[<>~≈+\-−]?\s*\d[\d,]*(?P<fraction>\.\d+)?\s*(\(?[^\W\d_]{1,8}[²³.)]?|\*+)?")
+_MANY_MEASURES = 12
 _TOO_LARGE = 1e140
 _MANY_DUMMIES, _FAR_TOO_MANY = 100, 5_000
 _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -110,15 +114,25 @@ def _parse_text(column: pd.Series, name_row: RowNamer, may_be_categories: bool) 
     """The numbers in a text column. None if it plainly holds categories, and may."""
     codes, texts, numeric_look = _distinct_texts(column)
     if may_be_categories and not _mostly_numbers(codes, numeric_look):
-        return None
+        measures = [found for text in texts if (found := _WITH_UNIT.fullmatch(text))]
+        if len(measures) <= 0.8 * len(texts):
+            return None
+        if len(measures) <= _MANY_MEASURES or not any(found["fraction"] for found in measures):
+            warn(
+                f"Column {column.name!r} holds numbers with units or flags, such as {measures[0][0]!r}, so it becomes "
+                f"dummies. C({column.name}) says that this is meant."
+            )
+            return None
     numbers = np.array([_to_float(text) for text in texts])
     bad = np.isnan(numbers)
     if bad.any():
         row = int(np.argmax((bad & ~numeric_look if (bad & ~numeric_look).any() else bad)[codes]))
         advice = f", or write C({column.name}) if the column holds categories" if may_be_categories else ""
+        cure = f"Correct it, or mark it as missing with {worded('na= of pw.read', '--na')}{advice}."
+        if "%" in texts[codes[row]]:
+            cure = "A per cent sign is not guessed at, since 5% may be meant as 5 or as 0.05. Remove the signs."
         raise PanelwiseError(
-            f"Column {column.name!r} should hold numbers, but {name_row(row)} has the text {column.iloc[row]!r}. "
-            f"Correct it, or mark it as missing with {worded('na= of pw.read', '--na')}{advice}."
+            f"Column {column.name!r} should hold numbers, but {name_row(row)} has the text {column.iloc[row]!r}. {cure}"
         )
     if may_be_categories:
         warn(f"Column {column.name!r} holds numbers stored as text, and is used as a number. C() makes categories.")

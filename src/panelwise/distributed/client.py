@@ -14,12 +14,13 @@ import dask.dataframe as dd
 from distributed import Client, KilledWorker, LocalCluster
 
 from panelwise.errors import PanelwiseError
+from panelwise.io.folders import Folder
 from panelwise.runtime.threads import thread_count
 
 _CONNECT_SECONDS = 10
 
 
-def _read(path: str) -> Any:
+def _read(path: str, expected: str) -> Any:
     if not Path(path).exists():
         raise PanelwiseError(f"There is no file {path}.")
     suffixes = (".parquet", ".parq", ".pq")
@@ -28,7 +29,14 @@ def _read(path: str) -> Any:
             f"{path} holds no Parquet files. A folder, and any input with --scheduler, must be Parquet."
         )
     try:
-        return dd.read_parquet(str(Path(path).resolve()), parquet_file_extension=suffixes)
+        folder = Folder(whole := str(Path(path).resolve()))
+        schema = folder.dataset(
+            [name for name in folder.columns if name.casefold() in expected.casefold()], True
+        ).schema
+        options = {"partitioning": "hive", "format": folder.format, "schema": schema}
+        return dd.read_parquet(whole, parquet_file_extension=suffixes, dataset=options)
+    except PanelwiseError:
+        raise
     except Exception as error:
         raise _unreadable(path, error) from error
 
@@ -45,11 +53,16 @@ def _kill_workers() -> None:
 
 
 @contextlib.contextmanager
-def parquet_on_cluster(path: str, scheduler: str | None, on_interrupt: list[Callable[[], object]]) -> Iterator[Any]:
-    """The files as a Dask frame, on that scheduler or on a new cluster that listens on loopback only."""
+def parquet_on_cluster(
+    path: str, expected: str, scheduler: str | None, on_interrupt: list[Callable[[], object]]
+) -> Iterator[Any]:
+    """The files as a Dask frame, on that scheduler or on a new cluster that listens on loopback only.
+
+    `expected` is text that names the columns that will be read.
+    """
     from pyarrow import ArrowException
 
-    frame = _read(path)
+    frame = _read(path, expected)
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set({"logging.distributed": "critical"}))
         logging.getLogger("distributed").setLevel(logging.CRITICAL)

@@ -89,6 +89,9 @@ class DaskRegression(Regression):
     def _rows(self) -> Callable[[Piece], Chunk]:
         return partial(_rows, self._values, self.request.frequency)
 
+    def id_doubts(self, name: str) -> list[str]:
+        return self._data.doubts.get(name, [])
+
     def check_clusters(self, clusters: Sequence[Grouping]) -> None:
         self._data.carry(cell_columns(clusters))
         for cluster in clusters:

@@ -17,7 +17,7 @@ from panelwise.design.terms import Terms
 from panelwise.distributed.labels import distinct, hashes, joint_hashes, smallest_hashes
 from panelwise.distributed.shards import ORIGIN, Shard, read_shard
 from panelwise.distributed.spread import Spread
-from panelwise.errors import PanelwiseError, TooLargeError
+from panelwise.errors import PanelwiseError, TooLargeError, warn
 from panelwise.runtime.jit import Array
 
 SHUFFLED_ROWS = 500_000
@@ -111,6 +111,13 @@ class DaskSource:
         require_rowwise(terms)
         regressors = self.select(formula.columns_in(*terms.expressions))
         categorical = [name for name, dtype in regressors.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
+        bare = formula.columns_in(*(code for code, expression in terms.expressions.items() if expression.is_column))
+        for name in categorical:
+            if name in bare and regressors.dtypes[name].categories.dtype.kind in "iuf":
+                warn(
+                    f"Column {name!r} is categorical, as Dask makes a folder's partition columns, so it becomes "
+                    f"dummies. For a slope, convert it with astype(int). C({name}) says that dummies are meant."
+                )
         if not formula.effects and not categorical:
             return Plan(0, None, {})
         survey = partial(_survey, effects=formula.effects, categorical=categorical)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import dask
+from dask.dataframe.dask_expr import new_collection
 
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.progress import on_terminal
@@ -85,7 +86,10 @@ class Spread:
 
     @classmethod
     def of(cls, frame: Any) -> "Spread":
-        return cls([(partition,) for partition in frame.to_delayed()])
+        """In the frame's own partitions. Dask's optimiser would merge files, by how few columns are read."""
+        projected = frame.simplify()
+        lowered = (projected if projected.npartitions == frame.npartitions else frame).expr.lower_completely()
+        return cls([(partition,) for partition in new_collection(lowered.fuse()).to_delayed(optimize_graph=False)])
 
     @property
     def _inputs(self) -> Sequence[tuple[Any, ...]]:

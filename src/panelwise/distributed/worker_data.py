@@ -1,13 +1,17 @@
 """A model's rows on the workers: the complete ones, and the samples with and without singletons."""
 
+import contextlib
+import threading
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from itertools import chain
 from operator import itemgetter
 from typing import Any
 
 import pandas as pd
 
 from panelwise.design.sample import Account, Request
+from panelwise.design.spellings import doubts_about
 from panelwise.design.table import GLIMPSED_ROWS
 from panelwise.distributed.cells import CellEffects
 from panelwise.distributed.census import DaskCensus
@@ -19,14 +23,22 @@ from panelwise.distributed.source import DaskSource, Plan, cell_columns
 from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array
 
+_SPELLINGS = 5_000
+"""So many labels of each id column are checked for two spellings."""
+_Tally = tuple[Account, float, bool, dict[str, list[Any]]]
 
-def _tally(shard: Shard) -> tuple[Account, float, bool]:
-    return shard.account, shard.rows if shard.copies is None else shard.copies.sum(), shard.is_numeric
+
+def _tally(shard: Shard) -> _Tally:
+    rows = shard.rows if shard.copies is None else shard.copies.sum()
+    return shard.account, rows, shard.is_numeric, shard.first_labels(_SPELLINGS)
 
 
-def _merge_tallies(parts: Sequence[tuple[Account, float, bool]]) -> tuple[Account, float, bool]:
-    accounts, copies, numeric = zip(*parts, strict=True)
-    return merge_accounts(accounts), sum(copies), all(numeric)
+def _merge_tallies(parts: Sequence[_Tally]) -> _Tally:
+    accounts, copies, numeric, labels = zip(*parts, strict=True)
+    merged = {
+        name: list(dict.fromkeys(chain(*(part[name] for part in labels))))[: 8 * _SPELLINGS] for name in labels[0]
+    }
+    return merge_accounts(accounts), sum(copies), all(numeric), merged
 
 
 class WorkerData:
@@ -37,16 +49,21 @@ class WorkerData:
         effects, self._dropping = request.formula.effects, request.singletons == "drop"
         self._ids = set(cell_columns([*effects, *request.clusters, request.covariance_columns]))
         self._shards, self._variables = source.shards(request, plan, self._ids).persist_apart()
-        account, self._complete, self.is_numeric = self._shards.reduce(_tally, _merge_tallies)
+        account, self._complete, self.is_numeric, spellings = self._shards.reduce(_tally, _merge_tallies)
         account.require_rows(dropping_singletons=False)
+        self.doubts = {name: doubts_about(name, labels) for name, labels in spellings.items()}
         self.effects: Effects = (
             CellEffects(self._shards, effects, self._dropping)
             if plan.pivot is None
             else GroupedEffects(self._shards, effects, plan.pivot, self._dropping)
         )
         self.account = replace(account, singleton_rounds=self.effects.rounds)
+        self._carrying = threading.Lock()
         self._placements: dict[bool, Spread] = {}
         self._censuses: dict[bool, DaskCensus] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_carrying": contextlib.nullcontext()}
 
     def _which(self, dropping: bool | None) -> bool:
         return self._dropping if dropping is None or not self.account.singletons else dropping
@@ -65,10 +82,11 @@ class WorkerData:
 
     def carry(self, ids: Collection[str]) -> None:
         """Make sure that the workers hold these id columns too. The rows and their order stay the same."""
-        if not self._ids.issuperset(ids):
-            self._shards = (
-                self._source.shards(self.request, self._plan, self._ids.union(ids)).map(itemgetter(0)).persist()
-            )
+        with self._carrying:
+            if self._ids.issuperset(ids):
+                return
+            shards = self._source.shards(self.request, self._plan, self._ids.union(ids))
+            self._shards = shards.map(itemgetter(0)).persist()
             self._ids.update(ids)
             for dropping, census in self._censuses.items():
                 census.pieces = self.pieces(dropping)

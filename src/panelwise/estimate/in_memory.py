@@ -127,6 +127,9 @@ class MemoryRegression(Regression):
         """Over the rows used, in the order of `values`."""
         return self._sample.factor(grouping)
 
+    def id_doubts(self, name: str) -> list[str]:
+        return self._sample.id_doubts(name)
+
     def check_clusters(self, clusters: Sequence[Grouping]) -> None:
         for cluster in clusters:
             self.factor(cluster)

@@ -192,6 +192,10 @@ class Regression(ABC):
         """Refuse clusters that are missing in rows of the sample."""
 
     @abstractmethod
+    def id_doubts(self, name: str) -> list[str]:
+        """About the spelling of an effect's or a cluster's labels."""
+
+    @abstractmethod
     def glimpse(self) -> pd.DataFrame:
         """A few thousand rows of the data, with every column that can be read."""
 

@@ -22,6 +22,7 @@ from panelwise.design.coding import check_finite
 from panelwise.design.factors import Factor, cross, encode_where
 from panelwise.design.names import Grouping, joined
 from panelwise.design.sample import CompleteRows, Request
+from panelwise.design.spellings import id_doubts
 from panelwise.design.values import among, missing_rows
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.blocks import is_narrow
@@ -66,6 +67,7 @@ class Sample:
         self._input_factors = {
             grouping: ids[grouping] for grouping in [*groupings, *((name,) for name in joined(*groupings))]
         }
+        self._doubts = {name: id_doubts(name, source.columns.arrays[name], ids[name,]) for name in joined(*groupings)}
         effects = [ids[grouping] for grouping in formula.absorbed]
         self._not_single, self.rounds = find_singletons(
             effects, rows.weights if request.frequency else None, rows.mask, self._unfitted(rows)
@@ -120,6 +122,12 @@ class Sample:
                     raise PanelwiseError(changes_sample(grouping[0], count))
                 self._input_factors[grouping] = encode_where(column, gaps, grouping[0])
         return self._input_factors[grouping]
+
+    def id_doubts(self, name: str) -> list[str]:
+        if name not in self._doubts:
+            values = self.table.fetch([name], [name]).arrays[name]
+            self._doubts[name] = id_doubts(name, values, self._input_factor((name,)))
+        return self._doubts[name]
 
     def factor(self, grouping: Grouping) -> Factor:
         """Over the rows used, in their grouped order."""

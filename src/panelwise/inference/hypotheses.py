@@ -54,6 +54,8 @@ class Reader:
         if term in self._terms:
             return self._terms.index(term)
         alike = [name for name in self._names if "".join(name.split()) == "".join(str(term).strip("`").split())]
+        folded = [name for name in self._names if name.casefold() == str(term).casefold()]
+        alike = alike or (folded if len(folded) == 1 else [])
         if not alike:
             raise unknown("term", term, self._terms)
         if alike[0] in self._omitted:

@@ -1,9 +1,11 @@
 """Cautions about the model itself, whatever its covariance."""
 
 from panelwise.design.coding import Coding
+from panelwise.design.names import joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.cautions import Caution
+from panelwise.inference.covariances.base import Choice
 
 
 def is_reference(coding: Coding, term: str) -> bool:
@@ -46,8 +48,11 @@ def _reference_cautions(regression: Regression) -> list[Caution]:
     return cautions
 
 
-def model_cautions(regression: Regression) -> list[Caution]:
-    cautions = list(map(Caution, regression.terms.doubts))
+def model_cautions(regression: Regression, choice: Choice) -> list[Caution]:
+    unit = [choice.panel.unit] if choice.panel and choice.panel.unit in choice.kind.columns(choice) else []
+    ids = joined(*regression.request.formula.absorbed, *choice.clusters, tuple(filter(None, unit)))
+    doubts = [*regression.terms.doubts, *(doubt for name in ids for doubt in regression.id_doubts(name))]
+    cautions = list(map(Caution, doubts))
     if regression.text == regression.terms.formula.text:
         cautions += _reference_cautions(regression)
     if regression.request.singletons == "keep" and (singletons := regression.account.singletons):

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelwise.errors import PanelwiseError, listed
+from panelwise.io.amounts import undecorated
 from panelwise.io.options import ReadOptions
 
 MISSING = (
@@ -24,8 +25,11 @@ MISSING = (
     "NULL",
     "null",
     ".",
+    "..",
     *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
 )
+_WITHHELD = r":( ?[a-z]{1,3})?"
+"""Eurostat's missing value."""
 _SPACES = " \u00a0\u202f\u2009'’"
 _INVISIBLE = str.maketrans("\u00a0\u202f\u2009", "   ", "\ufeff\u200b")
 _OTHER_MARK = {".": ",", ",": "."}
@@ -80,8 +84,13 @@ def _plain_numbers(column: Any) -> Any:
 class CellReader:
     """Types the columns of one file. `sample` is some of its cells, from which the decimal mark is judged."""
 
-    def __init__(self, name: str, options: ReadOptions, sample: Iterable[str], delimiter: str | None) -> None:
-        self._name, self._options, self._delimiter = name, options, delimiter
+    def __init__(
+        self, name: str, options: ReadOptions, sample: Iterable[str], delimiter: str | None, keeps_na: bool = False
+    ) -> None:
+        """With `keeps_na`, the missing values are known already, and an NA among text is a value."""
+        self._name, self._options, self._delimiter, self._keeps_na = name, options, delimiter, keeps_na
+        cells = {cell.strip() for cell in sample}
+        self._has_flags = any(re.fullmatch(_WITHHELD, cell) for cell in cells if cell.startswith(":"))
         stated = options.decimal or _OTHER_MARK.get(options.thousands or "")
         self._separators = {
             mark: _OTHER_MARK[mark] + _SPACES if options.thousands is None else options.thousands
@@ -91,7 +100,7 @@ class CellReader:
             mark: _pattern(mark, re.sub(r"[\\\]^-]", r"\\\g<0>", s)) for mark, s in self._separators.items()
         }
         tests = {mark: re.compile(pattern).match for mark, pattern in self._patterns.items()}
-        readings = {tuple(mark for mark, test in tests.items() if test(cell.strip())) for cell in set(sample)}
+        readings = {tuple(mark for mark, test in tests.items() if test(cell)) for cell in cells}
         self._evidence = {stated} if stated else {marks[0] for marks in readings if len(marks) == 1}
         self._found: dict[tuple[str, str, bool], list[str]] = {}
 
@@ -143,11 +152,14 @@ class CellReader:
 
     def _without_missing(self, name: str, column: Any) -> Any:
         spellings = MISSING if self._options.na is None else self._options.na
+        if self._options.na is None and pc.any(withheld := pc.starts_with(column, ":")).as_py():
+            colons = pc.unique(column.filter(withheld)).to_pylist()
+            spellings = [*spellings, *(cell for cell in colons if re.fullmatch(_WITHHELD, cell))]
         is_missing = pc.is_in(column, pa.array(["", *spellings], column.type))
         seen = sorted(set(pc.unique(column.filter(is_missing)).to_pylist()) - {""})
         others = pc.unique(column.filter(pc.invert(is_missing)).drop_null()) if "NA" in seen else []
         is_text = len(others) > 0 and not _all(pc.match_substring_regex(others[:64], r"^[+\-−.,]*\d"))
-        if is_text and self._options.na is None and _are_codes(others):
+        if is_text and self._options.na is None and (self._keeps_na or _are_codes(others)):
             self._note("Kept NA as a code like the others, and not as missing,", "na", name)
             return pc.if_else(pc.and_(is_missing, pc.not_equal(column, "NA")), None, column)
         if seen:
@@ -157,12 +169,21 @@ class CellReader:
     def _simple(self, column: Any) -> Any:
         return _plain_numbers(column) if self._usual_mark == "." else None
 
+    def _amounts(self, name: str, column: Any) -> Any:
+        bare, done = undecorated(column, self._has_flags)
+        if not done or (typed := self._numbers(name, bare)) is None:
+            return None
+        for what in done:
+            self._found.setdefault((what, "", False), []).append(name)
+        return typed
+
     def convert(self, name: str, column: Any, is_id: bool) -> Any:
         typed = self._simple(column) if self._options.na is None else None
         if typed is None:
             column = self._without_missing(name, _as_it_looks(column))
             typed = self._simple(column)
         typed = self._numbers(name, column) if typed is None else typed
+        typed = self._amounts(name, column) if typed is None and not is_id else typed
         if typed is None:
             truths = pa.array(["true", "false"], column.type)
             is_flag = _all(pc.is_in(pc.utf8_lower(pc.unique(column).drop_null()), truths))
@@ -176,6 +197,8 @@ class CellReader:
 
 def _are_codes(values: Any) -> bool:
     """Whether these are short capitals, such as country or region codes, among which NA may be one."""
+    if _all(pc.is_in(values, pa.array(["TRUE", "FALSE", "YES", "NO"], values.type))):
+        return False
     in_capitals = _all(pc.match_substring_regex(values, r"^[A-Z][A-Z0-9]{0,5}$"))
     return in_capitals and pc.any(pc.match_substring_regex(values, r"^[A-Z]{2,}$")).as_py()
 

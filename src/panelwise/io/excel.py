@@ -9,10 +9,12 @@ import pandas as pd
 import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
-from panelwise.errors import PanelwiseError, listed, unknown
+from panelwise.design.spellings import require_one_type
+from panelwise.errors import PanelwiseError, listed, unknown, warn
 from panelwise.io.arrow import to_pandas
 from panelwise.io.cells import CellReader, drop_blank_columns, roughly_typed
-from panelwise.io.header import column_names, find_header
+from panelwise.io.formulas import unvalued_formulas
+from panelwise.io.header import FOOTER_ROWS, column_names, count_footer, find_header
 from panelwise.io.options import ReadOptions
 
 _SAMPLE_ROWS = 300
@@ -27,7 +29,7 @@ def _is_blank(cell: Any) -> bool:
     return isinstance(cell, str) and not cell.strip()
 
 
-def _sheet_rows(name: str, data: bytes, options: ReadOptions) -> list[list[Any]]:
+def _sheet_rows(name: str, data: bytes, options: ReadOptions) -> tuple[str, list[list[Any]]]:
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
     names, wanted = workbook.sheet_names, options.sheet
     if wanted is not None and wanted not in names:
@@ -40,17 +42,29 @@ def _sheet_rows(name: str, data: bytes, options: ReadOptions) -> list[list[Any]]
         wanted = next((title for title, sheet in is_table if sheet.height > 1 and sheet.width > 1), shown[0])
         if len(names) > 1:
             options.guessed(f"Read the sheet {wanted!r} of {name}, which has {listed(map(repr, names))}", "sheet")
-    return workbook.get_sheet_by_name(str(wanted)).to_python(skip_empty_area=False)
+    return str(wanted), workbook.get_sheet_by_name(str(wanted)).to_python(skip_empty_area=False)
+
+
+def _warn_of_two_types(name: str, cells: Sequence[Any]) -> None:
+    """Text without padding is spelt as the number is, and so becomes the same id."""
+    padded = {cell for cell in cells if isinstance(cell, str) and cell.startswith("0") and cell != "0"}
+    try:
+        require_one_type(name, padded | {cell for cell in cells if not isinstance(cell, str)})
+    except PanelwiseError as error:
+        warn(str(error))
 
 
 class Workbook:
     def __init__(self, name: str, data: bytes, options: ReadOptions) -> None:
-        self._options, rows = options, _sheet_rows(name, data, options)
+        self._options, (title, rows) = options, _sheet_rows(name, data, options)
+        self._unvalued = unvalued_formulas(data, title)
         header = find_header(
             name, [list(map(_as_text, row)) for row in rows[: _SAMPLE_ROWS + (options.skip or 0)]], options
         )
         self.columns = column_names(name, list(map(_as_text, rows[header])))
-        self._rows = [row for row in rows[header + 1 :] if not all(map(_is_blank, row))]
+        last = [list(map(_as_text, row)) for row in rows[header:][-FOOTER_ROWS - (options.footer or 0) :]]
+        body = rows[header + 1 : len(rows) - count_footer(name, last, len(self.columns), options)]
+        self._rows = [row for row in body if not all(map(_is_blank, row))]
         if not self._rows:
             raise PanelwiseError(f"{name} has a header but no rows.")
         sample = (cell for row in self._rows[:_SAMPLE_ROWS] for cell in row if isinstance(cell, str))
@@ -59,6 +73,12 @@ class Workbook:
     def _column(self, name: str, is_id: bool) -> Any:
         """Cells that the sheet holds as numbers are taken as they are; only the text among them is interpreted."""
         at, missing = self.columns.index(name), self._options.na or ()
+        if (cell := self._unvalued.cells.get(at)) is not None:
+            fault = f"Column {name!r} has formulas with no stored value, first in cell {cell}"
+            cure = "Open the workbook in a spreadsheet program, let it calculate, and save it."
+            if self._unvalued.are_zeros:
+                raise PanelwiseError(f"{fault}. {cure}")
+            warn(f"{fault}; they are read as missing. {cure}")
         cells = ["" if missing and _as_text(row[at]) in missing else row[at] for row in self._rows]
         texts = self._cells.convert(
             name, pa.array([c if isinstance(c, str) else None for c in cells], pa.string()), is_id
@@ -79,6 +99,7 @@ class Workbook:
                 return pa.array([None if cell is None else float(cell) for cell in merged], pa.float64())
         if all(isinstance(cell, datetime.date) for cell in present):
             return pa.array(pd.to_datetime(merged))
+        _warn_of_two_types(name, present)
         return pa.array([None if cell is None else _as_text(cell) for cell in merged], pa.string())
 
     def head(self, rows: int) -> pd.DataFrame:

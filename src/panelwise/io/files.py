@@ -5,12 +5,14 @@ import os
 import stat
 import sys
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
 import pandas as pd
 
-from panelwise.errors import PanelwiseError, PanelwiseWarning, muted, one_of, unknown
+from panelwise.design.names import find_column
+from panelwise.errors import PanelwiseError, PanelwiseWarning, muted, one_of
 from panelwise.io import formats
 from panelwise.io.options import ReadOptions
 
@@ -72,7 +74,7 @@ class DataFile:
     def _open(self) -> _Reader:
         from panelwise.io.typed import ArrowFile, StatisticalFile
 
-        options, content = self._options, self._streamed
+        name, options, content = self._name, self._options, self._streamed
         if content is None and os.path.isdir(self._path):
             self._kind = "folder"
             return ArrowFile(self._name, self._path, "folder")
@@ -81,21 +83,32 @@ class DataFile:
                 head = stream.read(64)
         else:
             head = content[:64]
-        if compression := head and formats.compression_of(self._name, head, trust_name=options.format is None):
-            content = formats.decompress(self._name, self._bytes(), compression)
+        is_archive = head.startswith(b"PK") and formats.format_by_name(self._name) is None and options.format != "excel"
+        if is_archive and head[2:3] < b" " and (member := formats.unzip(self._name, self._bytes(), options)):
+            (name, content), head = member, member[1][:64]
+        if compression := head and formats.compression_of(name, head, trust_name=options.format is None):
+            content = formats.decompress(name, content or self._bytes(), compression)
             head = content[:64]
         if not head:
             raise PanelwiseError(f"{self._name} is empty.")
         if options.format is None:
-            self._kind = formats.detect_format(self._name, head, options.flag("input-format"))
+            self._kind = formats.detect_format(name, head, options.flag("input-format"))
         else:
             self._kind = one_of("The file's format", options.format, formats.DESCRIPTIONS)
         if options.sheet is not None and self._kind != "excel":
             raise PanelwiseError(f"{self._name} is not a workbook, so it has no sheet {options.sheet!r}.")
+        if options.member is not None and name == self._name and self._kind != "r":
+            raise PanelwiseError(f"{name} is neither an archive nor an R file, so it has no member {options.member!r}.")
+        if self._kind == "r":
+            from panelwise.io.r_data import RFile
+
+            return RFile(
+                name, content or self._bytes(), options if name == self._name else replace(options, member=None)
+            )
         if self._kind == "csv":
             from panelwise.io.delimited import DelimitedFile
 
-            return DelimitedFile(self._name, content or self._bytes(), options)
+            return DelimitedFile(name, content or self._bytes(), options)
         if self._kind == "excel":
             from panelwise.io.excel import Workbook
 
@@ -136,17 +149,23 @@ def read(
     skip: int | None = None,
     na: str | Sequence[str] | None = None,
     format: str | None = None,
+    footer: int | None = None,
+    quote: str | None = None,
+    member: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Parquet, Feather, Excel, Stata, SPSS or SAS into a pandas frame. Guesses come as warnings.
+    """Read text, Parquet, Feather, Excel, Stata, SPSS, SAS or R into a pandas frame. Guesses come as warnings.
 
     Args:
-        path: a file, perhaps compressed; a folder of Parquet files; or "-" for standard input.
+        path: a file, perhaps compressed or zipped; a folder of Parquet files; or "-" for standard input.
         columns: only these.
         sheet: a sheet's name, or its number from 1.
         encoding, sep, decimal, thousands: of a text file.
         skip: the lines above the header.
         na: the spellings of a missing value, beside the empty cell.
-        format: "csv", "parquet", "feather", "excel", "stata", "spss", "sas" or "xport", whatever the name says.
+        format: "csv", "parquet", "feather", "excel", "stata", "spss", "sas", "xport" or "r", whatever the name says.
+        footer: the lines of notes at the end.
+        quote: "none" where quotes are just letters, or '"' where they surely enclose cells.
+        member: a file within a zip archive, or a data frame within an .RData file.
 
     >>> data.to_csv("panel.csv", index=False)
     >>> pw.read("panel.csv").shape == data.shape
@@ -155,10 +174,6 @@ def read(
     if not isinstance(path, str | os.PathLike):
         raise PanelwiseError(f"read takes a file's path; got a {type(path).__name__}.")
     spellings = [na] if isinstance(na, str) else na
-    file = DataFile(
-        path, ReadOptions(format, sheet, encoding, sep, decimal, thousands, skip, spellings, " ".join(columns or ()))
-    )
-    for column in columns or ():
-        if column not in file.columns:
-            raise unknown("column", column, file.columns)
-    return file.read(columns)
+    stated = format, sheet, encoding, sep, decimal, thousands, skip, spellings, footer, quote, member
+    file = DataFile(path, ReadOptions(*stated, " ".join(columns or ())))
+    return file.read(None if columns is None else [find_column(column, file.columns) for column in columns])

@@ -16,6 +16,9 @@ class ReadOptions:
     thousands: str | None = None
     skip: int | None = None
     na: Sequence[str] | None = None
+    footer: int | None = None
+    quote: str | None = None
+    member: str | None = None
     expected: str = ""
     """Text in which column names are likely to occur, such as the formula. It settles the code page."""
     verbose: bool = False
@@ -32,10 +35,16 @@ class ReadOptions:
             )
         if self.skip is not None and self.skip < 0:
             raise PanelwiseError(f"skip is the number of lines above the header, so not {self.skip}.")
+        if self.footer is not None and self.footer < 0:
+            raise PanelwiseError(f"footer is the number of lines of notes at the end, so not {self.footer}.")
+        if self.quote not in (None, '"', "none"):
+            raise PanelwiseError(f"""quote must be '"' or 'none'; got {self.quote!r}.""")
 
     def guessed(self, what: str, option: str, routine: bool = False) -> None:
         if self.verbose or not routine:
-            warn(f"{what} (override: {self.flag(option)}).")
+            warn(f"{what} (override: {self.flag(option)})." if option else f"{what}.")
 
-    def flag(self, option: str) -> str:
-        return f"--{option}" if self.verbose else f"{option.removeprefix('input-')}= of pw.read"
+    def flag(self, option: str, value: str = "") -> str:
+        if self.verbose:
+            return f"--{option} {value}".strip()
+        return f"{option.removeprefix('input-')}={value and repr(value)} of pw.read"

@@ -53,7 +53,7 @@ class Fit(Estimates):
     @serial_blas
     def __init__(self, regression: Regression, choice: Choice) -> None:
         self._hold(estimate(regression, choice))
-        self._sampling.cautions[:0] = model_cautions(regression)
+        self._sampling.cautions[:0] = model_cautions(regression, choice)
         if regression.stages is not None:
             from panelwise.inference.instruments.cautions import instrument_cautions
 
