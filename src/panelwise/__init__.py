@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from panelwise.results.fit import Fit
     from panelwise.results.fits import Fits
     from panelwise.results.gmm import GmmFit
-    from panelwise.side_by_side import coefplot, etable
+    from panelwise.side_by_side import coefplot, etable, iplot
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,6 +37,7 @@ __all__ = [
     "coefplot",
     "etable",
     "feols",
+    "iplot",
     "jackknife",
     "read",
     "singleton_gmm",
@@ -56,6 +57,7 @@ _HOMES = {
     "coefplot": "side_by_side",
     "etable": "side_by_side",
     "feols": "api",
+    "iplot": "side_by_side",
     "jackknife": "resampling",
     "read": "io.files",
     "singleton_gmm": "api",

@@ -1,94 +1,179 @@
 """Tables and plots of several results."""
 
+import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from numbers import Integral, Real
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from panelwise.design.terms import INTERCEPT
-from panelwise.errors import PanelwiseError, one_of, unknown
-from panelwise.report.comparison import compare, term_label
-from panelwise.report.document import Text, printable
+from panelwise.errors import PanelwiseError, check_level, one_of
+from panelwise.report.document import Text
+from panelwise.report.labels import Labeller
+from panelwise.report.selection import Patterns, select
+from panelwise.report.tables.build import BRACKETS, STATISTICS, Builder, Style
+from panelwise.report.tables.pvalues import other_pvalues
 from panelwise.results.estimates import Estimates
+from panelwise.results.fits import Fits
+from panelwise.results.table import RegressionTable
+from panelwise.runtime.seeds import resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Fits = Estimates | Sequence[Estimates] | Mapping[str, Estimates]
+Results: TypeAlias = Estimates | Sequence[Estimates | Fits] | Mapping[str, Estimates]
 _FORMAT_ALIASES = {"md": "markdown", "tex": "latex", "table": "text"}
 
 
-def _named(fits: Fits) -> dict[str, Any]:
-    listing = fits if isinstance(fits, list | tuple) else [fits]
-    named = (
-        {str(k): v for k, v in fits.items()}
-        if isinstance(fits, Mapping)
-        else {f"({at})": f for at, f in enumerate(listing, 1)}
-    )
+def _named(fits: Results) -> tuple[dict[str, Any], bool]:
+    """And whether the names are the user's."""
+    if are_named := isinstance(fits, Mapping) and not isinstance(fits, Fits):
+        named: dict[str, Any] = {str(name): fit for name, fit in cast(Mapping[str, Any], fits).items()}
+    else:
+        parts = fits if isinstance(fits, list | tuple) else [fits]
+        flat = [fit for part in parts for fit in (part.values() if isinstance(part, Fits) else [part])]
+        named = {f"({number})": fit for number, fit in enumerate(flat, 1)}
     if not named or not all(isinstance(fit, Estimates) for fit in named.values()):
         raise PanelwiseError("Expected results of feols or singleton_gmm: one, a list, or a dictionary by name.")
-    return named
+    return named, are_named
 
 
-def _terms(fits: Sequence[Any], wanted: str | Sequence[str] | None) -> list[str]:
-    known = sorted(dict.fromkeys(term for fit in fits for term in fit.coef().index), key=INTERCEPT.__eq__)
-    chosen = known if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
-    for term in chosen:
-        if term not in known:
-            raise unknown("term", term, known)
-    return chosen
+def _style(
+    digits: int | None, significant: int, stars: Any, brackets: str | None, level: float, stats: Patterns
+) -> Style:
+    check_level(level)
+    if not all(isinstance(count, Integral) and 0 <= count <= 15 for count in (digits or 0, significant)):
+        raise PanelwiseError(f"digits and significant are whole numbers up to 15; got {digits!r} and {significant!r}.")
+    bounds = (0.1, 0.05, 0.01) if stars is True else [stars] if isinstance(stars, float) else stars or ()
+    if not isinstance(bounds, Sequence) or not all(
+        isinstance(bound, Real) and 0 < float(bound) < 1 for bound in bounds
+    ):
+        raise PanelwiseError(f"stars lists the levels, such as (0.05, 0.01), or is None; got {stars!r}.")
+    keys = (
+        None
+        if stats is None
+        else [one_of("Each of stats", key, STATISTICS) for key in ([stats] if isinstance(stats, str) else stats)]
+    )
+    return Style(
+        digits, significant, sorted(bounds, reverse=True), one_of("brackets", brackets or "none", BRACKETS), level, keys
+    )
 
 
 def etable(
-    fits: Fits,
+    fits: Results,
     format: str | None = None,
     *,
-    terms: Sequence[str] | None = None,
+    terms: Patterns = None,
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
-) -> Any:
-    """Coefficients and standard errors of FE and GMM results, side by side.
+    significant: int = 3,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    order: Patterns = None,
+    stars: Sequence[float] | bool | None = (0.1, 0.05, 0.01),
+    brackets: str | None = "se",
+    level: float = 0.95,
+    stats: Patterns = None,
+    pvalues: Sequence[object] | None = None,
+    caption: str | None = None,
+    label: str | None = None,
+    notes: Patterns = None,
+    path: str | os.PathLike[str] | None = None,
+) -> RegressionTable | Text:
+    """Several fits side by side. A term whose p-value cannot be trusted gets a mark and a note, and no stars.
 
-    Returns a table with `to_text`, `to_markdown`, `to_latex` and `to_html`; or, given a `format` ("text",
-    "markdown", "latex" or "html"), that text. A dictionary of fits names the columns.
+    Args:
+        fits: one, a list, a `Fits`, or a dictionary that names the columns.
+        format: "text", "markdown", "latex" or "html" returns that text, and not the table.
+        terms: these, by their whole names and in this order.
+        labels: by column or by term.
+        digits: so many decimals everywhere. By default each row has its own.
+        significant: the digits of a row's largest figure. Its standard errors get at least two.
+        keep, drop, order: parts of terms' names or labels, or regular expressions.
+        stars: their levels, or None.
+        brackets: what stands under a coefficient: "se", "t", "p", "ci" (at `level`) or None.
+        stats: the rows at the foot, from "N", "n_clusters", "r2", "r2_adj", "r2_within", "rmse", "outcome_mean",
+            "first_stage_f", "effective_f", "kleibergen_paap_f", "j_pvalue", "estimator" and "se_type".
+        pvalues: for each fit None, or its wild bootstraps, worst-case tests, Anderson-Rubin tests or audits. Their
+            p-values are printed under their terms, and decide the stars.
+        caption, label, notes: plain text. The label is for references to the table.
+        path: also write it there, as the suffix says: .tex, .docx, .html, .md or .txt.
 
     >>> pw.etable([fit, fit.with_vcov("CR2")], "markdown").splitlines()[0]
-    '|  | (1) | (2) |'
+    '|  | y (1) | y (2) |'
     """
-    named = _named(fits)
-    results = list(named.values())
-    table = compare(results, list(named), _terms(results, terms), dict(labels or {}), digits)
-    if format is None:
-        return table
-    kind = one_of("format", _FORMAT_ALIASES.get(format, format), ("text", "markdown", "latex", "html"))
-    return Text(getattr(table, f"to_{kind}")())
+    named, _ = _named(fits)
+    results, style = list(named.values()), _style(digits, significant, stars, brackets, level, stats)
+    if isinstance(format, os.PathLike) or (isinstance(format, str) and PurePath(format).suffix):
+        format, path = None, format
+    kind = format and one_of("format", _FORMAT_ALIASES.get(format, format), ("text", "markdown", "latex", "html"))
+    labeller = Labeller(labels, results)
+    lines, remarks = (
+        select(results, labeller, terms, keep, drop, order),
+        [notes] if isinstance(notes, str) else list(notes or ()),
+    )
+    sheet = Builder(named, labeller, other_pvalues(results, pvalues), style).sheet(lines, remarks, caption, label)
+    table = RegressionTable(sheet, tuple(file for fit in results for file in fit._files))
+    if path is not None:
+        table.save(path)
+    return Text(getattr(table, f"to_{kind}")()) if kind else table
 
 
 def coefplot(
-    fits: Fits, *, terms: Sequence[str] | None = None, level: float = 0.95, ax: "Axes | None" = None
+    fits: Results,
+    *,
+    terms: Patterns = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+    labels: Mapping[str, str] | None = None,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    order: Patterns = None,
 ) -> "Figure":
-    """Each coefficient with its interval, b ± t × se. The constant is left out unless `terms` names it.
+    """Each coefficient with its interval, b ± t × se. Terms are chosen and labelled as in `etable`.
+
+    The constant is left out unless it is asked for.
 
     >>> len(pw.coefplot({"CR1": fit, "CR2": fit.with_vcov("CR2")}).axes)
     1
     """
-    from matplotlib import pyplot
+    from panelwise.report.coefficient_plots import by_term
 
-    from panelwise.report.audit_plots import PALETTE, label_rows, style
+    named, are_named = _named(fits)
+    labeller = Labeller(labels, named.values())
+    if not (lines := select(list(named.values()), labeller, terms, keep, drop, order)):
+        raise PanelwiseError("There is no coefficient to draw.")
+    if terms is None and keep is None:
+        lines = [line for line in lines if INTERCEPT not in line] or lines
+    return cast("Figure", by_term(named, are_named, lines, labeller, level, ax).figure)
 
-    named = _named(fits)
-    shown = _terms(list(named.values()), terms)
-    shown = [term for term in shown if term != INTERCEPT] if terms is None and len(shown) > 1 else shown
-    axes = ax or pyplot.subplots(figsize=(7, 1.6 + 0.22 * len(shown) * (len(named) + 1)), layout="constrained")[1]
-    handles, names = [], []
-    for at, (name, fit) in enumerate(named.items()):
-        tidy, colour = fit.tidy(level).reindex(shown), PALETTE[at % len(PALETTE)]
-        rows = [row + 0.6 * (at - (len(named) - 1) / 2) / len(named) for row in range(len(shown))]
-        axes.hlines(rows, tidy["lower"], tidy["upper"], color=colour, linewidth=2)
-        handles += axes.plot(tidy["coef"], rows, "o", color=colour)
-        names.append(printable(f"{name} {fit.__maketables_stat__('estimator')}, {fit.__maketables_stat__('se_type')}"))
-    axes.axvline(0, color="black", linewidth=0.8)
-    label_rows(axes, [printable(next(term_label(fit, t) for fit in named.values() if t in fit.coef())) for t in shown])
-    style(axes, "", f"coefficient and {100 * level:g}% interval")
-    for text in axes.legend(handles, names, frameon=False, loc="lower left", bbox_to_anchor=(0, 1)).get_texts():
-        text.set_parse_math(False)
-    return axes.figure  # type: ignore[return-value]
+
+def iplot(
+    fits: Results,
+    *,
+    factor: str | None = None,
+    level: float = 0.95,
+    simultaneous: bool = False,
+    labels: Mapping[str, str] | None = None,
+    seed: int = 0,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """The `i()` terms against their levels, with b ± t × se, and the reference at zero.
+
+    Args:
+        fits: one, a list, a `Fits`, or a dictionary by name.
+        factor: which column's levels, if there are several. By default the first.
+        level: of the intervals.
+        simultaneous: add bands that cover all of a fit's coefficients at once. `seed` is for their simulation.
+        labels: by column.
+        ax: where to draw.
+
+    >>> len(pw.iplot(pw.feols("y ~ i(year, x) | firm", data, cluster="state")).axes)
+    1
+    """
+    from panelwise.report.coefficient_plots import by_level
+
+    named, are_named = _named(fits)
+    labeller, bands = Labeller(labels, named.values()), resolve_seed(seed) if simultaneous else None
+    return cast("Figure", by_level(named, are_named, factor, labeller, level, bands, ax).figure)

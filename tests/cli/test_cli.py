@@ -3,6 +3,7 @@ import gzip
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -207,3 +208,32 @@ def test_a_damaged_kernel_is_compiled_again(tmp_path):
 def test_a_stray_code_names_its_flag(run, data, tmp_path):
     data.assign(x=data.x.astype(object).mask(data.index == 0, "C")).to_csv(path := tmp_path / "crsp.csv")
     assert "--na" in run("fit", path, FORMULA)[2] and run("fit", path, FORMULA, "--na", "C")[0] == 0
+
+
+def test_table(run, file, data, tmp_path):
+    flags = "-c", "firm", "--rename", "x=Price", "--stars", "0.05", "--wild", "z", "--reps", 99, "--stats", "N,rmse"
+    first, second = pw.feols("y ~ x", data, cluster="firm"), pw.feols("y ~ z | year", data, cluster="firm")
+    options = {"labels": {"x": "Price"}, "stars": [0.05], "stats": ["N", "rmse"]}
+    table = pw.etable([first, second], pvalues=[None, second.wild_bootstrap("z", reps=99, seed=0)], **options)
+    assert run("table", file, first.formula, second.formula, *flags)[1] == f"{table}\n"
+    run("table", file, first.formula, second.formula, *flags, "-o", tmp_path / "a.tex")
+    assert (tmp_path / "a.tex").read_text("utf-8") == table.to_latex() + "\n"
+
+
+def test_help_is_grouped_and_advice_names_flags(run, file):
+    for command in ("fit", "audit", "table", "gmm"):
+        text = run(command, "--help")[1]
+        assert "Reading the file:" in text and f"Example:\n  panelwise {command}" in text
+        assert text.partition("Other:")[2].partition("Example")[0].split()[0] == "--help"
+    said = [
+        run("fit", file, FORMULA, *flags.split())[1:]
+        for flags in (
+            "--vcov CR2",
+            "-c region --wild x",
+            "-c firm -c year --bootstrap",
+            "-c firm --vcov HC1",
+            "--vcov NW",
+            "--level 0.05",
+        )
+    ]
+    assert all(re.search(r"--[a-z]", out + err) and not re.search(r"\w\(\)|[a-z]=", out + err) for out, err in said)

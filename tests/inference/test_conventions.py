@@ -78,3 +78,24 @@ def test_moulton_with_equal_clusters():
     )
     row = pw.feols("y ~ x", data, cluster="g").moulton().loc["x"]
     assert_allclose([row.rho_x, row.factor**2], [1, 1 + 7 * row.rho_e])
+
+
+@pytest.mark.xdist_group("pyfixest")
+@pytest.mark.parametrize(
+    ("formula", "vcov"),
+    [
+        ("y ~ x", "HC2"),
+        ("y ~ x + z", "HC3"),
+        ("y ~ x | worker + year", {"CRV3": "region"}),
+        ("y ~ x", {"CRV3": "year"}),
+    ],
+)
+def test_pyfixests_leverage_corrections(data, formula, vcov):
+    import pyfixest
+
+    ours, theirs = (
+        pw.feols(formula, data, vcov=vcov, weights="w"),
+        pyfixest.feols(formula, data, vcov=vcov, weights="w"),
+    )
+    own, other = (row for _, row in ours.conventions("x").tail(2).iterrows())
+    assert (own.se, other.se, other.p) == pytest.approx((ours.se()["x"], theirs.se()["x"], theirs.pvalue()["x"]))

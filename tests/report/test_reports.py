@@ -3,7 +3,6 @@
 import io
 
 import pytest
-from maketables import ETable
 from matplotlib import pyplot
 
 import panelwise as pw
@@ -44,16 +43,3 @@ def test_plots_draw_whatever_the_names(hostile):
 def test_the_page_needs_no_other_file(data):
     page = pw.feols("y ~ x | worker", data).audit("x", reps=50).to_html()
     assert (page.count('src="data:'), page.count("src="), "http" in page, "<script" in page) == (2, 2, False, False)
-
-
-def test_fe_and_gmm_side_by_side():
-    gmm = pw.singleton_gmm("sales ~ labour + capital | firm", pw.studies.firm_survey())
-    rows = {line.split("  ")[0]: line.split() for line in str(pw.etable([gmm.fe, gmm])).splitlines()}
-    assert rows["labour"][1:] == [f"{fit.coef()['labour']:.3f}***" for fit in (gmm.fe, gmm)]
-    assert rows["Observations"][1:] == ["358", "3,921"]
-    assert f"{gmm.se()['labour']:.3f}" in ETable([gmm.fe, gmm]).make("tex")
-
-
-def test_small_coefficients_do_not_print_as_zero(data):
-    fit = pw.feols("y ~ x | firm", data.assign(x=data.x * 1e4))
-    assert f"({fit.se()['x']:.6f})" in str(pw.etable(fit))

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from typing import NoReturn
 
+from panelwise.cli.wording import with_flags
 from panelwise.errors import PanelwiseError, PanelwiseWarning, on_command_line
 
 on_interrupt: list[Callable[[], object]] = []
@@ -18,7 +19,7 @@ on_interrupt: list[Callable[[], object]] = []
 def _say(kind: str, message: object) -> None:
     from panelwise.report.document import printable
 
-    print(f"panelwise: {kind}: {printable(str(message))}", file=sys.stderr)
+    print(f"panelwise: {kind}: {printable(with_flags(str(message)))}", file=sys.stderr)
 
 
 def _interrupted(*_: object) -> NoReturn:

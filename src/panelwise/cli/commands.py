@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 import panelwise as pw
 from panelwise.cli import flags
+from panelwise.cli.help import GroupedCommand
 from panelwise.errors import PanelwiseError, check_level, check_reps, one_of
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -33,13 +34,12 @@ def _root(
 def demo() -> None:
     """Audit a simulated panel with many singletons and few treated clusters."""
     from panelwise.cli.demo import demo_document
-    from panelwise.cli.printing import show
-    from panelwise.report.document import to_text
+    from panelwise.cli.printing import Printout, show
 
-    show(to_text(demo_document()))
+    show(Printout(list(demo_document())).render("table"))
 
 
-@app.command()
+@app.command(cls=GroupedCommand, epilog='panelwise fit panel.dta "y ~ treated + x | firm + year" -c state --vcov CR2')
 def fit(
     context: typer.Context,
     file: flags.File,
@@ -120,7 +120,7 @@ def fit(
     destination.write(printout)
 
 
-@app.command()
+@app.command(cls=GroupedCommand, epilog='panelwise audit panel.dta "y ~ treated | firm + year" --term treated -c state')
 def audit(
     context: typer.Context,
     file: flags.File,
@@ -167,7 +167,66 @@ def audit(
     destination.write(records.of_audit(result))
 
 
-@app.command()
+@app.command(
+    cls=GroupedCommand, epilog='panelwise table panel.dta "y ~ x" "y ~ csw(x, z) | firm" -c state -o table.tex'
+)
+def table(
+    context: typer.Context,
+    file: flags.File,
+    formulas: Annotated[list[str], Argument(metavar="FORMULA...", help="One or more. They are run as Python code.")],
+    cluster: flags.Cluster = None,
+    vcov: flags.Vcov = None,
+    panel: flags.PanelColumns = None,
+    lag: flags.Lag = None,
+    lat: flags.Latitude = None,
+    lon: flags.Longitude = None,
+    cutoff: flags.Cutoff = None,
+    kernel: flags.Kernel = None,
+    weights: flags.Weights = None,
+    weights_type: flags.WeightsType = "aweights",
+    singletons: flags.Singletons = "drop",
+    ssc: flags.Ssc = "reghdfe",
+    level: Annotated[float, Option(help="Confidence level, for --brackets ci.")] = 0.95,
+    keep: Annotated[list[str] | None, Option(metavar="PATTERN", help="Show only these terms.")] = None,
+    drop: Annotated[list[str] | None, Option(metavar="PATTERN", help="Leave out these terms.")] = None,
+    order: Annotated[list[str] | None, Option(metavar="PATTERN", help="Put these terms first.")] = None,
+    rename: Annotated[list[str] | None, Option(metavar="NAME=LABEL", help="A column's or a term's label.")] = None,
+    digits: Annotated[int | None, Option(help="Decimals in every row.")] = None,
+    significant: Annotated[int, Option(help="Significant digits, by row.")] = 3,
+    stars: Annotated[str, Option(help="Their levels, or none.")] = "0.1,0.05,0.01",
+    brackets: Annotated[str, Option(help="se, t, p, ci or none.")] = "se",
+    stats: Annotated[str | None, Option(help="The rows at the foot, such as N,r2,rmse.")] = None,
+    caption: Annotated[str | None, Option(help="The title.")] = None,
+    label: Annotated[str | None, Option(help="For references to the table.")] = None,
+    note: Annotated[list[str] | None, Option(help="A line under the table.")] = None,
+    wild: Annotated[list[str] | None, Option(metavar="TERM", help="Print its wild bootstrap p-value.")] = None,
+    wild_weights: Annotated[str, Option(help="rademacher, webb, mammen or normal.")] = "rademacher",
+    worst_case: Annotated[list[str] | None, Option(metavar="TERM", help="Print its worst-case p-value.")] = None,
+    audit: Annotated[list[str] | None, Option(metavar="TERM", help="Print the p-value that the audit advises.")] = None,
+    reps: flags.Reps = None,
+    seed: flags.Seed = 0,
+    output_format: Annotated[str | None, Option("--format", help="table, markdown, latex or html.")] = None,
+    output: Annotated[str | None, Option("--output", "-o", help="A .tex, .docx, .html, .md or .txt file.")] = None,
+    input_format: flags.InputFormat = None,
+    sheet: flags.Sheet = None,
+    encoding: flags.Encoding = None,
+    sep: flags.Sep = None,
+    decimal: flags.Decimal = None,
+    thousands: flags.Thousands = None,
+    skip: flags.Skip = None,
+    footer: flags.Footer = None,
+    quote: flags.Quote = None,
+    member: flags.Member = None,
+    na: flags.Na = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Put several models side by side, for a paper."""
+    from panelwise.cli.tables import make_table
+
+    make_table(context.params)
+
+
+@app.command(cls=GroupedCommand, epilog='panelwise gmm firms.csv "sales ~ labour + capital | firm"')
 def gmm(
     context: typer.Context,
     file: flags.File,
@@ -204,7 +263,7 @@ def gmm(
     destination.write(printout)
 
 
-@app.command()
+@app.command(cls=GroupedCommand, epilog="panelwise study cloning --reps 200")
 def study(
     context: typer.Context,
     name: Annotated[str, Argument(metavar="NAME", help="singleton-size, singleton-gmm or cloning.")],

@@ -40,7 +40,11 @@ def _survey(frame: pd.DataFrame, effects: Sequence[Grouping], categorical: Seque
     coded = {name: encode(frame[name]) for name in cell_columns(effects)}
     groupings = [*effects, tuple(coded)] if effects else []
     sketches = [_sketch([coded[name] for name in grouping]) for grouping in groupings]
-    return len(frame), sketches, [frame[name].astype("category").cat.categories for name in categorical]
+    examples = {
+        name: factor.labels.dropna()[:1].tolist() + factor.labels.dropna()[-1:].tolist()
+        for name, factor in coded.items()
+    }
+    return len(frame), sketches, [frame[name].astype("category").cat.categories for name in categorical], examples
 
 
 def _union(parts: Sequence[pd.Index]) -> pd.Index:
@@ -51,9 +55,13 @@ def _union(parts: Sequence[pd.Index]) -> pd.Index:
 
 
 def _merge_surveys(parts: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
-    rows, sketches, categories = zip(*parts, strict=True)
+    rows, sketches, categories, examples = zip(*parts, strict=True)
+    by_kind = {
+        name: list({isinstance(one, str): one for part in examples for one in part[name]}.values())
+        for name in examples[0]
+    }
     unions = list(map(_union, zip(*categories, strict=True)))
-    return sum(rows), [smallest_hashes(same) for same in zip(*sketches, strict=True)], unions
+    return sum(rows), [smallest_hashes(same) for same in zip(*sketches, strict=True)], unions, by_kind
 
 
 def _tagged(frame: pd.DataFrame, number: int, pivot: Grouping) -> pd.DataFrame:
@@ -122,7 +130,13 @@ class DaskSource:
             return Plan(0, None, {})
         survey = partial(_survey, effects=formula.effects, categorical=categorical)
         partitions = Spread.of(self.select([*cell_columns(formula.effects), *categorical]))
-        rows, sketches, categories = partitions.reduce(survey, _merge_surveys)
+        rows, sketches, categories, examples = partitions.reduce(survey, _merge_surveys)
+        for name, kinds in examples.items():
+            if len(kinds) > 1:
+                raise PanelwiseError(
+                    f"Column {name!r} has ids such as {kinds[0]!r} and {kinds[1]!r}, so one id may be there both as a "
+                    "value and as the text of it. Give the whole column one type."
+                )
         *levels, cells = map(distinct, sketches) if sketches else [1.0]
         few_cells = cells <= min(MAX_CELLS, rows / 8) or (cells <= MAX_CELLS / 5 and max(levels, default=0) <= 200)
         if pivot is None and not few_cells:

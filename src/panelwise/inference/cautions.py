@@ -1,5 +1,6 @@
 """Reasons to doubt a result, which stay with the numbers that they concern."""
 
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
@@ -16,6 +17,16 @@ class Caution:
     is_mild: bool = False
     """Shown with the result, without a warning. Its text starts in lower case, as it follows "Note:"."""
 
+    brief: str | None = None
+    """For under a table or a figure, where the text is too particular."""
+
+    @property
+    def for_print(self) -> str:
+        """Without its advice on what to call, which means nothing to a paper's reader."""
+        text = re.sub(r"; see \w+\(\).*", ".", self.brief or self.sentence)
+        first, *others = re.split(r"(?<=[a-z)]\.) (?=[A-Za-z])", text)
+        return " ".join([first, *(one for one in others if not re.search(r"\w\((\)|\.\.\.|f, )|\w=|--\w", one))])
+
     def concerns(self, terms: Collection[str]) -> bool:
         return self.terms is None or any(term in terms for term in self.terms)
 
@@ -25,7 +36,7 @@ class Caution:
 
     @property
     def sentence(self) -> str:
-        return self.text[0].upper() + self.text[1:]
+        return self.text[0].upper() + self.text[1:] if self.is_mild else self.text
 
 
 def sentences(cautions: Iterable[Caution]) -> list[str]:

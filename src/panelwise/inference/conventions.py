@@ -46,6 +46,32 @@ def _nearest_unscaled(choice: Choice) -> Choice:
     return Choice(Iid() if choice.kind == Iid() else HC0())
 
 
+def _corrected(regression: Regression, choice: Choice, term: int) -> dict[str, dict[str, Any]]:
+    """pyfixest multiplies HC2, HC3 and the jackknife by the factors of HC1 and CR1. Here q scales the plain sum."""
+    name = choice.kind.name
+    if name not in ("HC2", "HC3", "CR3") or len(choice.counted_clusters) > 1:
+        return {}
+    found = estimate(regression, choice)
+
+    def row(counts: Counts, why: str) -> dict[str, Any]:
+        se = found.se[term] * np.sqrt(counts.q / found.counts.q)
+        return counts._asdict() | {"se": se, "p": two_sided_p(found.coef[term] / se, counts.df), "why": why}
+
+    theirs = count(regression.census("drop"), regression.ols.k, "fixest", choice.counted_clusters)
+    if name == "CR3":
+        return {
+            "panelwise, CR3": row(found.counts, "The jackknife's own q = (G-1)/G, under every ssc."),
+            "pyfixest, CRV3": row(theirs, "Takes CR1's q = G/(G-1) × (N-1)/(N-K) in place of the jackknife's own."),
+        }
+    refusal = " It refuses absorbed effects; these are its figures with dummies." * bool(
+        regression.request.formula.absorbed
+    )
+    return {
+        f"panelwise, {name}": row(found.counts, "Leverage is the only correction, under every ssc."),
+        f"pyfixest, {name}": row(theirs, f"Also applies HC1's q = N/(N-K).{refusal}"),
+    }
+
+
 def conventions(regression: Regression, choice: Choice, term: int) -> pd.DataFrame:
     if choice.kind.is_hac:
         raise PanelwiseError(
@@ -77,6 +103,8 @@ def conventions(regression: Regression, choice: Choice, term: int) -> pd.DataFra
         se = np.sqrt(found.matrix[term, term] * factor)
         return counts._asdict() | {"se": se, "p": two_sided_p(regression.ols.coef[term] / se, counts.df), "why": why}
 
-    rows = [row(command, *rule) for command, rule in _COMMANDS.items()]
-    frame = pd.DataFrame(rows, pd.Index(_COMMANDS, name="command"), ["N", "K", "G", "q", "se", "df", "p", "why"])
+    rows = {command: row(command, *rule) for command, rule in _COMMANDS.items()} | _corrected(regression, choice, term)
+    frame = pd.DataFrame(
+        list(rows.values()), pd.Index(rows, name="command"), ["N", "K", "G", "q", "se", "df", "p", "why"]
+    )
     return frame if base.clusters else frame.astype({"G": float})

@@ -13,6 +13,7 @@ from panelwise.inference.distributions import f_p
 from panelwise.runtime.jit import Array
 
 FEW_CLUSTERS = 50
+FEW_CLUSTERS_IN_BRIEF = f"Fewer than {FEW_CLUSTERS} effective clusters, so clustered p-values may be too small."
 _FEW_ROWS = 4
 _RARE = 0.05
 
@@ -54,7 +55,7 @@ def few_clusters(regression: Regression, clusters: Sequence[Grouping], effective
         f"few effective clusters ({effective[worst]:.1f} of {regression.census().n_clusters(cluster):,}, for "
         f"{terms[worst]}); see diagnose() and audit()."
     )
-    return [Caution(text, tuple(terms[term] for term in few), is_mild=True)]
+    return [Caution(text, tuple(terms[term] for term in few), is_mild=True, brief=FEW_CLUSTERS_IN_BRIEF)]
 
 
 def lost_identification(
@@ -69,7 +70,9 @@ def lost_identification(
         f"A coefficient is not identified without a single cluster, as with one treated cluster: {listed(pairs, 3)}. "
         "No cluster-robust standard error or p-value can be trusted for such a term; see worst_case()."
     )
-    return [Caution(text, tuple(terms[term] for term in lost), voids=True)]
+    which = listed(dict.fromkeys(label for labels in lost.values() for label in labels), 3)
+    brief = f"Not identified without {grouping_name(cluster)} = {which}, so no cluster-robust p-value can be trusted."
+    return [Caution(text, tuple(terms[term] for term in lost), voids=True, brief=brief)]
 
 
 def essential_clusters(regression: Regression, cluster: Grouping, lost: Array) -> list[Caution]:

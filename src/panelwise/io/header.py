@@ -81,6 +81,9 @@ def count_footer(name: str, rows: Sequence[Sequence[str]], width: int, options: 
             break
         elif is_short and follows_blank and " " in cells[0]:
             first = at
+    last = next((filled(row) for row in reversed(rows[1:first]) if filled(row)), [""])
+    if re.fullmatch(r"(grand )?totals?:?|sum(me)?|gesamt|insgesamt", last[0], re.IGNORECASE):
+        options.guessed(f"Read the last row of {name}, {last[0]!r}, as data like the others", "footer")
     if first < len(rows):
         options.guessed(f"Left out the notes at the end of {name}, from {filled(rows[first])[0][:40]!r} on", "footer")
     return len(rows) - first

@@ -25,13 +25,13 @@ def check_target(path: str | os.PathLike[str], inputs: Iterable[str] = ()) -> Pa
     return target
 
 
-def write_text(path: str | os.PathLike[str], text: str, inputs: Iterable[str] = ()) -> None:
+def write_text(path: str | os.PathLike[str], text: str | bytes, inputs: Iterable[str] = ()) -> None:
     target = check_target(path, inputs)
     temporary = target.with_name(f".panelwise-{secrets.token_hex(6)}.part")
     unfinished.add(temporary)
     try:
-        with open(temporary, "x", encoding="utf-8", newline="\n") as stream:
-            stream.write(text)
+        with open(temporary, "xb") as stream:
+            stream.write(text.encode() if isinstance(text, str) else text)
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():

@@ -9,17 +9,22 @@ from panelwise.inference.audit.run import AuditOutcome
 from panelwise.report.document import Document, Grid, number, p_equals, probability
 
 
+def method_in_words(audit: AuditOutcome) -> str:
+    names = {
+        BOUNDED: f"the worst-case test (variance ratio {audit.variance_ratio or 0:g})",
+        UNBOUNDED: "the worst-case test",
+        "Hansen": "Hansen's jackknife",
+    }
+    return names.get(method := audit.verdict.recommended or "", method)
+
+
 def headline(audit: AuditOutcome) -> str:
     if (method := audit.verdict.recommended) is None:
         return "No p-value can be believed"
     _, _, p, lower, upper = audit.table.loc[method]
     lead = "With the caution below, believe" if audit.cautions else "Believe"
-    name = {
-        BOUNDED: f"the worst-case test (variance ratio {audit.variance_ratio or 0:g})",
-        UNBOUNDED: "the worst-case test",
-    }
     interval = "" if np.isnan(lower) else f", 95% interval {number(lower, 4)} to {number(upper, 4)}"
-    return f"{lead} {name.get(method, method)}: {p_equals(p)}{interval}"
+    return f"{lead} {method_in_words(audit)}: {p_equals(p)}{interval}"
 
 
 def further_cautions(audit: AuditOutcome) -> list[str]:

@@ -2,18 +2,20 @@
 
 import base64
 import io
-import warnings
+import threading
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from panelwise.inference.audit.run import AuditOutcome
 from panelwise.report import audit
-from panelwise.report.audit_plots import Chart, charts
+from panelwise.report.audit_plots import Chart, charts, intervals, rejection_rates
 from panelwise.report.diagnosis import cluster_sentences, cluster_table, singleton_sentences
 from panelwise.report.document import escape_html, to_html
 from panelwise.report.summary import rows_line
 
+_drawing = threading.Lock()
+"""Matplotlib's settings are the process's, so one thread at a time borrows them."""
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d242b; background: #fff; max-width: 60rem; margin: 0 auto;
   padding: 1.5rem 1rem 3rem; overflow-wrap: anywhere; }
@@ -35,18 +37,25 @@ th { border-bottom: 2px solid #aab3bb; }
 
 
 def _image(description: str, chart: Chart, report: AuditOutcome) -> str:
-    figure, svg = Figure(figsize=(4.8, 4.0), layout="constrained"), io.BytesIO()
-    chart(figure.add_subplot(), report)
+    """The two charts by method have the same margins, so that their rows line up."""
+    is_by_method = chart in (intervals, rejection_rates)
+    height = 1.9 + 0.27 * len(report.table) if is_by_method else 3.6
+    figure, svg = Figure(figsize=(5.2, height), layout=None if is_by_method else "constrained"), io.BytesIO()
+    left = 0.06 + 0.0135 * max(map(len, report.table.index))
+    chart(
+        figure.add_axes((left, 1.4 / height, 0.96 - left, 1 - 1.75 / height)) if is_by_method else figure.add_subplot(),
+        report,
+    )
     # Text stays text, so the browser's fonts cover the scripts that Matplotlib's lack.
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "panelwise"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    with _drawing, rc_context({"svg.fonttype": "none", "svg.hashsalt": "panelwise"}):
         figure.savefig(svg, format="svg", metadata={"Date": None})
-    return f'<img alt="{description}" src="data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}">'
+    encoded = base64.b64encode(svg.getvalue()).decode()
+    return f'<img alt="{escape_html(description)}" src="data:image/svg+xml;base64,{encoded}">'
 
 
 def audit_page(report: AuditOutcome) -> str:
     found, images = report.findings, [_image(*chart, report) for chart in charts(report).items()]
-    title, clusters = escape_html(f"Audit of {found.term}"), ""
+    title, clusters = escape_html(f"Audit of {report.term}"), ""
     if found.clusters is not None:
         clusters = (
             f"<h2>Clusters</h2>{to_html([' '.join(cluster_sentences(found)[:-1]), *found.limits])}"

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from panelwise.report.document import Document, Grid, number, probability, to_text
+from panelwise.report.document import Document, Grid, number, probability, to_html, to_text
 
 
 def conventions_document(frame: pd.DataFrame) -> Document:
@@ -19,6 +19,12 @@ def conventions_document(frame: pd.DataFrame) -> Document:
 class Conventions(pd.DataFrame):
     """An ordinary frame, except that its long column of reasons does not crowd out the figures in print."""
 
+    @property
+    def _is_whole(self) -> bool:
+        return list(self.columns) == ["N", "K", "G", "q", "se", "df", "p", "why"]
+
     def __repr__(self) -> str:
-        is_whole = list(self.columns) == ["N", "K", "G", "q", "se", "df", "p", "why"]
-        return str(to_text(conventions_document(self))) if is_whole else super().__repr__()
+        return str(to_text(conventions_document(self))) if self._is_whole else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return to_html(conventions_document(self)) if self._is_whole else super()._repr_html_()

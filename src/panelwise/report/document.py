@@ -13,6 +13,9 @@ from typing import Any
 
 _WIDTH = 100
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_MATHEMATICS = (
+    r"- \times \dagger \pm \le \ge \surd \infty " r"\tau \alpha \beta \gamma \delta \lambda \mu \rho \sigma \chi \Delta"
+)
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
@@ -23,6 +26,9 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "[": "{[}",
     "]": "{]}",
     "²": r"\textsuperscript{2}",
+    "\u00a0": "~",
+    "³": r"\textsuperscript{3}",
+    **{sign: f"${code}$" for sign, code in zip("−×†±≤≥√∞ταβγδλμρσχΔ", _MATHEMATICS.split(), strict=True)},
 }
 
 
@@ -79,16 +85,16 @@ def escape_markdown(text: str) -> str:
     return html.escape(escaped, quote=False)
 
 
-def _cells(text: str) -> int:
+def columns_taken(text: str) -> int:
     return sum(0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
 
 
 def _text_grid(grid: Grid) -> str:
     table = [[printable(cell) for cell in row] for row in (grid.header, *grid.rows)]
-    widths = [max(map(_cells, column)) for column in zip(*table, strict=True)]
+    widths = [max(map(columns_taken, column)) for column in zip(*table, strict=True)]
 
     def line(row: Sequence[str]) -> str:
-        gaps = [" " * (width - _cells(cell)) for cell, width in zip(row, widths, strict=True)]
+        gaps = [" " * (width - columns_taken(cell)) for cell, width in zip(row, widths, strict=True)]
         return "  ".join(c + gaps[j] if j in grid.text_columns else gaps[j] + c for j, c in enumerate(row)).rstrip()
 
     return "\n".join([line(table[0]), "-" * (sum(widths) + 2 * len(widths) - 2), *map(line, table[1:])])
@@ -123,7 +129,8 @@ def to_html(document: Document) -> str:
             return f"<tr>{''.join(cells)}</tr>"
 
         body = "\n".join(line(row, "td") for row in part.rows)
-        return f'<div class="table"><table><thead>{line(part.header, "th")}</thead><tbody>{body}</tbody></table></div>'
+        table = f"<table><thead>{line(part.header, 'th')}</thead><tbody>{body}</tbody></table>"
+        return f'<div class="table" style="overflow-x:auto">{table}</div>'
 
     # The classes keep a notebook from reading dollar signs as mathematics.
     inner = "\n".join(render(part) for part in document if part)

@@ -1,8 +1,11 @@
-"""The variable and value labels of Stata, SPSS and SAS files, which readers leave in `frame.attrs`."""
+"""Readable names. Readers leave the variable and value labels of Stata, SPSS and SAS files in `frame.attrs`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
+
+from panelwise.design.blocks import Piece
+from panelwise.design.categories import level_name
 
 _LEVEL = re.compile(r"(?P<head>C\(`?(?P<column>[^`,()]+)`?(?:,.*?)?\)\[(?:T\.)?)(?P<level>[^\]]+)\]")
 
@@ -23,3 +26,45 @@ def with_value_labels(term: str, attrs: Mapping[Any, Any]) -> str:
 
 def variable_label(term: str, attrs: Mapping[Any, Any]) -> str:
     return str(attrs.get("variable_labels", {}).get(term) or "")
+
+
+class Labeller:
+    """Names as a reader wants them: the user's own labels first, then the file's."""
+
+    def __init__(self, labels: Mapping[str, str] | None, fits: Iterable[Any]) -> None:
+        self._own, self._variables, self._values = dict(labels or {}), dict[str, str](), dict[str, Any]()
+        self._pieces: dict[str, tuple[Piece, ...]] = {}
+        for fit in fits:
+            self._variables = fit._attrs.get("variable_labels", {}) | self._variables
+            self._values = fit._attrs.get("value_labels", {}) | self._values
+            self._pieces = fit._coding.pieces | self._pieces
+
+    def variable(self, name: str) -> str:
+        if label := self._own.get(name) or self._variables.get(name):
+            return str(label)
+        if power := re.fullmatch(r"I\(([\w.]+|`[^`]+`) *(?:\*\*|\^) *([23])\)", name):
+            return self.variable(power[1].strip("`")) + "²³"[int(power[2]) - 2]
+        return name.removeprefix("np.")
+
+    def level(self, piece: Piece) -> str:
+        label = self._values.get(piece.variable, {}).get(piece.level)
+        return str(label) if label else re.sub(r"^-(?=\d)", "−", level_name(piece.level))
+
+    def piece(self, piece: Piece) -> str:
+        if piece.level is None or piece.name in self._own:
+            return self.variable(piece.name)
+        return f"{self.variable(piece.variable)} = {self.level(piece)}"
+
+    def term(self, term: str) -> str:
+        if term in self._own or term not in self._pieces:
+            return self.variable(term)
+        return " × ".join(map(self.piece, self._pieces[term]))
+
+    def grouping(self, name: str) -> str:
+        return self._own.get(name) or " × ".join(map(self.variable, name.split("^")))
+
+
+def identity(fit: Any, term: str) -> Hashable:
+    """The same for `x:z` and `z:x`, and for `C(k)[T.2]` and `k::2`."""
+    pieces = fit._coding.pieces.get(term, [Piece(term, term)])
+    return frozenset("".join(p.name.split()) if p.level is None else (p.variable, level_name(p.level)) for p in pieces)

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
+from panelwise.design.coding import Coding
 from panelwise.errors import check_level
 from panelwise.inference.cautions import announce, sentences
 from panelwise.inference.hypotheses import Reader
@@ -18,6 +19,8 @@ class Estimates(Printable):
     _sampling: Sampling
     _omitted: dict[str, str]
     _attrs: dict[Any, Any]
+    _coding: Coding
+    _files: tuple[str, ...]
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A result cannot be changed; {name!r} is read-only.")

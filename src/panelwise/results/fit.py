@@ -64,6 +64,7 @@ class Fit(Estimates):
         regression = covariance.regression
         vars(self).update(_regression=regression, _sampling=covariance)
         vars(self).update(_attrs=regression.attrs, _omitted=omitted_terms(regression))
+        vars(self).update(_coding=regression.terms, _files=regression.files)
         return self
 
     @cached_property
@@ -380,6 +381,7 @@ class Fit(Estimates):
     def _effect_names(self) -> list[str]:
         return [part.name for part in effect_parts(self._regression.request.formula)]
 
+    @serial_blas
     def __maketables_stat__(self, key: str) -> Any:
         errors = self._sampling.description.replace(", clustered", "")
         known = {"N": self.nobs, "r2": self.r2, "adj_r2": self.r2_adj, "r2_within": self.r2_within, "rmse": self.rmse}
@@ -388,4 +390,6 @@ class Fit(Estimates):
             "n_clusters": self._sampling.counts.G,
             "estimator": "2SLS" if self._regression.stages else "FE" if self._effect_names else "OLS",
         }
-        return (known | others).get(key)
+        if self._regression.stages and key in ("first_stage_f", "kleibergen_paap_f", "effective_f", "j_pvalue"):
+            return self._strength.figure(key)
+        return (known | others | {"outcome_mean": self._regression.ols.outcome_mean}).get(key)

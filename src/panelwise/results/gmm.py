@@ -41,7 +41,7 @@ class GmmFit(Estimates):
         sampling = gmm_sampling(solution)
         announce(sampling.cautions)
         vars(self).update(_solution=solution, fe=fe, _sample=sample, _attrs=fe._attrs)
-        vars(self).update(_omitted=solution.omitted, _sampling=sampling)
+        vars(self).update(_omitted=solution.omitted, _sampling=sampling, _coding=solution.coding, _files=fe._files)
 
     @property
     def formula(self) -> str:

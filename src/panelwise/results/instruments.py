@@ -82,6 +82,7 @@ class AndersonRubin(Printable):
     intervals: list[tuple[float, float]] | None
     level: float
     cautions: list[str]
+    estimate: dict[str, float]
     _errors: str
 
     @classmethod
@@ -91,13 +92,16 @@ class AndersonRubin(Printable):
         test = wald_test(restrictions, covariance)
         assert isinstance(test.df, tuple)
         cautions += test.cautions
+        estimates = dict(zip(model.endogenous, model.beta.tolist(), strict=True))
         has_set = len(values) == 1 and np.isfinite(test.df[1])
         intervals = Inversion(model).at_level(level) if has_set else None
         named, statistic = (
             dict(zip(model.endogenous, values.tolist(), strict=True)),
             wald_statistic(restrictions, covariance),
         )
-        return cls(named, statistic, test.df, test.pvalue, intervals, level, cautions, covariance.description)
+        return cls(
+            named, statistic, test.df, test.pvalue, intervals, level, cautions, estimates, covariance.description
+        )
 
     def _document(self) -> Document:
         null = ", ".join(f"{term} = {value:g}" for term, value in self.null.items())

@@ -34,6 +34,7 @@ class WorstCase(Printable):
     ci: tuple[float, float]
     critical_value: float
     cautions: list[str]
+    estimate: float
     _unit: str
     _law: WorstLaw
 
@@ -59,7 +60,7 @@ class WorstCase(Printable):
         cautions += pooling_note(law, units.noun) + sentences(rare_outcome(regression))
         asked = covariance.terms[term], float(null), float(ratio), level
         answer = found.statistic, found.pvalue, (coef - margin, coef + margin), found.critical_value
-        return cls(*asked, *answer, cautions, grouping_name(cluster) if cluster else "row", law)
+        return cls(*asked, *answer, cautions, coef, grouping_name(cluster) if cluster else "row", law)
 
     @classmethod
     def _of_instrument(cls, covariance: Covariance, term: int, null: float, ratio: float, level: float) -> "WorstCase":
@@ -67,7 +68,14 @@ class WorstCase(Printable):
         found = cls._run(estimate(test.regression, covariance.choice), test.term, 0, ratio, level)
         intervals = test.intervals((found.ci[1] - found.ci[0]) / 2)
         notes = [test.note, *[f"Its set is {set_in_words(intervals)}."] * (len(intervals) > 1)]
-        return replace(found, term=test.name, null=float(null), ci=hull(intervals), cautions=notes + found.cautions)
+        return replace(
+            found,
+            term=test.name,
+            estimate=test.estimate,
+            null=float(null),
+            ci=hull(intervals),
+            cautions=notes + found.cautions,
+        )
 
     @cached_property
     def breakdown_ratio(self) -> float:

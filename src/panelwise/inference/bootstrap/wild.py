@@ -71,6 +71,8 @@ class WildOutcome:
     """The draws' standard deviation of the estimate, where the null is not imposed on a single restriction."""
     term: str | None = None
     """The coefficient, where the hypothesis is that one is zero."""
+    estimate: float | None = None
+    """Of that coefficient."""
 
     @property
     def cautions(self) -> list[str]:
@@ -271,4 +273,5 @@ def wild_bootstrap(
         tuple(notes),
         spread,
         restrictions.lone_term(ols.terms),
+        float(ols.coef[restrictions.matrix[0] != 0][0]) if restrictions.lone_term(ols.terms) else None,
     )

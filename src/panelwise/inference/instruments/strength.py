@@ -1,6 +1,7 @@
 """How strong the instruments are, and the tests of overidentification and endogeneity."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
@@ -107,6 +108,14 @@ class Strength(OnInstruments):
             return wald_test(Restrictions.zero(tested, augmented.ols.k, name), estimate(augmented, self.choice))
         except PanelwiseError as error:
             return Test(name, np.nan, (len(tested), np.nan), np.nan, [str(error)])
+
+    def figure(self, key: str) -> Any:
+        """For a table."""
+        if key == "first_stage_f":
+            return dict(zip(self.endogenous, self.first_stage_f, strict=True))
+        if key == "j_pvalue":
+            return self.overidentification and self.overidentification.pvalue
+        return self.kleibergen_paap_f if key == "kleibergen_paap_f" else self.effective_f and self.effective_f[0]
 
     @property
     def measure(self) -> tuple[str, float, float]:

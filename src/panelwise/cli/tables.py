@@ -1,0 +1,66 @@
+"""`panelwise table`."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, cast
+
+from panelwise.cli.data import fitted, opened
+from panelwise.cli.printing import show
+from panelwise.errors import PanelwiseError, one_of, unknown
+from panelwise.io.output import check_target, write_text
+from panelwise.results.fit import Fit
+from panelwise.results.fits import Fits
+from panelwise.results.table import RegressionTable, format_of
+from panelwise.side_by_side import etable
+
+_AS_THEY_ARE = ("digits", "significant", "brackets", "level", "caption", "label")
+
+
+def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        stars = None if flags["stars"].lower() == "none" else [float(level) for level in flags["stars"].split(",")]
+    except ValueError:
+        raise PanelwiseError(f"--stars takes levels such as 0.05,0.01, or none; got {flags['stars']!r}.") from None
+    if wrong := [pair for pair in flags["rename"] or () if "=" not in pair]:
+        raise PanelwiseError(f"--rename takes NAME=LABEL; got {wrong[0]!r}.")
+    return {
+        **{name: flags[name] for name in _AS_THEY_ARE},
+        **{name: flags[name] or None for name in ("keep", "drop", "order")},
+        "labels": dict(pair.split("=", 1) for pair in flags["rename"] or ()),
+        "stats": flags["stats"] and flags["stats"].split(","),
+        "stars": stars,
+        "notes": flags["note"],
+    }
+
+
+def _tests(fit: Fit, flags: Mapping[str, Any]) -> Iterator[object]:
+    draws = {"seed": flags["seed"]} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
+    wild, worst_case, audit = (
+        [term for term in flags[name] or () if term in fit._terms] for name in ("wild", "worst_case", "audit")
+    )
+    yield from (fit.wild_bootstrap(term, weights=flags["wild_weights"], **draws) for term in wild)
+    yield from map(fit.worst_case, worst_case)
+    yield from (fit.audit(term, **draws) for term in audit)
+
+
+def make_table(flags: Mapping[str, Any]) -> None:
+    path, options, inputs = flags["output"], _options(flags), ["/dev/stdin" if flags["file"] == "-" else flags["file"]]
+    kind = flags["output_format"] and one_of("--format", flags["output_format"], ("table", "markdown", "latex", "html"))
+    if path is not None:
+        check_target(path, inputs)
+        if kind is None:
+            format_of(path)
+    with opened(flags) as data:
+        results = [fitted(formula, data, flags) for formula in flags["formulas"]]
+        fits = [fit for result in results for fit in (result.values() if isinstance(result, Fits) else [result])]
+        known = {term for fit in fits for term in fit._terms}
+        for term in (
+            term for name in ("wild", "worst_case", "audit") for term in flags[name] or () if term not in known
+        ):
+            raise unknown("term", term, known)
+        table = etable(fits, kind, pvalues=[list(_tests(fit, flags)) for fit in fits], **options)
+    if path is None:
+        show(str(table))
+    elif kind is None:
+        cast(RegressionTable, table).save(path)
+    else:
+        write_text(path, f"{table}\n", inputs)

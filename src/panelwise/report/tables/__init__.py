@@ -1,0 +1,1 @@
+"""Several results in one table: `build` fills a `Sheet`, and each format has a writer."""
