@@ -21,6 +21,7 @@ pytestmark = [pytest.mark.xdist_group("pyfixest"), pytest.mark.filterwarnings("i
         "y ~ i(kind, ref='b') + i(year, z) | firm",
         "y ~ i(year, kind, ref=2000, ref2='a') | firm + year",
         "y ~ i(year, bin={'early': [2000, 2001]}, ref='early') | firm",
+        "y ~ i(kind, size, ref='a', ref2=1) | C(firm)",
         "y ~ x*z + C(kind):w | firm^year",
         "np.log(w) ~ I(x**2) + poly(z, 2) | firm",
         "y + gap ~ x | firm",
@@ -33,6 +34,7 @@ pytestmark = [pytest.mark.xdist_group("pyfixest"), pytest.mark.filterwarnings("i
 )
 def test_same_numbers(formula):
     data = messy_panel().assign(gap=lambda d: d.z.where(d.year > 2000) + np.sin(d.w))
+    data["size"] = data.f.astype("category")
     ours = pw.feols(formula, data, cluster="region", ssc="fixest")
     theirs = pyfixest.feols(formula, data, vcov={"CRV1": "region"})
     pairs = [list(ours.values()), theirs.to_list()] if isinstance(ours, pw.Fits) else [[ours], [theirs]]

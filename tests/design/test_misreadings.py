@@ -176,3 +176,9 @@ def test_later_edits_reach_no_result(hold, rows):
         assert_allclose(fit.with_vcov(cluster="firm").se(), right.with_vcov(cluster="firm").se())
     except pw.PanelwiseError as error:
         assert rows > 240 and "has been edited" in str(error)
+
+
+def test_a_reference_that_is_estimated_keeps_its_place(data):
+    stated, plain = (pw.feols(f"y ~ {factor}:x", data) for factor in ("C(kind, Treatment('a'))", "C(kind)"))
+    assert_allclose(stated.tidy(), plain.tidy())
+    assert any("is the stated reference, but is estimated" in caution for caution in stated.cautions)

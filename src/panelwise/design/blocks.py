@@ -69,6 +69,13 @@ class Encoding:
     """Of a `Basis`."""
     left_out: tuple[Piece, ...] = ()
 
+    @property
+    def places(self) -> list[int]:
+        """Of the pieces, in the order of their levels."""
+        if self.column_of_level is None:
+            return list(range(len(self.pieces)))
+        return np.argsort(self.column_of_level[self.column_of_level >= 0]).tolist()
+
     def dense(self, value: Value) -> list[Array]:
         if isinstance(value, Basis):
             return [value.columns[key] for key in self.keys or ()]
@@ -137,6 +144,13 @@ class Block:
         """By column."""
         columns = list(product(*(encoding.pieces for encoding in self._slowest_first)))[int(self.skips_first) :]
         return columns if self.is_indicator else [pieces[::-1] for pieces in columns]
+
+    @property
+    def places(self) -> list[int]:
+        places = [0]
+        for encoding in self._slowest_first:
+            places = [slower * len(encoding.pieces) + own for slower in places for own in encoding.places]
+        return [place - self.skips_first for place in places[int(self.skips_first) :]]
 
     @cached_property
     def names(self) -> list[str]:

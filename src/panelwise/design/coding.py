@@ -60,6 +60,14 @@ class Coding:
     def pieces(self) -> dict[str, tuple[Piece, ...]]:
         return {name: pieces for block in self.blocks for name, pieces in zip(block.names, block.pieces, strict=True)}
 
+    @cached_property
+    def places(self) -> list[int]:
+        """Where each column is shown. Only a stated reference is solved for out of its place."""
+        places = list(range(int(self.reports_intercept)))
+        for block in self.blocks:
+            places += [len(places) + place for place in block.places]
+        return places
+
     def evaluate(self, variables: Variables, codes: Iterable[str] | None = None) -> Values:
         """In other rows. Levels take the sample's codes, and -1 where it did not have them."""
         values: Values = {}
@@ -170,7 +178,9 @@ def learn_coding(
     values = {code: value for code, (_, value) in learnt.items()}
     check_finite(terms, values, name_row)
     _check_size(terms, values, rows)
-    spanned: set[frozenset[tuple[str, bool]]] = {frozenset()} if terms.intercept or terms.formula.effects else set()
+    has_indicators = any(code.startswith("_i(") for code in terms.expressions)
+    has_constant = terms.intercept or (terms.formula.effects and has_indicators)
+    spanned: set[frozenset[tuple[str, bool]]] = {frozenset()} if has_constant else set()
     controls = _blocks(terms, terms.controls, values, spanned)
     for product in set(terms.endogenous + terms.instruments) & set(terms.controls):
         spanned.discard(frozenset((code, False) for code in product))  # so that it is named twice, and refused

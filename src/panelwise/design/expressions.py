@@ -85,7 +85,8 @@ class Expression:
             cause = ALIAS.sub(lambda alias: self.names.get(alias[0], "a column"), str(error).partition("\n")[0])
             cause = re.sub(r"\b(categories|indicators|second_factor|_stateful|<lambda>)\(\)", "the function", cause)
             if isinstance(error, NameError):
-                cause = f"there is no function {error.name}(). NumPy's are np.{error.name}() and the like"
+                cure = f"Write np.{error.name}()" if hasattr(np, error.name or "") else "Compute the term as a column"
+                cause = f"there is no function {error.name}(). {cure}"
             raise PanelwiseError(f"Cannot evaluate {self.typed}: {cause.rstrip('.')}.") from error
 
     def _run(self, code: str, variables: Variables, states: Mapping[int, Any]) -> Any:
@@ -116,6 +117,10 @@ class Expression:
         if kind_of(column) == "text" and looks_like_numbers(column.dropna()) and not self.is_column:
             warn(
                 f"{self.typed} gives text that looks like numbers, so it becomes dummies. C() says that this is meant."
+            )
+        if column.dtype.kind in "mM":
+            warn(
+                f"{self.typed} gives dates or durations, so it becomes dummies. For a number, add .dt.days or .dt.year."
             )
         with self._explained():
             return categories(column)

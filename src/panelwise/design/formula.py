@@ -110,6 +110,10 @@ def _is_verbatim(before: str, after: str) -> bool:
 
 
 def _unknown_column(word: str, text: str, columns: Sequence[str]) -> PanelwiseError:
+    if word == "pd":
+        return PanelwiseError(
+            "A formula has NumPy's functions and a column's methods, but not pd. Make a column first."
+        )
     spaced = [column for column in columns if word in column and column != word and column in text]
     if spaced:
         return PanelwiseError(f"There is no column {word!r}. Put this name in backticks: `{max(spaced, key=len)}`.")
@@ -179,8 +183,10 @@ class _Reader:
 
     def absorbed(self, text: str) -> tuple[tuple[Grouping, ...], tuple[Slope, ...]]:
         """Read `a + b[t] + c[[t, z]]`."""
-        if text in ("", "0") or match_column(text, self._columns) is not None:
-            return (parse_groupings(text, self._columns) if text not in ("", "0") else ()), ()
+        if match_column(text, self._columns) is not None:
+            return parse_groupings(text, self._columns), ()
+        if text in ("", "0", "1"):
+            return (), ()
         spellings: dict[frozenset[str], Grouping] = {}
         effects, slopes = [], []
         for term in split_outside_brackets(text, "+"):
@@ -215,6 +221,9 @@ class Parts(NamedTuple):
 def split_formula(text: str) -> Parts:
     if not isinstance(text, str):
         raise PanelwiseError(f"The formula comes first, as text such as 'y ~ x | firm'; got a {type(text).__name__}.")
+    if bracketed := re.search(r"\+?\s*\[([^\[\]'\"`~]+~[^\[\]'\"`~]+)\]", text):  # as linearmodels writes it
+        rest = text[: bracketed.start()] + text[bracketed.end() :]
+        text = re.sub(r"~\s*(\||$)", r"~ 1 \1", rest) + f" | {bracketed[1]}"
     model, *others = (split_outside_brackets(part, "~") for part in split_outside_brackets(text, "|"))
     first_stage = others.pop() if others and len(others[-1]) == 2 else []
     if len(first_stage) == 0 and len(others) == 2 and len(others[0]) == 2:  # pyfixest also takes this order

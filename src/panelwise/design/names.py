@@ -57,7 +57,10 @@ def parse_groupings(text: str, columns: Sequence[str]) -> tuple[Grouping, ...]:
         return ((find_column(text, columns),),)
     groupings: dict[frozenset[str], Grouping] = {}
     for term in split_outside_brackets(text, "+"):
-        names = split_outside_brackets(term, "^")
+        names = [
+            name if match_column(name, columns) else re.sub(r"^C\(([^,()]*)\)$", r"\1", name)
+            for name in split_outside_brackets(term, "^")
+        ]
         for name in names:
             if re.fullmatch(r"i\.\w+", name) and match_column(name, columns) is None:
                 raise PanelwiseError(f"Cannot read {name!r}: an absorbed effect needs no prefix. Write {name[2:]}.")

@@ -134,13 +134,10 @@ class Terms:
     def use_of(self, alias: str) -> Use:
         if self.formula.variables[alias].verbatim:
             return Use.LABEL
-        return (
-            Use.NUMBER
-            if alias in (self.outcome, *self.slopes)
-            else Use.TERM
-            if alias in self.expressions
-            else Use.OPERAND
-        )
+        if alias in (self.outcome, *self.slopes):
+            return Use.NUMBER
+        is_term = alias in self.expressions or any(code.startswith(f"_i2({alias},") for code in self.expressions)
+        return Use.TERM if is_term else Use.OPERAND
 
 
 def expression_of(formula: Formula, code: str, typed: str, name: str | None = None) -> Expression:

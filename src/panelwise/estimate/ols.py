@@ -1,7 +1,7 @@
 """Least squares on columns that are already free of fixed effects. The outcome is the last column."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,6 +62,10 @@ class Solution:
     @property
     def k(self) -> int:
         return len(self.terms)
+
+    def reordered(self, order: Array) -> "Solution":
+        terms = tuple(self.terms[at] for at in order)
+        return replace(self, terms=terms, kept=self.kept[order], coef=self.coef[order], transform=self.transform[order])
 
 
 def merge_triangles(triangles: Iterable[Array]) -> Array:

@@ -92,6 +92,8 @@ class Regression(ABC):
             self.ols = solve(
                 self.gram, self._triangle, self.scale, terms.names[:-1], has_effects, terms.reports_intercept
             )
+            if terms.places != sorted(terms.places):
+                self.ols = self.ols.reordered(np.argsort(np.take(terms.places, self.ols.kept)))
 
     @abstractmethod
     def _triangle(self) -> Array:

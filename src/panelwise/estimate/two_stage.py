@@ -102,14 +102,11 @@ def two_stage(root: Array, scale: Scale, terms: Coding) -> tuple[Solution, Stage
     frame = np.hstack([to_basis, structural])
     stages = Stages(kept_controls, kept_endogenous, kept_instruments, frame, second.transform[order].T)
     return replace(
-        second,
-        terms=tuple(second.terms[at] for at in order),
+        second.reordered(order),
         omitted=plain.omitted | first.omitted,
         kept=columns[order],
         causes=plain.causes,
         null_mix=null_mix,
-        coef=second.coef[order],
-        transform=second.transform[order],
         rotation=rotation,
         shift=scale.shift,
         tss_within=plain.tss_within,

@@ -54,6 +54,14 @@ class WildBootstrap(WildOutcome, Printable):
         return [[f"Wild bootstrap of {self.hypothesis}", f"{draws}, {self.method}.", outcome], list(self.notes)]
 
 
+def _resampled_unit(regression: Regression, choice: Choice, named: Sequence[Grouping]) -> Grouping | None:
+    if not regression.ols.k:
+        raise PanelwiseError(
+            "A model of effects alone has no coefficient to resample. pw.bootstrap takes any statistic."
+        )
+    return resampling_plan(choice, named)[1]
+
+
 def _bootstrap_p(pvalue: float, reps: int, lead: str = "") -> str:
     """No draw beyond the statistic shows only that p is below one in `reps`."""
     return f"{lead}<{' ' * bool(lead)}{1 / reps:.2g}" if pvalue == 0 else f"{lead}{'= ' * bool(lead)}{pvalue:.4f}"
@@ -125,7 +133,7 @@ class Bootstrap(_Resampled):
     ) -> "Bootstrap":
         check_reps(reps)
         seed, ols = resolve_seed(seed), regression.ols
-        _, cluster = resampling_plan(choice, named)
+        cluster = _resampled_unit(regression, choice, named)
         observed = estimate(regression, Choice(CR0(), (cluster,)) if cluster else Choice(HC0())).matrix.diagonal()
         shifts, variances = pairs_draws(regression, cluster, reps, seed)
         terms = pd.Index(ols.terms, name="term")
@@ -201,7 +209,7 @@ class Jackknife(_Resampled):
 
     @classmethod
     def _of_fit(cls, regression: Regression, choice: Choice, named: Sequence[Grouping]) -> "Jackknife":
-        (_, cluster), ols = resampling_plan(choice, named), regression.ols
+        cluster, ols = _resampled_unit(regression, choice, named), regression.ols
         shifts, copies, approximate = leave_one_out_shifts(regression, cluster)
         if copies is not None or approximate:
             raise PanelwiseError("A jackknife by row needs exact leverage and no frequency weights. Use vcov='HC3'.")
