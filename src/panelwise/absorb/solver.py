@@ -155,7 +155,7 @@ class Solver:
         equations, n = self._equations, self._split
         if n > _DENSE_LEVELS or not (entries := equations.product_cost(self._n_large)):
             return None
-        each_iteration = (3 * entries + 20 * n) * -(-width // STRIP) + 5e4
+        each_iteration = ((3 if entries > 1e5 else 5) * entries + 20 * n) * -(-width // STRIP) + 5e4
         if 0.25 * equations.dense_cost() + 10 * self._rows + n**3 / 100 + 10 * n**2 > (iterations - 2) * each_iteration:
             return None
         matrix = equations.border(0)[:n, :n]

@@ -141,8 +141,8 @@ def _by_pandas(values: Any) -> Factor:
     return Factor(codes.astype(np.int32), pd.Index(labels, tupleize_cols=False))
 
 
-def _taken(values: Any, rows: Array) -> pd.Index:
-    return pd.Index(values.take(rows))
+def _taken(values: Any, rows: Array, as_objects: bool) -> pd.Index:
+    return pd.Index(values.take(rows).to_numpy(object) if as_objects else values.take(rows))
 
 
 def encode(column: Any, name: str | None = None) -> Factor:
@@ -156,8 +156,11 @@ def encode(column: Any, name: str | None = None) -> Factor:
         return _of_integers(whole) if _as_whole(values, whole) else _by_pandas(values)
     if isinstance(values, pd.Categorical) and values.codes.min(initial=0) >= 0:
         return compact(values.codes.astype(np.int32), values.categories)
-    if (found := text_ranks(values)) is not None:
-        return Factor(found[0], Labels(len(found[1]), partial(_taken, values, found[1])))
+    is_python_text = kind == "O" and len(values) > 300 and pd.api.types.infer_dtype(values, skipna=False) == "string"
+    with contextlib.suppress(UnicodeError):
+        text = pd.array(values, "string[pyarrow]") if is_python_text else values
+        if (found := text_ranks(text)) is not None:
+            return Factor(found[0], Labels(len(found[1]), partial(_taken, text, found[1], is_python_text)))
     try:
         return _by_pandas(values)
     except (TypeError, NotImplementedError) as error:
