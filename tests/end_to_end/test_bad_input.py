@@ -72,7 +72,7 @@ def test_bad_values_are_located(data, formula, column, value, options, message):
     ("formula", "options", "message"),
     [
         ("y ~ x | workre", {}, "'workre'.*'worker'"),
-        ("y ~ log(Year)", {}, "'Year'.*'year'"),
+        ("y ~ log(yeer)", {}, "'yeer'.*'year'"),
         ("y ~ x", {"cluster": "regoin"}, "'region'"),
         ("y ~ x", {"vcov": "HC9"}, "vcov must be one of"),
         ("y ~ x", {"vcov": "CR1"}, "needs clusters"),
@@ -108,7 +108,8 @@ def test_huge_dummies_are_refused_before_allocating():
 
 def test_a_solver_that_stops_short_gives_no_table(monkeypatch):
     monkeypatch.setattr("panelwise.absorb.solver.MAX_ITERATIONS", 1)
-    monkeypatch.setattr("panelwise.absorb.solver._DIAGONAL_ITERATIONS", 0)
+    monkeypatch.setattr("panelwise.absorb.solver._DENSE_LEVELS", 0)
+    monkeypatch.setattr("panelwise.absorb.solver._PATIENCE", 0)
     with pytest.raises(pw.PanelwiseError, match="did not converge"):
         pw.feols("y ~ x | worker + firm", messy_panel(rows=6000, workers=1500, firms=600))
 

@@ -86,11 +86,12 @@ def test_large_effects_that_are_not_nested(data, wide, monkeypatch, effects, clu
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("jacobi_steps", [30, 0])
-def test_iterative_solver_and_sparse_inverse(wide, monkeypatch, seed, jacobi_steps):
+@pytest.mark.parametrize("patience", [25, 0])
+def test_iterative_solver_and_sparse_inverse(wide, monkeypatch, seed, patience):
     monkeypatch.setattr("panelwise.absorb.solver._DIRECT_LEVELS", 0)
     monkeypatch.setattr("panelwise.absorb.solver._BORDER_LEVELS", 5 * (seed % 2))
-    monkeypatch.setattr("panelwise.absorb.solver._DIAGONAL_ITERATIONS", jacobi_steps)
+    monkeypatch.setattr("panelwise.absorb.solver._DENSE_LEVELS", 0)
+    monkeypatch.setattr("panelwise.absorb.solver._PATIENCE", patience)
     monkeypatch.setattr("panelwise.absorb.movers._LARGEST_CLIQUE", 12 if seed < 2 else 2)
     monkeypatch.setattr("panelwise.absorb.inverse.ALWAYS_DENSE", 4)
     data = messy_panel(seed, rows=400, workers=130, firms=60)
