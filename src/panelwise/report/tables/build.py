@@ -153,7 +153,8 @@ class Builder:
 
     def _of_columns(self, columns: Iterable[int]) -> str:
         heads = [self._heads[at] for at in sorted(set(columns))]
-        return "" if len(heads) == len(self._heads) else f" in {', '.join(heads)}"
+        named = (head if head.startswith("(") else f"({head})" for head in heads)
+        return "" if len(heads) == len(self._heads) else f" in {', '.join(named)}"
 
     def _grouped(self, texts: Iterable[tuple[int, str]]) -> str:
         columns: dict[str, list[int]] = {}

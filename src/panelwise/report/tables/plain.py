@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from itertools import starmap, zip_longest
 
 from panelwise.report.document import columns_taken, escape_html, escape_markdown, printable
-from panelwise.report.tables.sheet import Cell, Sheet
+from panelwise.report.tables.sheet import Cell, Sheet, unbroken
 
 _PAGE, _GAP = 100, 2
 _FIGURE_SPACE = "\u2007"
@@ -29,7 +29,8 @@ def _padded(sheet: Sheet, column: int, space: str) -> list[str]:
 
 
 def _wrapped(text: str, width: int) -> list[str]:
-    return textwrap.wrap(printable(text), max(width, 1), break_on_hyphens=False) or [""]
+    lines = textwrap.wrap(unbroken(printable(text)), max(width, 1), break_on_hyphens=False)
+    return [line.replace("\u00a0", " ") for line in lines] or [""]
 
 
 def _marked(note: Cell) -> str:
