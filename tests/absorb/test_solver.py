@@ -57,3 +57,21 @@ def test_every_route(effects, monkeypatch):
     ):
         monkeypatch.setattr(f"panelwise.absorb.{limit}", 0)
         assert_allclose(pw.feols(formula, data, weights="w").resid(), residuals, atol=1e-6, err_msg=limit)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_crowded_markets_joined_by_single_movers(monkeypatch, seed):
+    """The sampled graph must keep the few links between the markets. The columns are solved in several strips."""
+    monkeypatch.setattr("panelwise.absorb.solver._DENSE_LEVELS", 0)
+    monkeypatch.setattr("panelwise.absorb.solver._PATIENCE", 0)
+    monkeypatch.setattr("panelwise.absorb.solver._CACHED_CELLS", 0)
+    rng, workers, firms = np.random.default_rng(seed), 900, 70
+    worker = np.repeat(np.arange(workers), 6)
+    firm = worker % 3 * firms + rng.integers(0, firms, len(worker))
+    firm[[0, 6]] = firms, 2 * firms
+    x = pd.DataFrame(rng.standard_normal((len(worker), 19)) + 0.1 * firm[:, None]).add_prefix("x")
+    data = x.assign(worker=worker, firm=firm, y=x.x0 + firm + rng.standard_normal(len(worker)))
+    fit = pw.feols(f"y ~ {' + '.join(x)} | worker + firm", data)
+    columns = pd.concat([data.y, x, pd.get_dummies(firm, dtype=float).iloc[:, 1:]], axis=1)
+    within = (columns - columns.groupby(worker).transform("mean")).to_numpy()
+    assert_allclose(fit.coef(), linalg.lstsq(within[:, 1:], within[:, 0])[0][:19], atol=1e-9)

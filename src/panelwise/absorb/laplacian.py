@@ -29,6 +29,7 @@ from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_o
 
 _COPIES = 2
 """Each edge is sampled as this many lighter ones, which steadies the approximation."""
+_EDGES_PER_NODE = 10
 
 
 @kernel
@@ -136,9 +137,29 @@ def _substitute(order: Codes, starts: Longs, neighbours: Codes, shares: Vector, 
             store(x, order[at], strip, own)
 
 
+def _thinned(upper: Any, rng: np.random.Generator) -> Any:
+    """A graph of many edges is well enough stood for by a weighted sample of them (Spielman and Srivastava 2011).
+
+    An edge's chance is its share of its two ends' strength. Those that the sample needs to stay connected all stay.
+    """
+    size, one, other = upper.shape[0], upper.row, upper.col
+    if upper.nnz < 2 * _EDGES_PER_NODE * size:
+        return upper
+    strength = np.bincount(one, upper.data, size) + np.bincount(other, upper.data, size)
+    share = _EDGES_PER_NODE / np.where(strength > 0, strength, np.inf)
+    chance = np.minimum(upper.data * (share[one] + share[other]), 1)
+    drawn = np.flatnonzero(rng.random(upper.nnz) < chance)
+    sample = scipy.sparse.coo_array((upper.data[drawn] / chance[drawn], (one[drawn], other[drawn])), upper.shape)
+    count, component = scipy.sparse.csgraph.connected_components(sample, directed=False)
+    bridges = np.flatnonzero(component[one] != component[other]) if count > 1 else drawn[:0]
+    ends = np.append(sample.row, one[bridges]), np.append(sample.col, other[bridges])
+    return scipy.sparse.coo_array((np.append(sample.data, upper.data[bridges]), ends), upper.shape)
+
+
 def _factorise(upper: Any) -> tuple[Array, Array, Array, Array, Array]:
     """The arguments of `_substitute` for the graph with these edges. Nodes with fewest links go first."""
     size, rng = upper.shape[0], np.random.default_rng(0)
+    upper = _thinned(upper, rng)
     degree = np.bincount(upper.row, minlength=size) + np.bincount(upper.col, minlength=size)
     order = np.argsort(degree + rng.random(size)).astype(np.int32)  # in id order, lattices would fill in far more
     rank = np.empty(size, np.int32)

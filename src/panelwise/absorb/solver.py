@@ -13,7 +13,7 @@ from panelwise.absorb.laplacian import Laplacians, PairLaplacians, nearest_graph
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, kernel
 from panelwise.runtime.progress import forewarn
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
-from panelwise.runtime.threads import add_up, each, for_chunks, row_lanes, sum_chunks
+from panelwise.runtime.threads import add_up, each, for_chunks, row_lanes, sum_chunks, thread_count
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 10_000
@@ -21,6 +21,7 @@ _DIRECT_LEVELS = 130
 _DIRECT_COST_PER_ROW = 40
 _BORDER_LEVELS = 48
 _DENSE_LEVELS = 2_500
+_CACHED_CELLS = 50_000
 _CHEAPER = "Fewer regressors, or one effect less, would be quicker."
 _USUAL_ITERATIONS, _PATIENCE = 11, 25
 
@@ -113,6 +114,7 @@ class Solver:
         self._stage, self._slow = 0, list[int]()
         """The first preconditioner that has not proved too weak, and the effects in which the first one stalled."""
         self._preconditioners: dict[int, Preconditioner | None] = {}
+        self._is_announced = False
         if self._n_large:
             diagonal = equations.diagonal(self._n_large)
             self._inverse_diagonal = (1 / np.where(diagonal > 0, diagonal, np.inf))[:, None]
@@ -130,9 +132,8 @@ class Solver:
                     rhs.shape[1]
                 )
             precondition, self._stage = self._preconditioners[stage], max(self._stage, stage)
-            if precondition and self._iterate(
-                large, residual, goal, precondition, (_PATIENCE, 3 * _PATIENCE, None)[stage]
-            ):
+            patience = (_PATIENCE, 3 * _PATIENCE, None)[stage]
+            if precondition and self._iterate_by_strip(large, residual, goal, precondition, patience):
                 break
             self._slow = self._slow or self._stalled(residual)
         return np.vstack([large, self._root @ (small - self._coupling.T @ large)])
@@ -217,14 +218,38 @@ class Solver:
             for_chunks(lambda span: np.subtract(product[span], coupling[span] @ small, out=product[span]), *x.shape)
         return product
 
-    def _iterate(
+    def _announce(self, elapsed: float, first: Array, now: Array, goal: Array) -> None:
+        done = (np.log(first / now) / np.log(first / goal.clip(1e-300))).min()
+        if not self._is_announced:
+            self._is_announced = forewarn("Absorbing poorly connected effects", elapsed / max(done, 1e-3), _CHEAPER)
+
+    def _iterate_by_strip(
         self, x: Array, residual: Array, goal: Array, precondition: Preconditioner, patience: int | None
+    ) -> bool:
+        """Many long columns are solved a few at a time: those stay in the cache, and give each thread its own."""
+        is_cut = x.size > _CACHED_CELLS and self._equations.product_cost(self._n_large)
+        strips = np.array_split(np.arange(len(goal)), -(-len(goal) // STRIP) if is_cut else 1)
+        if len(strips) == 1:
+            return self._iterate(x, residual, goal, precondition, patience, 1)
+
+        def solve(strip: Array) -> bool:
+            own = slice(strip[0], strip[-1] + 1)
+            part, left = x[:, own].copy(), residual[:, own].copy()
+            is_solved = self._iterate(part, left, goal[own], precondition, patience, turns)
+            x[:, own], residual[:, own] = part, left
+            return is_solved
+
+        turns = -(-len(strips) // thread_count())
+        return all(each(solve, strips))
+
+    def _iterate(
+        self, x: Array, residual: Array, goal: Array, precondition: Preconditioner, patience: int | None, turns: int
     ) -> bool:
         """Preconditioned conjugate gradients, in place. Gives up when its pace implies more than `patience` to come."""
         direction = precondition(residual)
         energy = _column_dots(residual, direction)
         active, ones, history = energy > goal, np.ones(len(goal)), []
-        started, is_announced = time.monotonic(), patience is not None
+        started = time.monotonic()
         for iteration in range(MAX_ITERATIONS if patience is None else 3 * patience):
             if not active.any():
                 return True
@@ -233,11 +258,8 @@ class Solver:
                 pace = np.minimum(energy[active] / history[-1 - lag][active], 1) ** (patience / lag)
                 if (energy[active] * pace > goal[active]).any():
                     return False
-            if not is_announced and (elapsed := time.monotonic() - started) > 3 and iteration > 2:
-                done = np.log(history[0][active] / energy[active]) / np.log(
-                    history[0][active] / goal[active].clip(1e-300)
-                )
-                is_announced = forewarn("Absorbing poorly connected effects", elapsed / max(done.min(), 1e-3), _CHEAPER)
+            if patience is None and iteration > 2 and (elapsed := time.monotonic() - started) > 3:
+                self._announce(turns * elapsed, history[0][active], energy[active], goal[active])
             product = self._multiply(direction)
             curvature = _column_dots(direction, product)
             active &= curvature > 0

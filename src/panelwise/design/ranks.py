@@ -203,6 +203,9 @@ def _buffers(values: Any) -> tuple[Any, Array, Any] | None:
 def _loose_hashes(offsets: Longs, data: Octets, rows: Codes, keys: OutLongs) -> bool:
     """Without case, spaces, final full stops, and whatever is not ASCII. Fails at full-width letters."""
     for at in range(len(rows)):
+        if at + 2 * AHEAD < len(rows):
+            prefetch(offsets, rows[at + 2 * AHEAD])
+            prefetch(data, offsets[rows[at + AHEAD]])
         mixed = kept = np.uint64(0)
         for i in range(offsets[rows[at]], offsets[rows[at] + 1]):
             if data[i] == 0xEF:
