@@ -15,19 +15,17 @@ from panelwise.absorb.leverage import projected_leverage
 from panelwise.absorb.sloped_absorber import SlopedAbsorber
 from panelwise.absorb.sums import Summand, streamed_group_sums
 from panelwise.design.coding import Coding
-from panelwise.design.columns import ColumnSet
 from panelwise.design.factors import Factor, count_codes
 from panelwise.design.names import Grouping
 from panelwise.design.sample import CompleteRows, Request
 from panelwise.design.table import as_table
 from panelwise.errors import PanelwiseError, TooLargeError, muted
 from panelwise.estimate.blocks import ClusterBlocks, RowBlocks
-from panelwise.estimate.ols import Scale, scale_without_effects, triangle
+from panelwise.estimate.ols import Scale
+from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.predict import Predictor, centre_later_effects, effect_parts
-from panelwise.estimate.products import cross_product, mixed, rotate, weigh_and_gram
+from panelwise.estimate.products import cross_product, mixed, rotate
 from panelwise.estimate.regression import Chunk, Regression, Support
-from panelwise.estimate.sample import Sample
-from panelwise.estimate.support import Nonzeros
 from panelwise.runtime.jit import Array
 from panelwise.runtime.strips import STRIP
 from panelwise.runtime.threads import for_chunks, sum_chunks
@@ -39,27 +37,6 @@ class Leverage(NamedTuple):
     values: Array
     halves: Sequence[Array] = ()
     """Two independent estimates, when the values are approximate."""
-
-
-class Partialled:
-    """Columns less their effects, multiplied by √w."""
-
-    def __init__(self, sample: Sample, columns: ColumnSet, like: Coding) -> None:
-        self.sample, self.nonzeros, intercept = sample, Nonzeros(columns), like.reports_intercept
-        shift = columns.typical_values(intercept or bool(like.formula.effects), intercept)
-        self.z = z = sample.layout.pack(columns.parts, shift)
-        weight = float(len(z) if sample.weights is None else sample.weights.sum())
-        self.tables, absorbed = sample.absorber.absorb(z) if sample.absorber else ([], None)
-        """By component of the effects: its coefficients in each column."""
-        self.gram = weigh_and_gram(z, sample.weights)
-        if absorbed is None:
-            self.scale = scale_without_effects(self.gram, shift, weight, intercept)
-        else:
-            self.scale = Scale(shift, absorbed.squares, absorbed.sums, weight)
-
-    @cached_property
-    def triangle(self) -> Array:
-        return triangle(self.z)
 
 
 class MemoryRegression(Regression):
@@ -87,6 +64,7 @@ class MemoryRegression(Regression):
         self.gram, whole = shared.gram[selected][:, selected], shared.scale
         self.scale = Scale(whole.shift[selected], whole.squares[selected], whole.sums[selected], whole.weight)
         self._solve()
+        shared.rotations.append(self._on_shared(self.rotation))
         self._is_rotated = is_sole_user and self.stages is None and len(self.gram) <= STRIP
         if self._is_rotated:  # nothing else needs the columns, so [Q, u] takes their room
             self.values, self.rss = rotate(shared.z, self.ols.rotation)
@@ -172,10 +150,7 @@ class MemoryRegression(Regression):
             return self.row_total(lambda rows: cross_product(rows.values, rows.residuals**2))[:-1, :-1]
         if "values" in vars(self):
             return super().score_gram(cluster)
-        rotation = self._on_shared(self.rotation)
-        direction = np.ascontiguousarray(rotation[:, -1])
-        sums = streamed_group_sums(lambda span: (z[span], z[span] @ direction), factor.codes, factor.size)
-        return sum_chunks(lambda span: cross_product(mixed(sums[span], rotation[:, :-1])), *sums.shape)
+        return self._shared.score_gram(self._on_shared(self.rotation), cluster)
 
     def glimpse(self) -> pd.DataFrame:
         return self._sample.table.glimpse()

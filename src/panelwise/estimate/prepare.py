@@ -13,7 +13,8 @@ from panelwise.design.sample import CompleteRows, InputColumns, Request
 from panelwise.design.table import Table
 from panelwise.design.values import among
 from panelwise.errors import PanelwiseError
-from panelwise.estimate.in_memory import MemoryRegression, Partialled
+from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
 

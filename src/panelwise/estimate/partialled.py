@@ -1,0 +1,62 @@
+"""The columns of one or several models, less their effects."""
+
+from functools import cached_property
+from itertools import dropwhile
+
+import numpy as np
+
+from panelwise.absorb.sums import streamed_group_sums
+from panelwise.design.coding import Coding
+from panelwise.design.columns import ColumnSet
+from panelwise.design.names import Grouping
+from panelwise.estimate.ols import Scale, scale_without_effects, triangle
+from panelwise.estimate.products import cross_product, mixed, weigh_and_gram
+from panelwise.estimate.sample import Sample
+from panelwise.estimate.support import Nonzeros
+from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import sum_chunks
+
+
+class Partialled:
+    """Columns less their effects, multiplied by √w."""
+
+    def __init__(self, sample: Sample, columns: ColumnSet, like: Coding) -> None:
+        self.sample, self.nonzeros, intercept = sample, Nonzeros(columns), like.reports_intercept
+        shift = columns.typical_values(intercept or bool(like.formula.effects), intercept)
+        self.z = z = sample.layout.pack(columns.parts, shift)
+        weight = float(len(z) if sample.weights is None else sample.weights.sum())
+        self.tables, absorbed = sample.absorber.absorb(z) if sample.absorber else ([], None)
+        """By component of the effects: its coefficients in each column."""
+        self.gram = weigh_and_gram(z, sample.weights)
+        self.rotations: list[Array] = []
+        """Of the models that share these columns, in order."""
+        self._score_grams: dict[tuple[bytes, Grouping], Array] = {}
+        if absorbed is None:
+            self.scale = scale_without_effects(self.gram, shift, weight, intercept)
+        else:
+            self.scale = Scale(shift, absorbed.squares, absorbed.sums, weight)
+
+    @cached_property
+    def triangle(self) -> Array:
+        return triangle(self.z)
+
+    def score_gram(self, rotation: Array, cluster: Grouping) -> Array:
+        """Σ s s' over the clusters' scores s = Q'u, where [Q, u] = z @ rotation.
+
+        For one of `rotations`, the same pass serves those after it, as far as memory allows.
+        """
+        if (key := (rotation.tobytes(), cluster)) not in self._score_grams:
+            z, factor = self.z, self.sample.factor(cluster)
+            batch = list(dropwhile(lambda other: not np.array_equal(other, rotation), self.rotations))
+            batch = batch[: len(z) // factor.size] or [rotation]
+            residuals = np.array([own[:, -1] for own in batch])
+            is_used = np.any([own[:, :-1].any(axis=1) for own in batch], axis=0)
+            columns = np.flatnonzero(is_used) if len(batch) > 1 else slice(None)
+            sums = streamed_group_sums(lambda s: (z[s, columns], residuals @ z[s].T), factor.codes, factor.size)
+            for own, scores in zip(batch, sums, strict=True):
+                self._score_grams[own.tobytes(), cluster] = _gram_of_product(scores, own[columns, :-1])
+        return self._score_grams[key].copy()
+
+
+def _gram_of_product(tall: Array, mix: Array) -> Array:
+    return sum_chunks(lambda span: cross_product(mixed(tall[span], mix)), *tall.shape)
