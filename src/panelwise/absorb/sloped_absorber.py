@@ -13,6 +13,7 @@ from panelwise.absorb.slopes import Sloped, components, has_level, level_basis
 from panelwise.absorb.solver import Solver
 from panelwise.design.factors import Factor
 from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import for_chunks
 
 
 class SlopedAbsorber(Absorber):
@@ -51,7 +52,8 @@ class SlopedAbsorber(Absorber):
         absorbed = project_out(
             lambda step: Sweep(*self.equations.sweep(z, step, along)), self.solver, self.equations.level_weights
         )
-        tables[self.pivot] = self.bases[self.pivot].recipes @ tables[self.pivot]
+        recipes, own = self.bases[self.pivot].recipes, tables[self.pivot]
+        for_chunks(lambda span: np.copyto(own[span], recipes[span] @ own[span]), len(own), own[0].size)
         solved = np.split(absorbed.coefficients, np.cumsum(self.equations.sizes, dtype=int))
         for (at, part), values in zip(self._solved, solved, strict=False):
             if part == 0 and has_level(self.effects[at]):

@@ -112,17 +112,21 @@ class SlopedEquations:
             moves: Any = np.ones(len(counts), bool)
             if self._has_level and all(self._is_plain[:n_large]):
                 values = values[:0]
-                moves = (
-                    np.minimum.reduceat(codes, self.starts[:-1], 1) < np.maximum.reduceat(codes, self.starts[:-1], 1)
-                ).any(0)
-            rows = slice(None) if moves.all() else np.repeat(moves, counts)
+                changes = np.zeros(codes.shape[1], np.int32)
+                np.cumsum((codes[:, 1:] != codes[:, :-1]).any(axis=0), out=changes[1:])
+                moves = changes[self.starts[1:] - 1] > changes[self.starts[:-1]]
+            rows = None if moves.all() else np.flatnonzero(np.repeat(moves, counts))
+
+            def of_movers(array: Array, axis: int) -> Array:
+                return array if rows is None or not array.size else array.take(rows, axis)
+
             self._large[n_large] = SlopedEquations(
                 first_rows(counts[moves]),
-                self.basis[rows],
-                np.ascontiguousarray(codes[:, rows]),
-                np.ascontiguousarray(values[:, rows]),
+                of_movers(self.basis, 0),
+                of_movers(codes, 1),
+                of_movers(values, 1),
                 self.sizes[:n_large],
-                None if self.weights is None else self.weights[rows],
+                None if self.weights is None else of_movers(self.weights, 0),
                 self._is_plain,
                 self._has_level,
             )
