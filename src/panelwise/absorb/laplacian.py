@@ -29,6 +29,8 @@ from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_o
 
 _COPIES = 2
 """Each edge is sampled as this many lighter ones, which steadies the approximation."""
+_STEADY_DEGREE = 24
+"""A node with this many neighbours averages enough samples without copies."""
 _EDGES_PER_NODE = 10
 
 
@@ -92,9 +94,9 @@ def _eliminate(
         for a in range(degree):
             running += shares[base + a]
             scratch[a, 0], slot[neighbours[base + a]] = running, -1
-        spare = head[node]
+        spare, most_copies = head[node], _COPIES if degree < _STEADY_DEGREE else 1
         for a in range(degree - 1):
-            heavier, copies = running - scratch[a, 0], min(int(scratch[neighbours[base + a], 1]), _COPIES)
+            heavier, copies = running - scratch[a, 0], min(int(scratch[neighbours[base + a], 1]), most_copies)
             for copy in range(copies):
                 target = scratch[a, 0] + heavier * (copy + uniform[(base + a) % len(uniform)]) / copies
                 left, right = a + 1, degree - 1
