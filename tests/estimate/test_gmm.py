@@ -139,3 +139,13 @@ def test_jackknife_equals_refits(effects):
     assert (fit.dof()["labour"], fit.cautions) == (13, [])
     assert "vcov='jackknife'" in refits[-1].cautions[0]
     assert "No verdict on homogeneity" in str(fit)
+
+
+@pytest.mark.parametrize("with_bias", [False, True])
+def test_predictions_are_the_linear_index(survey, with_bias):
+    gmm = pw.singleton_gmm(FORMULA, survey)
+    coef = gmm.coef() + with_bias * gmm.bias()
+    expected = survey[["labour", "capital"]].assign(Intercept=1.0) @ coef
+    assert_allclose(gmm.predict(with_bias=with_bias), expected)
+    new = survey.head(3).assign(labour=[np.nan, *survey.labour[1:3]]).drop(columns=["firm", "sales"])
+    assert_allclose(gmm.predict(new, with_bias=with_bias), [np.nan, *expected[1:3]])
