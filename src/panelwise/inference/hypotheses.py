@@ -50,9 +50,14 @@ class Reader:
         self._terms, self._omitted = list(terms), omitted
         self._names = sorted([*terms, *omitted], key=len, reverse=True)
 
+    def _require_terms(self) -> None:
+        if not self._terms:
+            raise PanelwiseError("This model has only fixed effects, so it has no coefficient to test.")
+
     def position(self, term: str) -> int:
         if term in self._terms:
             return self._terms.index(term)
+        self._require_terms()
         alike = [name for name in self._names if "".join(name.split()) == "".join(str(term).strip("`").split())]
         folded = [name for name in self._names if name.casefold() == str(term).casefold()]
         alike = alike or (folded if len(folded) == 1 else [])
@@ -63,8 +68,7 @@ class Reader:
         return self._terms.index(alike[0])
 
     def _with_placeholders(self, text: str) -> str:
-        if not self._terms:
-            raise PanelwiseError("This model has only fixed effects, so it has no coefficient to test.")
+        self._require_terms()
         if not isinstance(text, str) or not text.strip():
             raise PanelwiseError(f"Expected text such as '{self._terms[0]} = 0'; got {text!r}.")
 

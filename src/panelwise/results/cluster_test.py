@@ -1,5 +1,6 @@
 """The result of `Fit.cluster_test`."""
 
+import math
 from dataclasses import dataclass
 
 from panelwise.design.names import grouping_name, parse_clusters
@@ -29,6 +30,11 @@ class ClusterTest(Printable):
         if len(groupings) != 1:
             raise PanelwiseError(f"cluster_test takes one coarser grouping; got {coarser!r}.")
         found = score_variance(regression, fine, groupings[0], term, choice.ssc)
+        if math.isnan(found.tau):
+            raise PanelwiseError(
+                f"There is no test: no level of {grouping_name(groupings[0])} has residuals that bear on "
+                f"{covariance.terms[term]} in more than one of its parts."
+            )
         own = f"clustering by {grouping_name(fine)}" if fine else "no clustering"
         return cls(covariance.terms[term], grouping_name(groupings[0]), found.tau, found.pvalue, own)
 

@@ -8,7 +8,7 @@ import numpy as np
 from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError, check_level, check_number
 from panelwise.inference.cautions import sentences
-from panelwise.inference.covariances.base import Covariance, classical, estimate
+from panelwise.inference.covariances.base import Covariance, estimate
 from panelwise.inference.exact.search import WorstLaw
 from panelwise.inference.exact.units import term_units
 from panelwise.inference.exact.worst_case import check_ratio, jackknife_error, pooling_note, worst_case_test
@@ -51,7 +51,7 @@ class WorstCase(Printable):
         count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
         units, coef = term_units(regression, cluster, term), float(regression.ols.coef[term])
         law, error = WorstLaw.of(units), jackknife_error(regression, cluster, term)
-        if law.reach.max() < 1e-12 or not error > 1e-8 * np.sqrt(classical(regression, covariance.counts)[term, term]):
+        if law.reach.max() < 1e-12 or np.isnan(error):
             raise PanelwiseError(
                 f"Leaving out any of the {units.noun} does not move {covariance.terms[term]}, so it has no test."
             )

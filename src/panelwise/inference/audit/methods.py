@@ -127,7 +127,8 @@ class MethodFinder:
         """Degrees of freedom cost a pass per term, so they are asked for this one only."""
         contrast = self._regression.ols.transform[self._term][:, None]
         moments = moments_for(self._regression, self._design.cluster, contrast, power)
-        return float(np.sqrt(moments.meat[0, 0])) if moments.dof[0] > 0 else np.nan, moments, contrast
+        is_defined = moments.dof[0] > 0 and not self._regression.fits_exactly
+        return float(np.sqrt(moments.meat[0, 0])) if is_defined else np.nan, moments, contrast
 
     def _cr2(self) -> None:
         se, moments, _ = self._moments(0.5)
@@ -142,7 +143,7 @@ class MethodFinder:
 
     @cached_property
     def _jackknife_error(self) -> float:
-        return jackknife_error(self._regression, self._design.cluster, self._term) or np.nan
+        return jackknife_error(self._regression, self._design.cluster, self._term)
 
     def _hansen(self) -> None:
         se, moments, contrast = self._moments(1)

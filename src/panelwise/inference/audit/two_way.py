@@ -106,7 +106,7 @@ class TwoWayAudit:
 
         self._margins["CR3"] = largest
         moments = [moments_for(local, cluster, contrast, 1) for cluster in self._choice.clusters]
-        if any(one.lost.any() for one in moments):
+        if local.fits_exactly or any(one.lost.any() for one in moments):
             return
         errors = np.sqrt([one.meat[0, 0] for one in moments])
         dofs = np.array([one.dof[0] for one in moments])
@@ -129,9 +129,8 @@ class TwoWayAudit:
 
     def add_worst_case(self) -> None:
         laws = [WorstLaw.of(units) for units in self._units]
-        error = float(
-            np.linalg.norm([jackknife_error(self._local, cluster, self._term) for cluster in self._choice.clusters])
-        )
+        errors = [jackknife_error(self._local, cluster, self._term) for cluster in self._choice.clusters]
+        error = float(np.sqrt(np.nansum(np.square(errors)))) or np.nan
         found = [worst_case_test(law, self._coef / error, np.inf, 1 - ALPHA) for law in laws]
         critical, pvalue = max(one.critical_value for one in found), max(one.pvalue for one in found)
         name, margin = "worst case, summed", critical * error

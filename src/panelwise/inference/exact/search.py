@@ -156,6 +156,8 @@ class WorstLaw:
         if np.isinf(ratio) and self.has_unseen_unit:
             return np.inf, []
         c = self._quantile(alpha, 1, Pattern(self.bases[0], np.zeros(len(self.reach))), 2.0)
+        if np.isinf(c):
+            return c, []
         pattern = self.worst(c, ratio)
         for _ in range(10):
             searched_at = c

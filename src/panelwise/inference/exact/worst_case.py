@@ -19,6 +19,13 @@ def check_ratio(ratio: float) -> None:
 
 
 def jackknife_error(regression: Regression, cluster: Grouping | None, term: int) -> float:
+    """The root of the summed squared shifts from leaving out each unit; NaN where those are only rounding."""
+    error = _root_of_shifts(regression, cluster, term)
+    classical = np.linalg.norm(regression.ols.transform[term]) * np.sqrt(regression.rss / regression.nobs)
+    return error if error > 1e-8 * classical and not regression.fits_exactly else np.nan
+
+
+def _root_of_shifts(regression: Regression, cluster: Grouping | None, term: int) -> float:
     """v = √Σ(b - b₍g₎)². A cluster without which the term is lost adds nothing."""
     contrast = regression.ols.transform[term]
     if cluster is not None:

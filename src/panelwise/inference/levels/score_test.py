@@ -89,6 +89,8 @@ def score_variance(
     census, k = regression.census(), regression.ols.k
     q_coarse = count(census, k, ssc, [coarse]).q
     q_fine = count(census, k, ssc, [fine] if fine else []).q
+    if regression.fits_exactly:
+        return ScoreVariance(np.nan, 1.0, q_fine)
     sums, squares, fourths = _score_powers(regression, fine, coarse, term).T
     excess = q_coarse * (sums @ sums) - q_fine * squares.sum()
     variances = np.maximum(2 * (squares**2 - fourths), 0)
