@@ -104,15 +104,14 @@ def etable(
     '|  | y (1) | y (2) |'
     """
     named, _ = _named(fits)
-    results, style = list(named.values()), _style(digits, significant, stars, brackets, level, stats)
+    results = list(named.values())
+    style = _style(digits, significant, stars, brackets, level, stats)
     if isinstance(format, os.PathLike) or (isinstance(format, str) and PurePath(format).suffix):
         format, path = None, format
     kind = format and one_of("format", _FORMAT_ALIASES.get(format, format), ("text", "markdown", "latex", "html"))
     labeller = Labeller(labels, results)
-    lines, remarks = (
-        select(results, labeller, terms, keep, drop, order),
-        [notes] if isinstance(notes, str) else list(notes or ()),
-    )
+    lines = select(results, labeller, terms, keep, drop, order)
+    remarks = [notes] if isinstance(notes, str) else list(notes or ())
     sheet = Builder(named, labeller, other_pvalues(results, pvalues), style).sheet(lines, remarks, caption, label)
     table = RegressionTable(sheet, tuple(file for fit in results for file in fit._files))
     if path is not None:
@@ -175,5 +174,6 @@ def iplot(
     from panelwise.report.coefficient_plots import by_level
 
     named, are_named = _named(fits)
-    labeller, bands = Labeller(labels, named.values()), resolve_seed(seed) if simultaneous else None
+    labeller = Labeller(labels, named.values())
+    bands = resolve_seed(seed) if simultaneous else None
     return cast("Figure", by_level(named, are_named, factor, labeller, level, bands, ax).figure)

@@ -143,7 +143,9 @@ class Crosstabs:
         shape = (self.n_levels, sum(self.sizes[n_large:]))
 
         def part(lane: slice) -> Array:
-            out, mass, touched = np.zeros(shape), np.zeros((2, self.n_levels)), np.empty(self.n_levels, np.int32)
+            out = np.zeros(shape)
+            mass = np.zeros((2, self.n_levels))
+            touched = np.empty(self.n_levels, np.int32)
             starts = self.starts[lane.start : lane.stop + 1]
             _border(starts, self.codes, or_empty(self.weights), n_large, mass, touched, out)
             return out

@@ -65,7 +65,9 @@ class EffectsHat:
         pivot, shares, inverse = _only(pivot, groups), self.shares[groups], self.inverse
         levels = np.unique(shares.indices)
         if 2 * len(levels) < len(inverse):
-            others, shares, inverse = _only(others, levels), _only(shares, levels), inverse[np.ix_(levels, levels)]
+            others = _only(others, levels)
+            shares = _only(shares, levels)
+            inverse = inverse[np.ix_(levels, levels)]
         pivot_t, others_t, shares_t = pivot.T, others.T, shares.T
 
         def multiply(x: Array) -> Array:
@@ -113,7 +115,9 @@ class EffectsHat:
         as that row's whole group.
         """
         direct = rows @ self.others
-        ee, ef, total = Tiles(direct).gram(), direct.T @ slopes, float(((slopes.T @ slopes) ** 2).sum())
+        ee = Tiles(direct).gram()
+        ef = direct.T @ slopes
+        total = float(((slopes.T @ slopes) ** 2).sum())
         if meets_pivot:
             means = rows @ self.pivot
             vv, vf, va = means.T @ means, means.T @ slopes, means.T @ direct

@@ -125,7 +125,8 @@ def _with_pattern(values: Any, pattern: Any) -> Any:
 
 def _sparse_schur(tabs: Crosstabs) -> Any:
     shares, totals = group_shares(tabs)
-    plain, weighted = dummies(tabs.codes, tabs.n_levels), dummies(tabs.codes, tabs.n_levels, tabs.weights)
+    plain = dummies(tabs.codes, tabs.n_levels)
+    weighted = dummies(tabs.codes, tabs.n_levels, tabs.weights)
     between = shares.T @ scipy.sparse.diags_array(totals) @ shares
     return _with_pattern(plain.T @ weighted - between, between.sign())
 
@@ -140,7 +141,10 @@ def _unlinked_levels(matrix: Any, rng: np.random.Generator) -> Array:
 def _eliminate(tabs: Crosstabs, most: int) -> Inverse | None:
     matrix, scale = _sparse_schur(tabs), tabs.level_weights
     left, rng = np.arange(tabs.n_levels), np.random.default_rng(0)
-    done, reciprocals, rows, rounds = [left[:0]], [np.empty(0)], [scipy.sparse.csr_array((0, len(left)))], [0]
+    done = [left[:0]]
+    reciprocals = [np.empty(0)]
+    rows = [scipy.sparse.csr_array((0, len(left)))]
+    rounds = [0]
     while len(left) > ALWAYS_DENSE:
         pivots = matrix.diagonal().real
         free = pivots > RANK_TOLERANCE * scale[left]

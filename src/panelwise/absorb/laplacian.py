@@ -32,6 +32,7 @@ _COPIES = 2
 _STEADY_DEGREE = 24
 """A node with this many neighbours averages enough samples without copies."""
 _EDGES_PER_NODE = 10
+_Factor = tuple[Array, Array, Array, Array, Array]
 
 
 @kernel
@@ -96,7 +97,8 @@ def _eliminate(
             scratch[a, 0], slot[neighbours[base + a]] = running, -1
         spare, most_copies = head[node], _COPIES if degree < _STEADY_DEGREE else 1
         for a in range(degree - 1):
-            heavier, copies = running - scratch[a, 0], min(int(scratch[neighbours[base + a], 1]), most_copies)
+            heavier = running - scratch[a, 0]
+            copies = min(int(scratch[neighbours[base + a], 1]), most_copies)
             for copy in range(copies):
                 target = scratch[a, 0] + heavier * (copy + uniform[(base + a) % len(uniform)]) / copies
                 left, right = a + 1, degree - 1
@@ -158,7 +160,7 @@ def _thinned(upper: Any, rng: np.random.Generator) -> Any:
     return scipy.sparse.coo_array((np.append(sample.data, upper.data[bridges]), ends), upper.shape)
 
 
-def _factorise(upper: Any) -> tuple[Array, Array, Array, Array, Array]:
+def _factorise(upper: Any) -> _Factor:
     """The arguments of `_substitute` for the graph with these edges. Nodes with fewest links go first."""
     size, rng = upper.shape[0], np.random.default_rng(0)
     upper = _thinned(upper, rng)
@@ -218,7 +220,7 @@ class PairLaplacians:
 
     def __init__(self, crossed: Any, sizes: Sequence[int]) -> None:
         spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
-        self._pairs = []
+        self._pairs: list[tuple[slice, slice, _Factor]] = []
         for first, second in combinations(spans, 2):
             edges, offset = crossed[first, second].tocoo(), first.stop - first.start
             size = offset + second.stop - second.start
@@ -229,7 +231,7 @@ class PairLaplacians:
         out = np.zeros(residual.shape)
         for first, second, factor in self._pairs:
             x = np.concatenate([residual[first], -residual[second]])
-            _substitute(*factor, x)  # type: ignore[call-arg]
+            _substitute(*factor, x)
             out[first] += x[: first.stop - first.start]
             out[second] -= x[first.stop - first.start :]
         return out

@@ -107,7 +107,8 @@ def projected_leverage(absorber: Absorber, residualise: Callable[[Array], None],
     The pivot's part is exact. The rest is split between fitted and residual in the ratio of their squares, which
     keeps every estimate within [0, 1] (Kline, Saggio and Sølvsten 2020).
     """
-    alone, exact = absorber_for([absorber.effects[absorber.pivot]], 0, absorber.weights), absorber.pivot_leverage()
+    alone = absorber_for([absorber.effects[absorber.pivot]], 0, absorber.weights)
+    exact = absorber.pivot_leverage()
     squares = np.zeros((2, 2, absorber.rows))
     batches = PROJECTIONS // _AT_ONCE
     for batch in tracked(range(batches), batches, "Leverage", "HC1 and CR1 need none."):

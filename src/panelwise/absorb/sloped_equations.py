@@ -23,6 +23,8 @@ from panelwise.runtime.jit import (
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _MOST_PRODUCTS = 1e8
+_Rows = tuple[Array, Array, Array, Array, Array]
+"""What every kernel takes first: the starts, basis, codes, values and weights."""
 
 
 class SlopedEquations:
@@ -61,12 +63,10 @@ class SlopedEquations:
         weights = self._by_level(None)
         return np.where(weights > 0, weights, 1)
 
-    def _over_lanes(self, function: Callable[[slice, tuple[Any, ...]], Any], table_cells: int) -> Any:
+    def _over_lanes(self, function: Callable[[slice, _Rows], Any], table_cells: int) -> Any:
         def run(lane: slice) -> Any:
-            return function(
-                lane,
-                (self.starts[lane.start : lane.stop + 1], self.basis, self.codes, self.values, or_empty(self.weights)),
-            )
+            starts = self.starts[lane.start : lane.stop + 1]
+            return function(lane, (starts, self.basis, self.codes, self.values, or_empty(self.weights)))
 
         return add_up(each(run, group_lanes(self.starts, table_cells)))
 
@@ -74,9 +74,9 @@ class SlopedEquations:
         width, rank = z.shape[1], self.basis.shape[1]
         subtracted = np.empty((0, width)) if step is None else np.ascontiguousarray(step)
 
-        def part(lane: slice, rows: tuple[Any, ...]) -> tuple[Array, Array]:
+        def part(lane: slice, rows: _Rows) -> tuple[Array, Array]:
             rhs, totals = np.zeros((self.n_levels + 8, width)), np.zeros((16, width))
-            sweep_groups(*rows, subtracted, z, along[lane.start * rank : lane.stop * rank], rhs, totals)  # type: ignore[call-arg]
+            sweep_groups(*rows, subtracted, z, along[lane.start * rank : lane.stop * rank], rhs, totals)
             return rhs[:-8], totals[:3]
 
         return self._over_lanes(part, self.n_levels * width)
@@ -91,16 +91,10 @@ class SlopedEquations:
     def border(self, n_large: int) -> Array:
         shape = (self.n_levels, sum(self.sizes[n_large:]))
 
-        def part(_: slice, rows: tuple[Any, ...]) -> Array:
+        def part(_: slice, rows: _Rows) -> Array:
             seen, touched = np.zeros((2, self.n_levels + 16), np.int32)
-            add_border(
-                *rows,
-                n_large,
-                seen,
-                touched,
-                np.zeros((self.basis.shape[1] + 1, self.n_levels + 8)),
-                out := np.zeros(shape),
-            )  # type: ignore[call-arg]
+            mass, out = np.zeros((self.basis.shape[1] + 1, self.n_levels + 8)), np.zeros(shape)
+            add_border(*rows, n_large, seen, touched, mass, out)
             return out
 
         return mirrored(self._over_lanes(part, shape[0] * shape[1]))
@@ -135,17 +129,16 @@ class SlopedEquations:
     def diagonal(self, n_large: int) -> Array:
         large = self._of_large(n_large)
 
-        def part(_: slice, rows: tuple[Any, ...]) -> Array:
-            add_diagonal(*rows, out := np.zeros(large.n_levels + 8))  # type: ignore[call-arg]
+        def part(_: slice, rows: _Rows) -> Array:
+            add_diagonal(*rows, out := np.zeros(large.n_levels + 8))
             return out[:-8]
 
         return large._over_lanes(part, large.n_levels)
 
     def multiply(self, n_large: int, x: Array) -> Array:
-        def part(_: slice, rows: tuple[Any, ...]) -> Array:
-            multiply_groups(
-                *rows, x, np.empty((np.diff(rows[0]).max(initial=0) + 8, x.shape[1])), out := np.zeros(x.shape)
-            )  # type: ignore[call-arg]
+        def part(_: slice, rows: _Rows) -> Array:
+            scratch, out = np.empty((np.diff(rows[0]).max(initial=0) + 8, x.shape[1])), np.zeros(x.shape)
+            multiply_groups(*rows, x, scratch, out)
             return out
 
         return self._of_large(n_large)._over_lanes(part, 4 * x.size)
@@ -182,13 +175,11 @@ class SlopedEquations:
         if large.dense_cost() * large.basis.shape[1] > _MOST_PRODUCTS:
             return None
 
-        def part(lane: slice, _: tuple[Any, ...]) -> Any:
+        def part(lane: slice, _: _Rows) -> Any:
             starts = large.starts[lane.start : lane.stop + 1]
             rows = slice(starts[0], starts[-1])
-            codes, root = (
-                large.codes[:, rows].T,
-                np.ones((1, 1)) if large.weights is None else np.sqrt(large.weights[rows, None]),
-            )
+            codes = large.codes[:, rows].T
+            root = np.ones((1, 1)) if large.weights is None else np.sqrt(large.weights[rows, None])
             entries = root * (large.values[:, rows].T if len(large.values) else np.ones(codes.shape))
             if n_large == 1:
                 whole = scipy.sparse.diags_array(np.bincount(codes[:, 0], entries[:, 0] ** 2, large.n_levels)).tocsr()

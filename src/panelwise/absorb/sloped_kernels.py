@@ -91,7 +91,8 @@ def multiply_groups(
                     row += load(x, codes[e, i], strip) * repeat(_entry(values, e, i))
                 store(scratch, i - first, strip, row)
                 row = row * repeat(weights[i] if len(weights) else 1.0)
-                along, across = along + row * repeat(basis[i, 0]), across + row * repeat(basis[i, second] * second)
+                along = along + row * repeat(basis[i, 0])
+                across = across + row * repeat(basis[i, second] * second)
             for s in range(2, basis.shape[1]):
                 summed = repeat(0.0)
                 for i in rows:
@@ -155,12 +156,10 @@ def add_border(
             level = touched[a]
             row, stop = out[level], high if a < count_large else level + 1
             for s in range(0, rank, 2):  # `mass` has a spare row of zeros
-                one, other, own, next_own = (
-                    mass[s, first_small:],
-                    mass[s + 1, first_small:],
-                    mass[s, level],
-                    mass[s + 1, level],
-                )
+                one = mass[s, first_small:]
+                other = mass[s + 1, first_small:]
+                own = mass[s, level]
+                next_own = mass[s + 1, level]
                 if 6 * (count - count_large) >= high - low > 0:
                     for j in range(np.uint64(low - first_small), np.uint64(stop - first_small)):
                         row[j] -= own * one[j] + next_own * other[j]

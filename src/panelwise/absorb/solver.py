@@ -128,9 +128,8 @@ class Solver:
         large, goal = np.zeros(residual.shape), TOLERANCE**2 * squares
         for stage in range(self._stage, 3):
             if stage not in self._preconditioners:
-                self._preconditioners[stage] = (self._quickest, self._for_slow_effects, self._for_all)[stage](
-                    rhs.shape[1]
-                )
+                make = (self._quickest, self._for_slow_effects, self._for_all)[stage]
+                self._preconditioners[stage] = make(rhs.shape[1])
             precondition, self._stage = self._preconditioners[stage], max(self._stage, stage)
             patience = (_PATIENCE, 3 * _PATIENCE, None)[stage]
             if precondition and self._iterate_by_strip(large, residual, goal, precondition, patience):
@@ -171,10 +170,8 @@ class Solver:
             return dense
         if self._n_large == 1 or len(self._slow) != 1 or not self._equations.is_graph(self._slow[0]):
             return None
-        graph, first = (
-            Laplacians([self._equations.links(self._n_large, self._slow[0])]),
-            sum(self._large_sizes[: self._slow[0]]),
-        )
+        graph = Laplacians([self._equations.links(self._n_large, self._slow[0])])
+        first = sum(self._large_sizes[: self._slow[0]])
         own = slice(first, first + self._large_sizes[self._slow[0]])
 
         def precondition(residual: Array) -> Array:

@@ -96,10 +96,8 @@ def add_worst_case(printout: Printout, found: Any) -> None:
 
 def add_instruments(printout: Printout, found: Any, level: float) -> None:
     figures = _pick(found, ("effective_f", "effective_f_critical", "kleibergen_paap_f"))
-    by_term, tests = (
-        _pick(found, ("first_stage_f", "conditional_f")),
-        _pick(found, ("overidentification", "endogeneity")),
-    )
+    by_term = _pick(found, ("first_stage_f", "conditional_f"))
+    tests = _pick(found, ("overidentification", "endogeneity"))
     stages = {"first_stage": {term: fit.tidy(level) for term, fit in found.first_stage.items()}}
     record = figures | by_term | {name: test and asdict(test) for name, test in tests.items()} | stages
     rows = [_row(f"{name}: {term}", statistic=f) for name, series in by_term.items() for term, f in series.items()]

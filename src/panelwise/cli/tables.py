@@ -43,7 +43,9 @@ def _tests(fit: Fit, flags: Mapping[str, Any]) -> Iterator[object]:
 
 
 def make_table(flags: Mapping[str, Any]) -> None:
-    path, options, inputs = flags["output"], _options(flags), ["/dev/stdin" if flags["file"] == "-" else flags["file"]]
+    path = flags["output"]
+    options = _options(flags)
+    inputs = ["/dev/stdin" if flags["file"] == "-" else flags["file"]]
     kind = flags["output_format"] and one_of("--format", flags["output_format"], ("table", "markdown", "latex", "html"))
     if path is not None:
         check_target(path, inputs)

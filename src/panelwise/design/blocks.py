@@ -90,10 +90,8 @@ class Encoding:
 def _of_levels(code: str, typed: str, variable: str, levels: Levels, is_reduced: bool) -> Encoding:
     labels = list(levels.labels)
     if (contrasts := levels.contrasts) is not None:
-        fields, layout = (
-            contrasts.get_coding_column_names(labels, is_reduced),
-            contrasts.get_factor_format(labels, is_reduced),
-        )
+        fields = contrasts.get_coding_column_names(labels, is_reduced)
+        layout = contrasts.get_factor_format(labels, is_reduced)
         pieces = tuple(Piece(name := layout.format(name=typed, field=field), name) for field in fields)
         return Encoding(code, pieces, table=np.asarray(contrasts.get_coding_matrix(labels, is_reduced), float))
     stated = levels.stated(typed).tolist()

@@ -120,7 +120,8 @@ def _is_accessor(node: ast.AST) -> bool:
 
 
 def _is_rowwise_call(node: ast.Call) -> bool:
-    name, arguments = ast.unparse(node.func), [*node.args, *(keyword.value for keyword in node.keywords)]
+    name = ast.unparse(node.func)
+    arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
     if not all(map(is_rowwise, arguments)):
         return False
     if name == "np.isin":

@@ -55,7 +55,8 @@ def _as_dates(value: Any) -> Any:
 
 
 def _comparable(left: Any, right: Any, is_ordering: bool) -> tuple[Any, Any]:
-    kinds, texts = {kind_of(left), kind_of(right)}, [side for side in (left, right) if isinstance(side, str)]
+    kinds = {kind_of(left), kind_of(right)}
+    texts = [side for side in (left, right) if isinstance(side, str)]
     if kinds == {"number", "text"}:
         raise PanelwiseError("it compares numbers with text. Write a number without quotes, and text within them")
     if kinds == {"number", "date"}:

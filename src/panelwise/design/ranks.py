@@ -61,7 +61,9 @@ def _look_up(keys: Longs, shift: int, slots: OutCodes, distinct: OutLongs, count
 
 def _numbered(keys: Array) -> tuple[Array, Array]:
     """Codes in order of first appearance, and the distinct keys."""
-    codes, distinct, count = np.empty(len(keys), np.int32), np.empty(len(keys), np.int64), np.zeros(1, np.int64)
+    codes = np.empty(len(keys), np.int32)
+    distinct = np.empty(len(keys), np.int64)
+    count = np.zeros(1, np.int64)
     if runs := _number_runs(keys, codes, distinct):
         return codes, distinct[:runs].copy()
     done, bits = 0, min(len(keys).bit_length() + 1, 14)

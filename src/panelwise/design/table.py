@@ -100,7 +100,8 @@ def _copies_on_write() -> bool:
 
 class PandasTable(Table):
     def __init__(self, frame: pd.DataFrame, snapshot: bool = True) -> None:
-        self._frame, self._attrs = frame.copy(deep=snapshot and not _copies_on_write()), copy.deepcopy(frame.attrs)
+        self._frame = frame.copy(deep=snapshot and not _copies_on_write())
+        self._attrs = copy.deepcopy(frame.attrs)
         self._stored = list(map(str, frame.columns.tolist()))
         # Panels often keep their ids in the index.
         self._levels = [name for name in frame.index.names if isinstance(name, str) and name not in self._stored]

@@ -219,7 +219,8 @@ def read_variable(
     if use in (Use.NUMBER, Use.TERM) and keep is not complete and keep is not None and column.dtype.kind == "f":
         as_numbers(column if complete is None else column[complete], among(complete, name_row))
     if keep is not None:
-        column, name_row = pd.Series(column.array[keep], name=column.name, copy=False), among(keep, name_row)
+        column = pd.Series(column.array[keep], name=column.name, copy=False)
+        name_row = among(keep, name_row)
     if use is Use.LABEL:
         return _as_stored(column)
     return _as_operand(column, name_row) if use is Use.OPERAND else as_numbers(column, name_row, use is Use.TERM)

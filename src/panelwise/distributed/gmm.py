@@ -24,7 +24,9 @@ def gmm_on_dask(source: DaskSource, request: Request, errors: str) -> tuple[gmm_
     """The estimates, the plain regression on the same shards, and what makes the mask of the rows used."""
     formula, rows = request.formula, WorkerData(source, request, source.plan(request, pivot=0))
     labels = [rows.effects.labels(effect, dropping=False) for effect in range(1, len(formula.effects))]
-    names, sizes, pieces = gmm_panel.dummy_names(formula, labels), [len(known) for known in labels], rows.pieces(False)
+    names = gmm_panel.dummy_names(formula, labels)
+    sizes = [len(known) for known in labels]
+    pieces = rows.pieces(False)
     n_units, singletons = pieces.ids.reduce(
         lambda piece: (len(n := np.bincount(piece.placement.groups)), int((n == 1).sum()))
     )

@@ -37,7 +37,8 @@ def _place(
         return None
     keep, own = None if keep is None or keep.all() else keep, shard.factor(effects[pivot])
     layout = Layout.grouped_by(own, keep)
-    groups, local = layout.arrange(own), {effect: layout.arrange(shard.factor(effects[effect])) for effect in labels}
+    groups = layout.arrange(own)
+    local = {effect: layout.arrange(shard.factor(effects[effect])) for effect in labels}
     codes = {effect: labels[effect].get_indexer(f.labels).astype(np.int32)[f.codes] for effect, f in local.items()}
     return Placement(keep, layout, layout.move(shard.weights), groups.codes, groups.labels, codes)
 
@@ -86,7 +87,8 @@ class GroupedEffects:
     def __init__(self, shards: Spread, effects: Sequence[Grouping], pivot: int, dropping: bool) -> None:
         self._effects, self._pivot, self._dropping = effects, pivot, dropping
         self.local: Grouping | None = effects[pivot]
-        others, shards = [index for index in range(len(effects)) if index != pivot], shards.map(if_any_rows)
+        others = [index for index in range(len(effects)) if index != pivot]
+        shards = shards.map(if_any_rows)
 
         def levels(shard: Shard) -> list[pd.DataFrame]:
             return [pd.DataFrame(index=shard.factor(effects[index]).labels).assign(seen=1) for index in others]

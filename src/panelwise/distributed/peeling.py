@@ -49,10 +49,8 @@ def peel(
     shards: Spread, pivot: Grouping, labels: Mapping[Grouping, pd.Index]
 ) -> tuple[Spread, tuple[int, ...], list[Array]]:
     """A pass per round: each partition's mask, the rows that leave in each round, and the levels that remain."""
-    states, count = (
-        shards.map(partial(_start, pivot, labels)).persist(),
-        partial(_count, [len(known) for known in labels.values()]),
-    )
+    states = shards.map(partial(_start, pivot, labels)).persist()
+    count = partial(_count, [len(known) for known in labels.values()])
     remaining = []
     while True:
         rows, lone_groups, counts = states.reduce(count)

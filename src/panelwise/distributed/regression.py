@@ -72,10 +72,8 @@ class DaskRegression(Regression):
         self.terms, shift = learn_terms(self.request.terms, pieces, self._data.is_numeric)
         projection = self.effects.project(pieces, partial(_packed, self.terms, shift), self.census().structure)
         self._partialled, self._effect_values = partial(_weighted, projection.residuals), projection.values
-        self.gram, self.scale = (
-            projection.gram,
-            ols.Scale(shift, projection.squares, projection.sums, projection.weight),
-        )
+        self.gram = projection.gram
+        self.scale = ols.Scale(shift, projection.squares, projection.sums, projection.weight)
         self._solve()
 
     def _triangle(self) -> Array:

@@ -31,10 +31,8 @@ def lazy_series(
 ) -> Any:
     """`function` over the rows used; without one, the mask of those rows. `original` is any column of the input."""
     empty = pd.DataFrame({"partition": np.empty(0, np.int64), "position": np.empty(0, np.int64), "value": np.empty(0)})
-    found, count = (
-        (pieces if function else pieces.ids).map(partial(_by_origin, function)).to_dask(empty),
-        original.npartitions,
-    )
+    found = (pieces if function else pieces.ids).map(partial(_by_origin, function)).to_dask(empty)
+    count = original.npartitions
     if shuffled:
         found = (
             found.repartition(npartitions=1)

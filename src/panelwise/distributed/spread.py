@@ -131,7 +131,8 @@ class Spread:
 
     def reduce(self, step: Callable[[Any], Any], combine: Callable[[list[Any]], Any] = add_up) -> Any:
         """One pass. The workers combine the parts in a fixed tree, so the sum does not depend on timing."""
-        parts, merge = self.map(step).tasks(), dask.delayed(partial(_combine, combine), name="combine", pure=False)
+        parts = self.map(step).tasks()
+        merge = dask.delayed(partial(_combine, combine), name="combine", pure=False)
         while len(parts) > 1:
             parts = [merge(*parts[low : low + _FAN_IN]) for low in range(0, len(parts), _FAN_IN)]
         return compute(parts[0])

@@ -74,7 +74,8 @@ class CompressedBlocks:
     """Clusters given by their cross-products."""
 
     def __init__(self, grams: Array) -> None:
-        self.n_clusters, self.width = len(grams), grams.shape[-1] - 1
+        self.n_clusters = len(grams)
+        self.width = grams.shape[-1] - 1
         self._grams, self._stacks = grams, _stacks(np.arange(len(grams)), (self.width + 1) ** 2)
         self._rows = each(lambda stack: square_root(grams[stack]), self._stacks)
 
@@ -123,7 +124,8 @@ class RowBlocks:
 
         def gram(cluster: int) -> Array:
             own = present[starts[cluster] : starts[cluster + 1]]
-            rows, scale = self._basis.beside(self._values, example[own]), np.sqrt(mass[own])[:, None]
+            rows = self._basis.beside(self._values, example[own])
+            scale = np.sqrt(mass[own])[:, None]
             rows *= scale if weights is None else scale / root[example[own], None]
             rows[:, self._basis.width :] = sums[own] / scale
             whole, k = cross_product(rows), self._values.shape[1]

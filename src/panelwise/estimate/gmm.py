@@ -39,7 +39,8 @@ class Totals(NamedTuple):
 
     @property
     def pooled(self) -> Array:
-        total, varying = self.between.copy(), np.r_[: self.within.shape[-1] - 1, -1]
+        total = self.between.copy()
+        varying = np.r_[: self.within.shape[-1] - 1, -1]
         total[..., varying[:, None], varying] += self.within
         return total
 
@@ -94,7 +95,8 @@ class Units:
 
     def moments(self, theta: Array) -> Array:
         beta, gamma = theta[..., : self._p], theta[..., self._p :]
-        first, residual = self._within(beta, 1), self._mean_residual(gamma)
+        first = self._within(beta, 1)
+        residual = self._mean_residual(gamma)
         first[..., -1] = self._sizes * self._mean_residual(beta)
         second = self._within(gamma, 1) + self._x1 * (self._sizes * residual)[..., None]
         return np.concatenate([first, second, self._x1 * (self._is_single * residual)[..., None]], axis=-1)
@@ -199,7 +201,8 @@ def two_step(over_units: OverUnits, n_units: int, windmeijer: bool = True) -> Tw
     basis = _singleton_basis(single[..., :-1, :-1], np.diagonal(pooled, 0, -2, -1)[..., :-1] * share_single[..., None])
     rank, select = basis.shape[-1], selection(basis)
     slopes, constants = totals.system()
-    slopes, constants = select @ slopes, times(select, constants)
+    slopes = select @ slopes
+    constants = times(select, constants)
     within_slopes = times(_inverse(totals.within[..., :-1, :-1]), totals.within[..., :-1, -1])
 
     # Step 1: θ₁ = (A'W₁A)⁻¹ A'W₁c.

@@ -145,11 +145,9 @@ def gmm_in_memory(
     table: Table, request: Request, errors: str
 ) -> tuple[GmmSolution, MemoryRegression, Callable[[], Array]]:
     """The estimates, the plain regression, and what makes the mask of the rows used."""
-    formula, rows, ids = (
-        request.formula,
-        CompleteRows(InputColumns(table, [request]), request),
-        dict[Grouping, Factor](),
-    )
+    formula = request.formula
+    rows = CompleteRows(InputColumns(table, [request]), request)
+    ids = dict[Grouping, Factor]()
     rows.account.require_rows(dropping_singletons=False)
     encode_ids(rows, formula.effects, ids)
     layout = Layout.grouped_by(ids[formula.effects[0]], rows.mask)
@@ -180,7 +178,8 @@ def gmm_predictor(solution: GmmSolution, request: Request, with_bias: bool, peri
     cuts = np.cumsum([len(levels) - 1 for levels in solution.labels], dtype=int)
     *of_levels, slopes = np.split(values[:-1], cuts)
     effects = [pd.Series(np.append(0, own), levels) for own, levels in zip(of_levels, solution.labels, strict=True)]
-    parts, no_drift = effect_parts(request.formula)[1:], [np.zeros(len(levels)) for levels in solution.labels]
+    parts = effect_parts(request.formula)[1:]
+    no_drift = [np.zeros(len(levels)) for levels in solution.labels]
     return Predictor(
         request,
         coding,

@@ -54,12 +54,10 @@ class MemoryRegression(Regression):
         self._sample = sample = shared.sample
         self.account = replace(rows.account, singleton_rounds=sample.rounds)
         self.attrs, self.columns, self.files = rows.source.attrs, sample.table.columns, sample.table.files
-        self.layout, self.weights, self.copies, self.absorber = (
-            sample.layout,
-            sample.weights,
-            sample.copies,
-            sample.absorber,
-        )
+        self.layout = sample.layout
+        self.weights = sample.weights
+        self.copies = sample.copies
+        self.absorber = sample.absorber
         self.periods = rows.source.panel_rows.periods if rows.source.panel_rows else None
         self.gram, whole = shared.gram[selected][:, selected], shared.scale
         self.scale = Scale(whole.shift[selected], whole.squares[selected], whole.sums[selected], whole.weight)
@@ -117,7 +115,8 @@ class MemoryRegression(Regression):
 
     def _reader(self, leverage: Array | None) -> Callable[[slice], Chunk]:
         """Where the columns are shared, [Q, u] is formed a chunk at a time unless something has needed it whole."""
-        stored, rotation = vars(self).get("values"), self._on_shared(self.rotation)
+        stored = vars(self).get("values")
+        rotation = self._on_shared(self.rotation)
 
         def read(span: slice) -> Chunk:
             values = mixed(self._shared.z[span], rotation) if stored is None else stored[span]
@@ -160,7 +159,8 @@ class MemoryRegression(Regression):
             self._sample.table.fetch(names, names)
 
     def regressor_sums(self, term: int, cluster: Grouping) -> Array:
-        x, codes = self._in_full(self.mix[:, self.ols.kept[term]]), self.factor(cluster).codes
+        x = self._in_full(self.mix[:, self.ols.kept[term]])
+        codes = self.factor(cluster).codes
         weighted = x if self.copies is None else x * self.copies
         return np.column_stack([np.bincount(codes, power) for power in (self.copies, weighted, weighted * x)])
 

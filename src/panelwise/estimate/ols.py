@@ -99,7 +99,8 @@ def _by_cholesky(gram: Array, kept: Array, noise: Array) -> tuple[Array, Array] 
 
 def _by_elimination(r: Array, candidates: Array, noise: Array) -> tuple[Array, Array, Array, dict[int, Array]]:
     """Gram-Schmidt on R, in the formula's order: the kept columns, T, θ, and each other one's slopes on those."""
-    basis, transform = np.zeros((len(candidates), len(r))), np.zeros((len(candidates), len(candidates)))
+    basis = np.zeros((len(candidates), len(r)))
+    transform = np.zeros((len(candidates), len(candidates)))
     kept: list[int] = []
     dependent = {}
     for column in candidates:
@@ -108,7 +109,8 @@ def _by_elimination(r: Array, candidates: Array, noise: Array) -> tuple[Array, A
         for _ in range(2):
             coordinates += (part := basis[:rank] @ left)
             left -= part @ basis[:rank]
-        slopes, length = transform[:rank, :rank] @ coordinates, np.linalg.norm(left)
+        slopes = transform[:rank, :rank] @ coordinates
+        length = np.linalg.norm(left)
         if length <= noise[column] + np.abs(slopes) @ noise[kept]:
             dependent[int(column)] = slopes
         else:
@@ -148,7 +150,9 @@ def solve(
     else:
         kept, transform, theta, collinear = _by_elimination(make_triangle(), kept, noise)
         dependent |= collinear
-    norms, causes, null_mix = np.sqrt(gram.diagonal()), {}, np.zeros(len(gram))
+    norms = np.sqrt(gram.diagonal())
+    causes = {}
+    null_mix = np.zeros(len(gram))
     for column, slopes in dependent.items():
         earlier = kept[: len(slopes)]
         causes[column] = earlier[np.abs(slopes) * norms[earlier] > 1e-6 * norms[column]]

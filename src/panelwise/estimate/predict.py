@@ -89,7 +89,8 @@ class Predictor:
 
     def _needed(self) -> list[str]:
         """The expressions."""
-        needed, at = list(self.coding.terms.slopes), int(self.coding.reports_intercept)
+        needed = list(self.coding.terms.slopes)
+        at = int(self.coding.reports_intercept)
         for block in self.coding.blocks:
             if self.slopes[at : at + block.width].any() or self.null_mix[at : at + block.width].any():
                 needed += [encoding.code for encoding in block.encodings]
@@ -114,12 +115,15 @@ class Predictor:
         request = replace(self.request, clusters=(), weights=None, covariance_columns=())
         source = InputColumns(table, [request], names)
         source.add_shifts(request, names, self.periods)
-        rows, predictions = CompleteRows(source, request, names), np.full(len(source.index), np.nan)
+        rows = CompleteRows(source, request, names)
+        predictions = np.full(len(source.index), np.nan)
         if rows.count:
             columns = {
                 name: source.columns[name] if rows.mask is None else source.columns[name][rows.mask] for name in names
             }
-            name_row, unknown, variables = among(rows.mask, source.name_row), np.zeros(rows.count, bool), {}
+            name_row = among(rows.mask, source.name_row)
+            unknown = np.zeros(rows.count, bool)
+            variables = {}
             for alias in aliases:
                 reading = (
                     self.coding.kinds[alias],
@@ -135,10 +139,8 @@ class Predictor:
 
     def _predict(self, values: Values, ids: dict[str, pd.Series], rows: int) -> Array:
         columns = self.coding.columns(values, rows)
-        prediction, drift = (
-            columns.times(self.slopes) + self.constant,
-            columns.times(self.null_mix) - self.null_constant,
-        )
+        prediction = columns.times(self.slopes) + self.constant
+        drift = columns.times(self.null_mix) - self.null_constant
         for value in values.values():
             if isinstance(value, Categories):
                 prediction[value.codes < 0] = np.nan

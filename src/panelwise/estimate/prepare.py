@@ -74,7 +74,8 @@ def fit_on_sample(
 
 
 def fit_in_memory(table: Table, requests: Sequence[Request]) -> list[MemoryRegression]:
-    source, several = InputColumns(table, requests), len(requests) > 1
+    source = InputColumns(table, requests)
+    several = len(requests) > 1
     alike: dict[object, list[tuple[Request, CompleteRows]]] = {}
     for request in requests:
         with naming(request, several):
@@ -82,7 +83,8 @@ def fit_in_memory(table: Table, requests: Sequence[Request]) -> list[MemoryRegre
         mask = None if rows.mask is None or not several else np.packbits(rows.mask).tobytes()
         key = formula.effects, tuple(slope.name for slope in formula.slopes), request.terms.reports_intercept, mask
         alike.setdefault(key, []).append((request, rows))
-    found, ids = dict[str, MemoryRegression](), dict[Grouping, Factor]()
+    found = dict[str, MemoryRegression]()
+    ids = dict[Grouping, Factor]()
     for models in alike.values():
         request, rows = models[0]
         with naming(request, several):

@@ -16,14 +16,17 @@ def _add_cross_product(z: Matrix, weights: Vector, out: OutMatrix) -> None:
     for first in range(0, len(z), _CACHED_ROWS):
         for j in range(0, z.shape[1], 4):
             ja, jb = np.uint64(j), np.uint64(min(j + 1, last))
-            jc, jd = np.uint64(min(j + 2, last)), np.uint64(min(j + 3, last))
+            jc = np.uint64(min(j + 2, last))
+            jd = np.uint64(min(j + 3, last))
             for at in range(0, j + 1, STRIP):
                 strip = strip_of(z, at)
                 a = b = c = d = repeat(0.0)
                 for i in range(np.uint64(first), np.uint64(min(first + _CACHED_ROWS, len(z)))):
                     row = load(z, i, strip) * repeat(weights[i]) if len(weights) else load(z, i, strip)
-                    a, b = a + row * repeat(z[i, ja]), b + row * repeat(z[i, jb])
-                    c, d = c + row * repeat(z[i, jc]), d + row * repeat(z[i, jd])
+                    a = a + row * repeat(z[i, ja])
+                    b = b + row * repeat(z[i, jb])
+                    c = c + row * repeat(z[i, jc])
+                    d = d + row * repeat(z[i, jd])
                 add_to(out, j, strip, a)
                 add_to(out, j + 1, strip, b)
                 add_to(out, j + 2, strip, c)
@@ -38,11 +41,13 @@ def _multiply_in_place(z: OutMatrix, square: Matrix, squares: OutMatrix) -> None
     """z = z @ square, two rows at a time; `squares` gets the new columns' sums of squares."""
     strip, summed = strip_of(z, 0), repeat(0.0)
     for first in range(0, len(z), 2):
-        i, partner = np.uint64(first), np.uint64(min(first + 1, len(z) - 1))
+        i = np.uint64(first)
+        partner = np.uint64(min(first + 1, len(z) - 1))
         one = other = repeat(0.0)
         for j in range(np.uint64(z.shape[1])):
             row = load(square, j, strip)
-            one, other = one + row * repeat(z[i, j]), other + row * repeat(z[partner, j])
+            one = one + row * repeat(z[i, j])
+            other = other + row * repeat(z[partner, j])
         store(z, i, strip, one)
         store(z, partner, strip, other)
         summed += one * one + other * other * repeat(1.0 * (partner > i))
@@ -95,12 +100,15 @@ def _multiply(z: Matrix, mix: Matrix, out: OutMatrix) -> None:
     strip, last = strip_of(out, 0), len(z) - 1
     for first in range(0, len(z), 4):
         ia, ib = np.uint64(first), np.uint64(min(first + 1, last))
-        ic, id_ = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
+        ic = np.uint64(min(first + 2, last))
+        id_ = np.uint64(min(first + 3, last))
         a = b = c = d = repeat(0.0)
         for j in range(np.uint64(z.shape[1])):
             row = load(mix, j, strip)
-            a, b = a + row * repeat(z[ia, j]), b + row * repeat(z[ib, j])
-            c, d = c + row * repeat(z[ic, j]), d + row * repeat(z[id_, j])
+            a = a + row * repeat(z[ia, j])
+            b = b + row * repeat(z[ib, j])
+            c = c + row * repeat(z[ic, j])
+            d = d + row * repeat(z[id_, j])
         store(out, ia, strip, a)
         store(out, ib, strip, b)
         store(out, ic, strip, c)
@@ -109,7 +117,8 @@ def _multiply(z: Matrix, mix: Matrix, out: OutMatrix) -> None:
 
 def mixed(z: Array, mix: Array) -> Array:
     """z @ mix."""
-    out, mix = np.empty((len(z), mix.shape[1])), np.ascontiguousarray(mix)
+    out = np.empty((len(z), mix.shape[1]))
+    mix = np.ascontiguousarray(mix)
 
     def fill(lane: slice) -> None:
         if mix.shape[1] <= STRIP:

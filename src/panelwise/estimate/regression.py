@@ -160,7 +160,8 @@ class Regression(ABC):
         return other
 
     def predictor(self, effects: Sequence[pd.Series], drifts: Sequence[Array]) -> Predictor:
-        null_mix, slopes = self.mix @ self.ols.null_mix, self.mix[:, self.ols.kept] @ self.ols.coef
+        null_mix = self.mix @ self.ols.null_mix
+        slopes = self.mix[:, self.ols.kept] @ self.ols.coef
         return Predictor(
             self.request,
             self.terms,

@@ -158,7 +158,8 @@ class Sample:
         return FactorCensus(self.nobs, effects, self.factor)
 
     def _other_factor(self, grouping: Grouping) -> Factor:
-        factor, rows = self._input_factor(grouping), self.complete if self._drops else self._not_single
+        factor = self._input_factor(grouping)
+        rows = self.complete if self._drops else self._not_single
         return factor if rows is None else factor.take(rows)
 
     @cached_property

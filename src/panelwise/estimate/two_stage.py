@@ -30,10 +30,8 @@ class Stages(NamedTuple):
 
 def _solve_among(columns: Array, small: Array, scale: Scale, terms: Coding) -> Solution:
     """`small` has these columns, of which the last is the outcome."""
-    own_scale, names = (
-        scale.mixed(np.eye(len(scale.shift))[:, columns]),
-        [terms.names[column] for column in columns[:-1]],
-    )
+    own_scale = scale.mixed(np.eye(len(scale.shift))[:, columns])
+    names = [terms.names[column] for column in columns[:-1]]
     return solve(
         small.T @ small, lambda: small, own_scale, names, bool(terms.formula.absorbed), terms.reports_intercept
     )
@@ -77,7 +75,8 @@ def two_stage(root: Array, scale: Scale, terms: Coding) -> tuple[Solution, Stage
             f"({listed(names[c] for c in kept_endogenous)}) need at least as many, and there are "
             f"{len(kept_instruments)} ({listed(names[c] for c in kept_instruments)}).{dropped}"
         )
-    kept_controls, to_basis = first.kept[first.kept < len(controls)], np.zeros((width, first.k))
+    kept_controls = first.kept[first.kept < len(controls)]
+    to_basis = np.zeros((width, first.k))
     to_basis[np.r_[controls, instruments, -1]] = first.rotation[:, :-1]
     columns = np.r_[kept_controls, kept_endogenous, -1]
     fitted = (root @ to_basis).T @ root[:, columns]
@@ -91,11 +90,13 @@ def two_stage(root: Array, scale: Scale, terms: Coding) -> tuple[Solution, Stage
             f"The instruments ({listed(names[c] for c in kept_instruments)}) do not identify {listed(unidentified)}: "
             "they explain nothing of it beyond the controls and the other endogenous terms."
         )
-    rotation, null_mix = np.zeros((width, second.k + 1)), np.zeros(width)
+    rotation = np.zeros((width, second.k + 1))
+    null_mix = np.zeros(width)
     rotation[:, :-1] = to_basis @ fitted @ second.rotation[:, :-1]
     rotation[columns, -1] = second.rotation[:, -1]
     null_mix[np.r_[controls, endogenous, -1]] = plain.null_mix
-    constant, n_controls = int(terms.reports_intercept), len(kept_controls)
+    constant = int(terms.reports_intercept)
+    n_controls = len(kept_controls)
     order = np.r_[:constant, n_controls : second.k, constant:n_controls]
     structural = np.zeros((width, len(kept_endogenous) + 1))
     structural[columns] = second.rotation[:, n_controls:]

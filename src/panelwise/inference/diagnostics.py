@@ -62,7 +62,8 @@ def diagnose(regression: Regression, choice: Choice, term: int) -> Findings:
         shifts, lost = corrections_for(regression, cluster).shifts(ols.transform[term][:, None])
         without = np.where(lost[:, 0], np.nan, ols.coef[term] - shifts[:, 0])
     except TooLargeError as error:
-        without, lost = np.full(len(sizes), np.nan), np.zeros((len(sizes), 1), bool)
+        without = np.full(len(sizes), np.nan)
+        lost = np.zeros((len(sizes), 1), bool)
         limits.append(f"The leave-one-out slopes are left out. {error}")
     leverage, caveat = regression.cluster_leverage(cluster)
     columns = {"size": sizes.round().astype(np.int64), "leverage": leverage, "partial_leverage": shares / shares.sum()}

@@ -34,7 +34,8 @@ def homogeneity(solution: GmmSolution) -> str:
 
 def gmm_sampling(solution: GmmSolution) -> Sampling:
     units, is_jackknife = panel_units(solution), solution.errors == "jackknife"
-    matrix, dof = (solution.vcov + solution.vcov.T) / 2, units - 1.0 if is_jackknife else np.inf
+    matrix = (solution.vcov + solution.vcov.T) / 2
+    dof = units - 1.0 if is_jackknife else np.inf
     result = Sampling(terms=solution.terms, coef=solution.coef, matrix=matrix, dof=np.full(len(matrix), dof))
     failures = {
         "the corrected variance is not positive, a sign of too few units": matrix.diagonal() <= 0,

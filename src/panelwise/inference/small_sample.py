@@ -32,7 +32,8 @@ def absorbed_df(census: Census, ssc: str, clusters: Sequence[Grouping] = ()) -> 
     """The fixed effects' part of K."""
     if not census.levels and not census.slopes:
         return 0
-    counted, constant = counted_effects(census, ssc, clusters), int(bool(census.levels))
+    counted = counted_effects(census, ssc, clusters)
+    constant = int(bool(census.levels))
     if ssc == "exact":
         return census.rank_with_slopes(counted) + (constant if not counted else 0)
     if ssc == "fixest":

@@ -84,7 +84,8 @@ def wald_statistic(restrictions: Restrictions, sampling: Sampling) -> float:
 
 
 def wald_test(restrictions: Restrictions, sampling: Sampling) -> Test:
-    q, wald = len(restrictions.matrix), wald_statistic(restrictions, sampling)
+    q = len(restrictions.matrix)
+    wald = wald_statistic(restrictions, sampling)
     dof, factor = sampling.reference(restrictions.matrix)
     if dof <= 0:
         raise _untestable(restrictions)

@@ -121,10 +121,8 @@ class DelimitedFile:
         for record in self._dialect.records(lines, first):
             if record.is_open or record.last > record.first:
                 self._quotes.check(record, lines[record.first - first : record.last - first + 1])
-            cells, is_rule = (
-                record.cells,
-                self._dialect.delimiter == " " and RULE.fullmatch(lines[record.first - first].strip()),
-            )
+            cells = record.cells
+            is_rule = self._dialect.delimiter == " " and RULE.fullmatch(lines[record.first - first].strip())
             if is_rule or not any(map(str.strip, cells)):
                 continue
             if len(cells) != width and (len(cells) < needed or filled(cells[width:])):

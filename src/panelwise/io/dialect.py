@@ -70,7 +70,8 @@ def _fixed_width(lines: Sequence[str]) -> Dialect | None:
     if all(len(name.split()) == 1 for name in widely.plain_cells(lines[0])):
         starts = list(widely.cuts)
     for start, stop in zip(starts[1:], [*starts[2:], None], strict=False):
-        is_named, has_cells = lines[0][start:stop].strip(), any(line[start:stop].strip() for line in body)
+        is_named = lines[0][start:stop].strip()
+        has_cells = any(line[start:stop].strip() for line in body)
         has_previous = any(line[cuts[-1] : start].strip() for line in body)
         if is_named and (has_previous or used[start - 2] == 0) and (has_cells or used[start - 2] == 0):
             cuts.append(start)

@@ -40,7 +40,8 @@ def _column(column: Any) -> Any:
     if not isinstance(column, _Classed):
         return values
     if column.inherits("factor"):
-        codes, levels = np.nan_to_num(values).astype(int) - 1, pd.Index(column.attributes["levels"].tolist())
+        codes = np.nan_to_num(values).astype(int) - 1
+        levels = pd.Index(column.attributes["levels"].tolist())
         return pd.Categorical(np.array([*levels, None], object)[codes], levels.dropna(), column.inherits("ordered"))
     if column.inherits("Date") or column.inherits("POSIXct"):
         return pd.to_datetime(values * 1.0, unit="D" if column.inherits("Date") else "s")

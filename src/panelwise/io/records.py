@@ -43,7 +43,8 @@ class Dialect:
 
     @cached_property
     def _field(self) -> re.Pattern[str]:
-        mark, padding = re.escape(self.delimiter), "" if self.delimiter == " " and not self.in_runs else " *+"
+        mark = re.escape(self.delimiter)
+        padding = "" if self.delimiter == " " and not self.in_runs else " *+"
         inside = r'(?:[^"\\]++|\\"?|"")*+' if self.has_backslashes else r'(?:[^"]++|"")*+'
         return re.compile(rf'(?:{padding}"({inside})("?))?([^{mark}\r\n]*+)({mark}{"+" * self.in_runs})?')
 

@@ -40,7 +40,8 @@ def _image(description: str, chart: Chart, report: AuditOutcome) -> str:
     """The two charts by method have the same margins, so that their rows line up."""
     is_by_method = chart in (intervals, rejection_rates)
     height = 1.9 + 0.27 * len(report.table) if is_by_method else 3.6
-    figure, svg = Figure(figsize=(5.2, height), layout=None if is_by_method else "constrained"), io.BytesIO()
+    figure = Figure(figsize=(5.2, height), layout=None if is_by_method else "constrained")
+    svg = io.BytesIO()
     left = 0.06 + 0.0135 * max(map(len, report.table.index))
     chart(
         figure.add_axes((left, 1.4 / height, 0.96 - left, 1 - 1.75 / height)) if is_by_method else figure.add_subplot(),

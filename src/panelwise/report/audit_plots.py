@@ -70,7 +70,8 @@ def rejection_rates(axes: Axes, report: AuditOutcome) -> None:
     size, error = report.size, report.size_error
     colours, entries = [_colour(report, method) for method in size.index], {}
     for at, model in enumerate(size.columns):
-        rows, marker = np.arange(len(size)) + 0.6 * (at / max(size.shape[1] - 1, 1) - 0.5), MARKERS[at % len(MARKERS)]
+        rows = np.arange(len(size)) + 0.6 * (at / max(size.shape[1] - 1, 1) - 0.5)
+        marker = MARKERS[at % len(MARKERS)]
         axes.hlines(rows, size[model] - 2 * error[model], size[model] + 2 * error[model], colors=colours, linewidth=0.6)
         axes.scatter(size[model], rows, s=15, c=colours, marker=marker, linewidths=0, clip_on=False, zorder=3)
         entries[model] = Line2D([], [], color=INK, marker=marker, markersize=4, linewidth=0)

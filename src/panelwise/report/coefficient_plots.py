@@ -120,10 +120,8 @@ def _places(series: Sequence[_Series], bins: Mapping[Any, float]) -> tuple[dict[
 
 def _draw_series(axes: Axes, one: _Series, x: Any, at: int, level: float, seed: int | None) -> Any:
     colour, marker = PALETTE[at % len(PALETTE)], MARKERS[at % len(MARKERS)]
-    terms, is_estimated = (
-        [point.term for point in one.points if point.term],
-        np.array([bool(point.term) for point in one.points]),
-    )
+    terms = [point.term for point in one.points if point.term]
+    is_estimated = np.array([bool(point.term) for point in one.points])
     tidy = one.fit.tidy(level).loc[terms]
     if seed is not None:
         lower, upper = simultaneous_intervals(one.fit._sampling, terms, level, seed).T

@@ -32,7 +32,9 @@ class Labeller:
     """Names as a reader wants them: the user's own labels first, then the file's."""
 
     def __init__(self, labels: Mapping[str, str] | None, fits: Iterable[Any]) -> None:
-        self._own, self._variables, self._values = dict(labels or {}), dict[str, str](), dict[str, Any]()
+        self._own = dict(labels or {})
+        self._variables = dict[str, str]()
+        self._values = dict[str, Any]()
         self._pieces: dict[str, tuple[Piece, ...]] = {}
         for fit in fits:
             self._variables = fit._attrs.get("variable_labels", {}) | self._variables

@@ -138,7 +138,8 @@ class Bootstrap(_Resampled):
         shifts, variances = pairs_draws(regression, cluster, reps, seed)
         terms = pd.Index(ols.terms, name="term")
         t_draws = shifts / np.sqrt(np.where(variances > 1e-16 * observed, variances, np.nan))
-        draws, unit = pd.DataFrame(ols.coef + shifts, columns=terms), grouping_name(cluster) if cluster else "row"
+        draws = pd.DataFrame(ols.coef + shifts, columns=terms)
+        unit = grouping_name(cluster) if cluster else "row"
         accelerate = partial(fit_acceleration, regression, cluster)
         return cls(pd.Series(ols.coef, terms), draws, False, unit, None, seed, accelerate, np.sqrt(observed), t_draws)
 
@@ -148,7 +149,9 @@ class Bootstrap(_Resampled):
             return self._accelerate()
 
     def _spreads(self, method: str) -> list[Spread]:
-        method, draws, ones = method_named(method), self._draws.to_numpy(), np.ones(len(self._estimate))
+        method = method_named(method)
+        draws = self._draws.to_numpy()
+        ones = np.ones(len(self._estimate))
         se, (acceleration, caveat) = ones, self._acceleration if method == "bca" else (0 * ones, None)
         if method == "t":
             if self._se is None or self._t_draws is None:
@@ -216,7 +219,8 @@ class Jackknife(_Resampled):
         terms = pd.Index(ols.terms, name="term")
         if cluster is None:
             local = in_memory(regression, "Leaving out each row")
-            shifts, labels = local.layout.restore(shifts), local.residuals().index
+            shifts = local.layout.restore(shifts)
+            labels = local.residuals().index
         else:
             labels = regression.cluster_labels(cluster)
         unit = grouping_name(cluster) if cluster else "row"

@@ -131,7 +131,8 @@ class GmmFit(Estimates):
         return (1 - (self.se() / self._comparable(self.fe.se())) ** 2).iloc[:-1].rename("efficiency gain")
 
     def _verdict(self) -> list[str]:
-        share, gain = self.n_singletons / self._solution.steps.n_units, self.efficiency_gain().max()
+        share = self.n_singletons / self._solution.steps.n_units
+        gain = self.efficiency_gain().max()
         if not self.n_singletons:
             return ["There are no singletons, so GMM has nothing to add: its slopes are the FE slopes. Use FE."]
         verdict = homogeneity(self._solution)

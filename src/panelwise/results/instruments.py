@@ -87,18 +87,18 @@ class AndersonRubin(Printable):
 
     @classmethod
     def _run(cls, model: Strength, null: Null, level: float) -> "AndersonRubin":
-        cautions, values = check_level(level), _null_values(null, model.endogenous)
-        covariance, restrictions = estimate(model.under_null(values), model.choice), no_effect(model)
+        cautions = check_level(level)
+        values = _null_values(null, model.endogenous)
+        covariance = estimate(model.under_null(values), model.choice)
+        restrictions = no_effect(model)
         test = wald_test(restrictions, covariance)
         assert isinstance(test.df, tuple)
         cautions += test.cautions
         estimates = dict(zip(model.endogenous, model.beta.tolist(), strict=True))
         has_set = len(values) == 1 and np.isfinite(test.df[1])
         intervals = Inversion(model).at_level(level) if has_set else None
-        named, statistic = (
-            dict(zip(model.endogenous, values.tolist(), strict=True)),
-            wald_statistic(restrictions, covariance),
-        )
+        named = dict(zip(model.endogenous, values.tolist(), strict=True))
+        statistic = wald_statistic(restrictions, covariance)
         return cls(
             named, statistic, test.df, test.pvalue, intervals, level, cautions, estimates, covariance.description
         )

@@ -49,8 +49,10 @@ class WorstCase(Printable):
         choice.require_independent_units("The worst-case test")
         cluster = choice.only_cluster("The worst-case test") if choice.clusters else None
         count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
-        units, coef = term_units(regression, cluster, term), float(regression.ols.coef[term])
-        law, error = WorstLaw.of(units), jackknife_error(regression, cluster, term)
+        units = term_units(regression, cluster, term)
+        coef = float(regression.ols.coef[term])
+        law = WorstLaw.of(units)
+        error = jackknife_error(regression, cluster, term)
         if law.reach.max() < 1e-12 or np.isnan(error):
             raise PanelwiseError(
                 f"Leaving out any of the {units.noun} does not move {covariance.terms[term]}, so it has no test."

@@ -53,10 +53,8 @@ _loading = threading.Lock()
 def _bound(function: Callable[..., Any]) -> Callable[..., Any]:
     """The machine code trusts its arguments, so they are checked here."""
     hints = dict(function.__annotations__)
-    returned, forms = (
-        hints.pop("return"),
-        [hint if hint in _SCALARS else hint.__metadata__[0] for hint in hints.values()],
-    )
+    returned = hints.pop("return")
+    forms = [hint if hint in _SCALARS else hint.__metadata__[0] for hint in hints.values()]
     arguments: list[Any] = [_SCALARS.get(form, ctypes.py_object) for form in forms]
     native = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *arguments)(loaded(function, forms))
     checks = [

@@ -127,7 +127,8 @@ def _reader(kind: Any, machine_type: Any) -> Any:
     return intrinsic(read)
 
 
-load_float, load_long = _reader(types.float64, ir.DoubleType()), _reader(types.int64, ir.IntType(64))
+load_float = _reader(types.float64, ir.DoubleType())
+load_long = _reader(types.int64, ir.IntType(64))
 
 
 @intrinsic

@@ -58,10 +58,8 @@ def estimate_batch(values: Array, sizes: Array) -> Array:
     means = np.add.reduceat(values, first_rows(sizes)[:-1], axis=1) / sizes[:, None]
     units = Units(values - np.repeat(means, sizes, axis=1), means, sizes)
     fit = two_step(lambda function: function(units), len(sizes))
-    j_p, f_p = (
-        scipy.special.chdtrc(fit.overidentified, fit.j),
-        scipy.special.fdtrc(fit.overidentified, len(sizes) - 1, fit.f),
-    )
+    j_p = scipy.special.chdtrc(fit.overidentified, fit.j)
+    f_p = scipy.special.fdtrc(fit.overidentified, len(sizes) - 1, fit.f)
     return np.array([fit.within_slopes[:, 0], fit.theta[:, 0], np.sqrt(fit.vcov[:, 0, 0]), j_p, f_p])
 
 

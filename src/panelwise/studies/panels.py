@@ -28,11 +28,10 @@ def policy_panel(
     firm = np.append(np.repeat(np.arange(len(followed)), years), len(followed) + np.arange(len(seen_once)))
     year = np.append(np.tile(np.arange(years), len(followed)), rng.integers(0, years, len(seen_once)))
     state = np.append(followed, seen_once)[firm]
-    ability, drift = (
-        rng.standard_normal(firm.max() + 1)[firm],
-        rng.normal(0, 0.2, (states + small_states, years)).cumsum(axis=1),
-    )
-    x, policy = ability / 2 + rng.standard_normal(len(firm)), ((state < treated) & (year >= 4)).astype(int)
+    ability = rng.standard_normal(firm.max() + 1)[firm]
+    drift = rng.normal(0, 0.2, (states + small_states, years)).cumsum(axis=1)
+    x = ability / 2 + rng.standard_normal(len(firm))
+    policy = ((state < treated) & (year >= 4)).astype(int)
     y = effect * policy + x / 2 + ability + 0.1 * year + drift[state, year] + rng.standard_normal(len(firm))
     return pd.DataFrame({"y": y, "treated": policy, "x": x, "firm": firm, "state": state, "year": 2010 + year})
 
@@ -43,7 +42,8 @@ def singleton_panel(pairs: int = 5, singletons: int = 90, *, seed: Seed = 0) -> 
     >>> len(pw.studies.singleton_panel(5, 90))
     100
     """
-    rng, unit = np.random.default_rng(seed), np.append(np.repeat(np.arange(pairs), 2), pairs + np.arange(singletons))
+    rng = np.random.default_rng(seed)
+    unit = np.append(np.repeat(np.arange(pairs), 2), pairs + np.arange(singletons))
     y = rng.standard_normal(pairs + singletons)[unit] + rng.standard_normal(len(unit))
     return pd.DataFrame({"y": y, "x": rng.standard_normal(len(unit)), "id": unit})
 

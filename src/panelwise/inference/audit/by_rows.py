@@ -21,7 +21,8 @@ class RowSimulator:
         self._a = a = local.values[:, :-1] @ design.contrast
         self._codes = np.arange(len(a), dtype=np.int32) if cluster is None else local.factor(cluster).codes
         self._copies = np.ones(len(a)) if local.copies is None else local.copies
-        self.batch, self.approximations = min(max(_CELLS // len(a), 4), 50), list[str]()
+        self.batch = min(max(_CELLS // len(a), 4), 50)
+        self.approximations = list[str]()
 
         self._row_weights = {"rss": np.ones(len(a)), "HC0": a**2 / self._copies}
         if "HC3" in methods:
@@ -65,7 +66,8 @@ class RowSimulator:
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
         design, a = self._design, self._a
-        noise, shocks = rng.standard_normal((len(a), reps)), rng.standard_normal((len(design.sizes), reps))
+        noise = rng.standard_normal((len(a), reps))
+        shocks = rng.standard_normal((len(design.sizes), reps))
         # The copies of a row differ from their mean by noise that only the row-by-row sums of squares see.
         hidden = (
             None

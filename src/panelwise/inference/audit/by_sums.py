@@ -98,12 +98,14 @@ class ClusterSimulator:
         self._explicit = explicit = design.most_influential(EXPLICIT_UNITS)
         self._c = c = np.concatenate([np.zeros(blocks.width - len(design.contrast)), design.contrast])
         self._grams = grams = blocks.grams(explicit)[:, :-1, :-1]
-        self._roots, self._remainder = square_root(grams), square_root(np.eye(len(c)) - grams.sum(axis=0))
+        self._roots = square_root(grams)
+        self._remainder = square_root(np.eye(len(c)) - grams.sum(axis=0))
         self._w = grams @ c
         self._slope = np.diag(design.shares[explicit]) - self._w @ self._w.T
 
         assert design.cluster is not None
-        census, moments = design.regression.census(), _row_moments(design, "HC3" in methods)
+        census = design.regression.census()
+        moments = _row_moments(design, "HC3" in methods)
         is_nested = nested_effects(census, [design.cluster])
         free = np.full(len(design.sizes), 0.0 if any(is_nested) else 1.0)
         moments["between"] = np.array([free, free, design.sums**2 / design.sizes])
@@ -128,10 +130,8 @@ class ClusterSimulator:
         units, p = self._w.shape
         noise = rng.standard_normal((units, reps, p)) @ self._roots
         shocks = rng.standard_normal((units, reps, 1)) * (self._w * self._shock_scale[:, None])[:, None, :]
-        other_noise, other_shock = (
-            rng.standard_normal((reps, p)) @ self._remainder,
-            rng.standard_normal((reps, 1)) * self._c,
-        )
+        other_noise = rng.standard_normal((reps, p)) @ self._remainder
+        other_shock = rng.standard_normal((reps, 1)) * self._c
         for model, pooled in zip(self._design.models, self._pooled, strict=True):
             sums = np.sqrt(model.noise[self._explicit])[:, None, None] * noise
             sums += np.sqrt(model.shock[self._explicit])[:, None, None] * shocks

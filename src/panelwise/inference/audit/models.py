@@ -108,7 +108,8 @@ def noisier_clusters(units: TermUnits) -> tuple[Array, str]:
 
 
 def error_models(units: TermUnits) -> list[ErrorModel]:
-    equal, none = np.ones(len(units.sizes)), np.zeros(len(units.sizes))
+    equal = np.ones(len(units.sizes))
+    none = np.zeros(len(units.sizes))
     if units.cluster:
         noisier, where = noisier_clusters(units)
     else:

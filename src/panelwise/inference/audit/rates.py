@@ -99,7 +99,8 @@ class ExactRates:
 def _blocks_of_slopes(design: Design) -> RowBlocks | None:
     """Where the levels that are not nested are few beside the rows, and no cluster has much of any."""
     assert design.cluster is not None
-    local, census = in_memory(design.regression, "An audit of this design"), design.regression.census()
+    local = in_memory(design.regression, "An audit of this design")
+    census = design.regression.census()
     free = sum(census.levels[effect] for effect in census.split_by_nesting(design.cluster)[1]) + sum(census.slopes)
     if 50 * free > len(local.values) or 50 * design.sizes.max() > design.sizes.sum():
         return None

@@ -132,7 +132,8 @@ class TwoWayAudit:
         errors = [jackknife_error(self._local, cluster, self._term) for cluster in self._choice.clusters]
         error = float(np.sqrt(np.nansum(np.square(errors)))) or np.nan
         found = [worst_case_test(law, self._coef / error, np.inf, 1 - ALPHA) for law in laws]
-        critical, pvalue = max(one.critical_value for one in found), max(one.pvalue for one in found)
+        critical = max(one.critical_value for one in found)
+        pvalue = max(one.pvalue for one in found)
         name, margin = "worst case, summed", critical * error
         self.methods.answers[name] = Answer(error, np.nan, pvalue, self._coef - margin, self._coef + margin)
         self._margins[name] = lambda s: critical * np.sqrt(s[1, 0] + s[1, 1])
@@ -145,7 +146,8 @@ class TwoWayAudit:
         a, noise = self._a, rng.standard_normal((len(self._a), reps))
         draws = [rng.standard_normal((factor.size, reps))[factor.codes] for factor in self._factors[:2]]
         for model in self.models:
-            errors, variance = noise * np.reshape(model.noise, (-1, 1)), ((a * model.noise) ** 2).sum()
+            errors = noise * np.reshape(model.noise, (-1, 1))
+            variance = ((a * model.noise) ** 2).sum()
             for spread, units, factor, drawn in zip(model.shocks, self._units, self._factors, draws, strict=False):
                 loading = spread * a * np.sqrt(units.sizes / np.maximum(units.shares, NO_SHARE))[factor.codes]
                 if loading.any():

@@ -89,7 +89,8 @@ def pairs_draws(regression: Regression, cluster: Grouping | None, reps: int, see
         step = min(_CELLS // (max(units, blocks.width) * blocks.width), 128)
     else:
         local = in_memory(regression, "A pairs bootstrap by row, or with this many clusters or levels")
-        refit, step = _from_rows(local, cluster, solve), min(100_000 // len(local.values), 16)
+        refit = _from_rows(local, cluster, solve)
+        step = min(100_000 // len(local.values), 16)
         units, copies = (local.factor(cluster).size, None) if cluster else (len(local.values), local.copies)
 
     def run(batch: slice) -> tuple[Array, Array]:
@@ -121,7 +122,8 @@ def leave_one_out_shifts(regression: Regression, cluster: Grouping | None) -> tu
     if regression.stages is not None:
         shifts, lost = two_stage_shifts(regression, None)
         return np.where(lost, np.nan, shifts), local.copies, False
-    (leverage, halves), a = local.leverage(), local.values[:, :-1] @ contrasts
+    (leverage, halves) = local.leverage()
+    a = local.values[:, :-1] @ contrasts
     residuals = local.values[:, -1] * inflation(leverage, 1) / (1 if local.copies is None else local.copies)
     lost = is_lost(a**2, contrasts) & (leverage >= LEVERAGE_ONE)[:, None]
     return np.where(lost, np.nan, a * residuals[:, None]), local.copies, bool(halves)

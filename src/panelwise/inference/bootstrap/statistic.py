@@ -54,7 +54,8 @@ class Resampler:
             raise PanelwiseError("Resampling takes one cluster variable.")
         self._cluster = clusters[0] if clusters else ()
         self.unit = grouping_name(self._cluster) or "row"
-        self._order, self._sizes = np.arange(len(self._data)), np.ones(len(self._data), np.int64)
+        self._order = np.arange(len(self._data))
+        self._sizes = np.ones(len(self._data), np.int64)
         self.labels: pd.Index = pd.RangeIndex(len(self._data))
         if clusters:
             ids = table.select(self._cluster)
@@ -65,11 +66,9 @@ class Resampler:
                         "them first."
                     )
             factor = encode_grouping(ids, self._cluster)
-            self._order, self._sizes, self.labels = (
-                Layout.grouped_by(factor).source_rows(),
-                factor.counts,
-                factor.labels,
-            )
+            self._order = Layout.grouped_by(factor).source_rows()
+            self._sizes = factor.counts
+            self.labels = factor.labels
         if len(self.labels) < 2:
             raise PanelwiseError(f"Resampling needs at least two {'clusters' if clusters else 'rows'}.")
         self._starts = first_rows(self._sizes)

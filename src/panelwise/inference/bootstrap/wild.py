@@ -113,7 +113,8 @@ def resampling_plan(choice: Choice, named: Sequence[Grouping]) -> tuple[Choice, 
 def _series(directions: Array, distance: Array, options: WildOptions) -> Series:
     """Under the null the residuals are u + QA × distance. For one restriction the two parts stay apart."""
     k, q = directions.shape
-    outcome, pulled = np.eye(k + 1)[:, -1:], np.vstack([directions, np.zeros(q)])
+    outcome = np.eye(k + 1)[:, -1:]
+    pulled = np.vstack([directions, np.zeros(q)])
     residuals = outcome
     if options.impose_null:
         residuals = np.hstack([outcome, pulled]) if q == 1 else outcome + pulled @ distance[:, None]
@@ -179,7 +180,8 @@ def _draw(
     """Each draw's estimates and their covariance in orthonormal directions, and the restrictions' lengths in those."""
     regression, choice = observed.regression, observed.choice
     directions, lengths = np.linalg.qr((restrictions.matrix @ regression.ols.transform).T)
-    directions, lengths = directions * np.sign(lengths.diagonal()), lengths * np.sign(lengths.diagonal())[:, None]
+    directions = directions * np.sign(lengths.diagonal())
+    lengths = lengths * np.sign(lengths.diagonal())[:, None]
     gap = restrictions.matrix @ observed.coef - restrictions.values
     series = _series(directions, np.linalg.solve(lengths.T, gap), options)
     blocks = regression.blocks(drawn_by) if drawn_by and choice.clusters == (drawn_by,) else None
@@ -220,10 +222,8 @@ def wild_bootstrap(
     wald = wald_statistic(restrictions, observed)
     if np.isnan(wald):
         raise PanelwiseError(f"{restrictions.text!r} cannot be tested: its {choice.kind.name} variance is zero.")
-    multipliers, notes = (
-        _plan(regression, drawn_by, options),
-        sentences(c for c in observed.cautions_for(restrictions.matrix) if c in observed.cautions or c.voids),
-    )
+    multipliers = _plan(regression, drawn_by, options)
+    notes = sentences(c for c in observed.cautions_for(restrictions.matrix) if c in observed.cautions or c.voids)
     notes += sentences(rare_outcome(regression)) + level_notes
 
     count_ties, interval, spread = options.ties == "count", None, None
@@ -235,13 +235,15 @@ def wild_bootstrap(
         estimates, covariance, lengths = _draw(observed, restrictions, drawn_by, multipliers, options, notes)
     if len(gap) == 1:
         row = restrictions.matrix[0]
-        se, centre = float(np.sqrt(observed.variance(restrictions.matrix)[0, 0])), row @ ols.coef
+        se = float(np.sqrt(observed.variance(restrictions.matrix)[0, 0]))
+        centre = row @ ols.coef
         if curves is None:
             curves = Curves.of(estimates, covariance, se / lengths[0, 0])
             if not options.impose_null and len(estimates) > 1:
                 spread = float(estimates[:, 0].std(ddof=1) * lengths[0, 0])
         statistic = gap[0] / se
-        draws, pvalue = curves.draws(statistic), curves.pvalue(statistic, count_ties)
+        draws = curves.draws(statistic)
+        pvalue = curves.pvalue(statistic, count_ties)
         below, above = (curves.outermost(sign, 1 - options.level, count_ties) for sign in (1, -1))
         interval = float(centre - se * below), float(centre + se * above)
     else:

@@ -47,7 +47,8 @@ class ClusterDraws:
 
         def gather(rows: Array) -> Gathered:
             regressors, basis = rows[..., -1 - k : -1], rows[..., :-1]
-            a, r = regressors @ series.directions, rows[..., -1 - k :] @ series.residuals
+            a = regressors @ series.directions
+            r = rows[..., -1 - k :] @ series.residuals
             if series.fitted is not None:
                 r, _ = by_factor(np.concatenate([rows[..., : -1 - k], regressors @ series.fitted], axis=-1), r, 1)
             return (a.mT @ r, a.mT @ basis, r.mT @ basis), ()
@@ -58,7 +59,8 @@ class ClusterDraws:
             n, w = self._n[:, 0], self._w[:, 0]
             pieces = (n, self._t, n[:, :, None] * w[:, None, :])
             self._features = np.hstack([piece.reshape(len(n), -1) for piece in pieces])
-            self._squares, self._ww = (n[:, :, None] * n[:, None, :]).reshape(len(n), -1), w.T @ w
+            self._squares = (n[:, :, None] * n[:, None, :]).reshape(len(n), -1)
+            self._ww = w.T @ w
 
     def __call__(self, v: Array) -> tuple[Array, Array]:
         return self._expanded(v) if self._one_direction else self._from_scores(v)

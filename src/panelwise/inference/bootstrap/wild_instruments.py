@@ -35,14 +35,16 @@ def _by_blocks(blocks: ClusterBlocks, instruments: Array, series: Array) -> tupl
     width, n_instruments = instruments.shape
 
     def gather(rows: Array) -> Gathered:
-        z, r = rows[..., -width:] @ instruments, rows[..., -width:] @ series
+        z = rows[..., -width:] @ instruments
+        r = rows[..., -width:] @ series
         controls = rows[..., : -2 - n_instruments]
         return (z.mT @ r, z.mT @ controls, r.mT @ controls), ()
 
     zr, zc, rc = blocks.gather(gather)[0]
 
     def scores(v: Array) -> list[Array]:
-        own, slopes = v[:, :, None, None] * zr, np.tensordot(v, rc, 1)
+        own = v[:, :, None, None] * zr
+        slopes = np.tensordot(v, rc, 1)
         return [own.sum(axis=1, keepdims=True), own - np.einsum("gzp,brp->bgzr", zc, slopes, optimize=True)]
 
     return scores, [zr]
@@ -57,10 +59,13 @@ def _by_rows(
     terms: Sequence[Grouping],
 ) -> tuple[Scores, list[Array]]:
     feature = "A wild bootstrap by row, multiway, or with a large effect not nested in the clusters"
-    local, of_controls = in_memory(columns, feature), in_memory(controls, feature)
+    local = in_memory(columns, feature)
+    of_controls = in_memory(controls, feature)
     if drawn_by is None and local.copies is not None:
         raise PanelwiseError("With instruments and frequency weights, the wild bootstrap needs clusters.")
-    z, r, factors = local.values @ instruments, local.values @ series, list(map(local.factor, terms))
+    z = local.values @ instruments
+    r = local.values @ series
+    factors = list(map(local.factor, terms))
     codes = slice(None) if drawn_by is None else local.factor(drawn_by).codes
 
     def summed(outcomes: Array) -> list[Array]:
@@ -92,8 +97,10 @@ class InstrumentCurves(Inverted):
     ) -> None:
         regression, clusters, stages = observed.regression, observed.choice.clusters, observed.regression.stages
         assert stages is not None
-        columns, term = regression.spanning(stages.frame), int(regression.terms.reports_intercept)
-        small, unit = regression.root @ stages.frame, np.eye(stages.frame.shape[1])
+        columns = regression.spanning(stages.frame)
+        term = int(regression.terms.reports_intercept)
+        small = regression.root @ stages.frame
+        unit = np.eye(stages.frame.shape[1])
         instruments, both = unit[:, len(stages.controls) : -2], unit[:, [-1, -2]]
         explained = (small @ instruments).T @ small @ both
         series = np.hstack([both, instruments @ explained])
@@ -136,7 +143,8 @@ class InstrumentCurves(Inverted):
         with_u, with_d = self._unexplained @ restricted / (restricted @ self._unexplained @ restricted)
         fitted = np.array([-with_d, with_u])  # Zπ̃, from the regression of d on Z and ũ
         outcome, endogenous = np.r_[restricted, 0, 0, 0, 0], np.r_[0, 1, -fitted, fitted]
-        first_stage, reduced_form = self._moments @ endogenous, self._moments @ outcome
+        first_stage = self._moments @ endogenous
+        reduced_form = self._moments @ outcome
         numerator = (first_stage * reduced_form).sum(axis=1)
         residuals = outcome - (numerator / (first_stage**2).sum(axis=1))[:, None] * endogenous
         mix = (first_stage[:, :, None] * residuals[:, None, :]).reshape(len(numerator), -1)

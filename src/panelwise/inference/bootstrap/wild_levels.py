@@ -34,7 +34,8 @@ class _Loadings:
         assert absorber is not None
         summing = scipy.sparse.csc_array((column, cluster.codes, np.arange(rows + 1)), (cluster.size, rows)).tocsr()
         self.means = None if is_nested(absorber.effects[absorber.pivot], cluster) else Tiles(summing @ hat.pivot)
-        self.levels, self.slopes = Tiles(summing @ hat.others), (summing @ regression.values)[:, :-1]
+        self.levels = Tiles(summing @ hat.others)
+        self.slopes = (summing @ regression.values)[:, :-1]
 
 
 class LevelScores:
@@ -63,7 +64,8 @@ class LevelScores:
     def __call__(self, v: Array) -> list[Array]:
         """The estimates, then each term's scores as draws × clusters × series."""
         by_cluster = np.ascontiguousarray(v.T)
-        fitted, found = [self._fitted(drawn, by_cluster) for drawn in self._drawn], [v @ self._estimates]
+        fitted = [self._fitted(drawn, by_cluster) for drawn in self._drawn]
+        found = [v @ self._estimates]
         for loadings, own in zip(self._scored, self._own, strict=True):
             scores = np.empty((len(own), own[0].shape[0], len(v)))
             for out, direct, (scored, (means, solved, slopes)) in zip(

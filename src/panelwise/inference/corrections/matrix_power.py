@@ -43,7 +43,8 @@ def _by_thin_eigenvalues(factor: Array, x: Array, power: float) -> tuple[Array, 
 @kernel
 def _by_series(factor: Stack, power: float, x: OutMatrix, term: OutMatrix, inner: OutMatrix, light: OutFlags) -> None:
     """In place, for the blocks whose trace is small enough; those are marked `light`. x has their rows end to end."""
-    n_rows, n_columns = np.uint64(factor.shape[1]), np.uint64(factor.shape[2])
+    n_rows = np.uint64(factor.shape[1])
+    n_columns = np.uint64(factor.shape[2])
     for g in range(len(factor)):
         f, first, trace = factor[g], g * len(term), 0.0
         for i in range(n_rows):
@@ -74,7 +75,9 @@ def _by_series(factor: Stack, power: float, x: OutMatrix, term: OutMatrix, inner
 
 def by_factor(factor: Array, x: Array, power: float) -> tuple[Array, Array]:
     """For a stack of H = FF', in the smaller of F's two dimensions."""
-    out, light, lost = np.array(x, order="C"), np.empty(len(x), bool), np.zeros((len(x), x.shape[-1]))
+    out = np.array(x, order="C")
+    light = np.empty(len(x), bool)
+    lost = np.zeros((len(x), x.shape[-1]))
     term, inner = (np.empty((length, STRIP)) for length in factor.shape[1:])
     _by_series(factor, float(power), out.reshape(-1, x.shape[-1]), term, inner, light)
     if light.all():
@@ -102,7 +105,9 @@ def by_lanczos(hat: Callable[[Array], Array], x: Array, power: float) -> tuple[A
     length = np.linalg.norm(x, axis=0)
     start = (x / np.where(length > 0, length, 1), np.zeros(x.shape), np.zeros(x.shape[1]))
     state, alphas, betas = start, list[Array](), list[Array]()
-    mixture, lost, unsettled = np.zeros((_MOST_STEPS, x.shape[1])), np.zeros(x.shape[1]), set(range(x.shape[1]))
+    mixture = np.zeros((_MOST_STEPS, x.shape[1]))
+    lost = np.zeros(x.shape[1])
+    unsettled = set(range(x.shape[1]))
     while unsettled:
         if len(alphas) + (more := max(4, len(alphas) // 6)) > _MOST_STEPS:
             raise PanelwiseError("The leverage correction of a large cluster did not converge. Use vcov='CR1'.")

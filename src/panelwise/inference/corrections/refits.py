@@ -75,7 +75,8 @@ def two_stage_shifts(regression: Regression, cluster: Grouping | None) -> tuple[
     With V the columns and F the effects' hat matrix, leaving g out takes V_g'(I - F_gg)⁺V_g from V'V.
     """
     columns, solve = refitting(regression)
-    small, width = regression.root @ columns.rotation, columns.ols.k + 1
+    small = regression.root @ columns.rotation
+    width = columns.ols.k + 1
     whole = small.T @ small
 
     def shifts(shares: Array) -> tuple[Array, Array]:

@@ -33,13 +33,17 @@ def _solve_touched(inverse: Matrix, levels: Codes, count: int, compact: OutMatri
         store(compact, a, _LANES, load(by_level, levels[a], _LANES))
     for a in range(0, count, 4):
         la, lb = levels[a], levels[min(a + 1, count - 1)]
-        lc, ld = levels[min(a + 2, count - 1)], levels[min(a + 3, count - 1)]
+        lc = levels[min(a + 2, count - 1)]
+        ld = levels[min(a + 3, count - 1)]
         row_a, row_b, row_c, row_d = inverse[la], inverse[lb], inverse[lc], inverse[ld]
         sum_a = sum_b = sum_c = sum_d = repeat(0.0)
         for b in range(np.uint64(count)):
-            value, level = load(compact, b, _LANES), np.uint32(levels[b])
-            sum_a, sum_b = sum_a + value * repeat(row_a[level]), sum_b + value * repeat(row_b[level])
-            sum_c, sum_d = sum_c + value * repeat(row_c[level]), sum_d + value * repeat(row_d[level])
+            value = load(compact, b, _LANES)
+            level = np.uint32(levels[b])
+            sum_a = sum_a + value * repeat(row_a[level])
+            sum_b = sum_b + value * repeat(row_b[level])
+            sum_c = sum_c + value * repeat(row_c[level])
+            sum_d = sum_d + value * repeat(row_d[level])
         store(by_level, la, _LANES, sum_a)
         store(by_level, lb, _LANES, sum_b)
         store(by_level, lc, _LANES, sum_c)
@@ -93,7 +97,10 @@ def _sum_series(
             level_seen[level] = False
         converging = n_levels <= _MOST_LEVELS
         for at in range(0, x.shape[1], STRIP):
-            strip, squares, step, left = strip_of(x, at), repeat(0.0), 0, 1.0
+            strip = strip_of(x, at)
+            squares = repeat(0.0)
+            step = 0
+            left = 1.0
             for r in range(len(rows)):
                 value = load(x, rows[r], strip)
                 store(term, r, _LANES, value)

@@ -62,11 +62,14 @@ class WideCorrections(Corrections):
 
     def adjust(self, x: Array, power: float, regressors: Array | None = None) -> tuple[Array, Array]:
         """(I - H_gg)^-power x in every cluster, for the model of the effects and these orthonormal regressors."""
-        out, mass = np.array(x, order="C"), np.zeros((self._cluster.size, x.shape[1]))
+        out = np.array(x, order="C")
+        mass = np.zeros((self._cluster.size, x.shape[1]))
         if regressors is None:
             done, q, k = self._adjust_lone_rows(power, out, mass), self._regression.values, self._q.shape[1]
         else:
-            done, q, k = np.zeros(self._cluster.size, bool), np.ascontiguousarray(regressors), regressors.shape[1]
+            done = np.zeros(self._cluster.size, bool)
+            q = np.ascontiguousarray(regressors)
+            k = regressors.shape[1]
         if done.all():
             return out, mass
         effects = self._regression.effects_hat
@@ -166,9 +169,11 @@ class WideCorrections(Corrections):
 
         def part(span: slice) -> tuple[Array, float]:
             # Only the rows from this block down are formed; symmetry supplies those above.
-            width, blocks = span.stop - span.start, np.empty((q, q, n - span.start, span.stop - span.start))
+            width = span.stop - span.start
+            blocks = np.empty((q, q, n - span.start, span.stop - span.start))
             for t, (means_t, others_t, slopes_t) in enumerate(loadings):
-                solved, means_block = np.ascontiguousarray((others_t[span] @ inverse).T), means_t[span].T.tocsr()
+                solved = np.ascontiguousarray((others_t[span] @ inverse).T)
+                means_block = means_t[span].T.tocsr()
                 for s, (means, others, slopes) in enumerate(loadings):
                     blocks[s, t] = others[span.start :] @ solved
                     blocks[s, t] += slopes[span.start :] @ slopes_t[span].T

@@ -53,7 +53,8 @@ class Conley(Kind):
         check_lag(self.lag)
 
     def bound(self, columns: Sequence[str]) -> Kind:
-        lat, lon = find_column(self.lat, columns), find_column(self.lon, columns)
+        lat = find_column(self.lat, columns)
+        lon = find_column(self.lon, columns)
         if lat == lon:
             raise PanelwiseError(f"Latitude and longitude are both the column {lat!r}.")
         if _LIKE_LONGITUDE.search(lat) and _LIKE_LATITUDE.search(lon):
@@ -87,7 +88,8 @@ class Conley(Kind):
     def _spatial(self, regression: MemoryRegression, time: Sequence[str]) -> tuple[Array, float]:
         """The meat, and how many neighbourhoods the rows would fill if those did not overlap."""
         place = (self.lat, self.lon, *time)
-        labels, sizes = regression.cluster_labels(place), regression.factor(place).counts
+        labels = regression.cluster_labels(place)
+        sizes = regression.factor(place).counts
         sums = regression.cluster_sums(place, scores)
         sums[:, -1] = sizes
         periods = labels.codes[2] if time else np.zeros(len(labels), np.int64)
@@ -95,7 +97,8 @@ class Conley(Kind):
         return meat[:-1, :-1], float(sizes.sum()) ** 2 / meat[-1, -1]
 
     def estimate(self, regression: Regression, choice: Choice) -> Covariance:
-        local, counts = in_memory(regression, "Conley"), choice.counts(regression)
+        local = in_memory(regression, "Conley")
+        counts = choice.counts(regression)
         if self.lag is None:
             meat, neighbourhoods = self._spatial(local, [])
         else:

@@ -46,7 +46,8 @@ class DriscollKraay(Kind):
         order = np.argsort(steps)
         by_period = regression.cluster_sums((time,), scores)[order]
         by_period[:, -1] = 1
-        rank, one_unit = np.arange(periods, dtype=np.int32), np.zeros(periods, np.int32)
+        rank = np.arange(periods, dtype=np.int32)
+        one_unit = np.zeros(periods, np.int32)
         same_period, across_periods = lagged_meats(by_period, rank, one_unit, rank, rank.astype(np.int64), lag)
         unscaled = sandwich(regression, same_period + across_periods)
 

@@ -90,9 +90,11 @@ def _first_disorder(order: Codes, units: Codes, periods: Codes, steps: Longs) ->
 
 def within_unit_meats(regression: MemoryRegression, panel: Panel, lag: int, feature: str) -> tuple[Array, Array]:
     """`lagged_meats` over each unit's own rows, by their distance on the calendar."""
-    rows, time = len(regression.values), regression.factor((panel.time,))
+    rows = len(regression.values)
+    time = regression.factor((panel.time,))
     unit = regression.factor((panel.unit,)) if panel.unit else Factor.constant(rows)
-    steps, order = calendar_steps(time.labels, panel.time), np.arange(rows, dtype=np.int32)
+    steps = calendar_steps(time.labels, panel.time)
+    order = np.arange(rows, dtype=np.int32)
     if _first_disorder(order, unit.codes, time.codes, steps) >= 0:
         rank = np.argsort(np.argsort(steps)).astype(np.int32)
         by_time = Layout.grouped_by(Factor(rank[time.codes], time.labels)).source_rows()

@@ -69,11 +69,14 @@ def spatial_meat(
     chord = 2 * np.sin(min(angle, np.pi) / 2) + 1e-14  # one place may be spelled 180° or -180°
     most_cubes = int((2**62 / (int(periods.max()) + 1)) ** (1 / 3)) - 4
     width = max(chord, 2 / most_cubes)
-    points, side = _unit_vectors(latitude, longitude), int(2 / width) + 4
+    points = _unit_vectors(latitude, longitude)
+    side = int(2 / width) + 4
     cubes = ((points + 1) / width).astype(np.int64) + 1
     keys = ((periods.astype(np.int64) * side + cubes[0]) * side + cubes[1]) * side + cubes[2]
     order = np.argsort(keys, kind="stable")
-    keys, points, scores = keys[order], points.take(order, axis=1), scores.take(order, axis=0)
+    keys = keys[order]
+    points = points.take(order, axis=1)
+    scores = scores.take(order, axis=0)
 
     def part(chunk: slice) -> Array:
         later = np.zeros((chunk.stop - chunk.start, scores.shape[1]))

@@ -33,7 +33,8 @@ class NeweyWest(Kind):
         return f"Newey-West, lag {self.lag}"
 
     def estimate(self, regression: Regression, choice: Choice) -> Covariance:
-        local, panel = in_memory(regression, "Newey-West"), choice.require_panel("Newey-West")
+        local = in_memory(regression, "Newey-West")
+        panel = choice.require_panel("Newey-West")
         periods = local.factor((panel.time,)).size
         lag = default_lag(periods) if self.lag is None else int(self.lag)
         counts = choice.counts(regression)

@@ -94,7 +94,8 @@ class WorstLaw:
             return -log_p, -2 * gradient / spread
 
         options = {"ftol": 1e-9, "gtol": 1e-7, "maxiter": steps, "maxcor": 20}
-        bounds, first = scipy.optimize.Bounds(np.exp(-span / 2), 1), np.exp((start.place - 1) * span / 2)
+        bounds = scipy.optimize.Bounds(np.exp(-span / 2), 1)
+        first = np.exp((start.place - 1) * span / 2)
         found = scipy.optimize.minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return Pattern(start.base, np.clip(1 + 2 * np.log(found.x) / span, 0, 1), -float(found.fun))
 

@@ -65,7 +65,8 @@ class Strength(OnInstruments):
             return float(self.first_stage_f[0])
         to_orthonormal = np.linalg.inv(np.linalg.qr(self.free_of_controls(self.d), mode="r"))
         directions, _, combinations = np.linalg.svd(self.explained(self.d @ to_orthonormal))
-        weakest, unused = self.d @ to_orthonormal @ combinations[-1], directions[:, len(combinations) - 1 :]
+        weakest = self.d @ to_orthonormal @ combinations[-1]
+        unused = directions[:, len(combinations) - 1 :]
         return wald(self.covariance(weakest), unused.T @ self.rows) / len(self.rows)
 
     def _moment_variance(self) -> Array:

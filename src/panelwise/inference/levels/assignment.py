@@ -112,7 +112,8 @@ def staggered_timing(regression: Regression, term: int, unit: Grouping, period: 
     """The estimate weighs each treated cell's effect by its partialled regressor, which may be negative."""
     cells = Cells.of(regression, term, unit, (period,))
     is_on, follows = cells.value != 0, cells.group[1:] == cells.group[:-1]
-    starts, stops = (follows & is_on[1:] & ~is_on[:-1]), (follows & ~is_on[1:] & is_on[:-1])
+    starts = follows & is_on[1:] & ~is_on[:-1]
+    stops = follows & ~is_on[1:] & is_on[:-1]
     adopts = np.isin(cells.group, cells.group[1:][starts])
     some_on, some_off = (np.bincount(cells.period, flags, cells.shape[1]) > 0 for flags in (is_on, adopts & ~is_on))
     if cells.value.min() < 0 or stops.sum() > 0.2 * starts.sum() or not (some_on & some_off).any():

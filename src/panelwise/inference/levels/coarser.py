@@ -39,7 +39,8 @@ class _Search:
     ) -> None:
         self._regression, self._choice, self._term, self._fine = regression, choice, term, fine
         self._name, self._groupings = regression.ols.terms[term], groupings
-        self._times, self._periods = time_columns(regression, choice), period_columns(regression, choice)
+        self._times = time_columns(regression, choice)
+        self._periods = period_columns(regression, choice)
 
     def _members(self, group: Grouping, cells: Cells) -> Array:
         if self._fine is None:
@@ -53,7 +54,8 @@ class _Search:
         return self._fine is None and is_time and cells.rows.sum() < 1.5 * len(cells.rows)
 
     def by_design(self, group: Grouping) -> str | None:
-        log_alpha, name = np.log(_BY_CHANCE / len(self._groupings)), grouping_name(group)
+        log_alpha = np.log(_BY_CHANCE / len(self._groupings))
+        name = grouping_name(group)
         for period in [None, *(column for column in self._periods[:3] if column not in (*group, *(self._fine or ())))]:
             cells = Cells.of(self._regression, self._term, group, () if period is None else (period,))
             if period is not None and self._is_unit(group, period, cells):
@@ -69,7 +71,8 @@ class _Search:
 
     def alarm(self, with_test: bool) -> Alarm | None:
         """The coarsest grouping that the design points to or, failing that, the one that the test points to most."""
-        effects, census = joined(*self._regression.request.formula.effects), self._regression.census()
+        effects = joined(*self._regression.request.formula.effects)
+        census = self._regression.census()
         for group in sorted(
             self._groupings,
             key=lambda group: (group[0] in self._times, census.n_clusters(group), group[0] not in effects),
@@ -93,7 +96,8 @@ class _Search:
 
 def check_levels(regression: Regression, choice: Choice, term: int, named: Sequence[Grouping] | None) -> LevelCheck:
     """With two cluster variables only the design is checked, as the test allows for one."""
-    result, fines = LevelCheck(), list[Grouping | None](choice.clusters or [None])
+    result = LevelCheck()
+    fines = list[Grouping | None](choice.clusters or [None])
     for grouping in named or ():
         regression.check_clusters([grouping])
         if not any(is_coarser(regression, fine, grouping) for fine in fines):

@@ -65,7 +65,8 @@ def _boxed(text: str, room: float, centred: bool) -> str:
 
 
 def to_latex(sheet: Sheet) -> str:
-    count, widest = len(sheet.heads), [_widest([row.cells[at] for row in sheet.rows]) for at in range(len(sheet.heads))]
+    count = len(sheet.heads)
+    widest = [_widest([row.cells[at] for row in sheet.rows]) for at in range(len(sheet.heads))]
     widths = [
         max(
             _width(text)
