@@ -89,7 +89,8 @@ class Spread:
         """In the frame's own partitions. Dask's optimiser would merge files, by how few columns are read."""
         projected = frame.simplify()
         lowered = (projected if projected.npartitions == frame.npartitions else frame).expr.lower_completely()
-        return cls([(partition,) for partition in new_collection(lowered.fuse()).to_delayed(optimize_graph=False)])
+        fused = lowered.fuse() if hasattr(lowered, "fuse") else lowered  # Dask 2025.1 has no such method
+        return cls([(partition,) for partition in new_collection(fused).to_delayed(optimize_graph=False)])
 
     @property
     def _inputs(self) -> Sequence[tuple[Any, ...]]:
