@@ -37,5 +37,5 @@ def demo_document() -> Document:
         *audit._document(),
         "What keeping the singletons does to the p-value of the policy:",
         Grid(["", "N", "clusters", "se", "p"], rows),
-        f'On your own data: panelwise audit FILE "{FORMULA}" --term treated --cluster state',
+        ["On your own data:", f'panelwise audit FILE "{FORMULA}" --term treated --cluster state'],
     ]
