@@ -71,6 +71,50 @@ def _sweep(
             add_to(totals, 2, strip, whole)
 
 
+@kernel
+def _sweep_wide(
+    starts: Longs,
+    codes: CodeTable,
+    weights: Vector,
+    step: Matrix,
+    z: OutMatrix,
+    means: OutMatrix,
+    rhs: OutMatrix,
+    totals: OutMatrix,
+) -> None:
+    """The same for long rows, which are read whole and in order. `totals[3]` holds a group's mean."""
+    columns, n_stepped = range(np.uint64(z.shape[1])), len(codes) if len(step) else 0
+    within, between, whole, mean = totals[0], totals[1], totals[2], totals[3]
+    for g in range(len(starts) - 1):
+        rows, total = range(starts[g], starts[g + 1]), 0.0
+        for i in rows:
+            w, row = weights[i] if len(weights) else 1.0, z[i]
+            for e in range(n_stepped):
+                of_level = step[codes[e, i]]
+                for j in columns:
+                    row[j] -= of_level[j]
+            total += w
+            for j in columns:
+                mean[j] += w * row[j]
+        of_group, share = means[g], 1 / total
+        for j in columns:
+            whole[j] += mean[j]
+            between[j] += mean[j] * mean[j] * share
+            mean[j] *= share
+            of_group[j] += mean[j]
+        for i in rows:
+            w, row = weights[i] if len(weights) else 1.0, z[i]
+            for j in columns:
+                row[j] -= mean[j]
+                within[j] += w * row[j] * row[j]
+            for e in range(len(codes)):
+                of_level = rhs[codes[e, i]]
+                for j in columns:
+                    of_level[j] += w * row[j]
+        for j in columns:
+            mean[j] = 0
+
+
 class Sweep(NamedTuple):
     """Weighted sums from one pass, with a column per data column."""
 
@@ -91,13 +135,14 @@ class Absorbed(NamedTuple):
 def sweep(tabs: Crosstabs, z: Array, step: Array | None, means: Array) -> Sweep:
     """One pass over z, in place; the pivot's coefficients accumulate in `means`."""
     width = z.shape[1]
+    run = _sweep_wide if width > 2 * STRIP else _sweep
     subtracted = np.empty((0, width)) if step is None else np.ascontiguousarray(step)
 
     def part(lane: slice) -> tuple[Array, Array]:
         # Spare rows keep one thread's running sums off another's cache line.
         rhs, totals = np.zeros((tabs.n_levels + 8, width)), np.zeros((16, width))
         starts = tabs.starts[lane.start : lane.stop + 1]
-        _sweep(starts, tabs.codes, or_empty(tabs.weights), subtracted, z, means[lane], rhs, totals)
+        run(starts, tabs.codes, or_empty(tabs.weights), subtracted, z, means[lane], rhs, totals)
         return rhs[:-8], totals[:3]
 
     return Sweep(*add_up(each(part, group_lanes(tabs.starts, tabs.n_levels * width, width))))

@@ -13,6 +13,9 @@ from panelwise.runtime.jit import NO_FLAGS, Array, Codes, Flags, Longs, OutCodes
 from panelwise.runtime.pointers import AHEAD, load_float, prefetch
 from panelwise.runtime.threads import each, row_lanes
 
+_TILE = 128
+_MOST_STREAMS = 16
+
 
 @kernel
 def _place(codes: Codes, keep: Flags, next_free: OutCodes, position: OutCodes) -> None:
@@ -53,6 +56,33 @@ def _pack(
             row = np.uint32(position[i])
             for j in range(len(addresses)):
                 out[row, np.uint64(targets[j])] = load_float(addresses[j] + i * strides[j]) - shift[j]
+
+
+@kernel
+def _pack_wide(
+    addresses: Longs,
+    strides: Longs,
+    targets: Longs,
+    shift: Vector,
+    position: Codes,
+    low: int,
+    high: int,
+    out: OutMatrix,
+) -> None:
+    """A few columns of a few rows at a time, as the processor can follow only so many streams."""
+    for first in range(low, high, _TILE):
+        last = min(first + _TILE, high)
+        for i in range(first, last):
+            if position[i] >= 0:
+                row = out[position[i]]
+                for j in range(0, len(row), 8):
+                    prefetch(row, j)
+        for left in range(0, len(addresses), 8):
+            for i in range(first, last):
+                if position[i] >= 0:
+                    row = out[position[i]]
+                    for j in range(np.uint64(left), np.uint64(min(left + 8, len(addresses)))):
+                        row[np.uint64(targets[j])] = load_float(addresses[j] + i * strides[j]) - shift[j]
 
 
 @kernel
@@ -138,8 +168,9 @@ class Layout:
         places = [(column.__array_interface__["data"][0], column.strides[0], at) for column, at in columns]
         addresses, strides, targets = np.array(places, np.int64).T.copy()
         less = np.zeros(len(columns)) if shift is None else shift[targets]
+        run = _pack_wide if len(columns) > _MOST_STREAMS else _pack
         each(
-            lambda s: _pack(addresses, strides, targets, less, position, s.start, s.stop, out),
+            lambda s: run(addresses, strides, targets, less, position, s.start, s.stop, out),
             row_lanes(len(position), 0, len(columns)),
         )
 
