@@ -30,6 +30,19 @@ def _place(codes: Codes, keep: Flags, next_free: OutCodes, position: OutCodes) -
 
 
 @kernel
+def _number_kept(keep: Flags, position: OutCodes) -> int:
+    kept = 0
+    for i in range(len(keep)):
+        position[i] = (kept + 1) * keep[i] - 1
+        kept += keep[i]
+    return kept
+
+
+def _is_sorted(codes: Array) -> bool:
+    return bool((codes[1:] >= codes[:-1]).all())
+
+
+@kernel
 def _scatter(codes: Codes, position: Codes, out: OutCodes) -> None:
     for i in range(len(codes)):
         if i + 2 * AHEAD < len(codes):
@@ -94,12 +107,17 @@ def _pack_dummies(
             out[position[i], offset + column[i]] = value[i] if len(value) else 1.0
 
 
+def _counts_without(factor: Factor, rows: Array) -> Array:
+    return factor.counts - count_codes(factor.codes.take(rows), factor.size)
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     position: Array
     """Where each input row goes; -1 for a row that is left out."""
     rows: int
     unchanged: bool = False
+    left_out: Array | None = None
 
     @classmethod
     def identity(cls, rows: int) -> "Layout":
@@ -108,23 +126,22 @@ class Layout:
     @classmethod
     def keeping(cls, keep: Array | None, rows: int) -> "Layout":
         """The rows in `keep`, in their own order."""
-        return cls.identity(rows) if keep is None else cls.grouped_by(Factor.constant(rows), keep)
+        if keep is None:
+            return cls.identity(rows)
+        position = np.empty(rows, np.int32)
+        return cls(position, _number_kept(keep, position), left_out=np.flatnonzero(~keep))
 
     @classmethod
     def grouped_by(cls, factor: Factor, keep: Array | None = None) -> "Layout":
         """A stable counting sort of the rows in `keep`."""
         codes = factor.codes
-        if keep is None and (codes[1:] >= codes[:-1]).all():
-            return cls.identity(len(codes))
-        counts = (
-            factor.counts
-            if keep is None
-            else factor.counts - count_codes(codes.take(np.flatnonzero(~keep)), factor.size)
-        )
-        starts = first_rows(counts)
+        if _is_sorted(codes[:1000]) and _is_sorted(codes):
+            return cls.keeping(keep, len(codes))
+        left_out = None if keep is None else np.flatnonzero(~keep)
+        starts = first_rows(factor.counts if left_out is None else _counts_without(factor, left_out))
         position = np.empty(len(codes), np.int32)
         _place(codes, NO_FLAGS if keep is None else keep, starts[:-1].astype(np.int32), position)
-        return cls(position, int(starts[-1]))
+        return cls(position, int(starts[-1]), left_out=left_out)
 
     def arrange(self, factor: Factor) -> Factor:
         if self.unchanged:
@@ -133,7 +150,9 @@ class Layout:
         _scatter(factor.codes, self.position, codes)
         if self.rows == len(self.position):
             return Factor.counted(codes, factor.source, factor.counts)
-        return compact(codes, factor.source)
+        if self.left_out is None or 2 * len(self.left_out) > self.rows:
+            return compact(codes, factor.source)
+        return Factor.counted(codes, factor.source, _counts_without(factor, self.left_out))
 
     @cached_property
     def kept_positions(self) -> Array:

@@ -1,13 +1,16 @@
 """Singletons, peeled to a fixed point in linear time (Correia 2015)."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
 from panelwise.absorb.layout import stack_codes
 from panelwise.design.factors import Factor, count_codes
-from panelwise.runtime.jit import Array, CodeTable, FlagTable, OutCodes, OutCodeTable, OutFlags, kernel
+from panelwise.runtime.jit import Array, Codes, CodeTable, FlagTable, OutCodes, OutCodeTable, OutFlags, kernel
 from panelwise.runtime.pointers import AHEAD, prefetch
+
+_FAST_DECAY = 30
 
 
 @kernel
@@ -53,6 +56,44 @@ def _peel(
     return n_rounds
 
 
+@kernel
+def _take_lone_rows(codes: Codes, counts: Codes, keep: OutFlags, rows: OutCodes) -> int:
+    found = 0
+    for i in range(len(codes)):
+        is_lone = keep[i] & (counts[np.uint32(codes[i])] == 1)
+        rows[found] = i
+        keep[i] ^= is_lone
+        found += is_lone
+    return found
+
+
+def _first_rounds(effects: Sequence[Factor], counts: list[Array], keep: Array) -> list[int]:
+    """Scan all rows for each round, while the rounds shrink so fast that there will be few. Updates its arguments."""
+    rounds, scratch = list[int](), np.empty(len(keep) + 1, np.int32)
+    while True:
+        lone = [int(np.count_nonzero(own == 1)) for own in counts]
+        if not any(lone) or (rounds and _FAST_DECAY * sum(lone) > rounds[-1]):
+            return rounds
+        found = 0
+        for effect, own in compress(zip(effects, counts, strict=True), lone):
+            found += _take_lone_rows(effect.codes, own, keep, scratch[found:])
+        for effect, own in zip(effects, counts, strict=True):
+            own -= count_codes(effect.codes.take(scratch[:found]), effect.size)
+        rounds.append(found)
+
+
+def _all_rounds(effects: Sequence[Factor], keep: Array, copies: Array | None, exempt: Mapping[int, Array]) -> list[int]:
+    codes, n_levels = stack_codes(effects), sum(effect.size for effect in effects)
+    repeated = np.zeros(codes.shape if copies is not None or exempt else (0, 0), bool)
+    if copies is not None:
+        repeated |= copies > 1
+    for effect, flags in exempt.items():
+        repeated[effect] |= flags
+    rounds = np.zeros(n_levels + 1, np.int32)
+    n_rounds = _peel(codes, repeated, np.zeros((n_levels, 2), np.int32), np.empty(n_levels, np.int32), keep, rounds)
+    return rounds[:n_rounds].tolist()
+
+
 def find_singletons(
     effects: Sequence[Factor],
     copies: Array | None = None,
@@ -64,15 +105,11 @@ def find_singletons(
     A row may stand for several `copies`. By effect, `exempt` has the rows that it would not fit even if alone.
     """
     absent = np.empty(0, int) if among is None else np.flatnonzero(~among)
-    if not any((effect.counts - count_codes(effect.codes[absent], effect.size) == 1).any() for effect in effects):
+    counts = [effect.counts - count_codes(effect.codes.take(absent), effect.size) for effect in effects]
+    if not any(1 in own for own in counts):
         return None, ()
-    codes, n_levels = stack_codes(effects), sum(effect.size for effect in effects)
-    keep = np.ones(codes.shape[1], bool) if among is None else among.copy()
-    repeated = np.zeros(codes.shape if copies is not None or exempt else (0, 0), bool)
-    if copies is not None:
-        repeated |= copies > 1
-    for effect, flags in (exempt or {}).items():
-        repeated[effect] |= flags
-    rounds = np.zeros(n_levels + 1, np.int32)
-    n_rounds = _peel(codes, repeated, np.zeros((n_levels, 2), np.int32), np.empty(n_levels, np.int32), keep, rounds)
-    return (keep if n_rounds else None), tuple(rounds[:n_rounds].tolist())
+    keep = np.ones(len(effects[0].codes), bool) if among is None else among.copy()
+    rounds = _first_rounds(effects, counts, keep) if copies is None and not exempt else []
+    if any(1 in own for own in counts):
+        rounds += _all_rounds(effects, keep, copies, exempt or {})
+    return (keep if rounds else None), tuple(rounds)
