@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from panelwise.runtime.jit import Array, Codes, Matrix, OutMatrix, kernel
+from panelwise.runtime.jit import Array, Codes, Matrix, OutMatrix, Vector, kernel
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 from panelwise.runtime.threads import linalg
 
@@ -33,31 +33,49 @@ def _substitute(factor: Matrix, reach: Codes, x: OutMatrix) -> None:
             store(x, i, strip, own * repeat(1 / factor[i, 0]))
 
 
+@kernel
+def _fill_band(starts: Codes, columns: Codes, values: Vector, rank: Codes, scale: Vector, band: OutMatrix) -> None:
+    for row in range(len(rank)):
+        for at in range(starts[row], starts[row + 1]):
+            depth = rank[columns[at]] - rank[row]
+            if depth >= 0:
+                band[rank[row], depth] = values[at] * scale[row] * scale[columns[at]]
+
+
+def narrow_order(matrix: Any, rows: int) -> tuple[Array, Array, Array] | None:
+    """The order of Cuthill and McKee (1969), its inverse, and how far each column of the factor reaches down.
+
+    None if the band is so wide that iterating is quicker.
+    """
+    size, is_linked = matrix.shape[0], np.diff(matrix.indptr) > 0
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    rank = np.argsort(order).astype(np.int32)
+    last = np.zeros(size, np.int32)
+    last[rank[is_linked]] = np.maximum.reduceat(rank.take(matrix.indices), matrix.indptr[:-1][is_linked])
+    reach = np.maximum(np.maximum.accumulate(last) - np.arange(size, dtype=np.int32), 0) + 1
+    width = int(reach.max())
+    is_narrow = size * width <= _MOST_CELLS and size * width**2 <= _WORK_PER_ROW * rows + 2e8
+    return (order, rank, reach) if is_narrow else None
+
+
 class Banded:
-    """The Cholesky factor of a sparse matrix, in the order of Cuthill and McKee (1969) that keeps it in a band."""
+    """The Cholesky factor of a sparse matrix, in an order that keeps it in a band."""
 
     def __init__(self, order: Array, scale: Array, factor: Array, reach: Array) -> None:
         self._order, self._scale, self._factor, self._reach = order, scale[order, None], factor, reach
 
     @classmethod
     def of(cls, matrix: Any, level_weights: Array, rows: int) -> "Banded | None":
-        """None where the band is so wide that iterating would be quicker."""
-        size, entries = matrix.shape[0], matrix.tocoo()
-        order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
-        rank = np.argsort(order).astype(np.int32)
-        column, depth = rank[entries.col], rank[entries.row] - rank[entries.col]
-        width = int(depth.max(initial=0)) + 1
-        if size * width > _MOST_CELLS or size * width**2 > _WORK_PER_ROW * rows + 2e8:
+        matrix = matrix.tocsr()
+        if (found := narrow_order(matrix, rows)) is None:
             return None
-        scale, lower = 1 / np.sqrt(level_weights), depth >= 0
-        band = np.zeros((size, width))
-        band[column[lower], depth[lower]] = (entries.data * scale[entries.row] * scale[entries.col])[lower]
+        order, rank, reach = found
+        scale, band = 1 / np.sqrt(level_weights), np.zeros((len(rank), reach.max()))
+        starts, columns = (indices.astype(np.int32, copy=False) for indices in (matrix.indptr, matrix.indices))
+        _fill_band(starts, columns, matrix.data, rank, scale, band)
         is_free = band[:, 0] > 1e-12
         band[:, 0] = np.where(is_free, band[:, 0] + _RIDGE, 1)
         factor, failed = linalg().lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
-        last = np.arange(size, dtype=np.int32)
-        np.maximum.at(last, column[lower], (column + depth)[lower])
-        reach = np.maximum.accumulate(last) - np.arange(size, dtype=np.int32) + 1
         return None if failed else cls(order, scale * is_free[rank], factor.T, reach)
 
     def precondition(self, residual: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from panelwise.absorb.explicit import Lane, sparse_equations
 from panelwise.absorb.layout import first_rows
 from panelwise.runtime.jit import (
     Array,
@@ -137,7 +138,7 @@ class Cells:
         return cell_starts, cell_codes, cell_weights, diagonal
 
     def multiply(self, x: Array) -> Array:
-        def part(lane: tuple[Array, Array, Array]) -> Array:
+        def part(lane: Lane) -> Array:
             out = np.zeros(x.shape)
             _off_diagonal(*lane, x, out)
             return out
@@ -145,10 +146,9 @@ class Cells:
         return add_up([self.diagonal[:, :1] * x, *each(part, self.lanes)])
 
     def links(self, effect: int) -> tuple[Any, Any]:
-
         offsets = first_rows(np.array(self.sizes))
 
-        def part(lane: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+        def part(lane: Lane) -> tuple[Any, Any]:
             starts, codes, weights = lane
             shape = (len(starts) - 1, self.sizes[effect])
             levels = codes[:, effect] - np.int32(offsets[effect])
@@ -164,32 +164,12 @@ class Cells:
         parts = each(part, self.lanes)
         return add_up(pairs for pairs, _ in parts), scipy.sparse.vstack([stars for _, stars in parts], format="csr")
 
-    def _crossed(self, lane: tuple[Array, Array, Array]) -> Any:
-        _, codes, weights = lane
-        parts = (
-            np.repeat(np.sqrt(weights), codes.shape[1]),
-            codes.ravel(),
-            np.arange(len(codes) + 1, dtype=np.int32) * codes.shape[1],
-        )
-        design = scipy.sparse.csr_array(parts, (len(codes), sum(self.sizes)))
-        return design.T.tocsr() @ design
-
     def crossed(self) -> Any:
         """D'WD over the movers."""
-        return add_up(each(self._crossed, self.lanes))
+        return sparse_equations(self.lanes, sum(self.sizes), within_groups=False)
 
     def explicit(self) -> Any:
         """S, unless its groups are so wide that it would be dense."""
         if sum(((np.diff(starts) * float(len(self.sizes))) ** 2).sum() for starts, _, _ in self.lanes) > _MOST_PRODUCTS:
             return None
-
-        def part(lane: tuple[Array, Array, Array]) -> Any:
-            starts, codes, weights = lane
-            totals = np.add.reduceat(weights, starts[:-1]) if len(weights) else weights
-            scaled = np.repeat(weights / np.repeat(np.sqrt(totals), np.diff(starts)), codes.shape[1])
-            shares = scipy.sparse.csr_array(
-                (scaled, codes.ravel(), (starts * codes.shape[1]).astype(np.int32)), (len(totals), sum(self.sizes))
-            )
-            return self._crossed(lane) - shares.T.tocsr() @ shares
-
-        return add_up(each(part, self.lanes))
+        return sparse_equations(self.lanes, sum(self.sizes), within_groups=True)

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
 import scipy
 
-from panelwise.absorb.banded import Banded, dense_factor
+from panelwise.absorb.banded import Banded, dense_factor, narrow_order
 from panelwise.absorb.dense import inverse_root
 from panelwise.absorb.laplacian import Laplacians, PairLaplacians, nearest_graph
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, kernel
@@ -19,6 +20,7 @@ TOLERANCE = 1e-10
 MAX_ITERATIONS = 10_000
 _DIRECT_LEVELS = 130
 _DIRECT_COST_PER_ROW = 40
+_CHEAP_COST_PER_ROW = 24
 _BORDER_LEVELS = 48
 _DENSE_LEVELS = 2_500
 _CACHED_CELLS = 50_000
@@ -184,7 +186,11 @@ class Solver:
     def _for_all(self, _width: int) -> Preconditioner:
         """The one graph's approximate factor, the exact factor in a band, or a sum over effects and their pairs."""
         equations, n_large = self._equations, self._n_large
-        matrix = None if equations.is_laplacian(n_large) else equations.explicit(n_large)
+        pair_links = cache(lambda: equations.pair_links(n_large))
+        # S has all the links that single rows make. Where S is costly, see first whether those alone are too wide.
+        is_costly = n_large > 1 and equations.dense_cost() > _CHEAP_COST_PER_ROW * self._rows
+        is_wide = is_costly and pair_links() is not None and narrow_order(pair_links(), self._rows) is None
+        matrix = None if is_wide or equations.is_laplacian(n_large) else equations.explicit(n_large)
         if matrix is not None and (banded := Banded.of(matrix, equations.level_weights[: self._split], self._rows)):
             return banded.precondition
         if matrix is not None and n_large == 1 and equations.is_graph(0):
@@ -198,7 +204,7 @@ class Solver:
                 matrix = (scipy.sparse.diags_array(pairs @ np.ones(self._split)) - pairs).tocsr()
                 self._bands = _in_bands(matrix)
             return graphs.precondition
-        pairs = equations.pair_links(n_large)
+        pairs = pair_links()
         other = self._scale_by_diagonal if pairs is None else PairLaplacians(pairs, self._large_sizes).precondition
         return lambda residual: add_up(each(lambda precondition: precondition(residual), [graphs.precondition, other]))
 
