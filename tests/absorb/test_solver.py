@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from panels import messy_panel
 from scipy import linalg
 
 import panelwise as pw
@@ -75,3 +76,15 @@ def test_crowded_markets_joined_by_single_movers(monkeypatch, seed):
     columns = pd.concat([data.y, x, pd.get_dummies(firm, dtype=float).iloc[:, 1:]], axis=1)
     within = (columns - columns.groupby(worker).transform("mean")).to_numpy()
     assert_allclose(fit.coef(), linalg.lstsq(within[:, 1:], within[:, 0])[0][:19], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 43])
+def test_a_column_that_the_effects_span_vanishes(monkeypatch, seed):
+    """What is left of it after one solve is so small that the rounding of that solve counts."""
+    monkeypatch.setattr("panelwise.absorb.solver._DIRECT_LEVELS", 0)
+    monkeypatch.setattr("panelwise.absorb.solver._BORDER_LEVELS", 0)
+    monkeypatch.setattr("panelwise.absorb.solver._DENSE_LEVELS", 0)
+    data = messy_panel(seed, rows=400, workers=130, firms=60).assign(spanned=lambda d: np.sin(d.firm) + d.worker / 99)
+    fit = pw.feols("y ~ x + spanned | worker + firm + year", data, weights="w" if seed else None)
+    assert list(fit.omitted) == ["spanned"]
+    assert_allclose(fit.predict(data[fit.sample]), fit.fitted(), atol=1e-7)

@@ -158,12 +158,12 @@ def project_out(sweep_with: Callable[[Array | None], Sweep], solver: Solver | No
         """Cancellation leaves rounding that is large beside what remains, which another pass removes."""
         return (after < 1e-4 * before) & (after > vanished)
 
-    if lost_digits(total, squares).any():
-        rhs, (squares, _, _) = sweep_with(None)
-    coefficients = np.zeros(rhs.shape)
-    if solver is None:
-        return Absorbed(coefficients, total, sums)
+    coefficients, before = np.zeros(rhs.shape), total
     for _ in range(_MOST_ROUNDS):
+        if lost_digits(before, squares).any():  # else that rounding would leave the equations without a solution
+            rhs, (squares, _, _) = sweep_with(None)
+        if solver is None:
+            return Absorbed(coefficients, total, sums)
         step = solver.solve(rhs * (squares > vanished), squares)
         coefficients += step
         before = squares
