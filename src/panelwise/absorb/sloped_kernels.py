@@ -15,6 +15,8 @@ from panelwise.runtime.jit import (
 )
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 
+_NARROW = 16
+
 
 @inline
 def _entry(values: Matrix, e: int, i: int) -> float:
@@ -79,12 +81,21 @@ def multiply_groups(
 ) -> None:
     """out += S x. `scratch` has a row for each row of the largest group. Two columns of the basis ride along."""
     second = min(basis.shape[1] - 1, 1)
+    is_usual = basis.shape[1] == 2 and len(codes) == 1 and not len(values) and not len(weights)
     for at in range(0, x.shape[1], STRIP):
         strip = strip_of(x, at)
         for g in range(len(starts) - 1):
             first = np.uint64(starts[g])
             rows = range(first, np.uint64(starts[g + 1]))
             along = across = repeat(0.0)
+            if is_usual:
+                for i in rows:
+                    row = load(x, codes[0, i], strip)
+                    along, across = along + row * repeat(basis[i, 0]), across + row * repeat(basis[i, 1])
+                for i in rows:
+                    fitted = along * repeat(basis[i, 0]) + across * repeat(basis[i, 1])
+                    add_to(out, codes[0, i], strip, load(x, codes[0, i], strip) - fitted)
+                continue
             for i in rows:
                 row = load(x, codes[0, i], strip) * repeat(_entry(values, 0, i))
                 for e in range(1, len(codes)):
@@ -154,6 +165,15 @@ def add_border(
             count_large = count if e < n_large else count_large
         for a in range(count):
             level = touched[a]
+            if out.shape[1] <= _NARROW and rank == 2:
+                for column in range(0, out.shape[1], STRIP):
+                    strip = strip_of(out, column)
+                    of_mass = first_small + column, strip[1], mass.shape[1]
+                    both = load(mass, 0, of_mass) * repeat(mass[0, level]) + load(mass, 1, of_mass) * repeat(
+                        mass[1, level]
+                    )
+                    store(out, level, strip, load(out, level, strip) - both)
+                continue
             row, stop = out[level], high if a < count_large else level + 1
             for s in range(0, rank, 2):  # `mass` has a spare row of zeros
                 one = mass[s, first_small:]
