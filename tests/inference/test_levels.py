@@ -28,6 +28,14 @@ def test_a_state_policy_needs_clusters_of_states(tmp_path, cluster, source):
     assert found(pw.feols(FORMULA, given, cluster=cluster), "treated") == "state"
 
 
+@pytest.mark.parametrize("origin", [1e4, 1e8, 1.7e9])
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ treated + x"])
+def test_the_origin_of_a_term_changes_no_finding(formula, origin):
+    data = pw.studies.policy_panel(seed=3).assign(y=lambda d: np.random.default_rng(0).normal(size=len(d)))
+    fit = pw.feols(formula, data.assign(x=data.x + origin, treated=data.treated + origin), cluster="firm")
+    assert (found(fit, "treated"), found(fit, "x")) == ("state", None)
+
+
 def test_the_verdict_names_the_grouping_and_the_call():
     organs = load("causaldata/organ_donations").assign(d=lambda d: (d.State == "California") & (d.Quarter_Num > 3))
     fit = pw.feols("Rate ~ d | State + Quarter", organs)

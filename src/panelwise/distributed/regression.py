@@ -124,11 +124,11 @@ class DaskRegression(Regression):
     def load_ids(self, names: Sequence[str]) -> None:
         self._data.carry(names)
 
-    def regressor_sums(self, term: int, cluster: Grouping) -> Array:
+    def regressor_sums(self, term: int, cluster: Grouping, origin: float = 0.0) -> Array:
         terms, column, frequency = self.terms, self.coded_column(term), self.request.frequency
 
         def powers(piece: Piece) -> Summand:
-            x = piece.placement.layout.pack([piece.columns(terms)[column]]) ** np.arange(3)
+            x = (piece.placement.layout.pack([piece.columns(terms)[column]]) - origin) ** np.arange(3)
             return (x, row_weights(piece.placement)) if frequency else x
 
         return self.census().gathered(cluster, powers).to_numpy(copy=True)

@@ -158,8 +158,8 @@ class MemoryRegression(Regression):
         with contextlib.suppress(PanelwiseError), muted():
             self._sample.table.fetch(names, names)
 
-    def regressor_sums(self, term: int, cluster: Grouping) -> Array:
-        x = self._in_full(self.mix[:, self.ols.kept[term]])
+    def regressor_sums(self, term: int, cluster: Grouping, origin: float = 0.0) -> Array:
+        x = self._in_full(self.mix[:, self.ols.kept[term]]) - origin
         codes = self.factor(cluster).codes
         weighted = x if self.copies is None else x * self.copies
         return np.column_stack([np.bincount(codes, power) for power in (self.copies, weighted, weighted * x)])

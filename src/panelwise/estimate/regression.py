@@ -207,8 +207,8 @@ class Regression(ABC):
         """Fetch at once these columns, which may be asked for as clusters."""
 
     @abstractmethod
-    def regressor_sums(self, term: int, cluster: Grouping) -> Array:
-        """By cluster: the rows, Σx and Σx² of a regressor as it came, without weights."""
+    def regressor_sums(self, term: int, cluster: Grouping, origin: float = 0.0) -> Array:
+        """By cluster: the rows, Σx and Σx² of a regressor as it came, less `origin`, without weights."""
 
     @abstractmethod
     def row_total(self, function: Callable[[Chunk], Any]) -> Any: ...

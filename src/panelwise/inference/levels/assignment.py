@@ -30,12 +30,17 @@ class Cells(NamedTuple):
     def of(cls, regression: Regression, term: int, group: Grouping, period: Grouping) -> "Cells":
         both = joined(group, period)
         rows, sums, squares = regression.regressor_sums(term, both).T
+        mean, origin = sums.sum() / rows.sum(), 0.0
+        if mean * sums.sum() > 0.999 * squares.sum():  # so far from zero that the squares lose its spread
+            origin = mean
+            rows, sums, squares = regression.regressor_sums(term, both, origin).T
         labels, means = regression.cluster_labels(both), sums / rows
-        total = squares.sum() - sums.sum() ** 2 / rows.sum()
-        is_constant = (squares - sums * means).sum() <= 1e-10 * total + 1e-14 * squares.sum()
+        rounding = rows.sum() * (1e-8 * origin) ** 2
+        total = max(squares.sum() - sums.sum() ** 2 / rows.sum(), rounding)
+        is_constant = (squares - sums * means).sum() <= 1e-10 * total
         codes = level_codes(labels, range(len(group))), level_codes(labels, range(len(group), len(both)))
         step = 10.0 ** np.floor(np.log10(np.sqrt(total / rows.sum()) + 1e-300) - 5)
-        return cls(*codes, rows, np.round(means / step) * step + 0.0, bool(is_constant))
+        return cls(*codes, rows, np.round((origin + means) / step) * step + 0.0, bool(is_constant))
 
     @property
     def shape(self) -> tuple[int, int]:
