@@ -15,6 +15,10 @@ from panelwise.errors import PanelwiseError
 from panelwise.runtime.progress import on_terminal
 from panelwise.runtime.threads import add_up, one_thread
 
+# Its defaults must load before we borrow one: else putting that back would remove their whole section.
+with contextlib.suppress(ImportError):
+    import distributed
+
 _FAN_IN = 8
 _GLIMPSED = 3
 
@@ -62,12 +66,11 @@ _text_as_it_is = _Setting("dataframe.convert-string", False)
 def compute(task: Any) -> Any:
     with _large_graphs:
         if on_terminal() and dask.config.get("scheduler", None) == "dask.distributed":
-            from distributed import default_client, wait
             from distributed.diagnostics.progressbar import TextProgressBar
 
-            future = default_client().compute(task)
+            future = distributed.default_client().compute(task)
             try:
-                wait(future, timeout=2)
+                distributed.wait(future, timeout=2)
             except TimeoutError:
                 with contextlib.redirect_stdout(sys.stderr):
                     TextProgressBar([future])
