@@ -127,6 +127,12 @@ def test_partitions_that_are_empty_or_typed_differently(panel):
         assert_same(pw.feols(formula, frame, cluster="name"), pw.feols(formula, data, cluster="name"))
 
 
+@pytest.mark.parametrize("partitions", [1, 9])
+@pytest.mark.parametrize("effects", ["name + year", "worker + firm"])
+def test_any_number_of_partitions(panel, effects, partitions):
+    assert_same(*both(f"y ~ x + kind | {effects}", panel, partitions, cluster="name"))
+
+
 def test_gmm(panel):
     formula = "y ~ x + z + region | worker + year"
     spread, local = pw.singleton_gmm(formula, dd.from_pandas(panel, 4)), pw.singleton_gmm(formula, panel)

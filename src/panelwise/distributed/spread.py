@@ -137,9 +137,9 @@ class Spread:
         """One pass. The workers combine the parts in a fixed tree, so the sum does not depend on timing."""
         parts = self.map(step).tasks()
         merge = dask.delayed(partial(_combine, combine), name="combine", pure=False)
-        while len(parts) > 1:
+        while len(parts) > _FAN_IN:
             parts = [merge(*parts[low : low + _FAN_IN]) for low in range(0, len(parts), _FAN_IN)]
-        return compute(parts[0])
+        return compute(merge(*parts))
 
     def collect(self, step: Callable[[Any], Any]) -> list[Any]:
         """One pass, with a result per partition that has rows."""
