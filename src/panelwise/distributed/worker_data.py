@@ -95,7 +95,9 @@ class WorkerData:
         return self._source.select(self.request.columns)
 
     def glimpse(self) -> pd.DataFrame:
-        return self._source.select(self.columns).head(GLIMPSED_ROWS, compute=False).compute()
+        # Dask's own `head` warns when the first partition is shorter.
+        first = self._source.select(self.columns).partitions[0]
+        return first.map_partitions(pd.DataFrame.head, GLIMPSED_ROWS).compute()
 
     def lazy(self, name: str, function: Callable[[Piece], Array] | None, dropping: bool | None = None) -> Any:
         original = self._source.select(self.request.columns[:1])
