@@ -133,6 +133,24 @@ def test_any_number_of_partitions(panel, effects, partitions):
     assert_same(*both(f"y ~ x + kind | {effects}", panel, partitions, cluster="name"))
 
 
+@pytest.mark.parametrize("effects", ["name + year", "worker + firm"])
+def test_a_frame_whose_rows_come_in_another_order_each_time(panel, effects):
+    frame = dd.from_pandas(panel, 4).shuffle("firm").map_partitions(lambda part: part.sample(frac=1), meta=panel[:0])
+    spread, local = (pw.feols(f"y ~ x | {effects}", data) for data in (frame, panel))
+    assert_allclose(spread.with_vcov(cluster="region").se(), local.with_vcov(cluster="region").se())
+    with pytest.warns(pw.PanelwiseWarning, match="persist"):
+        residuals = spread.resid().compute().sort_index()
+    pd.testing.assert_series_equal(residuals, local.resid(), atol=1e-7)
+
+
+def test_files_that_change_after_the_fit(panel, tmp_path):
+    panel.to_csv(tmp_path / "panel.csv", index=False)
+    fit = pw.feols("y ~ x | year", dd.read_csv(tmp_path / "panel.csv"))
+    panel[::-1].to_csv(tmp_path / "panel.csv", index=False)
+    with pytest.raises(pw.PanelwiseError, match="no longer gives the rows"):
+        fit.with_vcov(cluster="region")
+
+
 def test_gmm(panel):
     formula = "y ~ x + z + region | worker + year"
     spread, local = pw.singleton_gmm(formula, dd.from_pandas(panel, 4)), pw.singleton_gmm(formula, panel)

@@ -14,7 +14,7 @@ _MOST_COPIED_BYTES = 4 << 20
 _RUN = 1024
 
 
-def _checksum(values: Array) -> int:
+def checksum(values: Array) -> int:
     """Sums of the bits at each place within a run of rows, so that exchanging rows changes it too."""
     bits = values.view(f"u{values.itemsize}")
     whole = len(bits) // _RUN * _RUN
@@ -37,13 +37,13 @@ class Snapshot(Table):
                 self._copies[name] = values.copy()
             elif values.dtype != object and values.itemsize <= 8:
                 large[name] = values
-        sums = each(_checksum, list(large.values()), max(map(len, large.values()), default=0))
+        sums = each(checksum, list(large.values()), max(map(len, large.values()), default=0))
         self._checksums, self._is_fresh = dict(zip(large, sums, strict=True)), True
 
     def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
         found = self._table.fetch(names, ids)
         for name in () if self._is_fresh else self._checksums.keys() & names:
-            if _checksum(np.asarray(found.arrays[name])) != self._checksums[name]:
+            if checksum(np.asarray(found.arrays[name])) != self._checksums[name]:
                 raise PanelwiseError(f"Column {name!r} has been edited since the fit. Fit the model again.")
         self._is_fresh = False
         found.arrays.update({name: self._copies[name] for name in self._copies.keys() & names})

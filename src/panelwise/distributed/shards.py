@@ -16,6 +16,7 @@ from panelwise.design.expressions import Variables
 from panelwise.design.factors import Factor, cross, encode
 from panelwise.design.names import Grouping
 from panelwise.design.sample import Account, CompleteRows, InputColumns, Request
+from panelwise.design.snapshot import checksum
 from panelwise.design.table import PandasTable
 from panelwise.design.values import among
 from panelwise.distributed.spread import Spread
@@ -47,8 +48,16 @@ class Shard:
     """All but the variables: small enough to stay in memory while those spill."""
 
     def __init__(
-        self, rows: CompleteRows, origin: Array | int, frequency: bool, ids: Mapping[str, pd.Series], is_numeric: bool
+        self,
+        rows: CompleteRows,
+        origin: Array | int,
+        frequency: bool,
+        ids: Mapping[str, pd.Series],
+        is_numeric: bool,
+        checksums: list[int],
     ) -> None:
+        self.checksums = checksums
+        """Of the model's numeric columns, by which another reading is known to give the same rows."""
         self.account, self.weights, self.rows = rows.account, rows.weights, rows.count
         if rows.weights is not None and rows.mask is not None:
             self.weights = rows.weights[rows.mask]
@@ -100,7 +109,8 @@ def read_shard(frame: pd.DataFrame, number: int, request: Request, ids: Collecti
     columns = {name: frame[name] if rows.mask is None else frame[name][rows.mask] for name in ids}
     # Views would keep the whole partition alive, unknown to Dask's accounting of memory.
     owned = {a: v.copy() if isinstance(v, np.ndarray) and v.base is not None else v for a, v in variables.items()}
-    return Shard(rows, origin, request.frequency, columns, is_numeric), owned
+    checksums = [checksum(v) for v in owned.values() if isinstance(v, np.ndarray) and v.dtype.kind == "f"]
+    return Shard(rows, origin, request.frequency, columns, is_numeric, checksums), owned
 
 
 def merge_accounts(accounts: Sequence[Account]) -> Account:

@@ -15,6 +15,7 @@ from panelwise.design.names import Grouping
 from panelwise.design.sample import Request
 from panelwise.design.terms import Terms
 from panelwise.distributed.labels import distinct, hashes, joint_hashes, smallest_hashes
+from panelwise.distributed.row_order import has_shuffle, in_fixed_order
 from panelwise.distributed.shards import ORIGIN, Shard, read_shard
 from panelwise.distributed.spread import Spread
 from panelwise.errors import PanelwiseError, TooLargeError, warn
@@ -96,6 +97,7 @@ class DaskSource:
             raise PanelwiseError(f"A Dask collection must be a DataFrame; got a {type(frame).__name__}.")
         self._frame, self._index_name = frame.copy(), frame.index.name
         self.columns = [str(name) for name in frame.columns]
+        self.has_shuffle = has_shuffle(frame)
         self._is_renamed = self.columns != list(frame.columns)
         if isinstance(self._index_name, str) and self._index_name not in self.columns:
             self.columns.append(self._index_name)
@@ -152,6 +154,8 @@ class DaskSource:
         """Each partition's shard and variables."""
         frame = self.select([*request.columns, *sorted(ids)])
         partitions = Spread.of(frame)
+        if self.has_shuffle:
+            partitions = partitions.map(partial(in_fixed_order, request.columns))
         if plan.pivot is not None:
             tag = partial(_tagged, pivot=request.formula.effects[plan.pivot])
             tagged = partitions.join(range(len(partitions)), tag).to_dask(tag(frame._meta, 0))

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from itertools import chain
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import pandas as pd
@@ -21,6 +21,7 @@ from panelwise.distributed.rowwise import lazy_series
 from panelwise.distributed.shards import Piece, Pieces, Shard, merge_accounts
 from panelwise.distributed.source import DaskSource, Plan, cell_columns
 from panelwise.distributed.spread import Spread
+from panelwise.errors import PanelwiseError, warn
 from panelwise.runtime.jit import Array
 
 _SPELLINGS = 5_000
@@ -86,7 +87,13 @@ class WorkerData:
             if self._ids.issuperset(ids):
                 return
             shards = self._source.shards(self.request, self._plan, self._ids.union(ids))
-            self._shards = shards.map(itemgetter(0)).persist()
+            shards = shards.map(itemgetter(0)).persist()
+            if shards.collect(attrgetter("checksums")) != self._shards.collect(attrgetter("checksums")):
+                raise PanelwiseError(
+                    "The Dask frame no longer gives the rows that were fitted, in their order, so no further column "
+                    "can be matched to them. Call .persist() on it, and fit the model again."
+                )
+            self._shards = shards
             self._ids.update(ids)
             for dropping, census in self._censuses.items():
                 census.pieces = self.pieces(dropping)
@@ -100,5 +107,10 @@ class WorkerData:
         return first.map_partitions(pd.DataFrame.head, GLIMPSED_ROWS).compute()
 
     def lazy(self, name: str, function: Callable[[Piece], Array] | None, dropping: bool | None = None) -> Any:
-        original = self._source.select(self.request.columns[:1])
-        return lazy_series(self.pieces(dropping), original, self._plan.pivot is not None, name, function)
+        if reordered := self._source.has_shuffle:
+            warn(
+                "Dask shuffles this frame, so its rows may come in another order each time. Where its index does not "
+                "tell them apart, call .persist() on it before the fit, or row results will not line up with it."
+            )
+        original = self.frame() if reordered else self._source.select(self.request.columns[:1])
+        return lazy_series(self.pieces(dropping), original, self._plan.pivot is not None, reordered, name, function)
