@@ -151,6 +151,15 @@ def test_files_that_change_after_the_fit(panel, tmp_path):
         fit.with_vcov(cluster="region")
 
 
+@pytest.mark.parametrize("kept", [slice(1, None), slice(1, 2)])
+def test_the_audit_looks_past_empty_partitions(kept):
+    data = pw.studies.policy_panel(seed=14)
+    parts = [data[:0]] * 9
+    parts[kept] = [data.loc[part] for part in np.array_split(data.index, len(parts[kept]))]
+    fit = pw.feols("y ~ treated + x | firm + year", dd.from_map(lambda at: parts[at], range(9)), cluster="firm")
+    assert fit.audit("treated", reps=10).coarser == "state"
+
+
 def test_gmm(panel):
     formula = "y ~ x + z + region | worker + year"
     spread, local = pw.singleton_gmm(formula, dd.from_pandas(panel, 4)), pw.singleton_gmm(formula, panel)

@@ -4,6 +4,7 @@ import contextlib
 import threading
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from operator import attrgetter, itemgetter
 from typing import Any
@@ -102,9 +103,10 @@ class WorkerData:
         return self._source.select(self.request.columns)
 
     def glimpse(self) -> pd.DataFrame:
-        # Dask's own `head` warns when the first partition is shorter.
-        first = self._source.select(self.columns).partitions[0]
-        return first.map_partitions(pd.DataFrame.head, GLIMPSED_ROWS).compute()
+        partitions = Spread.of(self._source.select(self.columns))
+        head = partial(pd.DataFrame.head, n=GLIMPSED_ROWS)
+        rows = partitions.glimpse().reduce(head, pd.concat)
+        return rows if len(rows) else partitions.reduce(head, lambda parts: head(pd.concat(parts)))
 
     def lazy(self, name: str, function: Callable[[Piece], Array] | None, dropping: bool | None = None) -> Any:
         if reordered := self._source.has_shuffle:
