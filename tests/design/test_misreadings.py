@@ -178,6 +178,15 @@ def test_later_edits_reach_no_result(hold, rows):
         assert rows > 240 and "has been edited" in str(error)
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_later_edits_to_a_borrowed_matrix(order):
+    data = messy_panel(rows=50_000)[["y", "x", "worker", "firm"]]
+    matrix = np.array(data, float, order=order)
+    fit = pw.feols("y ~ x | worker", pd.DataFrame(matrix, columns=data.columns, copy=False))
+    matrix[:] = np.roll(matrix, 1, axis=0)
+    assert_allclose(fit.with_vcov(cluster="firm").se(), pw.feols("y ~ x | worker", data, cluster="firm").se())
+
+
 def test_a_reference_that_is_estimated_keeps_its_place(data):
     stated, plain = (pw.feols(f"y ~ {factor}:x", data) for factor in ("C(kind, Treatment('a'))", "C(kind)"))
     assert_allclose(stated.tidy(), plain.tidy())

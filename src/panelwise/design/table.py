@@ -98,6 +98,10 @@ def _copies_on_write() -> bool:
     return int(pd.__version__.partition(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
 
 
+def _is_row_of_block(values: Array) -> bool:
+    return getattr(values.base, "shape", ())[1:] == values.shape and values.flags.c_contiguous
+
+
 class PandasTable(Table):
     def __init__(self, frame: pd.DataFrame, snapshot: bool = True) -> None:
         self._frame = frame.copy(deep=snapshot and not _copies_on_write())
@@ -120,13 +124,13 @@ class PandasTable(Table):
         return Columns(arrays, index, self._attrs)
 
     def shared_arrays(self) -> dict[str, Array]:
-        """pandas guards the blocks that it has put together, and the others may have been made with copy=False."""
+        """pandas guards the blocks that it has put together, a column to a row. Others may come from copy=False."""
         plain = {name: values for name, values in self._arrays.items() if isinstance(values, np.ndarray)}
         if not _copies_on_write():
             return {}
         if len(self._frame) * len(plain) <= _SMALL_CELLS:
             return plain
-        return {name: values for name, values in plain.items() if getattr(values.base, "ndim", 1) == 1}
+        return {name: values for name, values in plain.items() if not _is_row_of_block(values)}
 
     def glimpse(self) -> pd.DataFrame:
         rows = self._frame.take(_glimpsed(len(self._frame))).set_axis(self._stored, axis=1)
