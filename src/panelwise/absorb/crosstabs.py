@@ -66,7 +66,7 @@ def _border(
                     touched[count] = level
                     count += 1
                 mass[part, np.uint64(level - offset)] += w
-                for f in range(n_large, len(codes)):
+                for f in range(n_large, len(codes) if e < n_large else e + 1):
                     out[np.uint32(level), np.uint64(codes[f, i] - first_small)] += w
             if e < n_large:
                 count_large = count
@@ -153,6 +153,10 @@ class Crosstabs:
         whole = [slice(0, len(self.starts) - 1)]
         lanes = group_lanes(self.starts, shape[0] * shape[1], 2 + shape[1] // 16) if shape[1] < 1000 else whole
         return mirrored(add_up(each(part, lanes)))
+
+    def block(self, n_large: int) -> Array:
+        """The block of S for the first `n_large` effects, which the others do not enter."""
+        return Crosstabs(self.starts, self.codes[:n_large], self.sizes[:n_large], self.weights).border(0)
 
     def cells(self, n_large: int) -> Cells:
         if n_large not in self._cells:

@@ -99,6 +99,9 @@ class SlopedEquations:
 
         return mirrored(self._over_lanes(part, shape[0] * shape[1]))
 
+    def block(self, n_large: int) -> Array:
+        return self._of_large(n_large).border(0)
+
     def _of_large(self, n_large: int) -> "SlopedEquations":
         """The first components alone, without the groups in which those are constant and so drop out."""
         if n_large not in self._large:

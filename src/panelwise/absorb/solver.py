@@ -42,6 +42,7 @@ class Equations(Protocol):
         """The entries that one multiplication reads; zero where the rows are far away, and S is never formed."""
 
     def border(self, n_large: int) -> Array: ...
+    def block(self, n_large: int) -> Array: ...
     def diagonal(self, n_large: int) -> Array: ...
     def multiply(self, n_large: int, x: Array) -> Array: ...
     def links(self, n_large: int, effect: int) -> tuple[Any, Any]: ...
@@ -160,7 +161,7 @@ class Solver:
         each_iteration = ((3 if entries > 1e5 else 5) * entries + 20 * n) * -(-width // STRIP) + 5e4
         if 0.25 * equations.dense_cost() + 10 * self._rows + n**3 / 100 + 10 * n**2 > (iterations - 2) * each_iteration:
             return None
-        matrix = equations.border(0)[:n, :n]
+        matrix = equations.block(self._n_large)
         return dense_factor(matrix - self._coupling @ self._coupling.T, equations.level_weights[:n])
 
     def _quickest(self, width: int) -> Preconditioner:

@@ -53,6 +53,9 @@ class SummedEquations:
     def border(self, n_large: int) -> Array:
         return self._tabs.reduce(lambda tabs: tabs.border(n_large))
 
+    def block(self, n_large: int) -> Array:
+        return self._tabs.reduce(lambda tabs: tabs.block(n_large))
+
     def diagonal(self, n_large: int) -> Array:
         # The solver asks for this before it iterates, and the iterations then need only the movers' cells.
         self._cells = self._tabs.map(lambda tabs: tabs.cells(n_large)).persist()
