@@ -1,7 +1,11 @@
 """The search for coarser groupings: it finds the real ones, and few others."""
 
+from decimal import Decimal
+
 import numpy as np
+import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from panels import expanded, policy
 from published import load
@@ -34,6 +38,32 @@ def test_the_origin_of_a_term_changes_no_finding(formula, origin):
     data = pw.studies.policy_panel(seed=3).assign(y=lambda d: np.random.default_rng(0).normal(size=len(d)))
     fit = pw.feols(formula, data.assign(x=data.x + origin, treated=data.treated + origin), cluster="firm")
     assert (found(fit, "treated"), found(fit, "x")) == ("state", None)
+
+
+ODD_COLUMNS = {
+    "arrow floats": lambda state: (state / 3).astype("double[pyarrow]"),
+    "arrow lists": lambda state: pd.array([[one] for one in state], pd.ArrowDtype(pa.list_(pa.int64()))),
+    "arrow nulls": lambda state: pd.array([None] * len(state), pd.ArrowDtype(pa.null())),
+    "lists": lambda state: [[one] for one in state],
+    "dicts": lambda state: [{"a": one} for one in state],
+    "mixed": lambda state: [one if one % 2 else f"s{one}" for one in state],
+    "decimals": lambda state: [Decimal(one) / 3 for one in state],
+    "complex": lambda state: state * 1j,
+    "half floats": lambda state: state.astype("float16"),
+    "infinite": lambda state: state.where(state > 1, np.inf),
+    "empty": lambda state: np.nan,
+    "sparse": lambda state: state.astype("Sparse[float]"),
+    "intervals": lambda state: pd.cut(state, 4).astype("interval"),
+    "bytes": lambda state: [bytes([200, one]) for one in state],
+}
+
+
+@pytest.mark.parametrize("cluster", ["firm", None])
+@pytest.mark.parametrize("kind", ODD_COLUMNS)
+def test_an_unused_column_of_any_type_does_not_stop_the_search(kind, cluster):
+    data = pw.studies.policy_panel(seed=14)
+    fit = pw.feols(FORMULA, data.assign(odd=ODD_COLUMNS[kind](data.state)), cluster=cluster)
+    assert found(fit, "treated") in ("state", "odd")
 
 
 def test_the_verdict_names_the_grouping_and_the_call():

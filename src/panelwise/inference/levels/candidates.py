@@ -52,7 +52,7 @@ def period_columns(regression: Regression, choice: Choice) -> list[str]:
 
 
 def _may_group(column: pd.Series, fine: Array | None) -> bool:
-    if column.dtype.kind == "f" and (column.dropna() % 1 != 0).any():
+    if column.dtype.kind == "f" and (np.modf(column.dropna().to_numpy(float))[0] != 0).any():
         return False
     with contextlib.suppress(PanelwiseError):
         own = encode(column)
