@@ -1,6 +1,6 @@
 """The record of `estimate.blocks`, gathered from partitions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -20,6 +20,8 @@ from panelwise.runtime.jit import Array
 MAX_GATHERED_CELLS = 100_000_000
 
 Local = tuple[pd.Index, RowBlocks]
+Grams = tuple[pd.Index, Array]
+"""No frame, which Dask would measure column by column: a few hundred levels make that take minutes."""
 
 
 def _local(cluster: Grouping, basis: Callable[[Piece], DummyBasis], values: Columns, piece: Piece) -> Local:
@@ -27,15 +29,20 @@ def _local(cluster: Grouping, basis: Callable[[Piece], DummyBasis], values: Colu
     return factor.labels, RowBlocks(basis(piece), values(piece), factor)
 
 
-def _gram_table(wanted: pd.Index | None, local: Local) -> pd.DataFrame:
+def _labelled_grams(wanted: pd.Index | None, local: Local) -> Grams:
     labels, blocks = local
     chosen = np.arange(len(labels)) if wanted is None else np.flatnonzero(labels.isin(wanted))
-    return pd.DataFrame(blocks.grams(chosen).reshape(len(chosen), (blocks.width + 1) ** 2), labels[chosen])
+    return labels[chosen], blocks.grams(chosen).reshape(len(chosen), (blocks.width + 1) ** 2)
+
+
+def _add_grams(parts: Sequence[Grams]) -> Grams:
+    table = add_by_label([pd.DataFrame(grams, labels) for labels, grams in parts])
+    return table.index, table.to_numpy()
 
 
 def _grams(parts: Spread, wanted: pd.Index | None, width: int) -> Array:
-    table = add_by_label([parts.reduce(partial(_gram_table, wanted), add_by_label)])
-    return np.ascontiguousarray(table.to_numpy()).reshape(-1, width + 1, width + 1)
+    _, grams = parts.reduce(partial(_labelled_grams, wanted), _add_grams)
+    return np.ascontiguousarray(grams).reshape(-1, width + 1, width + 1)
 
 
 def _require_room(cells: int) -> None:
