@@ -4,7 +4,7 @@ from functools import partial
 
 import fereg
 import numpy as np
-from measure import Table, against, in_turn, panel, run_parts
+from measure import MILLION, Table, against, in_turn, panel, peak_of, run_parts
 
 import panelwise as pw
 
@@ -46,5 +46,16 @@ def over_space() -> None:
         table.row(f"{places:,} places", ours, theirs, against(ours / theirs, 1))
 
 
+def space_memory() -> None:
+    """Five rows a place and about 200 neighbours each, at every size."""
+    table, rng = Table("Conley, rows", "peak MB", "bytes a row"), np.random.default_rng(0)
+    for rows in (250_000, 1_000_000, 4_000_000):
+        data, formula, _ = panel("twoway", rows)
+        lat, lon = (np.repeat(rng.uniform(*ends, rows // 5), 5) for ends in ((28, 48), (-120, -70)))
+        errors = pw.Conley("lat", "lon", 56 * (MILLION / rows) ** 0.5)
+        peak = peak_of(partial(pw.feols, formula, data.assign(lat=lat, lon=lon), vcov=errors))
+        table.row(f"{rows:,}", peak, 1e6 * peak / rows)
+
+
 if __name__ == "__main__":
-    run_parts(hansen, over_time, over_space)
+    run_parts(hansen, over_time, over_space, space_memory)

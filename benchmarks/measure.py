@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,16 @@ def _megabytes(field: str) -> float:
     return int(line.split()[1]) / 1000
 
 
+def peak_of(call: Callable[[], Any]) -> float:
+    """Megabytes by which the call raises this process's resident memory (Linux)."""
+    gc.collect()
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _megabytes("VmRSS")
+    call()
+    return _megabytes("VmHWM") - before
+
+
 def _peak(name: str, rows: int, options: dict[str, Any], method: str | None, arguments: dict[str, Any]) -> float:
     def run(data: pd.DataFrame, formula: str, cluster: str) -> None:
         fit = pw.feols(formula, data, **({"cluster": cluster} | options))
@@ -49,13 +60,7 @@ def _peak(name: str, rows: int, options: dict[str, Any], method: str | None, arg
             getattr(fit, method)(**arguments)
 
     run(*panel(name, 30_000))
-    large = panel(name, rows)
-    gc.collect()
-    ctypes.CDLL("libc.so.6").malloc_trim(0)
-    Path("/proc/self/clear_refs").write_text("5")
-    before = _megabytes("VmRSS")
-    run(*large)
-    return _megabytes("VmHWM") - before
+    return peak_of(partial(run, *panel(name, rows)))
 
 
 def peak_memory(name: str, rows: int, options: dict[str, Any], method: str | None = None, **arguments: Any) -> float:
