@@ -84,6 +84,12 @@ def essential_clusters(regression: Regression, cluster: Grouping, lost: Array) -
     return lost_identification(regression, cluster, by_term)
 
 
+def confined_to_one_cluster(regression: Regression, cluster: Grouping) -> list[Caution]:
+    """The same for the terms that are zero in all other clusters."""
+    lost = {term: [label] for term, label in regression.confined_terms(cluster).items()}
+    return lost_identification(regression, cluster, lost)
+
+
 def many_restrictions(name: str, q: int, effective: Array, dof: float) -> list[Caution]:
     """Cautions where the test would reject over 10% of true nulls if its covariance had G* - 1 df."""
     typical = float(1 / np.mean(1 / effective))
@@ -109,7 +115,10 @@ def exactly_fitted(regression: Regression) -> Callable[[Chunk], Array]:
     return gram
 
 
-def rests_on_one_row(regression: Regression, exact_gram: Array) -> list[Caution]:
+def rests_on_one_row(regression: Regression, exact_gram: Array | None = None) -> list[Caution]:
+    """Give the total of `exactly_fitted` if another pass over the rows has made it."""
+    if exact_gram is None:
+        exact_gram = regression.row_total(exactly_fitted(regression))
     contrasts = unit_contrasts(regression)
     unseen_share = np.einsum("it,ij,jt->t", contrasts, exact_gram, contrasts)
     terms = tuple(regression.ols.terms[term] for term in np.flatnonzero(unseen_share > 0.1))

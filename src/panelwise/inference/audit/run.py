@@ -20,7 +20,7 @@ from panelwise.inference.covariances.base import Choice
 from panelwise.inference.diagnostics import Findings, diagnose
 from panelwise.inference.exact.search import WorstLaw
 from panelwise.inference.exact.units import term_units
-from panelwise.inference.influence import exactly_fitted, rare_outcome, rests_on_one_row
+from panelwise.inference.influence import rare_outcome, rests_on_one_row
 from panelwise.inference.levels.coarser import LevelCheck, check_levels, timing_cautions
 from panelwise.inference.small_sample import count
 from panelwise.runtime.jit import Array
@@ -105,7 +105,7 @@ def _assumption(choice: Choice, levels: LevelCheck) -> str:
 def _lone_unit(regression: Regression, choice: Choice, term: int, findings: Findings) -> str | None:
     """The cluster or row without which the term is not identified, if there is one."""
     if findings.clusters is None:
-        lone = rests_on_one_row(regression, regression.row_total(exactly_fitted(regression)))
+        lone = rests_on_one_row(regression)
         return "a row that the model fits exactly" if any(one.concerns([findings.term]) for one in lone) else None
     if essential := list(findings.clusters.index[findings.clusters["essential"]]):
         return f"{findings.cluster} = {listed(essential)}"

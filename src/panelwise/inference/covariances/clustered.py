@@ -12,7 +12,7 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.cautions import Caution
 from panelwise.inference.corrections.choose import corrections_for, is_few_columns
 from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
-from panelwise.inference.influence import essential_clusters, lost_identification
+from panelwise.inference.influence import confined_to_one_cluster, essential_clusters
 from panelwise.runtime.jit import Array
 
 _SUSPECT = 4
@@ -46,8 +46,7 @@ class CR1(Kind):
         meats = [sign * regression.score_gram(joint) for sign, joint in intersections(choice.clusters)]
         result = Covariance.of(regression, choice, counts, sandwich(regression, np.sum(meats, axis=0)))
         for cluster in choice.clusters:
-            lost = {term: [label] for term, label in regression.confined_terms(cluster).items()}
-            result.cautions += lost_identification(regression, cluster, lost)
+            result.cautions += confined_to_one_cluster(regression, cluster)
         if len(meats) > 1 and regression.ols.k:
             _repair(result, meats)
         return result

@@ -18,7 +18,7 @@ from panelwise.inference.cautions import Caution
 from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
 from panelwise.inference.covariances.lags import check_lag, within_unit_meats
 from panelwise.inference.covariances.neighbours import spatial_meat
-from panelwise.inference.influence import exactly_fitted, rests_on_one_row
+from panelwise.inference.influence import rests_on_one_row
 from panelwise.runtime.jit import Array
 
 _LIKE_LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)($|[^a-z])", re.IGNORECASE)
@@ -108,7 +108,7 @@ class Conley(Kind):
                 _, across_periods = within_unit_meats(local, panel, int(self.lag), "Conley with a lag")
                 meat = meat + across_periods
         result = Covariance.of(regression, choice, counts, sandwich(regression, meat))
-        result.cautions += rests_on_one_row(local, local.row_total(exactly_fitted(local)))
+        result.cautions += rests_on_one_row(local)
         if neighbourhoods < _FEW_NEIGHBOURHOODS:
             text = (
                 f"a cutoff of {self.cutoff:g} km leaves only about {neighbourhoods:.1f} separate neighbourhoods. As "

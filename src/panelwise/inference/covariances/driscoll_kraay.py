@@ -9,7 +9,7 @@ from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.cautions import Caution
 from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, lagged_meats
-from panelwise.inference.influence import lost_identification
+from panelwise.inference.influence import confined_to_one_cluster
 from panelwise.inference.small_sample import count_by_period
 
 
@@ -59,7 +59,6 @@ class DriscollKraay(Kind):
                 "period, so it takes the periods around a gap as neighbours."
             )
             result.cautions.append(Caution(text))
-        confined = {term: [label] for term, label in regression.confined_terms((time,)).items()}
-        result.cautions += lost_identification(regression, (time,), confined)
+        result.cautions += confined_to_one_cluster(regression, (time,))
         result.cautions += few_periods(periods, "Driscoll-Kraay", "compare them with errors clustered by the unit")
         return result

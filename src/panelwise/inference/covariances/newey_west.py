@@ -6,7 +6,7 @@ from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, within_unit_meats
-from panelwise.inference.influence import exactly_fitted, rests_on_one_row
+from panelwise.inference.influence import rests_on_one_row
 from panelwise.inference.small_sample import count_by_period
 
 
@@ -43,6 +43,6 @@ class NeweyWest(Kind):
         same_period, across_periods = within_unit_meats(local, panel, lag, "Newey-West")
         unscaled = sandwich(regression, same_period + across_periods)
         result = Covariance.of(regression, choice.using(replace(self, lag=lag)), counts, unscaled)
-        result.cautions += rests_on_one_row(local, local.row_total(exactly_fitted(local)))
+        result.cautions += rests_on_one_row(local)
         result.cautions += few_periods(periods, "Newey-West", "with many units, cluster by the unit")
         return result

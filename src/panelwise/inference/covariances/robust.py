@@ -65,7 +65,7 @@ class HC2(HC1):
             return sandwich(local, local.row_total(partial(_meat, self.power), h))
 
         result = Covariance.of(regression, choice, counts, matrix_for(leverage.values))
-        result.cautions += rests_on_one_row(local, local.row_total(exactly_fitted(local)))
+        result.cautions += rests_on_one_row(local)
         if leverage.halves:
             ratios = [matrix_for(half).diagonal() / result.matrix.diagonal() for half in leverage.halves]
             error = np.abs(np.sqrt(ratios) - 1).max(initial=0)
