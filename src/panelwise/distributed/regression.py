@@ -1,7 +1,7 @@
 """A regression whose rows stay on the workers."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from panelwise.distributed.worker_data import WorkerData
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
 from panelwise.estimate.blocks import ClusterBlocks, is_narrow
-from panelwise.estimate.predict import Predictor
+from panelwise.estimate.predict import Predictor, centring_moves
 from panelwise.estimate.prepare import naming
 from panelwise.estimate.products import gram_and_total, rotate
 from panelwise.estimate.regression import Chunk, Regression, Support, changes_sample
@@ -60,9 +60,6 @@ class DaskRegression(Regression):
         self.account.require_rows(dropping_singletons=self.request.singletons == "drop")
         self._data, self.effects, self.pieces = rows, rows.effects, rows.pieces
         self._fit()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_blocks"}
 
     def census(self, singletons: str | None = None) -> DaskCensus:
         return self._data.census(None if singletons is None else singletons == "drop")
@@ -180,10 +177,6 @@ class DaskRegression(Regression):
             found = self.pieces().reduce(some_clusters, merge)
         return {term: labels.pop() for term, labels in enumerate(found) if len(labels) == 1}
 
-    @cached_property
-    def _blocks(self) -> dict[Grouping, ClusterBlocks | None]:
-        return {}
-
     def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
         if cluster not in self._blocks:
             census, basis = self.census(), None
@@ -221,7 +214,7 @@ class DaskRegression(Regression):
             (v.reduce(pd.Series.sum) if isinstance(v, Spread) else v.sum()) / n
             for v, n in zip(values[1:], levels[1:], strict=True)
         ]
-        moves = [sum(means) + self.scale.shift @ direction, *(-mean for mean in means)]
+        moves = centring_moves(means, float(self.scale.shift @ direction))
         return [
             v.map(partial(np.add, move)) if isinstance(v, Spread) else v + move
             for v, move in zip(values, moves, strict=False)

@@ -23,7 +23,7 @@ from panelwise.errors import PanelwiseError, TooLargeError, muted
 from panelwise.estimate.blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
-from panelwise.estimate.predict import Predictor, centre_later_effects, effect_parts
+from panelwise.estimate.predict import Predictor, centring_moves, effect_parts
 from panelwise.estimate.products import cross_product, mixed, rotate
 from panelwise.estimate.regression import Chunk, Regression, Support
 from panelwise.runtime.jit import Array
@@ -67,9 +67,6 @@ class MemoryRegression(Regression):
         if self._is_rotated:  # nothing else needs the columns, so [Q, u] takes their room
             self.values, self.rss = rotate(shared.z, self.ols.rotation)
             shared.z = self.values
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_blocks"}
 
     def _triangle(self) -> Array:
         return self._shared.triangle[:, self._selected]
@@ -193,10 +190,6 @@ class MemoryRegression(Regression):
         factor = self.factor(cluster)
         return {term: factor.labels[at.clusters[0]] for term, at in found.items() if at and len(at.clusters) == 1}
 
-    @cached_property
-    def _blocks(self) -> dict[Grouping, ClusterBlocks]:
-        return {}
-
     def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
         if cluster not in self._blocks and (basis := self._sample.basis(cluster, self.ols.k)) is not None:
             self._blocks[cluster] = RowBlocks(basis, self.values, self.factor(cluster))
@@ -259,12 +252,9 @@ class MemoryRegression(Regression):
         direction, parts = self.rotation[:, -1], effect_parts(self.request.formula)
         values = self._effect_values(direction)
         levels = [at for at, part in enumerate(parts) if part.slope is None]
-        for at, centred in zip(
-            levels,
-            centre_later_effects([values[at] for at in levels], float(self.scale.shift @ direction)),
-            strict=True,
-        ):
-            values[at] = centred
+        moves = centring_moves([float(values[at].mean()) for at in levels[1:]], float(self.scale.shift @ direction))
+        for at, move in zip(levels, moves, strict=False):
+            values[at] = values[at] + move
         return {
             part.name: pd.Series(value, self.cluster_labels(part.grouping), name=part.name)
             for part, value in zip(parts, values, strict=True)

@@ -40,12 +40,9 @@ def effect_parts(formula: Formula) -> list[EffectPart]:
     return parts
 
 
-def centre_later_effects(values: list[Array], constant: float) -> list[Array]:
-    """Effects are known only up to constants. Let the first carry the level, and the others average zero."""
-    means = [float(later.mean()) for later in values[1:]]
-    return [
-        value + move for value, move in zip(values, [constant + sum(means), *(-mean for mean in means)], strict=False)
-    ]
+def centring_moves(later_means: Sequence[float], constant: float) -> list[float]:
+    """Effects are known only up to constants. With these added, the first has the level and the others average zero."""
+    return [constant + sum(later_means), *(-mean for mean in later_means)]
 
 
 def _read_like(kind: str | pd.CategoricalDtype, column: pd.Series, use: Use, name_row: RowNamer) -> tuple[Any, Any]:

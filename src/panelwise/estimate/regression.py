@@ -83,6 +83,9 @@ class Regression(ABC):
     periods: pd.Index | None = None
     """Those of the data, where the model has lags."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_blocks"}
+
     def _solve(self) -> None:
         terms, has_effects = self.terms, bool(self.request.formula.absorbed)
         self.mix, self.text, self.outcome_name = np.eye(len(self.gram)), terms.formula.text, terms.names[-1]
@@ -239,6 +242,10 @@ class Regression(ABC):
     @abstractmethod
     def confined_terms(self, cluster: Grouping) -> dict[int, Any]:
         """The regressors that are zero outside one cluster, with that cluster."""
+
+    @cached_property
+    def _blocks(self) -> dict[Grouping, ClusterBlocks | None]:
+        return {}
 
     @abstractmethod
     def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
