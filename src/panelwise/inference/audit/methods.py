@@ -30,6 +30,10 @@ BOUNDED, UNBOUNDED = "worst case, bounded", "worst case"
 _LEAST_RATIO, _MOST_RATIO = 2, 1_000
 
 
+def critical_t(dof: float) -> float:
+    return float(critical_value(1 - ALPHA, dof))
+
+
 class Answer(NamedTuple):
     se: float
     dof: float
@@ -39,7 +43,7 @@ class Answer(NamedTuple):
 
     @classmethod
     def by_student(cls, coef: float, se: float, dof: float, scale: float = 1.0) -> "Answer":
-        margin = float(critical_value(1 - ALPHA, dof)) * se / scale
+        margin = critical_t(dof) * se / scale
         return cls(
             se, dof, float(two_sided_p(scale * coef / se, dof)) if se > 0 else np.nan, coef - margin, coef + margin
         )
@@ -76,10 +80,6 @@ class Methods:
             self.notes.append(f"{name} is left out. {error}")
 
 
-def _critical(dof: float) -> float:
-    return float(critical_value(1 - ALPHA, dof))
-
-
 class MethodFinder:
     def __init__(self, design: Design, choice: Choice, term: int) -> None:
         self._design, self._choice, self._term = design, replace(choice, seed=0), term
@@ -94,14 +94,14 @@ class MethodFinder:
 
     def _iid(self) -> None:
         df = self._add_answer("iid", Iid()).df
-        self.methods.row_rules["iid"] = RowRule(lambda squares: squares["rss"] / df, _critical(df))
+        self.methods.row_rules["iid"] = RowRule(lambda squares: squares["rss"] / df, critical_t(df))
 
     def _robust(self, kind: Kind, key: str, power: float) -> None:
         *_, q, df = self._add_answer(kind.name, kind)
         if self._design.cluster:
-            self.methods.row_rules[kind.name] = RowRule(lambda squares: q * squares[key], _critical(df))
+            self.methods.row_rules[kind.name] = RowRule(lambda squares: q * squares[key], critical_t(df))
         else:
-            self.methods.score_rules[kind.name] = ScoreRule(power, _critical(df) * np.sqrt(q))
+            self.methods.score_rules[kind.name] = ScoreRule(power, critical_t(df) * np.sqrt(q))
 
     def _moulton(self) -> None:
         df, sizes = self._add_answer("Moulton", Moulton()).df, self._design.sizes
@@ -111,17 +111,17 @@ class MethodFinder:
             rho_e = anova_correlation(squares["between"], squares["rss"] - squares["between"], sizes)
             return squares["rss"] / df * variance_ratio(sizes, rho_x, rho_e)
 
-        self.methods.row_rules["Moulton"] = RowRule(variance, _critical(df))
+        self.methods.row_rules["Moulton"] = RowRule(variance, critical_t(df))
 
     def _cr1(self) -> None:
         regression, counts = self._regression, self._add_answer("CR1", CR1())
-        self.methods.score_rules["CR1"] = ScoreRule(0, _critical(counts.df) * np.sqrt(counts.q))
+        self.methods.score_rules["CR1"] = ScoreRule(0, critical_t(counts.df) * np.sqrt(counts.q))
         if regression.account.singletons:
             other, label = ("keep", "kept") if regression.request.singletons == "drop" else ("drop", "dropped")
             *_, q, df = count(regression.census(other), regression.ols.k, self._choice.ssc, self._choice.clusters)
             se, name = self.methods.answers["CR1"].se * np.sqrt(q / counts.q), f"CR1 (singletons {label})"
             self.methods.answers[name] = Answer.by_student(self._coef, se, df)
-            self.methods.score_rules[name] = ScoreRule(0, _critical(df) * np.sqrt(q))
+            self.methods.score_rules[name] = ScoreRule(0, critical_t(df) * np.sqrt(q))
 
     def _moments(self, power: float) -> tuple[float, Moments, Array]:
         """Degrees of freedom cost a pass per term, so they are asked for this one only."""
@@ -133,13 +133,13 @@ class MethodFinder:
     def _cr2(self) -> None:
         se, moments, _ = self._moments(0.5)
         self.methods.answers["CR2"] = Answer.by_student(self._coef, se, moments.dof[0])
-        self.methods.score_rules["CR2"] = ScoreRule(0.5, _critical(moments.dof[0]))
+        self.methods.score_rules["CR2"] = ScoreRule(0.5, critical_t(moments.dof[0]))
 
     def _cr3(self) -> None:
         g = len(self._design.sizes)
         root = np.sqrt((g - 1) / g)
         self.methods.answers["CR3"] = Answer.by_student(self._coef, root * self._jackknife_error, g - 1)
-        self.methods.score_rules["CR3"] = ScoreRule(1, _critical(g - 1) * root)
+        self.methods.score_rules["CR3"] = ScoreRule(1, critical_t(g - 1) * root)
 
     @cached_property
     def _jackknife_error(self) -> float:
@@ -151,7 +151,7 @@ class MethodFinder:
             raise PanelwiseError(f"One of the {self._design.noun} alone identifies the term.")
         scale = float(hansen_scale(moments, contrast)[0])
         self.methods.answers["Hansen"] = Answer.by_student(self._coef, se, moments.dof[0], scale)
-        self.methods.score_rules["Hansen"] = ScoreRule(1, _critical(moments.dof[0]) / scale)
+        self.methods.score_rules["Hansen"] = ScoreRule(1, critical_t(moments.dof[0]) / scale)
 
     def add_analytic(self) -> None:
         steps: dict[str, Callable[[], None]] = {

@@ -11,7 +11,7 @@ from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
-from panelwise.inference.audit.methods import Answer, Methods
+from panelwise.inference.audit.methods import Answer, Methods, critical_t
 from panelwise.inference.audit.models import ALPHA, ALTERNATIVE, CORRELATION, VARIANCE_RATIO, noisier_clusters
 from panelwise.inference.audit.rates import Rates
 from panelwise.inference.corrections.choose import corrected_weights, moments_for
@@ -88,7 +88,7 @@ class TwoWayAudit:
     def _add_kind(self, kind: Kind) -> tuple[Counts, float]:
         found = estimate(self._local, self._choice.using(kind))
         self.methods.answers[kind.name] = Answer.by_student(self._coef, found.se[self._term], found.counts.df)
-        return found.counts, float(critical_value(1 - ALPHA, found.counts.df))
+        return found.counts, critical_t(found.counts.df)
 
     def _add_cr1(self) -> None:
         counts, critical = self._add_kind(CR1())
