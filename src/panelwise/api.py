@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any, cast
 
 from panelwise.design.calendar import PanelIds, parse_panel
 from panelwise.design.coding import Coding
+from panelwise.design.frames import Data, Table, as_table, is_dask
 from panelwise.design.names import find_column
-from panelwise.design.sample import Request
+from panelwise.design.request import Request
 from panelwise.design.several import read_models
 from panelwise.design.snapshot import snapshot
-from panelwise.design.table import Data, Table, as_table, is_dask
 from panelwise.errors import PanelwiseError, listed, one_of, warn
 from panelwise.estimate.prepare import fit_in_memory, naming
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.base import Choice
+from panelwise.inference.covariances.by_name import Clusters, Vcov, read_choice
 from panelwise.inference.covariances.clustered import CR1
-from panelwise.inference.covariances.table import Clusters, Vcov, read_choice
+from panelwise.inference.covariances.covariance import Choice
 from panelwise.inference.model_cautions import is_reference
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits
@@ -36,7 +36,7 @@ def _source(data: Data, formula: str) -> Any:
 def _regressions(source: Any, requests: Sequence[Request]) -> Sequence[Regression]:
     if isinstance(source, Table):
         return fit_in_memory(source, requests)
-    from panelwise.distributed.regression import fit_on_dask
+    from panelwise.distributed.dask_regression import fit_on_dask
 
     return fit_on_dask(source, requests)
 
@@ -139,7 +139,7 @@ def singleton_gmm(
     request = Request(terms, parsed.effects[:1], panel=parse_panel(panel, source.columns))
     regression: Regression
     if is_dask(data):
-        from panelwise.distributed.gmm import gmm_on_dask
+        from panelwise.distributed.dask_gmm import gmm_on_dask
 
         solution, regression, sample = gmm_on_dask(source, request, errors)
     else:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.design.table import Data
+from panelwise.design.frames import Data
 from panelwise.errors import PanelwiseError, check_reps
 from panelwise.inference.bootstrap.pairs import acceleration, draw_counts
 from panelwise.inference.bootstrap.statistic import Resampler

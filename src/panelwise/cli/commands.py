@@ -153,7 +153,7 @@ def audit(
     scheduler: flags.Scheduler = None,
 ) -> None:
     """Say which p-value to believe on this design."""
-    from panelwise.cli import records
+    from panelwise.cli import json_records
     from panelwise.cli.data import fitted, opened
     from panelwise.cli.printing import Destination
 
@@ -164,7 +164,7 @@ def audit(
         result = model.audit(term, reps=reps, seed=seed, coarser=coarser or (None if search else []))
     if html is not None:
         result.to_html(html)
-    destination.write(records.of_audit(result))
+    destination.write(json_records.of_audit(result))
 
 
 @app.command(
@@ -252,14 +252,14 @@ def gmm(
     scheduler: flags.Scheduler = None,
 ) -> None:
     """Estimate by singleton GMM, beside plain fixed effects."""
-    from panelwise.cli import records
+    from panelwise.cli import json_records
     from panelwise.cli.data import opened
     from panelwise.cli.printing import Destination
 
     destination = Destination(context.params)
     with opened(context.params) as data:
         result = pw.singleton_gmm(formula, data, windmeijer=windmeijer, vcov=vcov, panel=",".join(panel or ()) or None)
-        printout = records.of_estimates(result, 0.95, test, delta)
+        printout = json_records.of_estimates(result, 0.95, test, delta)
     destination.write(printout)
 
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from panelwise.api import feols
-from panelwise.design.table import FileTable
+from panelwise.design.frames import FileTable
 from panelwise.errors import PanelwiseError
+from panelwise.inference.covariances.by_name import Vcov
 from panelwise.inference.covariances.conley import Conley
 from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
 from panelwise.inference.covariances.newey_west import NeweyWest
-from panelwise.inference.covariances.table import Vcov
 from panelwise.io.files import DataFile
 from panelwise.io.options import ReadOptions
 

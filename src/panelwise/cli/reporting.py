@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from panelwise.cli import records
+from panelwise.cli import json_records
 from panelwise.cli.printing import Printout
 from panelwise.results.fit import Fit
 
@@ -11,26 +11,26 @@ from panelwise.results.fit import Fit
 def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
     level, cluster = flags["level"], flags["bootstrap_cluster"]
     draws = {"seed": flags["seed"], "cluster": cluster} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
-    printout = records.of_estimates(fit, level, flags["test"], flags["delta"])
+    printout = json_records.of_estimates(fit, level, flags["test"], flags["delta"])
     if flags["instruments"] or (fit._regression.stages and flags["output_format"].lower() in ("json", "csv")):
-        records.add_instruments(printout, fit.instruments(), level)
+        json_records.add_instruments(printout, fit.instruments(), level)
     if flags["anderson_rubin"]:
-        records.add_anderson_rubin(printout, fit.anderson_rubin(flags["null"], level=level))
+        json_records.add_anderson_rubin(printout, fit.anderson_rubin(flags["null"], level=level))
     if (term := flags["diagnose"]) is not None:
-        records.add_diagnosis(printout, fit.diagnose(term))
+        json_records.add_diagnosis(printout, fit.diagnose(term))
     if (term := flags["conventions"]) is not None:
-        records.add_conventions(printout, term, fit.conventions(term))
+        json_records.add_conventions(printout, term, fit.conventions(term))
     for term in flags["worst_case"] or ():
         found = fit.worst_case(term, null=flags["null"], variance_ratio=flags["variance_ratio"], level=level)
-        records.add_worst_case(printout, found)
+        json_records.add_worst_case(printout, found)
     for grouping in flags["coarser"] or ():
-        records.add_cluster_test(printout, fit.cluster_test(flags["cluster_test"], grouping))
+        json_records.add_cluster_test(printout, fit.cluster_test(flags["cluster_test"], grouping))
     for hypothesis in flags["wild"] or ():
         laws = {"weights": flags["wild_weights"], "residuals": flags["wild_residuals"], "ties": flags["ties"]}
         wild = fit.wild_bootstrap(hypothesis, level=level, impose_null=flags["impose_null"], **laws, **draws)
-        records.add_wild(printout, wild)
+        json_records.add_wild(printout, wild)
     if flags["bootstrap"]:
-        records.add_resampled(printout, "bootstrap", fit.bootstrap(**draws), method=flags["interval"], level=level)
+        json_records.add_resampled(printout, "bootstrap", fit.bootstrap(**draws), method=flags["interval"], level=level)
     if flags["jackknife"]:
-        records.add_resampled(printout, "jackknife", fit.jackknife(cluster=cluster), level=level)
+        json_records.add_resampled(printout, "jackknife", fit.jackknife(cluster=cluster), level=level)
     return printout

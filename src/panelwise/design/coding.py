@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.algebra import Product
-from panelwise.design.blocks import Block, Encoding, Piece, encoding_of, full_rank
 from panelwise.design.categories import Categories, Levels
 from panelwise.design.columns import ColumnSet, Part
 from panelwise.design.expressions import Basis, Expression, Value, Variables
@@ -20,6 +19,7 @@ from panelwise.design.formula import ALIAS, Formula
 from panelwise.design.functions import MAX_CELLS, MAX_COLUMNS
 from panelwise.design.operators import kind_of
 from panelwise.design.spellings import doubts_about
+from panelwise.design.term_blocks import Block, Encoding, Piece, encoding_of, full_rank
 from panelwise.design.terms import INTERCEPT, Terms
 from panelwise.design.values import RowNamer, require_finite
 from panelwise.errors import PanelwiseError, TooLargeError

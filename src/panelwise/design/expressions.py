@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.categories import Categories, categories
-from panelwise.design.compiler import compiled
+from panelwise.design.expression_code import compiled
 from panelwise.design.formula import ALIAS
 from panelwise.design.functions import SEES_GAPS, STATEFUL, Namespace, is_rowwise
 from panelwise.design.operators import kind_of

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from panelwise.design.table import Columns, Table
+from panelwise.design.frames import Columns, Table
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.factors import bare, encode
+from panelwise.design.frames import Columns
 from panelwise.design.operators import kind_of
 from panelwise.design.spellings import CURRENCY_CODES
-from panelwise.design.table import Columns
 from panelwise.errors import PanelwiseError, warn, worded
 from panelwise.runtime.jit import Array, OutFlags, Vector, kernel
 

@@ -18,7 +18,7 @@ from panelwise.absorb.leverage import exact_leverage
 from panelwise.design.names import Grouping
 from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows, row_weights
 from panelwise.distributed.equations import SummedEquations, crosstabs
-from panelwise.distributed.labels import add_by_label
+from panelwise.distributed.hashed_labels import add_by_label
 from panelwise.distributed.peeling import Forest, merge_forests, peel
 from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.spread import Spread

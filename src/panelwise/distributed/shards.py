@@ -14,10 +14,10 @@ from panelwise.design.coding import Coding, check_finite
 from panelwise.design.columns import ColumnSet
 from panelwise.design.expressions import Variables
 from panelwise.design.factors import Factor, cross, encode
+from panelwise.design.frames import PandasTable
 from panelwise.design.names import Grouping
-from panelwise.design.sample import Account, CompleteRows, InputColumns, Request
+from panelwise.design.request import Account, CompleteRows, InputColumns, Request
 from panelwise.design.snapshot import checksum
-from panelwise.design.table import PandasTable
 from panelwise.design.values import among
 from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array

@@ -12,9 +12,9 @@ import pandas as pd
 from panelwise.design.expressions import Variables
 from panelwise.design.factors import Factor, cross, encode, encode_grouping
 from panelwise.design.names import Grouping
-from panelwise.design.sample import Request
+from panelwise.design.request import Request
 from panelwise.design.terms import Terms
-from panelwise.distributed.labels import distinct, hashes, joint_hashes, smallest_hashes
+from panelwise.distributed.hashed_labels import distinct, hashes, joint_hashes, smallest_hashes
 from panelwise.distributed.row_order import has_shuffle, in_fixed_order
 from panelwise.distributed.shards import ORIGIN, Shard, read_shard
 from panelwise.distributed.spread import Spread

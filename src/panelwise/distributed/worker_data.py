@@ -11,11 +11,11 @@ from typing import Any
 
 import pandas as pd
 
-from panelwise.design.sample import Account, Request
+from panelwise.design.frames import GLIMPSED_ROWS
+from panelwise.design.request import Account, Request
 from panelwise.design.spellings import doubts_about
-from panelwise.design.table import GLIMPSED_ROWS
-from panelwise.distributed.cells import CellEffects
-from panelwise.distributed.census import DaskCensus
+from panelwise.distributed.cell_effects import CellEffects
+from panelwise.distributed.dask_census import DaskCensus
 from panelwise.distributed.effects import Effects
 from panelwise.distributed.groups import GroupedEffects
 from panelwise.distributed.rowwise import lazy_series

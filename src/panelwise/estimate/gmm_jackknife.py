@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from panelwise.errors import TooLargeError
-from panelwise.estimate.gmm import OverUnits, Totals, TwoStep, Units, instrument_gram, selection, times
+from panelwise.estimate.gmm_steps import OverUnits, Totals, TwoStep, Units, instrument_gram, selection, times
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import forewarn
 from panelwise.runtime.threads import add_up

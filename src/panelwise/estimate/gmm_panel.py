@@ -13,14 +13,14 @@ from panelwise.design.coding import Coding
 from panelwise.design.columns import ColumnSet, Dummies, Part
 from panelwise.design.factors import Factor
 from panelwise.design.formula import Formula
+from panelwise.design.frames import Table
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.design.sample import Account, CompleteRows, InputColumns, Request
-from panelwise.design.table import Table
+from panelwise.design.request import Account, CompleteRows, InputColumns, Request
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
-from panelwise.estimate.gmm import OverUnits, TwoStep, Units, two_step
 from panelwise.estimate.gmm_jackknife import jackknife_vcov
+from panelwise.estimate.gmm_steps import OverUnits, TwoStep, Units, two_step
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.predict import Predictor, effect_parts
 from panelwise.estimate.prepare import code_rows, fit_on_sample

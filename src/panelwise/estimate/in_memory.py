@@ -16,11 +16,11 @@ from panelwise.absorb.sloped_absorber import SlopedAbsorber
 from panelwise.absorb.sums import Summand, streamed_group_sums
 from panelwise.design.coding import Coding
 from panelwise.design.factors import Factor, count_codes
+from panelwise.design.frames import as_table
 from panelwise.design.names import Grouping
-from panelwise.design.sample import CompleteRows, Request
-from panelwise.design.table import as_table
+from panelwise.design.request import CompleteRows, Request
 from panelwise.errors import PanelwiseError, TooLargeError, muted
-from panelwise.estimate.blocks import ClusterBlocks, RowBlocks
+from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.predict import Predictor, centring_moves, effect_parts

@@ -11,10 +11,10 @@ from panelwise.design.categories import Categories
 from panelwise.design.coding import Coding, Values, check_finite
 from panelwise.design.factors import encode, look_up, match_labels
 from panelwise.design.formula import Formula
+from panelwise.design.frames import Table
 from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.design.operators import kind_of
-from panelwise.design.sample import CompleteRows, InputColumns, Request
-from panelwise.design.table import Table
+from panelwise.design.request import CompleteRows, InputColumns, Request
 from panelwise.design.values import RowNamer, Use, among, read_variable
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array

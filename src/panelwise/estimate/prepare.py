@@ -8,9 +8,9 @@ import numpy as np
 from panelwise.design.coding import Coding, Values, learn_coding
 from panelwise.design.columns import ColumnSet, Part
 from panelwise.design.factors import Factor
+from panelwise.design.frames import Table
 from panelwise.design.names import Grouping
-from panelwise.design.sample import CompleteRows, InputColumns, Request
-from panelwise.design.table import Table
+from panelwise.design.request import CompleteRows, InputColumns, Request
 from panelwise.design.values import among
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import MemoryRegression

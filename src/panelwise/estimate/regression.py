@@ -15,9 +15,9 @@ from panelwise.absorb.sums import Summand
 from panelwise.design.coding import Coding
 from panelwise.design.formula import Parts, split_formula
 from panelwise.design.names import Grouping
-from panelwise.design.sample import Account, Request
+from panelwise.design.request import Account, Request
 from panelwise.errors import PanelwiseError
-from panelwise.estimate.blocks import ClusterBlocks
+from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.ols import Scale, Solution, gram_root, solve
 from panelwise.estimate.predict import Predictor, effect_parts
 from panelwise.estimate.products import gram_and_total

@@ -21,11 +21,11 @@ from panelwise.absorb.slopes import Sloped, varying_levels
 from panelwise.design.coding import check_finite
 from panelwise.design.factors import Factor, cross, encode_where
 from panelwise.design.names import Grouping, joined
-from panelwise.design.sample import CompleteRows, Request
+from panelwise.design.request import CompleteRows, Request
 from panelwise.design.spellings import id_doubts
 from panelwise.design.values import among, missing_rows
 from panelwise.errors import PanelwiseError, TooLargeError
-from panelwise.estimate.blocks import is_narrow
+from panelwise.estimate.cluster_blocks import is_narrow
 from panelwise.estimate.regression import changes_sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each

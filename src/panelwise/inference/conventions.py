@@ -8,8 +8,8 @@ import pandas as pd
 
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.base import Choice, estimate
 from panelwise.inference.covariances.clustered import CR0
+from panelwise.inference.covariances.covariance import Choice, estimate
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0
 from panelwise.inference.distributions import two_sided_p

@@ -10,7 +10,7 @@ from panelwise.errors import PanelwiseError, TooLargeError, warn
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import corrections_for
-from panelwise.inference.covariances.base import Choice
+from panelwise.inference.covariances.covariance import Choice
 from panelwise.inference.influence import cluster_profile
 from panelwise.inference.small_sample import count, nested_effects
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import scipy
 
+from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import listed
 from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.cautions import Caution
 from panelwise.inference.distributions import f_p
 from panelwise.runtime.jit import Array
 

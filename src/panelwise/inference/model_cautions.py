@@ -1,11 +1,11 @@
 """Cautions about the model itself, whatever its covariance."""
 
+from panelwise.cautions import Caution
 from panelwise.design.coding import Coding
 from panelwise.design.names import joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
-from panelwise.inference.cautions import Caution
-from panelwise.inference.covariances.base import Choice
+from panelwise.inference.covariances.covariance import Choice
 
 
 def is_reference(coding: Coding, term: str) -> bool:

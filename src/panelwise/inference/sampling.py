@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelwise.inference.cautions import Caution
+from panelwise.cautions import Caution
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.runtime.jit import Array
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from panelwise.cautions import sentences
 from panelwise.errors import PanelwiseError, check_level
-from panelwise.inference.cautions import sentences
 from panelwise.inference.distributions import critical_value, f_p, two_sided_p
 from panelwise.inference.hypotheses import Restrictions, Value
 from panelwise.inference.sampling import Sampling

@@ -8,9 +8,9 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from panelwise.inference.audit.run import AuditOutcome
-from panelwise.report import audit
+from panelwise.report import audit_text
 from panelwise.report.audit_plots import Chart, charts, intervals, rejection_rates
-from panelwise.report.diagnosis import cluster_sentences, cluster_table, singleton_sentences
+from panelwise.report.diagnosis_text import cluster_sentences, cluster_table, singleton_sentences
 from panelwise.report.document import escape_html, to_html
 from panelwise.report.summary import rows_line
 
@@ -69,14 +69,14 @@ def audit_page(report: AuditOutcome) -> str:
 <body>
 <header><h1>{title}</h1>
 <p><code>{escape_html(report.formula)}</code><br>
-{escape_html(audit.estimate_line(report))}</p></header>
+{escape_html(audit_text.estimate_line(report))}</p></header>
 <div class="verdict{" none" * (report.verdict.recommended is None)}">
-<strong>{escape_html(audit.headline(report))}</strong>
-{to_html([report.verdict.reason, *audit.further_cautions(report)])}</div>
+<strong>{escape_html(audit_text.headline(report))}</strong>
+{to_html([report.verdict.reason, *audit_text.further_cautions(report)])}</div>
 <div class="charts">{"".join(images[:2])}</div>
-<h2>Each method's answer</h2>{to_html([audit.answers_grid(report)])}
-<h2>How often each is wrong</h2>{to_html([audit.rates_caption(report), audit.rates_grid(report)])}
-<div class="notes">{to_html([audit.model_lines(report), report.notes])}</div>
+<h2>Each method's answer</h2>{to_html([audit_text.answers_grid(report)])}
+<h2>How often each is wrong</h2>{to_html([audit_text.rates_caption(report), audit_text.rates_grid(report)])}
+<div class="notes">{to_html([audit_text.model_lines(report), report.notes])}</div>
 {clusters}
 <h2>Singletons</h2>{to_html([rows_line(report.account, found.singletons_kept), " ".join(singleton_sentences(found))])}
 </body>

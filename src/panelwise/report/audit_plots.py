@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, NullLocator, PercentFormatter
 
 from panelwise.inference.audit.run import AuditOutcome
-from panelwise.report.audit import further_cautions, headline, rejects_too_often
+from panelwise.report.audit_text import further_cautions, headline, rejects_too_often
 from panelwise.report.charts import MARKERS, label_rows, style, wrapped
 from panelwise.report.document import printable
 

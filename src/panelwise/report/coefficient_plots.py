@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from panelwise.design.blocks import Piece
+from panelwise.design.term_blocks import Piece
 from panelwise.errors import PanelwiseError, unknown
 from panelwise.estimate.ols import ZERO
 from panelwise.inference.bands import simultaneous_intervals

@@ -4,8 +4,8 @@ import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from panelwise.design.blocks import Piece
 from panelwise.design.categories import level_name
+from panelwise.design.term_blocks import Piece
 
 _LEVEL = re.compile(r"(?P<head>C\(`?(?P<column>[^`,()]+)`?(?:,.*?)?\)\[(?:T\.)?)(?P<level>[^\]]+)\]")
 

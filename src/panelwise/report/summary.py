@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.names import grouping_name
-from panelwise.design.sample import Account
+from panelwise.design.request import Account
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.base import Choice, Covariance
+from panelwise.inference.covariances.covariance import Choice, Covariance
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.instruments.strength import Strength
 from panelwise.inference.model_cautions import omitted_terms
@@ -19,7 +19,7 @@ from panelwise.inference.quality import quality
 from panelwise.inference.small_sample import counted_effects
 from panelwise.inference.wald import wald_test
 from panelwise.report.document import Document, Grid, number, p_equals, plural, probability
-from panelwise.report.instruments import strength_lines, weak_lines
+from panelwise.report.instruments_text import strength_lines, weak_lines
 from panelwise.report.labels import variable_label, with_value_labels
 
 

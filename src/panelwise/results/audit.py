@@ -9,11 +9,11 @@ import pandas as pd
 from panelwise.design.names import parse_clusters
 from panelwise.errors import check_reps
 from panelwise.inference.audit.run import AuditOutcome, run_audit
-from panelwise.inference.covariances.base import Covariance
-from panelwise.inference.covariances.table import Clusters
+from panelwise.inference.covariances.by_name import Clusters
+from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.instruments.one_instrument import OneInstrument
 from panelwise.io.output import write_text
-from panelwise.report.audit import audit_document
+from panelwise.report.audit_text import audit_document
 from panelwise.report.document import Document, Printable
 from panelwise.results.diagnosis import Diagnosis
 from panelwise.runtime.seeds import resolve_seed

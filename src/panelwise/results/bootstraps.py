@@ -15,8 +15,8 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.intervals import Spread, method_named
 from panelwise.inference.bootstrap.pairs import fit_acceleration, leave_one_out_shifts, pairs_draws
 from panelwise.inference.bootstrap.wild import WildOptions, WildOutcome, resampling_plan, wild_bootstrap
-from panelwise.inference.covariances.base import Choice, estimate
 from panelwise.inference.covariances.clustered import CR0
+from panelwise.inference.covariances.covariance import Choice, estimate
 from panelwise.inference.covariances.robust import HC0
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.hypotheses import Restrictions

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from panelwise.design.names import grouping_name, parse_clusters
 from panelwise.errors import PanelwiseError
-from panelwise.inference.covariances.base import Covariance
+from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.levels.score_test import score_variance
 from panelwise.report.document import Document, Printable, p_equals
 

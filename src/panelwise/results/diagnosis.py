@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from panelwise.inference.covariances.base import Covariance
+from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.diagnostics import Findings, diagnose
 from panelwise.inference.instruments.one_instrument import OneInstrument
-from panelwise.report.diagnosis import diagnosis_document
+from panelwise.report.diagnosis_text import diagnosis_document
 from panelwise.report.document import Document, Printable
 
 

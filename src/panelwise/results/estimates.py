@@ -5,9 +5,9 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
+from panelwise.cautions import announce, sentences
 from panelwise.design.coding import Coding
 from panelwise.errors import check_level
-from panelwise.inference.cautions import announce, sentences
 from panelwise.inference.hypotheses import Reader
 from panelwise.inference.sampling import Sampling
 from panelwise.inference.wald import Delta, Test, delta_method, wald_test

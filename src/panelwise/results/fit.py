@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
+from panelwise.cautions import announce
 from panelwise.design.calendar import PanelIds
+from panelwise.design.frames import Data
 from panelwise.design.names import grouping_name, parse_clusters
-from panelwise.design.table import Data
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.predict import effect_parts
 from panelwise.estimate.regression import Regression
-from panelwise.inference.cautions import announce
-from panelwise.inference.covariances.base import Choice, Covariance, estimate
+from panelwise.inference.covariances.by_name import Clusters, Vcov, revise_choice
+from panelwise.inference.covariances.covariance import Choice, Covariance, estimate
 from panelwise.inference.covariances.moulton import moulton_table
-from panelwise.inference.covariances.table import Clusters, Vcov, revise_choice
 from panelwise.inference.model_cautions import model_cautions, omitted_terms
 from panelwise.inference.quality import Quality, quality
 from panelwise.report.document import Document
@@ -55,7 +55,7 @@ class Fit(Estimates):
         self._hold(estimate(regression, choice))
         self._sampling.cautions[:0] = model_cautions(regression, choice)
         if regression.stages is not None:
-            from panelwise.inference.instruments.cautions import instrument_cautions
+            from panelwise.inference.instruments.weakness import instrument_cautions
 
             self._sampling.cautions += instrument_cautions(self._strength)
         announce(self._sampling.cautions)
@@ -225,7 +225,7 @@ class Fit(Estimates):
         ['areg', 'xtreg', 'reghdfe', 'reghdfe, keepsingletons', 'fixest', 'linearmodels']
         """
         from panelwise.inference.conventions import conventions
-        from panelwise.report.conventions import Conventions
+        from panelwise.report.conventions_text import Conventions
 
         return Conventions(conventions(self._regression, self._choice, self._reader.position(term)))
 

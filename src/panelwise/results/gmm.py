@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.design.table import Data
+from panelwise.cautions import announce
+from panelwise.design.frames import Data
 from panelwise.estimate.gmm_panel import GmmSolution, gmm_predictor
-from panelwise.inference.cautions import announce
 from panelwise.inference.distributions import chi2_p, f_p
-from panelwise.inference.gmm import REJECTED, gmm_sampling, homogeneity
+from panelwise.inference.gmm_sampling import REJECTED, gmm_sampling, homogeneity
 from panelwise.inference.wald import Test
 from panelwise.report import summary
 from panelwise.report.document import Document, Grid, number, plural, probability

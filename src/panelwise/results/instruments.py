@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from panelwise.errors import PanelwiseError, check_level, check_number, listed, muted
-from panelwise.inference.covariances.base import Covariance, estimate
+from panelwise.inference.covariances.covariance import Covariance, estimate
 from panelwise.inference.instruments.anderson_rubin import Inversion, no_effect
 from panelwise.inference.instruments.strength import Strength
 from panelwise.inference.wald import Test, wald_statistic, wald_test
 from panelwise.report.document import Document, Printable, p_equals
-from panelwise.report.instruments import set_in_words, strength_lines, weak_lines
+from panelwise.report.instruments_text import set_in_words, strength_lines, weak_lines
 from panelwise.runtime.jit import Array
 
 if TYPE_CHECKING:

@@ -5,19 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
+from panelwise.cautions import sentences
 from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError, check_level, check_number
-from panelwise.inference.cautions import sentences
-from panelwise.inference.covariances.base import Covariance, estimate
+from panelwise.inference.covariances.covariance import Covariance, estimate
 from panelwise.inference.exact.search import WorstLaw
 from panelwise.inference.exact.units import term_units
-from panelwise.inference.exact.worst_case import check_ratio, jackknife_error, pooling_note, worst_case_test
+from panelwise.inference.exact.worst_test import check_ratio, jackknife_error, pooling_note, worst_case_test
 from panelwise.inference.influence import rare_outcome
 from panelwise.inference.instruments.anderson_rubin import hull
 from panelwise.inference.instruments.one_instrument import OneInstrument
 from panelwise.inference.small_sample import count
 from panelwise.report.document import Document, Printable, number, p_equals
-from panelwise.report.instruments import set_in_words
+from panelwise.report.instruments_text import set_in_words
 from panelwise.runtime.threads import serial_blas
 
 

@@ -9,7 +9,7 @@ import scipy
 
 from panelwise.absorb.layout import first_rows
 from panelwise.errors import PanelwiseError, check_reps
-from panelwise.estimate.gmm import Units, two_step
+from panelwise.estimate.gmm_steps import Units, two_step
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import batches, generator, resolve_seed

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from panelwise.absorb.dense import square_root
-from panelwise.estimate.blocks import ClusterBlocks
+from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Chunk
 from panelwise.inference.audit.models import EXPLICIT_UNITS, Design, ErrorModel, Replications, WildInputs

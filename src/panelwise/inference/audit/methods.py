@@ -10,17 +10,17 @@ import numpy as np
 from panelwise.errors import PanelwiseError
 from panelwise.inference.audit.models import ALPHA, Design
 from panelwise.inference.bootstrap.wild import WildOptions, advised_weights, wild_bootstrap
-from panelwise.inference.corrections.base import Moments
 from panelwise.inference.corrections.choose import moments_for
-from panelwise.inference.covariances.base import Choice, Kind, estimate
+from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.covariances.clustered import CR1
+from panelwise.inference.covariances.covariance import Choice, Kind, estimate
 from panelwise.inference.covariances.hansen import hansen_scale
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.moulton import Moulton, anova_correlation, moulton_factors, variance_ratio
 from panelwise.inference.covariances.robust import HC1, HC3
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.exact.search import WorstLaw
-from panelwise.inference.exact.worst_case import jackknife_error, pooling_note, worst_case_test
+from panelwise.inference.exact.worst_test import jackknife_error, pooling_note, worst_case_test
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.small_sample import Counts, count
 from panelwise.runtime.jit import Array

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from panelwise.absorb.basis import dummy_basis
-from panelwise.estimate.blocks import RowBlocks
+from panelwise.estimate.cluster_blocks import RowBlocks
 from panelwise.estimate.in_memory import in_memory
 from panelwise.inference.audit.by_rows import RowSimulator
 from panelwise.inference.audit.by_sums import ClusterSimulator, UnclusteredSimulator

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import sentences
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.design.sample import Account
+from panelwise.design.request import Account
 from panelwise.errors import listed, worded
 from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.methods import Answer, MethodFinder, Methods
@@ -15,8 +16,7 @@ from panelwise.inference.audit.models import describe_design
 from panelwise.inference.audit.rates import ExactRates, Rates, simulate
 from panelwise.inference.audit.recommend import AIMED_AT, best_method, clearly_holds, recommend
 from panelwise.inference.audit.two_way import TwoWayAudit
-from panelwise.inference.cautions import sentences
-from panelwise.inference.covariances.base import Choice
+from panelwise.inference.covariances.covariance import Choice
 from panelwise.inference.diagnostics import Findings, diagnose
 from panelwise.inference.exact.search import WorstLaw
 from panelwise.inference.exact.units import term_units

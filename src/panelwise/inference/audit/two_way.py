@@ -15,14 +15,14 @@ from panelwise.inference.audit.methods import Answer, Methods, critical_t
 from panelwise.inference.audit.models import ALPHA, ALTERNATIVE, CORRELATION, VARIANCE_RATIO, noisier_clusters
 from panelwise.inference.audit.rates import Rates
 from panelwise.inference.corrections.choose import corrected_weights, moments_for
-from panelwise.inference.covariances.base import Choice, Kind, estimate
 from panelwise.inference.covariances.clustered import CR1, intersections
+from panelwise.inference.covariances.covariance import Choice, Kind, estimate
 from panelwise.inference.covariances.hansen import hansen_scale
 from panelwise.inference.covariances.two_way_jackknife import TwoWayJackknife
 from panelwise.inference.distributions import critical_value
 from panelwise.inference.exact.search import WorstLaw
 from panelwise.inference.exact.units import NO_SHARE, term_units
-from panelwise.inference.exact.worst_case import jackknife_error, worst_case_test
+from panelwise.inference.exact.worst_test import jackknife_error, worst_case_test
 from panelwise.inference.small_sample import Counts
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked

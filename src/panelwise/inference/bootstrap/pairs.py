@@ -11,12 +11,12 @@ from panelwise.absorb.sloped_absorber import absorber_for
 from panelwise.absorb.sums import group_sums
 from panelwise.design.names import Grouping
 from panelwise.errors import TooLargeError
-from panelwise.estimate.blocks import ClusterBlocks
+from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Regression, scores
-from panelwise.inference.corrections.base import is_lost
 from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE, inflation
+from panelwise.inference.corrections.moments import is_lost
 from panelwise.inference.corrections.refits import Solver, cluster_shifts, refitting, two_stage_shifts
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked

@@ -9,8 +9,8 @@ import pandas as pd
 
 from panelwise.absorb.layout import Layout, first_rows
 from panelwise.design.factors import encode_grouping
+from panelwise.design.frames import as_table
 from panelwise.design.names import grouping_name, parse_clusters
-from panelwise.design.table import as_table
 from panelwise.design.values import missing_rows
 from panelwise.errors import PanelwiseError, muted, warn
 from panelwise.runtime.jit import Array

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panelwise.cautions import sentences
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, TooLargeError, check_level, check_reps, one_of
 from panelwise.estimate.in_memory import in_memory
@@ -13,11 +14,10 @@ from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers
 from panelwise.inference.bootstrap.wild_draws import ClusterDraws, Draws, RowDraws, Series
 from panelwise.inference.bootstrap.wild_instruments import InstrumentCurves
 from panelwise.inference.bootstrap.wild_interval import Curves, Inverted, share_beyond
-from panelwise.inference.cautions import sentences
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.corrections.wide import WideCorrections
-from panelwise.inference.covariances.base import Choice, Covariance, estimate
 from panelwise.inference.covariances.clustered import CR0, CR1, intersections
+from panelwise.inference.covariances.covariance import Choice, Covariance, estimate
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0, HC1
 from panelwise.inference.hypotheses import Restrictions

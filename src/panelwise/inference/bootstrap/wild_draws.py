@@ -13,7 +13,7 @@ import numpy as np
 from panelwise.absorb.layout import first_rows
 from panelwise.absorb.sums import group_sums
 from panelwise.design.factors import Factor
-from panelwise.estimate.blocks import ClusterBlocks, Gathered
+from panelwise.estimate.cluster_blocks import ClusterBlocks, Gathered
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.inference.bootstrap.wild_levels import LevelScores, are_levels_few
 from panelwise.inference.corrections.matrix_power import by_factor

@@ -11,13 +11,13 @@ import numpy as np
 from panelwise.absorb.sums import group_sums
 from panelwise.design.names import Grouping
 from panelwise.errors import PanelwiseError
-from panelwise.estimate.blocks import ClusterBlocks, Gathered
+from panelwise.estimate.cluster_blocks import ClusterBlocks, Gathered
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.multipliers import Multipliers
 from panelwise.inference.bootstrap.wild_interval import Inverted
-from panelwise.inference.covariances.base import Covariance
 from panelwise.inference.covariances.clustered import intersections
+from panelwise.inference.covariances.covariance import Covariance
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import batches

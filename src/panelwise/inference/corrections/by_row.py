@@ -5,8 +5,8 @@ import scipy
 
 from panelwise.errors import TooLargeError
 from panelwise.estimate.in_memory import MemoryRegression
-from panelwise.inference.corrections.base import Moments, is_lost
 from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE, inflation
+from panelwise.inference.corrections.moments import Moments, is_lost
 from panelwise.runtime.jit import Array
 
 _MOST_LEVELS = 4_000

@@ -2,12 +2,12 @@
 
 from panelwise.absorb.inverse import ALWAYS_DENSE
 from panelwise.design.names import Grouping
-from panelwise.estimate.blocks import RowBlocks
+from panelwise.estimate.cluster_blocks import RowBlocks
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.regression import Regression
-from panelwise.inference.corrections.base import Corrections, Moments
 from panelwise.inference.corrections.by_row import row_moments
 from panelwise.inference.corrections.matrix_power import by_factor, inflation
+from panelwise.inference.corrections.moments import Corrections, Moments
 from panelwise.inference.corrections.narrow import NarrowCorrections, weights_of
 from panelwise.inference.corrections.wide import WideCorrections
 from panelwise.runtime.jit import Array

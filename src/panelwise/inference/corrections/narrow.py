@@ -3,9 +3,9 @@
 import numpy as np
 
 from panelwise.errors import TooLargeError
-from panelwise.estimate.blocks import ClusterBlocks, Gathered
-from panelwise.inference.corrections.base import Corrections, Moments, is_lost
+from panelwise.estimate.cluster_blocks import ClusterBlocks, Gathered
 from panelwise.inference.corrections.matrix_power import by_factor
+from panelwise.inference.corrections.moments import Corrections, Moments, is_lost
 from panelwise.runtime.jit import Array
 
 _MOST_JOINT_COLUMNS = 8_000

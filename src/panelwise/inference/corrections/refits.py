@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from panelwise.design.names import Grouping
-from panelwise.estimate.blocks import Gathered
+from panelwise.estimate.cluster_blocks import Gathered
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.estimate.two_stage import Stages
-from panelwise.inference.corrections.base import is_lost
 from panelwise.inference.corrections.choose import corrections_for, is_few_columns
 from panelwise.inference.corrections.matrix_power import by_factor, inflation
+from panelwise.inference.corrections.moments import is_lost
 from panelwise.inference.corrections.wide import WideCorrections
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches

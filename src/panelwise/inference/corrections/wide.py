@@ -13,8 +13,8 @@ from panelwise.absorb.sums import group_sums
 from panelwise.design.names import Grouping
 from panelwise.errors import TooLargeError
 from panelwise.estimate.in_memory import MemoryRegression
-from panelwise.inference.corrections.base import Corrections, Moments, is_lost
 from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE, by_eigenvalues, by_lanczos, inflation
+from panelwise.inference.corrections.moments import Corrections, Moments, is_lost
 from panelwise.inference.corrections.series import by_series
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import corrections_for
-from panelwise.inference.covariances.base import Choice, Covariance, Kind
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind
 from panelwise.inference.influence import essential_clusters
 from panelwise.inference.sampling import Reference
 from panelwise.runtime.jit import Array

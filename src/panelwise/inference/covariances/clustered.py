@@ -6,12 +6,12 @@ from itertools import combinations
 
 import numpy as np
 
+from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
-from panelwise.inference.cautions import Caution
 from panelwise.inference.corrections.choose import corrections_for, is_few_columns
-from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
 from panelwise.inference.influence import confined_to_one_cluster, essential_clusters
 from panelwise.runtime.jit import Array
 

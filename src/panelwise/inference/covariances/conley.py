@@ -9,13 +9,13 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import Caution
 from panelwise.design.names import find_column
 from panelwise.design.values import as_numbers
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.regression import Regression, scores
-from panelwise.inference.cautions import Caution
-from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
 from panelwise.inference.covariances.lags import check_lag, within_unit_meats
 from panelwise.inference.covariances.neighbours import spatial_meat
 from panelwise.inference.influence import rests_on_one_row

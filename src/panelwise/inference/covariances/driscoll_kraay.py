@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from panelwise.cautions import Caution
 from panelwise.design.calendar import calendar_steps
 from panelwise.estimate.regression import Regression, scores
-from panelwise.inference.cautions import Caution
-from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, lagged_meats
 from panelwise.inference.influence import confined_to_one_cluster
 from panelwise.inference.small_sample import count_by_period

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panelwise.cautions import Caution
 from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Regression
-from panelwise.inference.cautions import Caution
-from panelwise.inference.corrections.base import Moments
 from panelwise.inference.corrections.choose import moments_for
+from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.corrections.refits import two_stage_shifts
-from panelwise.inference.covariances.base import Choice, Covariance, Kind
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind
 from panelwise.inference.influence import essential_clusters
 from panelwise.inference.sampling import Reference
 from panelwise.runtime.jit import Array

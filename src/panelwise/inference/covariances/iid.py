@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.base import Choice, Covariance, Kind, classical
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, classical
 
 
 @dataclass(frozen=True)

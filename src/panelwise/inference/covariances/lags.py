@@ -5,12 +5,12 @@ from numbers import Integral
 import numpy as np
 
 from panelwise.absorb.layout import Layout
+from panelwise.cautions import Caution
 from panelwise.design.calendar import Panel, calendar_steps, duplicate_error
 from panelwise.design.factors import Factor
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.products import cross_product
-from panelwise.inference.cautions import Caution
 from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import sum_chunks

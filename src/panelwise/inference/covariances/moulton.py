@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.covariances.base import Choice, Covariance, Kind, classical, estimate
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, classical, estimate
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.small_sample import count
 from panelwise.runtime.jit import Array

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, within_unit_meats
 from panelwise.inference.influence import rests_on_one_row
 from panelwise.inference.small_sample import count_by_period

@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from panelwise.cautions import Caution
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.cautions import Caution
 from panelwise.inference.corrections.matrix_power import inflation
-from panelwise.inference.covariances.base import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
 from panelwise.inference.influence import exactly_fitted, few_rows, rests_on_one_row
 from panelwise.runtime.jit import Array
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.base import Choice, Covariance, Kind
 from panelwise.inference.covariances.clustered import intersections
+from panelwise.inference.covariances.covariance import Choice, Covariance, Kind
 from panelwise.inference.covariances.jackknife import CR3
 from panelwise.inference.sampling import restricted_variance
 from panelwise.runtime.jit import Array

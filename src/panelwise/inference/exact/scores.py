@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from panelwise.absorb.inverse import dummies
-from panelwise.estimate.blocks import ClusterBlocks
+from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.inference.corrections.choose import corrected_weights, is_few_columns

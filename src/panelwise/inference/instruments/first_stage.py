@@ -6,7 +6,7 @@ import numpy as np
 
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.base import Choice, Covariance, estimate
+from panelwise.inference.covariances.covariance import Choice, Covariance, estimate
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.wald import wald_statistic
 from panelwise.runtime.jit import Array

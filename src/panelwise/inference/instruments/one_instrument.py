@@ -8,8 +8,8 @@ import numpy as np
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.run import AuditOutcome
-from panelwise.inference.covariances.base import Choice
-from panelwise.inference.covariances.table import kind_named
+from panelwise.inference.covariances.by_name import kind_named
+from panelwise.inference.covariances.covariance import Choice
 from panelwise.inference.instruments.anderson_rubin import Intervals, Inversion, hull
 from panelwise.inference.instruments.first_stage import OnInstruments
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from panelwise.errors import PanelwiseError
-from panelwise.inference.covariances.base import estimate
 from panelwise.inference.covariances.clustered import CR0
+from panelwise.inference.covariances.covariance import estimate
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0
 from panelwise.inference.distributions import chi2_p

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.cautions import Caution
 from panelwise.inference.influence import unit_contrasts
 from panelwise.inference.levels.score_test import level_codes
 from panelwise.runtime.jit import Array

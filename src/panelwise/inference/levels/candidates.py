@@ -10,7 +10,7 @@ from panelwise.design.factors import encode, encode_grouping
 from panelwise.design.names import Grouping, joined
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.base import Choice
+from panelwise.inference.covariances.covariance import Choice
 from panelwise.runtime.jit import Array
 
 MOST_CANDIDATES = 40

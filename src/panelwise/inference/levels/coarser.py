@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.estimate.regression import Regression
-from panelwise.inference.cautions import Caution
-from panelwise.inference.covariances.base import Choice
+from panelwise.inference.covariances.covariance import Choice
 from panelwise.inference.levels.assignment import Cells, serial_correlation, staggered_timing, was_assigned
 from panelwise.inference.levels.candidates import candidate_groupings, is_usable, period_columns, time_columns
 from panelwise.inference.levels.score_test import is_coarser, level_codes, not_coarser, score_variance

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.inference.cautions import Caution
+from panelwise.cautions import Caution
 from panelwise.inference.influence import FEW_CLUSTERS_IN_BRIEF
 from panelwise.report.labels import Labeller
 from panelwise.report.selection import Line, name_of

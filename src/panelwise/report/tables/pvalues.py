@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from panelwise.cautions import Caution
 from panelwise.errors import PanelwiseError
-from panelwise.inference.cautions import Caution
 from panelwise.inference.influence import FEW_CLUSTERS_IN_BRIEF
-from panelwise.report.audit import method_in_words
+from panelwise.report.audit_text import method_in_words
 
 
 class Other(NamedTuple):

@@ -18,7 +18,7 @@ from panelwise.absorb.sums import group_sums
 from panelwise.design.factors import Factor, encode_grouping
 from panelwise.design.names import Grouping
 from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows, row_weights
-from panelwise.distributed.labels import add_by_label
+from panelwise.distributed.hashed_labels import add_by_label
 from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.source import cell_columns
 from panelwise.distributed.spread import Spread

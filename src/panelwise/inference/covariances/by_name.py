@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
+from panelwise.cautions import Caution
 from panelwise.design.calendar import PanelIds, parse_panel
 from panelwise.design.names import Grouping, grouping_name, parse_clusters
 from panelwise.errors import PanelwiseError, one_of
-from panelwise.inference.cautions import Caution
-from panelwise.inference.covariances.base import Choice, Kind
 from panelwise.inference.covariances.bias_reduced import CR2
 from panelwise.inference.covariances.clustered import CR0, CR1
+from panelwise.inference.covariances.covariance import Choice, Kind
 from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
 from panelwise.inference.covariances.hansen import Hansen
 from panelwise.inference.covariances.iid import Iid

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from panelwise.absorb.absorber import Sweep, sweep
-from panelwise.design.sample import Request
-from panelwise.distributed.coding import learn_terms
+from panelwise.design.request import Request
+from panelwise.distributed.dask_regression import DaskRegression, spread_triangle
 from panelwise.distributed.equations import crosstabs
-from panelwise.distributed.regression import DaskRegression, spread_triangle
 from panelwise.distributed.shards import Piece
+from panelwise.distributed.shared_coding import learn_terms
 from panelwise.distributed.source import DaskSource
 from panelwise.distributed.worker_data import WorkerData
 from panelwise.estimate import gmm_panel, ols

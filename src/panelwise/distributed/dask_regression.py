@@ -9,20 +9,20 @@ import pandas as pd
 
 from panelwise.absorb.sums import Summand
 from panelwise.design.coding import Coding
+from panelwise.design.frames import PandasTable, as_table, is_dask
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.design.sample import Request
-from panelwise.design.table import PandasTable, as_table, is_dask
-from panelwise.distributed.blocks import gather_blocks
-from panelwise.distributed.census import MAX_GATHERED_CLUSTERS, DaskCensus
-from panelwise.distributed.coding import learn_terms
+from panelwise.design.request import Request
+from panelwise.distributed.dask_census import MAX_GATHERED_CLUSTERS, DaskCensus
 from panelwise.distributed.effects import Columns, row_weights
+from panelwise.distributed.gathered_blocks import gather_blocks
 from panelwise.distributed.shards import Piece
+from panelwise.distributed.shared_coding import learn_terms
 from panelwise.distributed.source import DaskSource, cell_columns
 from panelwise.distributed.spread import Spread
 from panelwise.distributed.worker_data import WorkerData
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
-from panelwise.estimate.blocks import ClusterBlocks, is_narrow
+from panelwise.estimate.cluster_blocks import ClusterBlocks, is_narrow
 from panelwise.estimate.predict import Predictor, centring_moves
 from panelwise.estimate.prepare import naming
 from panelwise.estimate.products import gram_and_total, rotate

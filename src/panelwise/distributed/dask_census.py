@@ -12,7 +12,7 @@ from panelwise.absorb.graph import is_nested
 from panelwise.absorb.sums import Summand, group_sums
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.distributed.effects import Effects, Structure
-from panelwise.distributed.labels import add_by_label, hashes
+from panelwise.distributed.hashed_labels import add_by_label, hashes
 from panelwise.distributed.shards import Piece, Pieces
 from panelwise.distributed.spread import Spread
 from panelwise.errors import TooLargeError

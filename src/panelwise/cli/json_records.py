@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import sentences
 from panelwise.cli.printing import Printout
-from panelwise.inference.cautions import sentences
-from panelwise.report.conventions import conventions_document
+from panelwise.report.conventions_text import conventions_document
 
 _FIT_FIGURES = ("df_absorbed", "r2", "r2_adj", "r2_within", "rmse", "approximation")
 

@@ -12,11 +12,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from panelwise.cautions import Caution
 from panelwise.design.calendar import PANEL_EXAMPLE, Panel
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, listed, worded
 from panelwise.estimate.regression import Regression
-from panelwise.inference.cautions import Caution
 from panelwise.inference.influence import effective_clusters, few_clusters, many_restrictions, rare_outcome
 from panelwise.inference.sampling import Reference, Sampling, restricted_variance
 from panelwise.inference.small_sample import Counts, count

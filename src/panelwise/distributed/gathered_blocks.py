@@ -1,4 +1,4 @@
-"""The record of `estimate.blocks`, gathered from partitions."""
+"""The record of `estimate.cluster_blocks`, gathered from partitions."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,13 +8,13 @@ import pandas as pd
 
 from panelwise.absorb.basis import DummyBasis
 from panelwise.design.names import Grouping
-from panelwise.distributed.census import DaskCensus
+from panelwise.distributed.dask_census import DaskCensus
 from panelwise.distributed.effects import Columns
-from panelwise.distributed.labels import add_by_label
+from panelwise.distributed.hashed_labels import add_by_label
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.spread import Spread
 from panelwise.errors import TooLargeError
-from panelwise.estimate.blocks import ClusterBlocks, CompressedBlocks, Gathered, Gatherer, RowBlocks, assemble
+from panelwise.estimate.cluster_blocks import ClusterBlocks, CompressedBlocks, Gathered, Gatherer, RowBlocks, assemble
 from panelwise.runtime.jit import Array
 
 MAX_GATHERED_CELLS = 100_000_000

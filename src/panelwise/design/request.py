@@ -11,9 +11,9 @@ from panelwise.design.calendar import PANEL_EXAMPLE, Panel
 from panelwise.design.expressions import Expression
 from panelwise.design.factors import bare
 from panelwise.design.formula import Formula
+from panelwise.design.frames import Table
 from panelwise.design.names import Grouping, find_column, joined
 from panelwise.design.shifts import PanelRows, shifted
-from panelwise.design.table import Table
 from panelwise.design.terms import Terms
 from panelwise.design.values import Check, Use, as_weights, check_column, read_variable
 from panelwise.errors import PanelwiseError, listed, worded

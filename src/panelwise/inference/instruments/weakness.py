@@ -1,7 +1,7 @@
 """What may go wrong with the t tests of a fit that has instruments."""
 
+from panelwise.cautions import Caution
 from panelwise.errors import listed, worded
-from panelwise.inference.cautions import Caution
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.instruments.strength import Strength
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from panelwise.cautions import Caution
 from panelwise.errors import listed, worded
 from panelwise.estimate.gmm_panel import GmmSolution
-from panelwise.inference.cautions import Caution
 from panelwise.inference.distributions import chi2_p, f_p
 from panelwise.inference.sampling import Sampling
 
