@@ -15,7 +15,7 @@ from panelwise.estimate.prepare import fit_in_memory, naming
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.by_name import Clusters, Vcov, read_choice
 from panelwise.inference.covariances.clustered import CR1
-from panelwise.inference.covariances.covariance import Choice
+from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.model_cautions import is_reference
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits
@@ -46,7 +46,7 @@ def _warn_of_terms(coding: Coding, omitted: dict[str, str]) -> None:
         warn(f"Omitted: {listed(f'{term} ({reason})' for term, reason in unexpected.items())}.")
 
 
-def _fit(regression: Regression, choice: Choice, is_one_of_several: bool) -> Fit:
+def _fit(regression: Regression, choice: CovarianceChoice, is_one_of_several: bool) -> Fit:
     with naming(regression.request, is_one_of_several):
         fit = Fit(regression, choice)
     _warn_of_terms(regression.terms, fit.omitted)
@@ -145,6 +145,6 @@ def singleton_gmm(
     else:
         solution, regression, sample = gmm_in_memory(source, request, errors)
     _warn_of_terms(solution.coding, solution.omitted)
-    if not solution.account.singletons:
+    if not solution.row_counts.singletons:
         warn("There are no singletons, so the GMM slopes are the fixed-effects slopes and homogeneity has no test.")
-    return GmmFit(solution, Fit(regression, Choice(CR1(), request.clusters)), sample)
+    return GmmFit(solution, Fit(regression, CovarianceChoice(CR1(), request.clusters)), sample)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from panelwise.absorb.movers import Cells
+from panelwise.absorb.movers import MoverCells
 from panelwise.design.factors import count_codes
 from panelwise.runtime.jit import (
     Array,
@@ -112,7 +112,7 @@ class Crosstabs:
     def __init__(self, starts: Array, codes: Array, sizes: Sequence[int], weights: Array | None) -> None:
         self.starts, self.codes, self.sizes, self.weights = starts, codes, tuple(sizes), weights
         self.n_levels = sum(sizes)
-        self._cells: dict[int, Cells] = {}
+        self._cells: dict[int, MoverCells] = {}
 
     @cached_property
     def level_weights(self) -> Array:
@@ -131,7 +131,7 @@ class Crosstabs:
 
     def mover_pairs(self) -> float:
         """How often movers link two levels of the largest effect here."""
-        lanes = Cells(self.starts, self.codes[:1], self.sizes[:1], self.weights).lanes
+        lanes = MoverCells(self.starts, self.codes[:1], self.sizes[:1], self.weights).lanes
         cells = np.concatenate([np.diff(starts) for starts, _, _ in lanes]).astype(float)
         return float(cells @ (cells - 1)) / 2
 
@@ -158,9 +158,9 @@ class Crosstabs:
         """The block of S for the first `n_large` effects, which the others do not enter."""
         return Crosstabs(self.starts, self.codes[:n_large], self.sizes[:n_large], self.weights).border(0)
 
-    def cells(self, n_large: int) -> Cells:
+    def cells(self, n_large: int) -> MoverCells:
         if n_large not in self._cells:
-            self._cells[n_large] = Cells(self.starts, self.codes[:n_large], self.sizes[:n_large], self.weights)
+            self._cells[n_large] = MoverCells(self.starts, self.codes[:n_large], self.sizes[:n_large], self.weights)
         return self._cells[n_large]
 
     def diagonal(self, n_large: int) -> Array:

@@ -110,7 +110,7 @@ def _off_diagonal(starts: Longs, codes: CodeTable, weights: Vector, x: Matrix, o
                     add_to(out, level, strip, repeat(weights[cell]) * row)
 
 
-class Cells:
+class MoverCells:
     """The movers' distinct combinations of levels, which is all that S depends on."""
 
     def __init__(self, starts: Array, codes: Array, sizes: Sequence[int], weights: Array | None) -> None:

@@ -19,7 +19,7 @@ from panelwise.design.formula import ALIAS, Formula
 from panelwise.design.functions import MAX_CELLS, MAX_COLUMNS
 from panelwise.design.operators import kind_of
 from panelwise.design.spellings import doubts_about
-from panelwise.design.term_blocks import Block, Encoding, Piece, encoding_of, full_rank
+from panelwise.design.term_blocks import Block, Encoding, TermPiece, encoding_of, full_rank
 from panelwise.design.terms import INTERCEPT, Terms
 from panelwise.design.values import RowNamer, require_finite
 from panelwise.errors import PanelwiseError, TooLargeError
@@ -57,7 +57,7 @@ class Coding:
         return [INTERCEPT] * self.reports_intercept + [name for block in self.blocks for name in block.names]
 
     @cached_property
-    def pieces(self) -> dict[str, tuple[Piece, ...]]:
+    def pieces(self) -> dict[str, tuple[TermPiece, ...]]:
         return {name: pieces for block in self.blocks for name, pieces in zip(block.names, block.pieces, strict=True)}
 
     @cached_property

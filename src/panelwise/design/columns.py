@@ -45,13 +45,13 @@ class ColumnSet:
             return (part.column == within) * (1.0 if part.value is None else part.value)
         return part if len(part) == self.rows else part[self.keep]
 
-    def times(self, mix: Array) -> Array:
+    def times(self, combination: Array) -> Array:
         total = np.zeros(self.rows)
         for part, low, high in zip(self.parts, self.offsets, self.offsets[1:], strict=False):
             if isinstance(part, Dummies):
-                total += np.append(mix[low:high], 0)[part.column] * (1.0 if part.value is None else part.value)
-            elif mix[low]:
-                total += self[low] * mix[low]
+                total += np.append(combination[low:high], 0)[part.column] * (1.0 if part.value is None else part.value)
+            elif combination[low]:
+                total += self[low] * combination[low]
         return total
 
     @cached_property

@@ -120,7 +120,7 @@ def _unknown_column(word: str, text: str, columns: Sequence[str]) -> PanelwiseEr
     return foreign_word(word, is_called=False) or unknown("column", word, columns)
 
 
-class _Reader:
+class _AliasReader:
     """Gives the columns of one formula their aliases."""
 
     def __init__(self, columns: Sequence[str]) -> None:
@@ -243,7 +243,7 @@ def split_formula(text: str) -> Parts:
 
 
 def parse_formula(text: str, columns: Sequence[str]) -> Formula:
-    parts, reader = split_formula(text), _Reader(columns)
+    parts, reader = split_formula(text), _AliasReader(columns)
     sides = parts.outcome, parts.regressors, parts.endogenous, parts.instruments
     outcome, regressors, endogenous, instruments = (reader.with_aliases(spell_out_ranges(side)) for side in sides)
     effects, slopes = reader.absorbed(parts.effects)

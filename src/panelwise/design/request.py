@@ -51,7 +51,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Account:
+class RowCounts:
     """Where the input's rows went."""
 
     input_rows: int
@@ -150,7 +150,7 @@ class CompleteRows:
             self.weights = as_weights(source.columns, request.weights, self.mask, request.frequency, source.name_row)
             self._drop(self.weights == 0)
         by_column = {name: count for name, gap in gaps.items() if (count := int(np.count_nonzero(gap)))}
-        self.account = Account(rows, rows - complete, by_column, complete - self.count)
+        self.row_counts = RowCounts(rows, rows - complete, by_column, complete - self.count)
 
     def _drop(self, flags: Array) -> None:
         if flags.any():

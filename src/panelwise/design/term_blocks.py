@@ -46,7 +46,7 @@ def full_rank(
     return _merged(new)
 
 
-class Piece(NamedTuple):
+class TermPiece(NamedTuple):
     """One factor's part in one column."""
 
     name: str
@@ -60,14 +60,14 @@ class Encoding:
     """How one factor's value becomes columns."""
 
     code: str
-    pieces: tuple[Piece, ...]
+    pieces: tuple[TermPiece, ...]
     column_of_level: Array | None = None
     """For dummies; -1 for a level that has none."""
     table: Array | None = None
     """Levels × columns, for other contrasts."""
     keys: tuple[str, ...] | None = None
     """Of a `Basis`."""
-    left_out: tuple[Piece, ...] = ()
+    left_out: tuple[TermPiece, ...] = ()
 
     @property
     def places(self) -> list[int]:
@@ -92,17 +92,17 @@ def _of_levels(code: str, typed: str, variable: str, levels: Levels, is_reduced:
     if (contrasts := levels.contrasts) is not None:
         fields = contrasts.get_coding_column_names(labels, is_reduced)
         layout = contrasts.get_factor_format(labels, is_reduced)
-        pieces = tuple(Piece(name := layout.format(name=typed, field=field), name) for field in fields)
+        pieces = tuple(TermPiece(name := layout.format(name=typed, field=field), name) for field in fields)
         return Encoding(code, pieces, table=np.asarray(contrasts.get_coding_matrix(labels, is_reduced), float))
     stated = levels.stated(typed).tolist()
 
-    def piece(at: int) -> Piece:
+    def piece(at: int) -> TermPiece:
         name = (
             f"{typed}[{'T.' * is_reduced}{labels[at]}]"
             if levels.prefix is None
             else f"{levels.prefix}::{level_name(labels[at])}"
         )
-        return Piece(name, levels.prefix or variable, labels[at], at in stated)
+        return TermPiece(name, levels.prefix or variable, labels[at], at in stated)
 
     dropped = stated or [0] if is_reduced else stated if levels.prefix else []
     # Where no level must go, a stated reference comes last: collinearity then takes it before any other.
@@ -117,8 +117,8 @@ def encoding_of(code: str, typed: str, variable: str, value: Value, is_reduced: 
         return _of_levels(code, typed, variable, value.levels, is_reduced)
     if isinstance(value, Basis):
         keys = tuple(value.columns)[int(is_reduced) :]
-        return Encoding(code, tuple(Piece(f"{typed}[{key}]", f"{typed}[{key}]") for key in keys), keys=keys)
-    return Encoding(code, (Piece(typed, typed),))
+        return Encoding(code, tuple(TermPiece(f"{typed}[{key}]", f"{typed}[{key}]") for key in keys), keys=keys)
+    return Encoding(code, (TermPiece(typed, typed),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ class Block:
         return math.prod(len(encoding.pieces) for encoding in self.encodings) - self.skips_first
 
     @cached_property
-    def pieces(self) -> list[tuple[Piece, ...]]:
+    def pieces(self) -> list[tuple[TermPiece, ...]]:
         """By column."""
         columns = list(product(*(encoding.pieces for encoding in self._slowest_first)))[int(self.skips_first) :]
         return columns if self.is_indicator else [pieces[::-1] for pieces in columns]

@@ -17,7 +17,7 @@ from panelwise.absorb.singletons import find_singletons
 from panelwise.absorb.sums import group_sums
 from panelwise.design.factors import Factor, encode_grouping
 from panelwise.design.names import Grouping
-from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows, row_weights
+from panelwise.distributed.effects import PieceColumns, Projection, Structure, if_any_rows, row_weights
 from panelwise.distributed.hashed_labels import add_by_label
 from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.source import cell_columns
@@ -42,12 +42,12 @@ def _place(columns: Grouping, labels: pd.Index, position: Array, shard: Shard) -
     return Placement(keep, layout, layout.move(shard.weights), groups[keep], None, {}) if layout.rows else None
 
 
-def _cell_sums(columns: Columns, n_cells: int, piece: Piece) -> tuple[Array, Array]:
+def _cell_sums(columns: PieceColumns, n_cells: int, piece: Piece) -> tuple[Array, Array]:
     z, weights = columns(piece), piece.placement.weights
     return group_sums((z, or_empty(weights)), piece.placement.groups, n_cells), weigh_and_gram(z, weights)
 
 
-def _less_fitted(columns: Columns, fitted: Array, piece: Piece) -> Array:
+def _less_fitted(columns: PieceColumns, fitted: Array, piece: Piece) -> Array:
     z = columns(piece)
     z -= fitted.take(piece.placement.groups, axis=0)
     return z
@@ -61,8 +61,8 @@ def _row_basis(of_cells: DummyBasis, piece: Piece) -> DummyBasis:
     )
 
 
-def _series(effects: Sequence[Factor], tables: Sequence[Array], mix: Array) -> list[Any]:
-    return [pd.Series(table @ mix, effect.labels) for effect, table in zip(effects, tables, strict=True)]
+def _series(effects: Sequence[Factor], tables: Sequence[Array], combination: Array) -> list[Any]:
+    return [pd.Series(table @ combination, effect.labels) for effect, table in zip(effects, tables, strict=True)]
 
 
 class CellEffects:
@@ -100,7 +100,7 @@ class CellEffects:
         layout, effects, pivot = self._arranged(self._dropping)
         return DummyAbsorber(effects, pivot, layout.move(self._weights))
 
-    def project(self, pieces: Pieces, columns: Columns, structure: Structure) -> Projection:
+    def project(self, pieces: Pieces, columns: PieceColumns, structure: Structure) -> Projection:
         absorber = self.absorber if self._effects else None
         weights = self._weights if absorber is None else absorber.weights
         assert weights is not None

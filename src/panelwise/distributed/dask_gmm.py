@@ -30,8 +30,8 @@ def gmm_on_dask(source: DaskSource, request: Request, errors: str) -> tuple[gmm_
     n_units, singletons = pieces.ids.reduce(
         lambda piece: (len(n := np.bincount(piece.placement.groups)), int((n == 1).sum()))
     )
-    account = replace(rows.account, singleton_rounds=(singletons,))
-    gmm_panel.require_repeated_units(account, formula)
+    row_counts = replace(rows.row_counts, singleton_rounds=(singletons,))
+    gmm_panel.require_repeated_units(row_counts, formula)
     terms, shift = learn_terms(request.terms, pieces, rows.is_numeric)
     shift = np.append(np.zeros(len(names)), shift)
 
@@ -60,6 +60,6 @@ def gmm_on_dask(source: DaskSource, request: Request, errors: str) -> tuple[gmm_
     )
     units = pieces.map(lambda piece: gmm_panel.split_units(*demeaned(piece)[:3], within.rotation))
     solution = gmm_panel.solve_gmm(
-        lambda f: units.reduce(lambda parts: add_up(map(f, parts))), n_units, within, terms, labels, account, errors
+        lambda f: units.reduce(lambda parts: add_up(map(f, parts))), n_units, within, terms, labels, row_counts, errors
     )
     return solution, DaskRegression(rows), partial(rows.lazy, "sample", None, dropping=False)

@@ -13,7 +13,7 @@ from panelwise.design.frames import PandasTable, as_table, is_dask
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.request import Request
 from panelwise.distributed.dask_census import MAX_GATHERED_CLUSTERS, DaskCensus
-from panelwise.distributed.effects import Columns, row_weights
+from panelwise.distributed.effects import PieceColumns, row_weights
 from panelwise.distributed.gathered_blocks import gather_blocks
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.shared_coding import learn_terms
@@ -35,29 +35,29 @@ def _packed(coding: Coding, shift: Array, piece: Piece) -> Array:
     return piece.placement.layout.pack(piece.columns(coding).parts, shift)
 
 
-def _weighted(columns: Columns, piece: Piece) -> Array:
+def _weighted(columns: PieceColumns, piece: Piece) -> Array:
     z = columns(piece)
     if piece.placement.weights is not None:
         z *= np.sqrt(piece.placement.weights)[:, None]
     return z
 
 
-def _rotated(columns: Columns, rotation: Array, piece: Piece) -> Array:
+def _rotated(columns: PieceColumns, rotation: Array, piece: Piece) -> Array:
     return rotate(columns(piece), rotation)[0]
 
 
-def _rows(values: Columns, frequency: bool, piece: Piece) -> Chunk:
+def _rows(values: PieceColumns, frequency: bool, piece: Piece) -> Chunk:
     return Chunk(values(piece), piece.placement.weights, piece.placement.weights if frequency else None)
 
 
-def spread_triangle(pieces: Spread, columns: Columns) -> Array:
+def spread_triangle(pieces: Spread, columns: PieceColumns) -> Array:
     return pieces.reduce(lambda piece: ols.triangle(columns(piece)), ols.merge_triangles)
 
 
 class DaskRegression(Regression):
     def __init__(self, rows: WorkerData) -> None:
-        self.request, self.account, self.columns, self.attrs = rows.request, rows.account, rows.columns, {}
-        self.account.require_rows(dropping_singletons=self.request.singletons == "drop")
+        self.request, self.row_counts, self.columns, self.attrs = rows.request, rows.row_counts, rows.columns, {}
+        self.row_counts.require_rows(dropping_singletons=self.request.singletons == "drop")
         self._data, self.effects, self.pieces = rows, rows.effects, rows.pieces
         self._fit()
 
@@ -77,7 +77,7 @@ class DaskRegression(Regression):
         return spread_triangle(self.pieces(), self._partialled)
 
     @property
-    def _values(self) -> Columns:
+    def _values(self) -> PieceColumns:
         return partial(_rotated, self._partialled, self.rotation)
 
     @property
@@ -201,7 +201,7 @@ class DaskRegression(Regression):
         return self._data.lazy("resid", self._residuals())
 
     def fitted(self) -> Any:
-        terms, outcome, residuals = self.terms, self.mix[:, -1], self._residuals()
+        terms, outcome, residuals = self.terms, self.own_columns[:, -1], self._residuals()
         return self._data.lazy(
             "fitted",
             lambda piece: piece.placement.layout.pack([piece.columns(terms).times(outcome)])[:, 0] - residuals(piece),
@@ -246,7 +246,7 @@ class DaskRegression(Regression):
 
         drifts = [whole(change).to_numpy() for change in self.effects.unidentified_change(self.pieces())]
         if self.ols.omitted:
-            of_omitted = map(whole, self._effect_values(self.mix @ self.ols.null_mix))
+            of_omitted = map(whole, self._effect_values(self.own_columns @ self.ols.null_combination))
             drifts = [drift - omitted.to_numpy() for drift, omitted in zip(drifts, of_omitted, strict=True)]
         return self.predict_with(self.predictor(list(map(whole, self._centred_effects())), drifts), new)
 

@@ -12,12 +12,12 @@ from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.spread import Spread
 from panelwise.runtime.jit import Array
 
-Columns = Callable[[Piece], Array]
+PieceColumns = Callable[[Piece], Array]
 """A fresh matrix for a piece, rows in the kernels' order."""
 
 
 class Projection(NamedTuple):
-    residuals: Columns
+    residuals: PieceColumns
     """Recomputed in each pass: that is cheaper than a second copy of the data."""
     gram: Array
     """The weighted cross-product of the residuals."""
@@ -43,7 +43,7 @@ class Effects(Protocol):
     def placements(self, shards: Spread, dropping: bool) -> Spread: ...
     def structure(self, pieces: Spread, dropping: bool) -> Structure: ...
     def labels(self, effect: int, dropping: bool) -> pd.Index: ...
-    def project(self, pieces: Pieces, columns: Columns, structure: Structure) -> Projection: ...
+    def project(self, pieces: Pieces, columns: PieceColumns, structure: Structure) -> Projection: ...
     def unidentified_change(self, pieces: Pieces) -> list[Any]: ...
 
     def basis(

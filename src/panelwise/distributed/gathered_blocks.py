@@ -9,7 +9,7 @@ import pandas as pd
 from panelwise.absorb.basis import DummyBasis
 from panelwise.design.names import Grouping
 from panelwise.distributed.dask_census import DaskCensus
-from panelwise.distributed.effects import Columns
+from panelwise.distributed.effects import PieceColumns
 from panelwise.distributed.hashed_labels import add_by_label
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.spread import Spread
@@ -24,7 +24,7 @@ Grams = tuple[pd.Index, Array]
 """No frame, which Dask would measure column by column: a few hundred levels make that take minutes."""
 
 
-def _local(cluster: Grouping, basis: Callable[[Piece], DummyBasis], values: Columns, piece: Piece) -> Local:
+def _local(cluster: Grouping, basis: Callable[[Piece], DummyBasis], values: PieceColumns, piece: Piece) -> Local:
     factor = piece.factor(cluster)
     return factor.labels, RowBlocks(basis(piece), values(piece), factor)
 
@@ -70,7 +70,7 @@ class _LocalBlocks:
 
 
 def gather_blocks(
-    census: DaskCensus, cluster: Grouping, width: int, basis: Callable[[Piece], DummyBasis], values: Columns
+    census: DaskCensus, cluster: Grouping, width: int, basis: Callable[[Piece], DummyBasis], values: PieceColumns
 ) -> ClusterBlocks:
     parts = census.pieces.map(partial(_local, cluster, basis, values))
     if census.is_local(cluster):

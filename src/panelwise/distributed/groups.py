@@ -16,7 +16,7 @@ from panelwise.absorb.inverse import ALWAYS_DENSE, dense_inverse
 from panelwise.absorb.layout import Layout
 from panelwise.absorb.leverage import exact_leverage
 from panelwise.design.names import Grouping
-from panelwise.distributed.effects import Columns, Projection, Structure, if_any_rows, row_weights
+from panelwise.distributed.effects import PieceColumns, Projection, Structure, if_any_rows, row_weights
 from panelwise.distributed.equations import SummedEquations, crosstabs
 from panelwise.distributed.hashed_labels import add_by_label
 from panelwise.distributed.peeling import Forest, merge_forests, peel
@@ -70,14 +70,16 @@ class _Structure:
         raise PanelwiseError("On Dask, ssc='exact' is limited to two large effects. Use ssc='reghdfe'.")
 
 
-def _replay(columns: Columns, sizes: Sizes, steps: Sequence[Array | None], piece: Piece) -> tuple[Array, Array, Sweep]:
+def _replay(
+    columns: PieceColumns, sizes: Sizes, steps: Sequence[Array | None], piece: Piece
+) -> tuple[Array, Array, Sweep]:
     """Redo the passes so far: the residuals, the largest effect's coefficients, and the last pass's sums."""
     z, tabs = columns(piece), crosstabs(sizes, piece)
     means = np.zeros((len(tabs.starts) - 1, z.shape[1]))
     return z, means, [sweep(tabs, z, step, means) for step in steps][-1]
 
 
-def _pass_sums(columns: Columns, sizes: Sizes, steps: Sequence[Array | None], piece: Piece) -> tuple[Any, Any]:
+def _pass_sums(columns: PieceColumns, sizes: Sizes, steps: Sequence[Array | None], piece: Piece) -> tuple[Any, Any]:
     """Any pass may be the last, so each brings the cross-product along."""
     z, _, swept = _replay(columns, sizes, steps, piece)
     return tuple(swept), (weigh_and_gram(z, piece.placement.weights), row_weights(piece.placement).sum())
@@ -125,13 +127,13 @@ class GroupedEffects:
         levels = tuple(sizes.get(effect, n_groups) for effect in range(len(self._effects)))
         return _Structure(levels, {frozenset(pair): f.components for pair, f in zip(pairs, forests, strict=True)})
 
-    def project(self, pieces: Pieces, columns: Columns, structure: Structure) -> Projection:
+    def project(self, pieces: Pieces, columns: PieceColumns, structure: Structure) -> Projection:
         for effect, size in self._sizes(list(self._labels), self._dropping).items():
             if all(structure.components(finer, effect) < size for finer in [self._pivot, *self._solved]):
                 self._solved.setdefault(effect, size)
         return self._project(pieces, pieces.ids, columns)
 
-    def _project(self, pieces: Spread, ids: Spread, columns: Columns) -> Projection:
+    def _project(self, pieces: Spread, ids: Spread, columns: PieceColumns) -> Projection:
         sizes, steps, grams = dict(self._solved), list[Array | None](), list[tuple[Array, float]]()
         equations = SummedEquations(ids, sizes)
 
@@ -146,13 +148,17 @@ class GroupedEffects:
         values = partial(self._values, pieces, replay, absorbed.coefficients)
         return Projection(partial(_first, replay), gram, absorbed.squares, absorbed.sums, weight, values)
 
-    def _values(self, pieces: Spread, replay: Callable[[Piece], Any], coefficients: Array, mix: Array) -> list[Any]:
+    def _values(
+        self, pieces: Spread, replay: Callable[[Piece], Any], coefficients: Array, combination: Array
+    ) -> list[Any]:
         solved = dict(
             zip(
-                self._solved, np.split(coefficients @ mix, np.cumsum([*self._solved.values()], dtype=int)), strict=False
+                self._solved,
+                np.split(coefficients @ combination, np.cumsum([*self._solved.values()], dtype=int)),
+                strict=False,
             )
         )
-        of_pivot = pieces.map(lambda piece: pd.Series(replay(piece)[1] @ mix, piece.placement.group_labels))
+        of_pivot = pieces.map(lambda piece: pd.Series(replay(piece)[1] @ combination, piece.placement.group_labels))
         return [
             of_pivot
             if effect == self._pivot

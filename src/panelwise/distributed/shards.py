@@ -16,7 +16,7 @@ from panelwise.design.expressions import Variables
 from panelwise.design.factors import Factor, cross, encode
 from panelwise.design.frames import PandasTable
 from panelwise.design.names import Grouping
-from panelwise.design.request import Account, CompleteRows, InputColumns, Request
+from panelwise.design.request import CompleteRows, InputColumns, Request, RowCounts
 from panelwise.design.snapshot import checksum
 from panelwise.design.values import among
 from panelwise.distributed.spread import Spread
@@ -58,7 +58,7 @@ class Shard:
     ) -> None:
         self.checksums = checksums
         """Of the model's numeric columns, by which another reading is known to give the same rows."""
-        self.account, self.weights, self.rows = rows.account, rows.weights, rows.count
+        self.row_counts, self.weights, self.rows = rows.row_counts, rows.weights, rows.count
         if rows.weights is not None and rows.mask is not None:
             self.weights = rows.weights[rows.mask]
         self.copies = self.weights if frequency else None
@@ -82,7 +82,7 @@ class Shard:
         }
 
     def origins(self) -> Array:
-        whole = self._origin + np.arange(self.account.input_rows) if isinstance(self._origin, int) else self._origin
+        whole = self._origin + np.arange(self.row_counts.input_rows) if isinstance(self._origin, int) else self._origin
         return whole if self._complete is None else whole[self._complete]
 
     def counts(self, factor: Factor, keep: Array | None = None) -> Array:
@@ -113,12 +113,12 @@ def read_shard(frame: pd.DataFrame, number: int, request: Request, ids: Collecti
     return Shard(rows, origin, request.frequency, columns, is_numeric, checksums), owned
 
 
-def merge_accounts(accounts: Sequence[Account]) -> Account:
+def merge_row_counts(counts: Sequence[RowCounts]) -> RowCounts:
     by_column: dict[str, int] = {}
-    for account in accounts:
-        by_column |= {name: by_column.get(name, 0) + count for name, count in account.missing_by_column.items()}
-    totals = np.sum([(a.input_rows, a.missing, a.zero_weight) for a in accounts], axis=0).tolist()
-    return Account(totals[0], totals[1], by_column, totals[2])
+    for row_counts in counts:
+        by_column |= {name: by_column.get(name, 0) + count for name, count in row_counts.missing_by_column.items()}
+    totals = np.sum([(a.input_rows, a.missing, a.zero_weight) for a in counts], axis=0).tolist()
+    return RowCounts(totals[0], totals[1], by_column, totals[2])
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,14 +12,14 @@ from typing import Any
 import pandas as pd
 
 from panelwise.design.frames import GLIMPSED_ROWS
-from panelwise.design.request import Account, Request
+from panelwise.design.request import Request, RowCounts
 from panelwise.design.spellings import doubts_about
 from panelwise.distributed.cell_effects import CellEffects
 from panelwise.distributed.dask_census import DaskCensus
 from panelwise.distributed.effects import Effects
 from panelwise.distributed.groups import GroupedEffects
 from panelwise.distributed.rowwise import lazy_series
-from panelwise.distributed.shards import Piece, Pieces, Shard, merge_accounts
+from panelwise.distributed.shards import Piece, Pieces, Shard, merge_row_counts
 from panelwise.distributed.source import DaskSource, Plan, cell_columns
 from panelwise.distributed.spread import Spread
 from panelwise.errors import PanelwiseError, warn
@@ -27,20 +27,20 @@ from panelwise.runtime.jit import Array
 
 _SPELLINGS = 5_000
 """So many labels of each id column are checked for two spellings."""
-_Tally = tuple[Account, float, bool, dict[str, list[Any]]]
+_Tally = tuple[RowCounts, float, bool, dict[str, list[Any]]]
 
 
 def _tally(shard: Shard) -> _Tally:
     rows = shard.rows if shard.copies is None else shard.copies.sum()
-    return shard.account, rows, shard.is_numeric, shard.first_labels(_SPELLINGS)
+    return shard.row_counts, rows, shard.is_numeric, shard.first_labels(_SPELLINGS)
 
 
 def _merge_tallies(parts: Sequence[_Tally]) -> _Tally:
-    accounts, copies, numeric, labels = zip(*parts, strict=True)
+    counts, copies, numeric, labels = zip(*parts, strict=True)
     merged = {
         name: list(dict.fromkeys(chain(*(part[name] for part in labels))))[: 8 * _SPELLINGS] for name in labels[0]
     }
-    return merge_accounts(accounts), sum(copies), all(numeric), merged
+    return merge_row_counts(counts), sum(copies), all(numeric), merged
 
 
 class WorkerData:
@@ -51,15 +51,15 @@ class WorkerData:
         effects, self._dropping = request.formula.effects, request.singletons == "drop"
         self._ids = set(cell_columns([*effects, *request.clusters, request.covariance_columns]))
         self._shards, self._variables = source.shards(request, plan, self._ids).persist_apart()
-        account, self._complete, self.is_numeric, spellings = self._shards.reduce(_tally, _merge_tallies)
-        account.require_rows(dropping_singletons=False)
+        row_counts, self._complete, self.is_numeric, spellings = self._shards.reduce(_tally, _merge_tallies)
+        row_counts.require_rows(dropping_singletons=False)
         self.doubts = {name: doubts_about(name, labels) for name, labels in spellings.items()}
         self.effects: Effects = (
             CellEffects(self._shards, effects, self._dropping)
             if plan.pivot is None
             else GroupedEffects(self._shards, effects, plan.pivot, self._dropping)
         )
-        self.account = replace(account, singleton_rounds=self.effects.rounds)
+        self.row_counts = replace(row_counts, singleton_rounds=self.effects.rounds)
         self._carrying = threading.Lock()
         self._placements: dict[bool, Spread] = {}
         self._censuses: dict[bool, DaskCensus] = {}
@@ -68,7 +68,7 @@ class WorkerData:
         return vars(self) | {"_carrying": contextlib.nullcontext()}
 
     def _which(self, dropping: bool | None) -> bool:
-        return self._dropping if dropping is None or not self.account.singletons else dropping
+        return self._dropping if dropping is None or not self.row_counts.singletons else dropping
 
     def pieces(self, dropping: bool | None = None) -> Pieces:
         if (dropping := self._which(dropping)) not in self._placements:
@@ -78,7 +78,7 @@ class WorkerData:
 
     def census(self, dropping: bool | None = None) -> DaskCensus:
         if (dropping := self._which(dropping)) not in self._censuses:
-            nobs, effects = int(self._complete) - dropping * self.account.singletons, self.request.formula.effects
+            nobs, effects = int(self._complete) - dropping * self.row_counts.singletons, self.request.formula.effects
             self._censuses[dropping] = DaskCensus(nobs, self.pieces(dropping), effects, self.effects, dropping)
         return self._censuses[dropping]
 

@@ -15,7 +15,7 @@ from panelwise.design.factors import Factor
 from panelwise.design.formula import Formula
 from panelwise.design.frames import Table
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.design.request import Account, CompleteRows, InputColumns, Request
+from panelwise.design.request import CompleteRows, InputColumns, Request, RowCounts
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate import ols
@@ -45,7 +45,7 @@ class GmmSolution:
     """By term: whether the jackknife lost it."""
     within_coef: Array
     steps: TwoStep
-    account: Account
+    row_counts: RowCounts
     dummies: int
     errors: str
     coding: Coding
@@ -73,11 +73,11 @@ def dummy_columns(codes: Sequence[Array], sizes: Sequence[int]) -> list[Part]:
     return [Dummies(own - np.int32(1), size - 1) for own, size in zip(codes, sizes, strict=True) if size > 1]
 
 
-def require_repeated_units(account: Account, formula: Formula) -> None:
-    if account.singletons == account.input_rows - account.missing:
+def require_repeated_units(row_counts: RowCounts, formula: Formula) -> None:
+    if row_counts.singletons == row_counts.input_rows - row_counts.missing:
         raise PanelwiseError(
-            f"All {account.singletons:,} units of {grouping_name(formula.effects[0])} are singletons. The slopes are "
-            "identified only by units seen more than once."
+            f"All {row_counts.singletons:,} units of {grouping_name(formula.effects[0])} are singletons. The slopes "
+            "are identified only by units seen more than once."
         )
 
 
@@ -105,7 +105,7 @@ def solve_gmm(
     within: ols.Solution,
     terms: Coding,
     labels: Sequence[pd.Index],
-    account: Account,
+    row_counts: RowCounts,
     errors: str,
 ) -> GmmSolution:
     steps, k = two_step(over_units, n_units, errors == "windmeijer"), within.k
@@ -132,7 +132,7 @@ def solve_gmm(
         lost=(slopes @ lost * slopes).sum(axis=1) > 1e-8 * (slopes**2).sum(axis=1),
         within_coef=origin[shown[:-1]],
         steps=steps,
-        account=account,
+        row_counts=row_counts,
         dummies=k + 1 - len(shown),
         errors=errors,
         coding=terms,
@@ -148,14 +148,14 @@ def gmm_in_memory(
     formula = request.formula
     rows = CompleteRows(InputColumns(table, [request]), request)
     ids = dict[Grouping, Factor]()
-    rows.account.require_rows(dropping_singletons=False)
+    rows.row_counts.require_rows(dropping_singletons=False)
     encode_ids(rows, formula.effects, ids)
     layout = Layout.grouped_by(ids[formula.effects[0]], rows.mask)
     unit, *further = (layout.arrange(ids[effect]) for effect in formula.effects)
     labels = [effect.labels for effect in further]
     names = dummy_names(formula, labels)
-    account = replace(rows.account, singleton_rounds=(int(np.count_nonzero(unit.counts == 1)),))
-    require_repeated_units(account, formula)
+    row_counts = replace(rows.row_counts, singleton_rounds=(int(np.count_nonzero(unit.counts == 1)),))
+    require_repeated_units(row_counts, formula)
     terms, values = code_rows(rows, rows.mask)
     dummies = dummy_columns([layout.restore(effect.codes) for effect in further], [effect.size for effect in further])
     columns = ColumnSet(dummies + terms.columns(values, layout.rows).parts, layout.rows, rows.mask)
@@ -166,7 +166,7 @@ def gmm_in_memory(
     within = ols.solve(weigh_and_gram(z, None), lambda: ols.triangle(z), scale, names + terms.names[:-1], True, False)
     pieces = split_units(z, means, unit.counts, within.rotation)
     solution = solve_gmm(
-        lambda function: add_up(each(function, pieces)), unit.size, within, terms, labels, account, errors
+        lambda function: add_up(each(function, pieces)), unit.size, within, terms, labels, row_counts, errors
     )
     (regression,) = fit_on_sample(Sample(rows, request, ids), [(request, rows)])
     return solution, regression, (layout.position >= 0).copy

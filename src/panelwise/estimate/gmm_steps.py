@@ -83,10 +83,10 @@ class Units:
 
     def _within(self, slopes: Array, outcome: float) -> Array:
         """By unit, (Σ ẍ (outcome × ÿ - ẍ'slopes), 0)."""
-        mix = -slopes
-        mix[..., -1] = outcome
+        combination = -slopes
+        combination[..., -1] = outcome
         rows = self._z.reshape(-1, self._p)
-        sums = group_sums((rows, times(self._z, mix).ravel()), self._codes, self._x1.size // self._p)
+        sums = group_sums((rows, times(self._z, combination).ravel()), self._codes, self._x1.size // self._p)
         sums[:, -1] = 0
         return sums.reshape(self._x1.shape)
 

@@ -52,7 +52,7 @@ class MemoryRegression(Regression):
         """`selected` has the columns of `coding` among those that are `shared`."""
         self.request, self.terms, self._shared, self._selected = request, coding, shared, selected
         self._sample = sample = shared.sample
-        self.account = replace(rows.account, singleton_rounds=sample.rounds)
+        self.row_counts = replace(rows.row_counts, singleton_rounds=sample.rounds)
         self.attrs, self.columns, self.files = rows.source.attrs, sample.table.columns, sample.table.files
         self.layout = sample.layout
         self.weights = sample.weights
@@ -71,9 +71,9 @@ class MemoryRegression(Regression):
     def _triangle(self) -> Array:
         return self._shared.triangle[:, self._selected]
 
-    def _on_shared(self, mix: Array) -> Array:
-        whole = np.zeros((len(self._shared.gram), *mix.shape[1:]))
-        whole[self._selected] = mix
+    def _on_shared(self, combination: Array) -> Array:
+        whole = np.zeros((len(self._shared.gram), *combination.shape[1:]))
+        whole[self._selected] = combination
         return whole
 
     @cached_property
@@ -81,20 +81,20 @@ class MemoryRegression(Regression):
         """[Q, u], multiplied by √w."""
         return mixed(self._shared.z, self._on_shared(self.rotation))
 
-    def partialled(self, mix: Array) -> Array:
+    def partialled(self, combination: Array) -> Array:
         """These combinations of the columns of `terms`, less their effects and multiplied by √w."""
         if not self._is_rotated:
-            return self._shared.z @ self._on_shared(mix)
+            return self._shared.z @ self._on_shared(combination)
         used = np.append(self.ols.kept, -1)
-        return self.values @ np.linalg.solve(self.ols.rotation[used], mix[used])
+        return self.values @ np.linalg.solve(self.ols.rotation[used], combination[used])
 
-    def _in_full(self, mix: Array) -> Array:
+    def _in_full(self, combination: Array) -> Array:
         """One combination of the columns as they came."""
-        values = self._unweighted(self.partialled(mix)) + self.scale.shift @ mix
-        return values + self.absorber.explained(self._effect_values(mix)) if self.absorber else values
+        values = self._unweighted(self.partialled(combination)) + self.scale.shift @ combination
+        return values + self.absorber.explained(self._effect_values(combination)) if self.absorber else values
 
-    def _effect_values(self, mix: Array) -> list[Array]:
-        return [table @ self._on_shared(mix) for table in self._shared.tables]
+    def _effect_values(self, combination: Array) -> list[Array]:
+        return [table @ self._on_shared(combination) for table in self._shared.tables]
 
     def factor(self, grouping: Grouping) -> Factor:
         """Over the rows used, in the order of `values`."""
@@ -156,7 +156,7 @@ class MemoryRegression(Regression):
             self._sample.table.fetch(names, names)
 
     def regressor_sums(self, term: int, cluster: Grouping, origin: float = 0.0) -> Array:
-        x = self._in_full(self.mix[:, self.ols.kept[term]]) - origin
+        x = self._in_full(self.own_columns[:, self.ols.kept[term]]) - origin
         codes = self.factor(cluster).codes
         weighted = x if self.copies is None else x * self.copies
         return np.column_stack([np.bincount(codes, power) for power in (self.copies, weighted, weighted * x)])
@@ -185,7 +185,7 @@ class MemoryRegression(Regression):
                     return None
             return found
 
-        columns = self._selected[np.abs(self.mix[:, self.ols.kept]).argmax(axis=0)]
+        columns = self._selected[np.abs(self.own_columns[:, self.ols.kept]).argmax(axis=0)]
         found = {term: confined(term) for term in np.flatnonzero(self._shared.nonzeros.has_zeros[columns]).tolist()}
         factor = self.factor(cluster)
         return {term: factor.labels[at.clusters[0]] for term, at in found.items() if at and len(at.clusters) == 1}
@@ -203,9 +203,11 @@ class MemoryRegression(Regression):
         """Multiply by I - H, in place."""
         if self.absorber is not None:
             self.absorber.residualise(columns)
-        q = self.values[:, :-1]
-        slopes = sum_chunks(lambda span: q[span].T @ columns[span], *columns.shape)
-        for_chunks(lambda span: np.subtract(columns[span], q[span] @ slopes, out=columns[span]), *columns.shape)
+        regressors = self.values[:, :-1]
+        slopes = sum_chunks(lambda span: regressors[span].T @ columns[span], *columns.shape)
+        for_chunks(
+            lambda span: np.subtract(columns[span], regressors[span] @ slopes, out=columns[span]), *columns.shape
+        )
 
     @cached_property
     def _leverages(self) -> dict[int | None, Leverage]:
@@ -218,8 +220,11 @@ class MemoryRegression(Regression):
             assert self.absorber is not None
             estimates = projected_leverage(self.absorber, self.residualise, seed)
         else:
-            q, exact = self.values[:, :-1], np.empty(len(of_effects))
-            for_chunks(lambda s: np.add(of_effects[s], np.einsum("ij,ij->i", q[s], q[s]), out=exact[s]), *q.shape)
+            regressors, exact = self.values[:, :-1], np.empty(len(of_effects))
+            for_chunks(
+                lambda s: np.add(of_effects[s], np.einsum("ij,ij->i", regressors[s], regressors[s]), out=exact[s]),
+                *regressors.shape,
+            )
             estimates = [exact]
         values, *halves = estimates if self.copies is None else (whole / self.copies for whole in estimates)
         return self._leverages.setdefault(seed if halves else None, Leverage(values, halves))
@@ -246,7 +251,9 @@ class MemoryRegression(Regression):
         return self.by_input_row(self._unweighted(self.values[:, -1]), "resid")
 
     def fitted(self) -> pd.Series:
-        return self.by_input_row(self._in_full(self.mix[:, -1]) - self._unweighted(self.values[:, -1]), "fitted")
+        return self.by_input_row(
+            self._in_full(self.own_columns[:, -1]) - self._unweighted(self.values[:, -1]), "fitted"
+        )
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         direction, parts = self.rotation[:, -1], effect_parts(self.request.formula)
@@ -262,7 +269,7 @@ class MemoryRegression(Regression):
 
     def predict(self, new: Any) -> pd.Series:
         changes = self.absorber.unidentified_change() if self.absorber else []
-        of_omitted = self._effect_values(self.mix @ self.ols.null_mix)
+        of_omitted = self._effect_values(self.own_columns @ self.ols.null_combination)
         drifts = [change - omitted for change, omitted in zip(changes, of_omitted, strict=True)]
         return self.predictor(list(self.fixed_effects().values()), drifts)(as_table(new))
 

@@ -25,9 +25,14 @@ class Scale(NamedTuple):
     sums: Array
     weight: float
 
-    def mixed(self, mix: Array) -> "Scale":
+    def mixed(self, combination: Array) -> "Scale":
         """Of these combinations of the columns. Their squares are only a bound, unless each is one column."""
-        return Scale(self.shift @ mix, (np.sqrt(self.squares) @ np.abs(mix)) ** 2, self.sums @ mix, self.weight)
+        return Scale(
+            self.shift @ combination,
+            (np.sqrt(self.squares) @ np.abs(combination)) ** 2,
+            self.sums @ combination,
+            self.weight,
+        )
 
     @property
     def noise(self) -> Array:
@@ -45,7 +50,7 @@ class Solution:
     kept: Array
     causes: dict[int, Array]
     """By omitted column, the others that it is collinear with."""
-    null_mix: Array
+    null_combination: Array
     """A random combination of the omitted columns' relations, which is zero in every row once the effects are out."""
     coef: Array
     transform: Array
@@ -152,14 +157,16 @@ def solve(
         dependent |= collinear
     norms = np.sqrt(gram.diagonal())
     causes = {}
-    null_mix = np.zeros(len(gram))
+    null_combination = np.zeros(len(gram))
     for column, slopes in dependent.items():
         earlier = kept[: len(slopes)]
         causes[column] = earlier[np.abs(slopes) * norms[earlier] > 1e-6 * norms[column]]
         others = listed([names[cause] for cause in causes[column].tolist()] or ["the earlier terms"])
         reasons.setdefault(column, f"collinear with {others}" + (", given the fixed effects" if effects else ""))
         size = np.sqrt(scale.squares[column] / scale.weight) + 1e-6 * abs(scale.shift[column]) or 1.0
-        null_mix[[column, *earlier]] += np.append(1, -slopes) * np.random.default_rng(column).uniform(1, 2) / size
+        null_combination[[column, *earlier]] += (
+            np.append(1, -slopes) * np.random.default_rng(column).uniform(1, 2) / size
+        )
     coef = transform @ theta
     rotation = np.zeros((len(gram), len(kept) + 1))
     rotation[kept, :-1], rotation[kept, -1], rotation[-1, -1] = transform, -coef, 1
@@ -172,7 +179,7 @@ def solve(
         omitted={names[column]: reasons[column] for column in sorted(reasons)},
         kept=kept,
         causes=causes,
-        null_mix=null_mix,
+        null_combination=null_combination,
         coef=coef,
         transform=transform,
         theta=theta,

@@ -58,5 +58,5 @@ class Partialled:
         return self._score_grams[key].copy()
 
 
-def _gram_of_product(tall: Array, mix: Array) -> Array:
-    return sum_chunks(lambda span: cross_product(mixed(tall[span], mix)), *tall.shape)
+def _gram_of_product(tall: Array, combination: Array) -> Array:
+    return sum_chunks(lambda span: cross_product(mixed(tall[span], combination)), *tall.shape)

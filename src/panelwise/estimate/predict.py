@@ -75,7 +75,7 @@ class Predictor:
     """By column of `coding`."""
     parts: Sequence[EffectPart]
     effects: Sequence[pd.Series]
-    null_mix: Array
+    null_combination: Array
     null_constant: float
     drifts: Sequence[Array]
     """With the two before, a random change of the estimates that moves no fitted value. A prediction that it moves is
@@ -89,7 +89,7 @@ class Predictor:
         needed = list(self.coding.terms.slopes)
         at = int(self.coding.reports_intercept)
         for block in self.coding.blocks:
-            if self.slopes[at : at + block.width].any() or self.null_mix[at : at + block.width].any():
+            if self.slopes[at : at + block.width].any() or self.null_combination[at : at + block.width].any():
                 needed += [encoding.code for encoding in block.encodings]
             at += block.width
         needed += [
@@ -137,7 +137,7 @@ class Predictor:
     def _predict(self, values: Values, ids: dict[str, pd.Series], rows: int) -> Array:
         columns = self.coding.columns(values, rows)
         prediction = columns.times(self.slopes) + self.constant
-        drift = columns.times(self.null_mix) - self.null_constant
+        drift = columns.times(self.null_combination) - self.null_constant
         for value in values.values():
             if isinstance(value, Categories):
                 prediction[value.codes < 0] = np.nan

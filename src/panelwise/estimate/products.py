@@ -95,7 +95,7 @@ def rotate(z: Array, rotation: Array) -> tuple[Array, float]:
 
 
 @kernel
-def _multiply(z: Matrix, mix: Matrix, out: OutMatrix) -> None:
+def _multiply(z: Matrix, combination: Matrix, out: OutMatrix) -> None:
     """Four rows at a time, for at most a strip of columns."""
     strip, last = strip_of(out, 0), len(z) - 1
     for first in range(0, len(z), 4):
@@ -104,7 +104,7 @@ def _multiply(z: Matrix, mix: Matrix, out: OutMatrix) -> None:
         id_ = np.uint64(min(first + 3, last))
         a = b = c = d = repeat(0.0)
         for j in range(np.uint64(z.shape[1])):
-            row = load(mix, j, strip)
+            row = load(combination, j, strip)
             a = a + row * repeat(z[ia, j])
             b = b + row * repeat(z[ib, j])
             c = c + row * repeat(z[ic, j])
@@ -115,16 +115,16 @@ def _multiply(z: Matrix, mix: Matrix, out: OutMatrix) -> None:
         store(out, id_, strip, d)
 
 
-def mixed(z: Array, mix: Array) -> Array:
+def mixed(z: Array, combination: Array) -> Array:
     """z @ mix."""
-    out = np.empty((len(z), mix.shape[1]))
-    mix = np.ascontiguousarray(mix)
+    out = np.empty((len(z), combination.shape[1]))
+    combination = np.ascontiguousarray(combination)
 
     def fill(lane: slice) -> None:
-        if mix.shape[1] <= STRIP:
-            _multiply(z[lane], mix, out[lane])
+        if combination.shape[1] <= STRIP:
+            _multiply(z[lane], combination, out[lane])
         else:
-            np.matmul(z[lane], mix, out=out[lane])
+            np.matmul(z[lane], combination, out=out[lane])
 
     each(fill, row_lanes(len(z), 0, z.shape[1]))
     return out

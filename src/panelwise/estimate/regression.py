@@ -15,7 +15,7 @@ from panelwise.absorb.sums import Summand
 from panelwise.design.coding import Coding
 from panelwise.design.formula import Parts, split_formula
 from panelwise.design.names import Grouping
-from panelwise.design.request import Account, Request
+from panelwise.design.request import Request, RowCounts
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.ols import Scale, Solution, gram_root, solve
@@ -64,10 +64,10 @@ class Regression(ABC):
 
     request: Request
     terms: Coding
-    account: Account
+    row_counts: RowCounts
     gram: Array
     scale: Scale
-    mix: Array
+    combination: Array
     """Takes the columns of `terms` to this regression's own."""
     ols: Solution
     stages: Stages | None = None
@@ -88,7 +88,7 @@ class Regression(ABC):
 
     def _solve(self) -> None:
         terms, has_effects = self.terms, bool(self.request.formula.absorbed)
-        self.mix, self.text, self.outcome_name = np.eye(len(self.gram)), terms.formula.text, terms.names[-1]
+        self.own_columns, self.text, self.outcome_name = np.eye(len(self.gram)), terms.formula.text, terms.names[-1]
         if terms.formula.endogenous:
             self.ols, self.stages = two_stage(self.root, self.scale, terms)
         else:
@@ -109,11 +109,11 @@ class Regression(ABC):
     @property
     def rotation(self) -> Array:
         """Takes the columns of `terms` to [Q, u]."""
-        return self.mix @ self.ols.rotation
+        return self.own_columns @ self.ols.rotation
 
     def coded_column(self, term: int) -> int:
         """Which of the columns of `terms` a regressor is."""
-        return int(np.abs(self.mix[:, self.ols.kept[term]]).argmax())
+        return int(np.abs(self.own_columns[:, self.ols.kept[term]]).argmax())
 
     @cached_property
     def rss(self) -> float:
@@ -127,10 +127,10 @@ class Regression(ABC):
     def fits_exactly(self) -> bool:
         return self.rss <= (1e-4 * self.ols.outcome_noise) ** 2 + 1e-26 * self.ols.tss
 
-    def with_solution(self, mix: Array, solution: Solution) -> Self:
+    def with_solution(self, combination: Array, solution: Solution) -> Self:
         """The same rows, with another Q and u."""
         other = copy.copy(self)
-        other.mix, other.ols, other.stages = mix, solution, None
+        other.own_columns, other.ols, other.stages = combination, solution, None
         for cached in ("rss", "values", "_blocks", "_leverages"):
             vars(other).pop(cached, None)
         return other
@@ -147,32 +147,32 @@ class Regression(ABC):
     ) -> Self:
         """OLS of a combination of the columns on some of them, and on `more` combinations."""
         names = [*(self.terms.names[column] for column in regressors), *(more or ())]
-        mix = np.column_stack([np.eye(len(self.gram))[:, regressors], *(more or {}).values(), outcome])
-        small, formula = self.root @ mix, self.request.formula
+        combination = np.column_stack([np.eye(len(self.gram))[:, regressors], *(more or {}).values(), outcome])
+        small, formula = self.root @ combination, self.request.formula
         solution = solve(
             small.T @ small,
             lambda: small,
-            self.scale.mixed(mix),
+            self.scale.mixed(combination),
             names,
             bool(formula.absorbed),
             self.terms.reports_intercept,
         )
-        other = self.with_solution(mix, solution)
+        other = self.with_solution(combination, solution)
         shown = " + ".join(names[int(self.terms.reports_intercept) :]) or "1"
         other.outcome_name, other.text = name, str(Parts(name, shown, split_formula(formula.text).effects, "", ""))
         return other
 
     def predictor(self, effects: Sequence[pd.Series], drifts: Sequence[Array]) -> Predictor:
-        null_mix = self.mix @ self.ols.null_mix
-        slopes = self.mix[:, self.ols.kept] @ self.ols.coef
+        null_combination = self.own_columns @ self.ols.null_combination
+        slopes = self.own_columns[:, self.ols.kept] @ self.ols.coef
         return Predictor(
             self.request,
             self.terms,
             slopes,
             effect_parts(self.request.formula),
             effects,
-            null_mix,
-            self.scale.shift @ null_mix,
+            null_combination,
+            float(self.scale.shift @ null_combination),
             drifts,
             self.periods,
         )

@@ -58,7 +58,7 @@ def _slope_values(rows: CompleteRows, keep: Array | None) -> list[Array]:
 class Sample:
     def __init__(self, rows: CompleteRows, request: Request, ids: dict[Grouping, Factor]) -> None:
         formula, source = request.formula, rows.source
-        rows.account.require_rows(dropping_singletons=False)
+        rows.row_counts.require_rows(dropping_singletons=False)
         if len(source.index) > MAX_ROWS:
             raise TooLargeError(f"At most {MAX_ROWS:,} rows can be fitted in memory. Pass a Dask frame.")
         self._formula, self.table, self.index, self.complete = formula, source.table, source.index, rows.mask
@@ -72,7 +72,7 @@ class Sample:
         self._not_single, self.rounds = find_singletons(
             effects, rows.weights if request.frequency else None, rows.mask, self._unfitted(rows)
         )
-        replace(rows.account, singleton_rounds=self.rounds).require_rows(
+        replace(rows.row_counts, singleton_rounds=self.rounds).require_rows(
             dropping_singletons=request.singletons == "drop"
         )
         self._drops = request.singletons == "drop"

@@ -91,10 +91,10 @@ def two_stage(root: Array, scale: Scale, terms: Coding) -> tuple[Solution, Stage
             "they explain nothing of it beyond the controls and the other endogenous terms."
         )
     rotation = np.zeros((width, second.k + 1))
-    null_mix = np.zeros(width)
+    null_combination = np.zeros(width)
     rotation[:, :-1] = to_basis @ fitted @ second.rotation[:, :-1]
     rotation[columns, -1] = second.rotation[:, -1]
-    null_mix[np.r_[controls, endogenous, -1]] = plain.null_mix
+    null_combination[np.r_[controls, endogenous, -1]] = plain.null_combination
     constant = int(terms.reports_intercept)
     n_controls = len(kept_controls)
     order = np.r_[:constant, n_controls : second.k, constant:n_controls]
@@ -107,7 +107,7 @@ def two_stage(root: Array, scale: Scale, terms: Coding) -> tuple[Solution, Stage
         omitted=plain.omitted | first.omitted,
         kept=columns[order],
         causes=plain.causes,
-        null_mix=null_mix,
+        null_combination=null_combination,
         rotation=rotation,
         shift=scale.shift,
         tss_within=plain.tss_within,

@@ -9,7 +9,7 @@ import pandas as pd
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.clustered import CR0
-from panelwise.inference.covariances.covariance import Choice, estimate
+from panelwise.inference.covariances.covariance import CovarianceChoice, estimate
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0
 from panelwise.inference.distributions import two_sided_p
@@ -29,7 +29,7 @@ _COMMANDS = {
 }
 
 
-def _linearmodels(regression: Regression, choice: Choice) -> Counts:
+def _linearmodels(regression: Regression, choice: CovarianceChoice) -> Counts:
     census, k = regression.census("keep"), regression.ols.k
     if len(census.levels) > 2 or len(choice.clusters) > 2 or regression.request.frequency:
         raise PanelwiseError("PanelOLS takes at most two effects and two cluster variables, and no frequency weights.")
@@ -39,14 +39,14 @@ def _linearmodels(regression: Regression, choice: Choice) -> Counts:
     return Counts(n, parameters, clusters, n / (n - parameters), n - whole)
 
 
-def _nearest_unscaled(choice: Choice) -> Choice:
+def _nearest_unscaled(choice: CovarianceChoice) -> CovarianceChoice:
     """The peers offer iid, HC1 and CR1. The one nearest to the fit's covariance, without its factor."""
     if choice.kind.reads_clusters and choice.clusters:
-        return Choice(CR0(), choice.clusters)
-    return Choice(Iid() if choice.kind == Iid() else HC0())
+        return CovarianceChoice(CR0(), choice.clusters)
+    return CovarianceChoice(Iid() if choice.kind == Iid() else HC0())
 
 
-def _corrected(regression: Regression, choice: Choice, term: int) -> dict[str, dict[str, Any]]:
+def _corrected(regression: Regression, choice: CovarianceChoice, term: int) -> dict[str, dict[str, Any]]:
     """pyfixest multiplies HC2, HC3 and the jackknife by the factors of HC1 and CR1. Here q scales the plain sum."""
     name = choice.kind.name
     if name not in ("HC2", "HC3", "CR3") or len(choice.counted_clusters) > 1:
@@ -72,7 +72,7 @@ def _corrected(regression: Regression, choice: Choice, term: int) -> dict[str, d
     }
 
 
-def conventions(regression: Regression, choice: Choice, term: int) -> pd.DataFrame:
+def conventions(regression: Regression, choice: CovarianceChoice, term: int) -> pd.DataFrame:
     if choice.kind.is_hac:
         raise PanelwiseError(
             f"conventions compares iid, robust and clustered errors, and this fit's are {choice.kind.name}."
@@ -84,7 +84,7 @@ def conventions(regression: Regression, choice: Choice, term: int) -> pd.DataFra
     def row(command: str, ssc: str, singletons: str, why: str) -> dict[str, Any]:
         own = base
         if command == "xtreg" and base.kind == HC0() and effects:
-            own = Choice(CR0(), effects[:1])
+            own = CovarianceChoice(CR0(), effects[:1])
             why = "Its robust option clusters by the panel unit. " + why
         try:
             if regression.request.formula.slopes and command in ("areg", "xtreg", "linearmodels"):

@@ -10,7 +10,7 @@ from panelwise.errors import PanelwiseError, TooLargeError, warn
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import corrections_for
-from panelwise.inference.covariances.covariance import Choice
+from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.influence import cluster_profile
 from panelwise.inference.small_sample import count, nested_effects
 
@@ -41,17 +41,17 @@ class Findings:
         return float(np.sqrt(self.q / self.q_star) - 1)
 
 
-def _factor(regression: Regression, choice: Choice, singletons: str) -> float:
+def _factor(regression: Regression, choice: CovarianceChoice, singletons: str) -> float:
     try:
         return count(regression.census(singletons), regression.ols.k, choice.ssc, choice.clusters).q
     except PanelwiseError:
         return np.nan
 
 
-def diagnose(regression: Regression, choice: Choice, term: int) -> Findings:
+def diagnose(regression: Regression, choice: CovarianceChoice, term: int) -> Findings:
     ols, kept = regression.ols, regression.request.singletons == "keep"
     q, q_star = (_factor(regression, choice, singletons) for singletons in ("keep", "drop"))
-    findings = Findings(ols.terms[term], float(ols.coef[term]), regression.account.singleton_rounds, kept, q, q_star)
+    findings = Findings(ols.terms[term], float(ols.coef[term]), regression.row_counts.singleton_rounds, kept, q, q_star)
     if not choice.clusters:
         return findings
     cluster = min(choice.clusters, key=regression.census().n_clusters)

@@ -15,14 +15,14 @@ REJECTED = "Homogeneity is rejected at 5%: singletons differ from the other unit
 
 
 def panel_units(solution: GmmSolution) -> int:
-    return solution.steps.n_units - solution.account.singletons
+    return solution.steps.n_units - solution.row_counts.singletons
 
 
 def homogeneity(solution: GmmSolution) -> str:
     """With few singletons or few other units, the tests reject a true null too often for a verdict."""
-    steps, fewer = solution.steps, min(solution.account.singletons, panel_units(solution))
+    steps, fewer = solution.steps, min(solution.row_counts.singletons, panel_units(solution))
     if fewer < max(_FEWEST_FOR_A_VERDICT, _UNITS_PER_MOMENT * steps.overidentified):
-        which = "singletons" if fewer == solution.account.singletons else "units seen more than once"
+        which = "singletons" if fewer == solution.row_counts.singletons else "units seen more than once"
         return f"No verdict on homogeneity: with {fewer:,} {which}, these tests reject sound samples too often."
     j_p = chi2_p(float(steps.j), steps.overidentified)
     pooled_p = f_p(float(steps.f), steps.overidentified, steps.n_units - 1)

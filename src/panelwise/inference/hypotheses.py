@@ -20,7 +20,7 @@ _FUNCTIONS: dict[str, tuple[Callable[[float], float], Callable[[float], float]]]
 }
 
 
-class Value(NamedTuple):
+class Differentiated(NamedTuple):
     value: float
     gradient: Array
     degree: int
@@ -45,7 +45,7 @@ class Restrictions(NamedTuple):
         return terms[np.flatnonzero(self.matrix)[0]] if is_lone else None
 
 
-class Reader:
+class HypothesisReader:
     def __init__(self, terms: Sequence[str], omitted: Mapping[str, str]) -> None:
         self._terms, self._omitted = list(terms), omitted
         self._names = sorted([*terms, *omitted], key=len, reverse=True)
@@ -80,15 +80,15 @@ class Reader:
         pattern = rf"(?<![\w.])(?P<bare>{names or '(?!)'})(?![\w.(\[])|`(?P<quoted>[^`]*)`"
         return re.sub(pattern, lambda found: f" _b{self.position(found['bare'] or found['quoted'])}_ ", text)
 
-    def _evaluate(self, code: str, text: str, coef: Array) -> Value:
-        def visit(node: ast.AST) -> Value:
+    def _evaluate(self, code: str, text: str, coef: Array) -> Differentiated:
+        def visit(node: ast.AST) -> Differentiated:
             match node:
                 case ast.Constant(value=int() | float() as number):
-                    return Value(np.float64(number), np.zeros(len(coef)), 0)
+                    return Differentiated(np.float64(number), np.zeros(len(coef)), 0)
                 case ast.Name(id=name):
                     if not (found := re.fullmatch(r"_b(\d+)_", name)) or int(found[1]) >= len(coef):
                         raise unknown("term", name, self._terms)
-                    return Value(coef[int(found[1])], 1.0 * (np.arange(len(coef)) == int(found[1])), 1)
+                    return Differentiated(coef[int(found[1])], 1.0 * (np.arange(len(coef)) == int(found[1])), 1)
                 case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                     return _combine(
                         ast.Sub() if isinstance(sign, ast.USub) else ast.Add(), visit(ast.Constant(0)), visit(operand)
@@ -99,7 +99,7 @@ class Reader:
                     return _combine(op, visit(left), visit(right))
                 case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
                     (function, slope), inner = _FUNCTIONS[name], visit(argument)
-                    return Value(function(inner.value), slope(inner.value) * inner.gradient, 2 * inner.degree)
+                    return Differentiated(function(inner.value), slope(inner.value) * inner.gradient, 2 * inner.degree)
             raise SyntaxError
 
         try:
@@ -111,7 +111,7 @@ class Reader:
                 f"names them, such as {self._terms[-1]}."
             ) from None
 
-    def function(self, text: str, coef: Array) -> Value:
+    def function(self, text: str, coef: Array) -> Differentiated:
         found = self._evaluate(self._with_placeholders(text), text, coef)
         if not found.degree:
             raise PanelwiseError(f"{text!r} involves no coefficient.")
@@ -130,7 +130,7 @@ class Reader:
         rows: list[Array] = []
         for clause in split_outside_brackets(self._with_placeholders(text), ","):
             sides = [self._evaluate(side, text, zeros) for side in re.split("==?", clause)]
-            for left, right in pairwise(sides if len(sides) > 1 else [*sides, Value(0.0, zeros, 0)]):
+            for left, right in pairwise(sides if len(sides) > 1 else [*sides, Differentiated(0.0, zeros, 0)]):
                 if max(left.degree, right.degree) > 1:
                     raise PanelwiseError(f"{text!r} is not linear in the coefficients. Use delta() for such functions.")
                 row = np.append(left.gradient - right.gradient, right.value - left.value)
@@ -146,25 +146,27 @@ def _is_new(row: Array, earlier: list[Array], text: str) -> bool:
         return True
     known = np.array(earlier)
     scale = 1 / np.maximum(np.abs(np.vstack([known, row])[:, :-1]).max(axis=0), 1e-300)
-    mix = np.linalg.lstsq((known[:, :-1] * scale).T, row[:-1] * scale)[0]
-    if np.linalg.norm((mix @ known - row)[:-1] * scale) > 1e-10 * np.linalg.norm(row[:-1] * scale):
+    combination = np.linalg.lstsq((known[:, :-1] * scale).T, row[:-1] * scale)[0]
+    if np.linalg.norm((combination @ known - row)[:-1] * scale) > 1e-10 * np.linalg.norm(row[:-1] * scale):
         return True
-    if not np.isclose(mix @ known[:, -1], row[-1], rtol=1e-9, atol=1e-9 * np.abs(known[:, -1]).max()):
+    if not np.isclose(combination @ known[:, -1], row[-1], rtol=1e-9, atol=1e-9 * np.abs(known[:, -1]).max()):
         raise PanelwiseError(f"{text!r} cannot be tested: its restrictions contradict each other.")
     return False
 
 
-def _combine(operator: ast.operator, a: Value, b: Value) -> Value:
+def _combine(operator: ast.operator, a: Differentiated, b: Differentiated) -> Differentiated:
     match operator:
         case ast.Add():
-            return Value(a.value + b.value, a.gradient + b.gradient, max(a.degree, b.degree))
+            return Differentiated(a.value + b.value, a.gradient + b.gradient, max(a.degree, b.degree))
         case ast.Sub():
-            return Value(a.value - b.value, a.gradient - b.gradient, max(a.degree, b.degree))
+            return Differentiated(a.value - b.value, a.gradient - b.gradient, max(a.degree, b.degree))
         case ast.Mult():
-            return Value(a.value * b.value, a.gradient * b.value + a.value * b.gradient, a.degree + b.degree)
+            return Differentiated(a.value * b.value, a.gradient * b.value + a.value * b.gradient, a.degree + b.degree)
         case ast.Div():
             ratio = a.value / b.value
-            return Value(ratio, (a.gradient - ratio * b.gradient) / b.value, a.degree + 2 * b.degree)
+            return Differentiated(ratio, (a.gradient - ratio * b.gradient) / b.value, a.degree + 2 * b.degree)
     power = a.value**b.value
     gradient = b.value * a.value ** (b.value - 1) * a.gradient
-    return Value(power, gradient + (power * np.log(a.value) * b.gradient if b.degree else 0), 2 * (a.degree + b.degree))
+    return Differentiated(
+        power, gradient + (power * np.log(a.value) * b.gradient if b.degree else 0), 2 * (a.degree + b.degree)
+    )

@@ -90,15 +90,18 @@ def confined_to_one_cluster(regression: Regression, cluster: Grouping) -> list[C
     return lost_identification(regression, cluster, lost)
 
 
-def many_restrictions(name: str, q: int, effective: Array, dof: float) -> list[Caution]:
+def many_restrictions(name: str, n_restrictions: int, effective: Array, dof: float) -> list[Caution]:
     """Cautions where the test would reject over 10% of true nulls if its covariance had G* - 1 df."""
     typical = float(1 / np.mean(1 / effective))
     eta = max(typical - 1, 1)
-    critical = scipy.special.fdtri(q, dof, 0.95)
-    if eta > q - 1 and f_p(critical * (eta - q + 1) / eta, q, eta - q + 1) <= 0.10:
+    critical = scipy.special.fdtri(n_restrictions, dof, 0.95)
+    if (
+        eta > n_restrictions - 1
+        and f_p(critical * (eta - n_restrictions + 1) / eta, n_restrictions, eta - n_restrictions + 1) <= 0.10
+    ):
         return []
     text = (
-        f"A joint {name} test of {q} restrictions with about {typical:.0f} effective clusters rejects far too often, "
+        f"A joint {name} test of {n_restrictions} restrictions with about {typical:.0f} effective clusters rejects far too often, "
         "so this p-value may be much too small. Use vcov='CR2' or the wild bootstrap."
     )
     return [Caution(text)]
@@ -109,8 +112,8 @@ def exactly_fitted(regression: Regression) -> Callable[[Chunk], Array]:
     floor = 1e-8 * np.sqrt(regression.rss / regression.nobs)
 
     def gram(rows: Chunk) -> Array:
-        q = rows.regressors[np.abs(rows.residuals) < floor]
-        return q.T @ q
+        n_restrictions = rows.regressors[np.abs(rows.residuals) < floor]
+        return n_restrictions.T @ n_restrictions
 
     return gram
 

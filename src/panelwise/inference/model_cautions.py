@@ -5,7 +5,7 @@ from panelwise.design.coding import Coding
 from panelwise.design.names import joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.covariance import Choice
+from panelwise.inference.covariances.covariance import CovarianceChoice
 
 
 def is_reference(coding: Coding, term: str) -> bool:
@@ -48,14 +48,14 @@ def _reference_cautions(regression: Regression) -> list[Caution]:
     return cautions
 
 
-def model_cautions(regression: Regression, choice: Choice) -> list[Caution]:
+def model_cautions(regression: Regression, choice: CovarianceChoice) -> list[Caution]:
     unit = [choice.panel.unit] if choice.panel and choice.panel.unit in choice.kind.columns(choice) else []
     ids = joined(*regression.request.formula.absorbed, *choice.clusters, tuple(filter(None, unit)))
     doubts = [*regression.terms.doubts, *(doubt for name in ids for doubt in regression.id_doubts(name))]
     cautions = list(map(Caution, doubts))
     if regression.text == regression.terms.formula.text:
         cautions += _reference_cautions(regression)
-    if regression.request.singletons == "keep" and (singletons := regression.account.singletons):
+    if regression.request.singletons == "keep" and (singletons := regression.row_counts.singletons):
         text = (
             f"Singletons kept: {singletons:,}. They carry no information about the slopes, but count in N and G, "
             "which distorts HC1 and CR1 standard errors (Correia 2015)."

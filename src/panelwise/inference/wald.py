@@ -7,7 +7,7 @@ import numpy as np
 from panelwise.cautions import sentences
 from panelwise.errors import PanelwiseError, check_level
 from panelwise.inference.distributions import critical_value, f_p, two_sided_p
-from panelwise.inference.hypotheses import Restrictions, Value
+from panelwise.inference.hypotheses import Differentiated, Restrictions
 from panelwise.inference.sampling import Sampling
 from panelwise.runtime.jit import Array
 
@@ -84,7 +84,7 @@ def wald_statistic(restrictions: Restrictions, sampling: Sampling) -> float:
 
 
 def wald_test(restrictions: Restrictions, sampling: Sampling) -> Test:
-    q = len(restrictions.matrix)
+    n_restrictions = len(restrictions.matrix)
     wald = wald_statistic(restrictions, sampling)
     dof, factor = sampling.reference(restrictions.matrix)
     if dof <= 0:
@@ -93,13 +93,13 @@ def wald_test(restrictions: Restrictions, sampling: Sampling) -> Test:
     return Test(
         restrictions.text,
         statistic,
-        (q, dof),
-        f_p(statistic, q, dof),
+        (n_restrictions, dof),
+        f_p(statistic, n_restrictions, dof),
         sentences(sampling.cautions_for(restrictions.matrix)),
     )
 
 
-def delta_method(expression: str, function: Value, sampling: Sampling, level: float) -> Delta:
+def delta_method(expression: str, function: Differentiated, sampling: Sampling, level: float) -> Delta:
     cautions = check_level(level)
     if not function.gradient.any():
         raise PanelwiseError(f"{expression!r} does not change with the coefficients, so it has no standard error.")

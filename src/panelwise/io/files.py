@@ -17,7 +17,7 @@ from panelwise.io import formats
 from panelwise.io.options import ReadOptions
 
 
-class _Reader(Protocol):
+class _FileReader(Protocol):
     columns: list[str]
 
     def read(self, names: Sequence[str] | None, ids: Collection[str]) -> pd.DataFrame: ...
@@ -40,7 +40,7 @@ class DataFile:
                 self._streamed = Path(self._path).read_bytes()
             self.files = (self._path,) if self._streamed is None else ()
             self._version = self._current_version()
-            self._reader: _Reader | None = self._open()
+            self._reader: _FileReader | None = self._open()
         self.columns = self._reader.columns
 
     def _current_version(self) -> list[tuple[int, int]]:
@@ -71,7 +71,7 @@ class DataFile:
             raise formats.too_much_text(self._name)
         return Path(self._path).read_bytes() if self._streamed is None else self._streamed
 
-    def _open(self) -> _Reader:
+    def _open(self) -> _FileReader:
         from panelwise.io.typed import ArrowFile, StatisticalFile
 
         name, options, content = self._name, self._options, self._streamed
@@ -117,7 +117,7 @@ class DataFile:
             return ArrowFile(self._name, content or self._path, self._kind)
         return StatisticalFile(self._name, content or self._path, self._kind, options)
 
-    def _reopened(self) -> _Reader:
+    def _reopened(self) -> _FileReader:
         if self._current_version() != self._version:
             raise PanelwiseError(f"{self._name} has changed since it was first read. Fit the model again.")
         reader, self._reader = self._reader, None  # it holds the whole text, which a result should not

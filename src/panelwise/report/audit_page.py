@@ -75,10 +75,11 @@ def audit_page(report: AuditOutcome) -> str:
 {to_html([report.verdict.reason, *audit_text.further_cautions(report)])}</div>
 <div class="charts">{"".join(images[:2])}</div>
 <h2>Each method's answer</h2>{to_html([audit_text.answers_grid(report)])}
-<h2>How often each is wrong</h2>{to_html([audit_text.rates_caption(report), audit_text.rates_grid(report)])}
+<h2>How often each is wrong</h2>
+{to_html([audit_text.rates_caption(report), audit_text.rates_grid(report)])}
 <div class="notes">{to_html([audit_text.model_lines(report), report.notes])}</div>
 {clusters}
-<h2>Singletons</h2>{to_html([rows_line(report.account, found.singletons_kept), " ".join(singleton_sentences(found))])}
+<h2>Singletons</h2>{to_html([rows_line(report.row_counts, found.singletons_kept), " ".join(singleton_sentences(found))])}
 </body>
 </html>
 """

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from panelwise.design.term_blocks import Piece
+from panelwise.design.term_blocks import TermPiece
 from panelwise.errors import PanelwiseError, unknown
 from panelwise.estimate.ols import ZERO
 from panelwise.inference.bands import simultaneous_intervals
@@ -71,7 +71,7 @@ def by_term(
 
 
 class _Point(NamedTuple):
-    piece: Piece
+    piece: TermPiece
     term: str | None
     """None for a level that is left out, and so is zero."""
 
@@ -82,14 +82,14 @@ class _Series(NamedTuple):
     points: list[_Point]
 
 
-def _factors(fit: Any) -> Iterator[tuple[str, tuple[Piece, ...], list[_Point], Mapping[Any, float]]]:
+def _factors(fit: Any) -> Iterator[tuple[str, tuple[TermPiece, ...], list[_Point], Mapping[Any, float]]]:
     """Each `i()`, or else each other factor: its column, what multiplies it, its points, and its bins' places."""
     coding, found = fit._coding, []
     for block in coding.blocks:
         position = next((at for at, one in enumerate(block.encodings) if one.column_of_level is not None), None)
         if position is None or not set(block.names) & set(fit._terms):
             continue
-        encoding, by_rest = block.encodings[position], dict[tuple[Piece, ...], list[_Point]]()
+        encoding, by_rest = block.encodings[position], dict[tuple[TermPiece, ...], list[_Point]]()
         for name, pieces in zip(block.names, block.pieces, strict=True):
             points = by_rest.setdefault(
                 pieces[:position] + pieces[position + 1 :], [_Point(one, None) for one in encoding.left_out]

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from panelwise.design.categories import level_name
-from panelwise.design.term_blocks import Piece
+from panelwise.design.term_blocks import TermPiece
 
 _LEVEL = re.compile(r"(?P<head>C\(`?(?P<column>[^`,()]+)`?(?:,.*?)?\)\[(?:T\.)?)(?P<level>[^\]]+)\]")
 
@@ -35,7 +35,7 @@ class Labeller:
         self._own = dict(labels or {})
         self._variables = dict[str, str]()
         self._values = dict[str, Any]()
-        self._pieces: dict[str, tuple[Piece, ...]] = {}
+        self._pieces: dict[str, tuple[TermPiece, ...]] = {}
         for fit in fits:
             self._variables = fit._attrs.get("variable_labels", {}) | self._variables
             self._values = fit._attrs.get("value_labels", {}) | self._values
@@ -48,11 +48,11 @@ class Labeller:
             return self.variable(power[1].strip("`")) + "²³"[int(power[2]) - 2]
         return name.removeprefix("np.")
 
-    def level(self, piece: Piece) -> str:
+    def level(self, piece: TermPiece) -> str:
         label = self._values.get(piece.variable, {}).get(piece.level)
         return str(label) if label else re.sub(r"^-(?=\d)", "−", level_name(piece.level))
 
-    def piece(self, piece: Piece) -> str:
+    def piece(self, piece: TermPiece) -> str:
         if piece.level is None or piece.name in self._own:
             return self.variable(piece.name)
         return f"{self.variable(piece.variable)} = {self.level(piece)}"
@@ -68,5 +68,5 @@ class Labeller:
 
 def identity(fit: Any, term: str) -> Hashable:
     """The same for `x:z` and `z:x`, and for `C(k)[T.2]` and `k::2`."""
-    pieces = fit._coding.pieces.get(term, [Piece(term, term)])
+    pieces = fit._coding.pieces.get(term, [TermPiece(term, term)])
     return frozenset("".join(p.name.split()) if p.level is None else (p.variable, level_name(p.level)) for p in pieces)

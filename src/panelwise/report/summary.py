@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.names import grouping_name
-from panelwise.design.request import Account
+from panelwise.design.request import RowCounts
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.covariance import Choice, Covariance
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.instruments.strength import Strength
 from panelwise.inference.model_cautions import omitted_terms
@@ -45,27 +45,27 @@ def omitted_lines(omitted: Mapping[str, str]) -> list[str]:
     return [f"Omitted: {term}, {reason}." for term, reason in omitted.items()]
 
 
-def rows_line(account: Account, singletons_kept: bool) -> str:
+def rows_line(row_counts: RowCounts, singletons_kept: bool) -> str:
     dropped = []
-    if account.missing:
-        columns = listed(f"{name} {count:,}" for name, count in account.missing_by_column.items())
-        dropped.append(f"{account.missing:,} with a missing value ({columns})")
-    if account.zero_weight:
-        dropped.append(f"{account.zero_weight:,} of zero weight")
-    used, kept = account.input_rows - account.missing - account.zero_weight, ""
-    if account.singletons and singletons_kept:
-        kept = f", {plural(account.singletons, 'singleton')} among them"
-    elif account.singletons:
+    if row_counts.missing:
+        columns = listed(f"{name} {count:,}" for name, count in row_counts.missing_by_column.items())
+        dropped.append(f"{row_counts.missing:,} with a missing value ({columns})")
+    if row_counts.zero_weight:
+        dropped.append(f"{row_counts.zero_weight:,} of zero weight")
+    used, kept = row_counts.input_rows - row_counts.missing - row_counts.zero_weight, ""
+    if row_counts.singletons and singletons_kept:
+        kept = f", {plural(row_counts.singletons, 'singleton')} among them"
+    elif row_counts.singletons:
         dropped.append(
-            f"{plural(account.singletons, 'singleton')} (in {plural(len(account.singleton_rounds), 'round')})"
+            f"{plural(row_counts.singletons, 'singleton')} (in {plural(len(row_counts.singleton_rounds), 'round')})"
         )
-        used -= account.singletons
-    return f"Rows: {used:,} used of {account.input_rows:,}{kept}. Dropped: {'; '.join(dropped) or 'none'}."
+        used -= row_counts.singletons
+    return f"Rows: {used:,} used of {row_counts.input_rows:,}{kept}. Dropped: {'; '.join(dropped) or 'none'}."
 
 
 def sample_lines(regression: Regression, covariance: Covariance) -> list[str]:
     kept = regression.request.singletons == "keep"
-    lines = [rows_line(regression.account, kept)]
+    lines = [rows_line(regression.row_counts, kept)]
     if exact := regression.exactly_fitted_rows():
         lines.append(
             f"Rows fitted exactly by their level's own slopes: {exact:,}. They act as singletons, but count in N and G."
@@ -73,7 +73,7 @@ def sample_lines(regression: Regression, covariance: Covariance) -> list[str]:
     for cluster in covariance.choice.clusters:
         before, after = (regression.census(which).n_clusters(cluster) for which in ("keep", "drop"))
         counts = f"{before:,} before dropping singletons, {after:,} after"
-        if kept or not regression.account.singletons:
+        if kept or not regression.row_counts.singletons:
             counts = f"{before:,}" + (f", of which {after:,} would remain without singletons" if after < before else "")
         lines.append(f"Clusters of {grouping_name(cluster)}: {counts}.")
     n, k, g, q, df = covariance.counts
@@ -83,7 +83,7 @@ def sample_lines(regression: Regression, covariance: Covariance) -> list[str]:
     return lines
 
 
-def effects_grid(regression: Regression, choice: Choice) -> Grid:
+def effects_grid(regression: Regression, choice: CovarianceChoice) -> Grid:
     census, clusters = regression.census(), choice.counted_clusters
     counted = counted_effects(census, choice.ssc, clusters)
     redundant = dict(zip(counted, census.redundant(counted), strict=True))

@@ -12,11 +12,11 @@ from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, check_level, check_reps, warn
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
-from panelwise.inference.bootstrap.intervals import Spread, method_named
+from panelwise.inference.bootstrap.intervals import DrawnValues, method_named
 from panelwise.inference.bootstrap.pairs import fit_acceleration, leave_one_out_shifts, pairs_draws
 from panelwise.inference.bootstrap.wild import WildOptions, WildOutcome, resampling_plan, wild_bootstrap
 from panelwise.inference.covariances.clustered import CR0
-from panelwise.inference.covariances.covariance import Choice, estimate
+from panelwise.inference.covariances.covariance import CovarianceChoice, estimate
 from panelwise.inference.covariances.robust import HC0
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.hypotheses import Restrictions
@@ -34,7 +34,7 @@ class WildBootstrap(WildOutcome, Printable):
     def _run(
         cls,
         regression: Regression,
-        choice: Choice,
+        choice: CovarianceChoice,
         tested: Restrictions,
         named: Sequence[Grouping],
         options: WildOptions,
@@ -54,7 +54,7 @@ class WildBootstrap(WildOutcome, Printable):
         return [[f"Wild bootstrap of {self.hypothesis}", f"{draws}, {self.method}.", outcome], list(self.notes)]
 
 
-def _resampled_unit(regression: Regression, choice: Choice, named: Sequence[Grouping]) -> Grouping | None:
+def _resampled_unit(regression: Regression, choice: CovarianceChoice, named: Sequence[Grouping]) -> Grouping | None:
     if not regression.ols.k:
         raise PanelwiseError(
             "A model of effects alone has no coefficient to resample. pw.bootstrap takes any statistic."
@@ -129,12 +129,14 @@ class Bootstrap(_Resampled):
 
     @classmethod
     def _of_fit(
-        cls, regression: Regression, choice: Choice, named: Sequence[Grouping], reps: int, seed: int | None
+        cls, regression: Regression, choice: CovarianceChoice, named: Sequence[Grouping], reps: int, seed: int | None
     ) -> "Bootstrap":
         check_reps(reps)
         seed, ols = resolve_seed(seed), regression.ols
         cluster = _resampled_unit(regression, choice, named)
-        observed = estimate(regression, Choice(CR0(), (cluster,)) if cluster else Choice(HC0())).matrix.diagonal()
+        observed = estimate(
+            regression, CovarianceChoice(CR0(), (cluster,)) if cluster else CovarianceChoice(HC0())
+        ).matrix.diagonal()
         shifts, variances = pairs_draws(regression, cluster, reps, seed)
         terms = pd.Index(ols.terms, name="term")
         t_draws = shifts / np.sqrt(np.where(variances > 1e-16 * observed, variances, np.nan))
@@ -148,7 +150,7 @@ class Bootstrap(_Resampled):
         with serial_blas:
             return self._accelerate()
 
-    def _spreads(self, method: str) -> list[Spread]:
+    def _spreads(self, method: str) -> list[DrawnValues]:
         method = method_named(method)
         draws = self._draws.to_numpy()
         ones = np.ones(len(self._estimate))
@@ -164,7 +166,7 @@ class Bootstrap(_Resampled):
         if caveat:
             warn(caveat)
         columns = zip(self._estimate, draws.T, se, acceleration, strict=True)
-        return [Spread(method, value, column[np.isfinite(column)], *rest) for value, column, *rest in columns]
+        return [DrawnValues(method, value, column[np.isfinite(column)], *rest) for value, column, *rest in columns]
 
     def se(self) -> Any:
         """√(Σ(θ* - mean)²/(B - 1)).
@@ -211,7 +213,7 @@ class Jackknife(_Resampled):
     """Estimates with each row or cluster left out in turn."""
 
     @classmethod
-    def _of_fit(cls, regression: Regression, choice: Choice, named: Sequence[Grouping]) -> "Jackknife":
+    def _of_fit(cls, regression: Regression, choice: CovarianceChoice, named: Sequence[Grouping]) -> "Jackknife":
         cluster, ols = _resampled_unit(regression, choice, named), regression.ols
         shifts, copies, approximate = leave_one_out_shifts(regression, cluster)
         if copies is not None or approximate:

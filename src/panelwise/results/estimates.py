@@ -8,7 +8,7 @@ import pandas as pd
 from panelwise.cautions import announce, sentences
 from panelwise.design.coding import Coding
 from panelwise.errors import check_level
-from panelwise.inference.hypotheses import Reader
+from panelwise.inference.hypotheses import HypothesisReader
 from panelwise.inference.sampling import Sampling
 from panelwise.inference.wald import Delta, Test, delta_method, wald_test
 from panelwise.report.document import Printable
@@ -33,8 +33,8 @@ class Estimates(Printable):
         return self._sampling.terms
 
     @property
-    def _reader(self) -> Reader:
-        return Reader(self._terms, self._omitted)
+    def _reader(self) -> HypothesisReader:
+        return HypothesisReader(self._terms, self._omitted)
 
     def _by_term(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, pd.Index(self._terms, name="term"), name=name, copy=True)

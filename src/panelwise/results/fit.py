@@ -19,7 +19,7 @@ from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.predict import effect_parts
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.by_name import Clusters, Vcov, revise_choice
-from panelwise.inference.covariances.covariance import Choice, Covariance, estimate
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.covariances.moulton import moulton_table
 from panelwise.inference.model_cautions import model_cautions, omitted_terms
 from panelwise.inference.quality import Quality, quality
@@ -51,7 +51,7 @@ class Fit(Estimates):
     _sampling: Covariance
 
     @serial_blas
-    def __init__(self, regression: Regression, choice: Choice) -> None:
+    def __init__(self, regression: Regression, choice: CovarianceChoice) -> None:
         self._hold(estimate(regression, choice))
         self._sampling.cautions[:0] = model_cautions(regression, choice)
         if regression.stages is not None:
@@ -79,7 +79,7 @@ class Fit(Estimates):
         return vars(self)
 
     @property
-    def _choice(self) -> Choice:
+    def _choice(self) -> CovarianceChoice:
         return self._sampling.choice
 
     @property
@@ -103,7 +103,7 @@ class Fit(Estimates):
     @property
     def n_singletons(self) -> int:
         """The singleton rows found, whether they were dropped or kept."""
-        return self._regression.account.singletons
+        return self._regression.row_counts.singletons
 
     @property
     def n_clusters(self) -> dict[str, int]:

@@ -50,11 +50,11 @@ class GmmFit(Estimates):
     @property
     def nobs(self) -> int:
         """The rows used, singletons included."""
-        return self._solution.account.input_rows - self._solution.account.missing
+        return self._solution.row_counts.input_rows - self._solution.row_counts.missing
 
     @property
     def n_singletons(self) -> int:
-        return self._solution.account.singletons
+        return self._solution.row_counts.singletons
 
     @property
     def n_clusters(self) -> dict[str, int]:
@@ -168,7 +168,7 @@ class GmmFit(Estimates):
         ]
         heading = [f"Singleton GMM: {self.formula}", f"Standard errors: clustered by {unit}, with {corrected}"]
         facts = [
-            summary.rows_line(self._solution.account, singletons_kept=True),
+            summary.rows_line(self._solution.row_counts, singletons_kept=True),
             f"Units: {steps.n_units:,}, of which singletons: {self.n_singletons:,} "
             f"({self.n_singletons / steps.n_units:.1%}).",
             *([f"Dummies for {', '.join(further)} are in the model, and not shown."] if further else []),

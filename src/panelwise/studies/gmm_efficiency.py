@@ -21,7 +21,7 @@ _BATCH = 50
 _UNITS = 100
 
 
-class Design(NamedTuple):
+class GmmDesign(NamedTuple):
     periods: int
     deltas: Sequence[float] | str
     variances: Sequence[float]
@@ -49,8 +49,8 @@ _TABLE: list[tuple[int, Sequence[float] | str, Sequence[float], Sequence[float],
     (4, "tv", (1, 1), (0.0361, 0.0350, 5.71), (0.0359, 0.0323, 19.28)),
 ]
 DESIGNS = [
-    Design(t, d, v, share, row) for t, d, v, *rows in _TABLE for share, row in zip((0.5, 0.9), rows, strict=True)
-] + [Design(2, _BASE, (1, 1), 0.1, (np.nan,) * 3)]
+    GmmDesign(t, d, v, share, row) for t, d, v, *rows in _TABLE for share, row in zip((0.5, 0.9), rows, strict=True)
+] + [GmmDesign(2, _BASE, (1, 1), 0.1, (np.nan,) * 3)]
 
 
 def estimate_batch(values: Array, sizes: Array) -> Array:
@@ -63,7 +63,7 @@ def estimate_batch(values: Array, sizes: Array) -> Array:
     return np.array([fit.within_slopes[:, 0], fit.theta[:, 0], np.sqrt(fit.vcov[:, 0, 0]), j_p, f_p])
 
 
-def _figures(design: Design, fe: Array, gmm: Array, se: Array, j_p: Array, f_p: Array) -> dict[str, float]:
+def _figures(design: GmmDesign, fe: Array, gmm: Array, se: Array, j_p: Array, f_p: Array) -> dict[str, float]:
     root, ratio = np.sqrt(len(fe)), gmm.var() / fe.var()
     squares_fe, squares_gmm = (fe - fe.mean()) ** 2, (gmm - gmm.mean()) ** 2
     paired = {

@@ -6,7 +6,7 @@ import numpy as np
 
 from panelwise.absorb.sums import group_sums
 from panelwise.estimate.in_memory import in_memory
-from panelwise.inference.audit.models import EXPLICIT_UNITS, Design, Replications, WildInputs
+from panelwise.inference.audit.models import EXPLICIT_UNITS, AuditDesign, Replications, WildInputs
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.runtime.jit import Array
 
@@ -15,7 +15,7 @@ _WILD_CELLS = 50_000_000
 
 
 class RowSimulator:
-    def __init__(self, design: Design, methods: Collection[str]) -> None:
+    def __init__(self, design: AuditDesign, methods: Collection[str]) -> None:
         self._design, self._regression = design, in_memory(design.regression, "An audit of this design")
         local, cluster = self._regression, design.cluster
         self._a = a = local.values[:, :-1] @ design.contrast

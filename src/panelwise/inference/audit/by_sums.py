@@ -13,7 +13,7 @@ from panelwise.absorb.dense import square_root
 from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Chunk
-from panelwise.inference.audit.models import EXPLICIT_UNITS, Design, ErrorModel, Replications, WildInputs
+from panelwise.inference.audit.models import EXPLICIT_UNITS, AuditDesign, ErrorModel, Replications, WildInputs
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.small_sample import absorbed_df, nested_effects
 from panelwise.runtime.jit import Array
@@ -23,7 +23,7 @@ def _scaled_chi2(rng: np.random.Generator, mean: float, dof: float, reps: int) -
     return mean * rng.chisquare(dof, reps) / dof if mean > 0 and dof > 0 else np.zeros(reps)
 
 
-def _row_moments(design: Design, with_hc3: bool) -> dict[str, Array]:
+def _row_moments(design: AuditDesign, with_hc3: bool) -> dict[str, Array]:
     """For each Σ d û², by unit: Σ d (1 - h), Σ d² (1 - h) and Σ d a²."""
     regression, names = design.regression, ["rss", "HC0", "HC3"][: 2 + with_hc3]
     typical = (regression.ols.k + absorbed_df(regression.census(), "reghdfe")) / regression.nobs
@@ -50,7 +50,7 @@ def _row_moments(design: Design, with_hc3: bool) -> dict[str, Array]:
 class UnclusteredSimulator:
     batch = 1_000
 
-    def __init__(self, design: Design, methods: Collection[str]) -> None:
+    def __init__(self, design: AuditDesign, methods: Collection[str]) -> None:
         self.approximations = [
             "The rates of iid are approximate: its variance estimate is drawn from a χ² with its mean and variance."
         ]
@@ -74,7 +74,7 @@ class _Pooled:
     """What one error model implies for the clusters that are not followed one by one, and for the rows' noise."""
 
     def __init__(
-        self, design: Design, model: ErrorModel, explicit: Array, moments: dict[str, Array], iid_scores: Array
+        self, design: AuditDesign, model: ErrorModel, explicit: Array, moments: dict[str, Array], iid_scores: Array
     ) -> None:
         variances, own = design.estimate_variances(model), model.noise
         variances[explicit], shares = 0, np.delete(design.shares, explicit)
@@ -93,7 +93,7 @@ class _Pooled:
 class ClusterSimulator:
     batch = 50
 
-    def __init__(self, design: Design, blocks: ClusterBlocks, methods: Collection[str]) -> None:
+    def __init__(self, design: AuditDesign, blocks: ClusterBlocks, methods: Collection[str]) -> None:
         self._design, self._with_wild = design, "wild" in methods
         self._explicit = explicit = design.most_influential(EXPLICIT_UNITS)
         self._c = c = np.concatenate([np.zeros(blocks.width - len(design.contrast)), design.contrast])

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from panelwise.errors import PanelwiseError
-from panelwise.inference.audit.models import ALPHA, Design
+from panelwise.inference.audit.models import ALPHA, AuditDesign
 from panelwise.inference.bootstrap.wild import WildOptions, advised_weights, wild_bootstrap
 from panelwise.inference.corrections.choose import moments_for
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.covariances.clustered import CR1
-from panelwise.inference.covariances.covariance import Choice, Kind, estimate
+from panelwise.inference.covariances.covariance import CovarianceChoice, CovarianceKind, estimate
 from panelwise.inference.covariances.hansen import hansen_scale
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.moulton import Moulton, anova_correlation, moulton_factors, variance_ratio
@@ -50,9 +50,9 @@ class Answer(NamedTuple):
 
 
 class ScoreRule(NamedTuple):
-    """Rejects where |b| > `critical` × √Σ scores², with the scores corrected to this `power`."""
+    """Rejects where |b| > `critical` × √Σ scores², with the scores corrected to this `exponent`."""
 
-    power: float
+    exponent: float
     critical: float
 
 
@@ -81,12 +81,12 @@ class Methods:
 
 
 class MethodFinder:
-    def __init__(self, design: Design, choice: Choice, term: int) -> None:
+    def __init__(self, design: AuditDesign, choice: CovarianceChoice, term: int) -> None:
         self._design, self._choice, self._term = design, replace(choice, seed=0), term
         self._regression, self._coef = design.regression, float(design.regression.ols.coef[term])
         self.methods = Methods()
 
-    def _add_answer(self, name: str, kind: Kind) -> Counts:
+    def _add_answer(self, name: str, kind: CovarianceKind) -> Counts:
         found = estimate(self._regression, self._choice.using(kind))
         self.methods.answers[name] = Answer.by_student(self._coef, found.se[self._term], found.counts.df)
         self.methods.notes += [found.approximation] if found.approximation else []
@@ -96,12 +96,12 @@ class MethodFinder:
         df = self._add_answer("iid", Iid()).df
         self.methods.row_rules["iid"] = RowRule(lambda squares: squares["rss"] / df, critical_t(df))
 
-    def _robust(self, kind: Kind, key: str, power: float) -> None:
+    def _robust(self, kind: CovarianceKind, key: str, exponent: float) -> None:
         *_, q, df = self._add_answer(kind.name, kind)
         if self._design.cluster:
             self.methods.row_rules[kind.name] = RowRule(lambda squares: q * squares[key], critical_t(df))
         else:
-            self.methods.score_rules[kind.name] = ScoreRule(power, critical_t(df) * np.sqrt(q))
+            self.methods.score_rules[kind.name] = ScoreRule(exponent, critical_t(df) * np.sqrt(q))
 
     def _moulton(self) -> None:
         df, sizes = self._add_answer("Moulton", Moulton()).df, self._design.sizes
@@ -116,17 +116,17 @@ class MethodFinder:
     def _cr1(self) -> None:
         regression, counts = self._regression, self._add_answer("CR1", CR1())
         self.methods.score_rules["CR1"] = ScoreRule(0, critical_t(counts.df) * np.sqrt(counts.q))
-        if regression.account.singletons:
+        if regression.row_counts.singletons:
             other, label = ("keep", "kept") if regression.request.singletons == "drop" else ("drop", "dropped")
             *_, q, df = count(regression.census(other), regression.ols.k, self._choice.ssc, self._choice.clusters)
             se, name = self.methods.answers["CR1"].se * np.sqrt(q / counts.q), f"CR1 (singletons {label})"
             self.methods.answers[name] = Answer.by_student(self._coef, se, df)
             self.methods.score_rules[name] = ScoreRule(0, critical_t(df) * np.sqrt(q))
 
-    def _moments(self, power: float) -> tuple[float, Moments, Array]:
+    def _moments(self, exponent: float) -> tuple[float, Moments, Array]:
         """Degrees of freedom cost a pass per term, so they are asked for this one only."""
         contrast = self._regression.ols.transform[self._term][:, None]
-        moments = moments_for(self._regression, self._design.cluster, contrast, power)
+        moments = moments_for(self._regression, self._design.cluster, contrast, exponent)
         is_defined = moments.dof[0] > 0 and not self._regression.fits_exactly
         return float(np.sqrt(moments.meat[0, 0])) if is_defined else np.nan, moments, contrast
 

@@ -38,7 +38,7 @@ class ErrorModel(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Design(TermUnits):
+class AuditDesign(TermUnits):
     models: list[ErrorModel]
 
     def shock_variances(self, model: ErrorModel) -> Array:
@@ -148,5 +148,5 @@ def error_models(units: TermUnits) -> list[ErrorModel]:
     return models
 
 
-def describe_design(units: TermUnits) -> Design:
-    return Design(**vars(units), models=error_models(units))
+def describe_design(units: TermUnits) -> AuditDesign:
+    return AuditDesign(**vars(units), models=error_models(units))

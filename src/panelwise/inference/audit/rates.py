@@ -12,7 +12,7 @@ from panelwise.estimate.in_memory import in_memory
 from panelwise.inference.audit.by_rows import RowSimulator
 from panelwise.inference.audit.by_sums import ClusterSimulator, UnclusteredSimulator
 from panelwise.inference.audit.methods import UNCLUSTERED_WILD_ROWS, Methods, ScoreRule
-from panelwise.inference.audit.models import ALPHA, ALTERNATIVE, FEWEST_EXPLICIT, Design, Simulator
+from panelwise.inference.audit.models import ALPHA, ALTERNATIVE, FEWEST_EXPLICIT, AuditDesign, Simulator
 from panelwise.inference.audit.wild_test import WildTest
 from panelwise.inference.bootstrap.wild import advised_weights
 from panelwise.inference.exact.quadratic import JointLaw
@@ -49,7 +49,7 @@ class Rates:
 class ExactRates:
     """For the methods whose variance is a sum of squared scores. Only their power is simulated."""
 
-    def __init__(self, design: Design, rates: Rates, seed: int) -> None:
+    def __init__(self, design: AuditDesign, rates: Rates, seed: int) -> None:
         most = design.worth_following(MOST_FOLLOWED)
         if not has_sums(design) and (not design.cluster or len(design.sizes) > 64):
             most = min(most, max(int(_FOLLOWED_CELLS / design.regression.nobs), FEWEST_EXPLICIT))
@@ -96,7 +96,7 @@ class ExactRates:
                 rates.width[name] = critical * np.array([max(law.mean_root(), 1e-300) for law, _ in laws])
 
 
-def _blocks_of_slopes(design: Design) -> RowBlocks | None:
+def _blocks_of_slopes(design: AuditDesign) -> RowBlocks | None:
     """Where the levels that are not nested are few beside the rows, and no cluster has much of any."""
     assert design.cluster is not None
     local = in_memory(design.regression, "An audit of this design")
@@ -107,7 +107,7 @@ def _blocks_of_slopes(design: Design) -> RowBlocks | None:
     return RowBlocks(dummy_basis([], [], local.weights, len(local.values)), local.values, local.factor(design.cluster))
 
 
-def _simulator(design: Design, methods: Methods) -> tuple[Simulator, int]:
+def _simulator(design: AuditDesign, methods: Methods) -> tuple[Simulator, int]:
     """The simulator for this design, and the replications that it can afford."""
     regression, names = design.regression, methods.answers.keys()
     blocks = regression.blocks(design.cluster) if design.cluster else None
@@ -123,7 +123,7 @@ def _simulator(design: Design, methods: Methods) -> tuple[Simulator, int]:
     return RowSimulator(design, names), affordable if regression.nobs <= 20_000 else 400
 
 
-def simulate(design: Design, methods: Methods, rates: Rates, reps: int | None, seed: int) -> None:
+def simulate(design: AuditDesign, methods: Methods, rates: Rates, reps: int | None, seed: int) -> None:
     """Add the rates of the methods that read the rows, and of the wild bootstrap."""
     simulator, affordable = _simulator(design, methods)
     names = [*methods.row_rules, *["wild"] * ("wild" in methods.answers)]

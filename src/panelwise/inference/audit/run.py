@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.cautions import sentences
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.design.request import Account
+from panelwise.design.request import RowCounts
 from panelwise.errors import listed, worded
 from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.methods import Answer, MethodFinder, Methods
@@ -16,7 +16,7 @@ from panelwise.inference.audit.models import describe_design
 from panelwise.inference.audit.rates import ExactRates, Rates, simulate
 from panelwise.inference.audit.recommend import AIMED_AT, best_method, clearly_holds, recommend
 from panelwise.inference.audit.two_way import TwoWayAudit
-from panelwise.inference.covariances.covariance import Choice
+from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.diagnostics import Findings, diagnose
 from panelwise.inference.exact.search import WorstLaw
 from panelwise.inference.exact.units import term_units
@@ -38,7 +38,7 @@ class AuditOutcome:
     term: str
     estimate: float
     formula: str
-    account: Account
+    row_counts: RowCounts
     findings: Findings
     table: pd.DataFrame
     size: pd.DataFrame
@@ -56,7 +56,7 @@ class AuditOutcome:
 
 
 def _one_way(
-    regression: Regression, choice: Choice, term: int, reps: int | None, seed: int
+    regression: Regression, choice: CovarianceChoice, term: int, reps: int | None, seed: int
 ) -> tuple[Methods, Rates, dict[str, str]]:
     design = describe_design(term_units(regression, choice.clusters[0] if choice.clusters else None, term))
     finder, rates = MethodFinder(design, choice, term), Rates()
@@ -78,7 +78,7 @@ def _one_way(
 
 
 def _two_way(
-    regression: Regression, choice: Choice, term: int, reps: int | None
+    regression: Regression, choice: CovarianceChoice, term: int, reps: int | None
 ) -> tuple[Methods, Rates, dict[str, str]]:
     audit = TwoWayAudit(regression, choice, term)
     rates = audit.rates(reps)
@@ -88,7 +88,7 @@ def _two_way(
     return audit.methods, rates, {model.name: model.description for model in audit.models}
 
 
-def _assumption(choice: Choice, levels: LevelCheck) -> str:
+def _assumption(choice: CovarianceChoice, levels: LevelCheck) -> str:
     names = [grouping_name(cluster) for cluster in choice.clusters]
     between = (
         f"rows that share neither {' nor '.join(names)}"
@@ -102,7 +102,7 @@ def _assumption(choice: Choice, levels: LevelCheck) -> str:
     return f" This assumes an unbiased estimate, roughly normal errors, and independence between {between}; {evidence}."
 
 
-def _lone_unit(regression: Regression, choice: Choice, term: int, findings: Findings) -> str | None:
+def _lone_unit(regression: Regression, choice: CovarianceChoice, term: int, findings: Findings) -> str | None:
     """The cluster or row without which the term is not identified, if there is one."""
     if findings.clusters is None:
         lone = rests_on_one_row(regression)
@@ -113,7 +113,7 @@ def _lone_unit(regression: Regression, choice: Choice, term: int, findings: Find
     return "one cluster" if any(support and len(support.clusters) == 1 for support in supports) else None
 
 
-def _verdict(choice: Choice, rates: Rates, levels: LevelCheck, term: str, lone: str | None) -> Verdict:
+def _verdict(choice: CovarianceChoice, rates: Rates, levels: LevelCheck, term: str, lone: str | None) -> Verdict:
     if levels.alarm is not None:
         name = grouping_name(levels.alarm.grouping)
         fault = "The clusters are too fine" if choice.clusters else "The errors need clusters"
@@ -133,7 +133,7 @@ def _verdict(choice: Choice, rates: Rates, levels: LevelCheck, term: str, lone: 
 
 def run_audit(
     regression: Regression,
-    choice: Choice,
+    choice: CovarianceChoice,
     term: int,
     reps: int | None,
     seed: int,
@@ -174,7 +174,7 @@ def run_audit(
         term=findings.term,
         estimate=findings.estimate,
         formula=regression.text,
-        account=regression.account,
+        row_counts=regression.row_counts,
         findings=findings,
         table=pd.DataFrame(list(methods.answers.values()), index, Answer._fields, dtype=float),
         size=by_model(rates.size),

@@ -16,7 +16,7 @@ from panelwise.inference.audit.models import ALPHA, ALTERNATIVE, CORRELATION, VA
 from panelwise.inference.audit.rates import Rates
 from panelwise.inference.corrections.choose import corrected_weights, moments_for
 from panelwise.inference.covariances.clustered import CR1, intersections
-from panelwise.inference.covariances.covariance import Choice, Kind, estimate
+from panelwise.inference.covariances.covariance import CovarianceChoice, CovarianceKind, estimate
 from panelwise.inference.covariances.hansen import hansen_scale
 from panelwise.inference.covariances.two_way_jackknife import TwoWayJackknife
 from panelwise.inference.distributions import critical_value
@@ -44,7 +44,7 @@ class _Model(NamedTuple):
 
 
 class TwoWayAudit:
-    def __init__(self, regression: Regression, choice: Choice, term: int) -> None:
+    def __init__(self, regression: Regression, choice: CovarianceChoice, term: int) -> None:
         if len(choice.clusters) > 2:
             raise PanelwiseError(
                 f"The audit takes one or two cluster variables, and this fit has {len(choice.clusters)}."
@@ -85,7 +85,7 @@ class TwoWayAudit:
             ),
         ]
 
-    def _add_kind(self, kind: Kind) -> tuple[Counts, float]:
+    def _add_kind(self, kind: CovarianceKind) -> tuple[Counts, float]:
         found = estimate(self._local, self._choice.using(kind))
         self.methods.answers[kind.name] = Answer.by_student(self._coef, found.se[self._term], found.counts.df)
         return found.counts, critical_t(found.counts.df)

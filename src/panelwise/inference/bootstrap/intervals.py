@@ -27,7 +27,7 @@ def _share_below(draws: Array, value: float) -> float:
 
 
 @dataclass(frozen=True)
-class Spread:
+class DrawnValues:
     """The draws that did not fail, and what the method in use needs beside them."""
 
     method: str

@@ -17,15 +17,15 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import FEWER_REPS, tracked
 
 
-class Value(NamedTuple):
+class StatisticValue(NamedTuple):
     estimates: pd.Series
     errors: pd.Series | None
     is_scalar: bool
 
 
-def _as_value(result: Any) -> Value:
+def _as_value(result: Any) -> StatisticValue:
     if hasattr(result, "coef") and hasattr(result, "se"):
-        return Value(result.coef(), result.se(), False)
+        return StatisticValue(result.coef(), result.se(), False)
     is_scalar = not isinstance(result, Mapping) and np.ndim(result) == 0
     try:
         estimates = pd.Series([float(result)], ["statistic"]) if is_scalar else pd.Series(result).astype(float)
@@ -35,7 +35,7 @@ def _as_value(result: Any) -> Value:
         ) from None
     if not estimates.index.is_unique or estimates.empty:
         raise PanelwiseError("The statistic must return at least one number, and name each only once.")
-    return Value(estimates, None, is_scalar)
+    return StatisticValue(estimates, None, is_scalar)
 
 
 class Resampler:

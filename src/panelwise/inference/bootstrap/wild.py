@@ -11,13 +11,13 @@ from panelwise.errors import PanelwiseError, TooLargeError, check_level, check_r
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers
-from panelwise.inference.bootstrap.wild_draws import ClusterDraws, Draws, RowDraws, Series
+from panelwise.inference.bootstrap.wild_draws import ClusterDraws, Draws, RowDraws, WildSeries
 from panelwise.inference.bootstrap.wild_instruments import InstrumentCurves
 from panelwise.inference.bootstrap.wild_interval import Curves, Inverted, share_beyond
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.corrections.wide import WideCorrections
 from panelwise.inference.covariances.clustered import CR0, CR1, intersections
-from panelwise.inference.covariances.covariance import Choice, Covariance, estimate
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0, HC1
 from panelwise.inference.hypotheses import Restrictions
@@ -89,7 +89,7 @@ def advised_weights(units: int) -> str:
     return "webb" if units < _WEBB_BELOW else "rademacher"
 
 
-def resampling_plan(choice: Choice, named: Sequence[Grouping]) -> tuple[Choice, Grouping | None]:
+def resampling_plan(choice: CovarianceChoice, named: Sequence[Grouping]) -> tuple[CovarianceChoice, Grouping | None]:
     """The covariance that studentises a bootstrap, and the clusters that it draws (None for rows)."""
     clusters = (
         choice.clusters if choice.clusters and (choice.kind.reads_clusters or choice.kind == Iid()) else tuple(named)
@@ -110,7 +110,7 @@ def resampling_plan(choice: Choice, named: Sequence[Grouping]) -> tuple[Choice, 
     )
 
 
-def _series(directions: Array, distance: Array, options: WildOptions) -> Series:
+def _series(directions: Array, distance: Array, options: WildOptions) -> WildSeries:
     """Under the null the residuals are u + QA × distance. For one restriction the two parts stay apart."""
     k, q = directions.shape
     outcome = np.eye(k + 1)[:, -1:]
@@ -119,11 +119,16 @@ def _series(directions: Array, distance: Array, options: WildOptions) -> Series:
     if options.impose_null:
         residuals = np.hstack([outcome, pulled]) if q == 1 else outcome + pulled @ distance[:, None]
     fitted = np.linalg.qr(directions, mode="complete")[0][:, q if options.impose_null else 0 :]
-    return Series(directions, residuals, fitted if options.residuals == "jackknife" else None)
+    return WildSeries(directions, residuals, fitted if options.residuals == "jackknife" else None)
 
 
 def _row_draws(
-    regression: Regression, choice: Choice, drawn_by: Grouping | None, series: Series, reps: int, notes: list[str]
+    regression: Regression,
+    choice: CovarianceChoice,
+    drawn_by: Grouping | None,
+    series: WildSeries,
+    reps: int,
+    notes: list[str],
 ) -> Draws:
     local = in_memory(
         regression, "A wild bootstrap by row, multiway, or with a large effect not nested in the clusters"
@@ -161,7 +166,7 @@ def _joint_draws(estimates: Array, covariance: Array) -> Array:
     return ((estimates[:, None, :] @ vectors)[:, 0] ** 2 / values).mean(axis=1)
 
 
-def _describe(choice: Choice, drawn_by: Grouping | None, options: WildOptions) -> str:
+def _describe(choice: CovarianceChoice, drawn_by: Grouping | None, options: WildOptions) -> str:
     return (
         f"by {grouping_name(drawn_by) if drawn_by else 'row'}, {options.weights.capitalize()} weights, null "
         f"{'' if options.impose_null else 'not '}imposed, {options.residuals.replace('ols', 'OLS')} residuals, "
@@ -211,7 +216,11 @@ def _of_endogenous_term(regression: Regression, restrictions: Restrictions, opti
 
 
 def wild_bootstrap(
-    regression: Regression, choice: Choice, restrictions: Restrictions, named: Sequence[Grouping], options: WildOptions
+    regression: Regression,
+    choice: CovarianceChoice,
+    restrictions: Restrictions,
+    named: Sequence[Grouping],
+    options: WildOptions,
 ) -> WildOutcome:
     if regression.stages is not None:
         restrictions = _of_endogenous_term(regression, restrictions, options)

@@ -30,7 +30,7 @@ class Draws(Protocol):
 
 
 @dataclass(frozen=True)
-class Series:
+class WildSeries:
     directions: Array
     """k × q, orthonormal, in the coordinates of Q."""
     residuals: Array
@@ -42,7 +42,7 @@ class Series:
 class ClusterDraws:
     """After one pass over the rows, a draw costs only cluster-level work."""
 
-    def __init__(self, blocks: ClusterBlocks, series: Series) -> None:
+    def __init__(self, blocks: ClusterBlocks, series: WildSeries) -> None:
         k = len(series.directions)
 
         def gather(rows: Array) -> Gathered:

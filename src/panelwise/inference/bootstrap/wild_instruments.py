@@ -147,7 +147,7 @@ class InstrumentCurves(Inverted):
         reduced_form = self._moments @ outcome
         numerator = (first_stage * reduced_form).sum(axis=1)
         residuals = outcome - (numerator / (first_stage**2).sum(axis=1))[:, None] * endogenous
-        mix = (first_stage[:, :, None] * residuals[:, None, :]).reshape(len(numerator), -1)
-        variance = self._q * np.einsum("bi,bi->b", np.einsum("bij,bj->bi", self._meat, mix), mix)
+        combination = (first_stage[:, :, None] * residuals[:, None, :]).reshape(len(numerator), -1)
+        variance = self._q * np.einsum("bi,bi->b", np.einsum("bij,bj->bi", self._meat, combination), combination)
         draws = self._sign * numerator / np.sqrt(np.where(variance > 0, variance, np.nan))
         return np.where(self._is_the_data & self._impose_null, t, draws)

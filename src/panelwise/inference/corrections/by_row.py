@@ -20,7 +20,7 @@ def _hat_square(regression: MemoryRegression, b: Array) -> float:
     return regression.effects_hat.squared_norm(scipy.sparse.diags_array(b, format="csr"), slopes, meets_pivot=True)
 
 
-def row_moments(regression: MemoryRegression, contrasts: Array, power: float) -> Moments:
+def row_moments(regression: MemoryRegression, contrasts: Array, exponent: float) -> Moments:
     levels = sorted(regression.census().levels)
     if sum(levels[:-1]) > _MOST_LEVELS:
         raise TooLargeError(
@@ -30,7 +30,7 @@ def row_moments(regression: MemoryRegression, contrasts: Array, power: float) ->
     h = regression.leverage().values[:, None]
     copies = np.ones_like(h) if regression.copies is None else regression.copies[:, None]
     a = regression.values[:, :-1] @ contrasts / np.sqrt(copies)
-    b = a * inflation(h, power)
+    b = a * inflation(h, exponent)
     scores = b * regression.values[:, -1:]
     trace = (copies * b**2 * (1 - h)).sum(axis=0)
     squares = (copies * b**4 * (1 - 2 * h)).sum(axis=0) + [_hat_square(regression, column) for column in b.T]

@@ -15,10 +15,10 @@ from panelwise.runtime.jit import Array
 _SPARSE_FROM = 64
 
 
-def moments_for(regression: Regression, cluster: Grouping | None, contrasts: Array, power: float) -> Moments:
+def moments_for(regression: Regression, cluster: Grouping | None, contrasts: Array, exponent: float) -> Moments:
     if cluster is None:
-        return row_moments(in_memory(regression, "A jackknife without clusters"), contrasts, power)
-    return corrections_for(regression, cluster).moments(contrasts, power)
+        return row_moments(in_memory(regression, "A jackknife without clusters"), contrasts, exponent)
+    return corrections_for(regression, cluster).moments(contrasts, exponent)
 
 
 def is_few_columns(regression: Regression, cluster: Grouping) -> bool:
@@ -38,16 +38,18 @@ def corrections_for(regression: Regression, cluster: Grouping) -> Corrections:
     return WideCorrections(in_memory(regression, "A large effect that is not nested in the clusters"), cluster)
 
 
-def corrected_weights(regression: MemoryRegression, cluster: Grouping | None, contrast: Array, power: float) -> Array:
-    """By row, b_g = (I - H_gg)^-power a_g."""
+def corrected_weights(
+    regression: MemoryRegression, cluster: Grouping | None, contrast: Array, exponent: float
+) -> Array:
+    """By row, b_g = (I - H_gg)^-exponent a_g."""
     a = regression.values[:, :-1] @ contrast
-    if not power:
+    if not exponent:
         return a
     if cluster is None:
-        return a * inflation(regression.leverage().values, power)
+        return a * inflation(regression.leverage().values, exponent)
     blocks = regression.blocks(cluster) if is_few_columns(regression, cluster) else None
     if isinstance(blocks, RowBlocks):
         return blocks.by_row(
-            lambda rows: by_factor(rows[..., :-1], weights_of(rows, contrast[:, None]), power)[0][..., 0]
+            lambda rows: by_factor(rows[..., :-1], weights_of(rows, contrast[:, None]), exponent)[0][..., 0]
         )
-    return WideCorrections(regression, cluster).adjust(a[:, None], power)[0][:, 0]
+    return WideCorrections(regression, cluster).adjust(a[:, None], exponent)[0][:, 0]

@@ -1,4 +1,4 @@
-"""(I - H)^-power times vectors, for a block H of a hat matrix. An eigenvalue of one maps to zero.
+"""(I - H)^-exponent times vectors, for a block H of a hat matrix. An eigenvalue of one maps to zero.
 
 Each function also returns how much of each vector's squared length lies in those directions.
 """
@@ -19,29 +19,31 @@ _SERIES_BELOW = 0.03
 _MOST_STEPS = 2_000
 
 
-def inflation(leverage: Array, power: float) -> Array:
-    """(1 - h)^-power, and zero where h = 1."""
+def inflation(leverage: Array, exponent: float) -> Array:
+    """(1 - h)^-exponent, and zero where h = 1."""
     below = leverage < LEVERAGE_ONE
-    return np.where(below, 1 - leverage, 1) ** -power * below
+    return np.where(below, 1 - leverage, 1) ** -exponent * below
 
 
-def by_eigenvalues(hat: Array, x: Array, power: float) -> tuple[Array, Array]:
+def by_eigenvalues(hat: Array, x: Array, exponent: float) -> tuple[Array, Array]:
     values, vectors = eigenpairs(hat)
     along = vectors.mT @ x
     lost = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)
-    return vectors @ (inflation(values, power)[..., None] * along), lost
+    return vectors @ (inflation(values, exponent)[..., None] * along), lost
 
 
-def _by_thin_eigenvalues(factor: Array, x: Array, power: float) -> tuple[Array, Array]:
+def _by_thin_eigenvalues(factor: Array, x: Array, exponent: float) -> tuple[Array, Array]:
     values, vectors = eigenpairs(factor.mT @ factor)
     along = vectors.mT @ (factor.mT @ x)
-    excess = np.where(values > 1e-8, (inflation(values, power) - 1) / np.maximum(values, 1e-8), power)
+    excess = np.where(values > 1e-8, (inflation(values, exponent) - 1) / np.maximum(values, 1e-8), exponent)
     lost = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)
     return x + factor @ (vectors @ (excess[..., None] * along)), lost
 
 
 @kernel
-def _by_series(factor: Stack, power: float, x: OutMatrix, term: OutMatrix, inner: OutMatrix, light: OutFlags) -> None:
+def _by_series(
+    factor: Stack, exponent: float, x: OutMatrix, term: OutMatrix, inner: OutMatrix, light: OutFlags
+) -> None:
     """In place, for the blocks whose trace is small enough; those are marked `light`. x has their rows end to end."""
     n_rows = np.uint64(factor.shape[1])
     n_columns = np.uint64(factor.shape[2])
@@ -63,7 +65,7 @@ def _by_series(factor: Stack, power: float, x: OutMatrix, term: OutMatrix, inner
                     summed = repeat(0.0)
                     for i in range(n_rows):
                         summed += load(term, i, wide) * repeat(f[i, j])
-                    store(inner, j, wide, summed * repeat((power + order) / (order + 1)))
+                    store(inner, j, wide, summed * repeat((exponent + order) / (order + 1)))
                 for i in range(n_rows):
                     summed = repeat(0.0)
                     for j in range(n_columns):
@@ -73,20 +75,20 @@ def _by_series(factor: Stack, power: float, x: OutMatrix, term: OutMatrix, inner
                 order, size = order + 1, size * trace
 
 
-def by_factor(factor: Array, x: Array, power: float) -> tuple[Array, Array]:
+def by_factor(factor: Array, x: Array, exponent: float) -> tuple[Array, Array]:
     """For a stack of H = FF', in the smaller of F's two dimensions."""
     out = np.array(x, order="C")
     light = np.empty(len(x), bool)
     lost = np.zeros((len(x), x.shape[-1]))
     term, inner = (np.empty((length, STRIP)) for length in factor.shape[1:])
-    _by_series(factor, float(power), out.reshape(-1, x.shape[-1]), term, inner, light)
+    _by_series(factor, float(exponent), out.reshape(-1, x.shape[-1]), term, inner, light)
     if light.all():
         return out, lost
     heavy = factor[~light]
     if heavy.shape[1] <= heavy.shape[2]:
-        out[~light], lost[~light] = by_eigenvalues(heavy @ heavy.mT, x[~light], power)
+        out[~light], lost[~light] = by_eigenvalues(heavy @ heavy.mT, x[~light], exponent)
     else:
-        out[~light], lost[~light] = _by_thin_eigenvalues(heavy, x[~light], power)
+        out[~light], lost[~light] = _by_thin_eigenvalues(heavy, x[~light], exponent)
     return out, lost
 
 
@@ -99,7 +101,7 @@ def _lanczos_step(hat: Callable[[Array], Array], current: Array, previous: Array
     return following / np.where(beta > 0, beta, np.inf), current, beta, alpha
 
 
-def by_lanczos(hat: Callable[[Array], Array], x: Array, power: float) -> tuple[Array, Array]:
+def by_lanczos(hat: Callable[[Array], Array], x: Array, exponent: float) -> tuple[Array, Array]:
     """For a block too large to form. The recurrence runs twice, so that its vectors need not be stored."""
 
     length = np.linalg.norm(x, axis=0)
@@ -120,7 +122,7 @@ def by_lanczos(hat: Callable[[Array], Array], x: Array, power: float) -> tuple[A
             values, vectors = linalg().eigh_tridiagonal(
                 np.array(alphas)[:, j], np.array(betas)[:-1, j], lapack_driver="stev"
             )
-            weights = vectors @ (inflation(values, power) * vectors[0])
+            weights = vectors @ (inflation(values, exponent) * vectors[0])
             if np.linalg.norm(weights - mixture[: len(weights), j]) <= 10 * _ACCURACY * np.hypot(
                 np.linalg.norm(weights), 1
             ):

@@ -1,7 +1,7 @@
 """What the leverage corrections offer (Bell and McCaffrey 2002; MacKinnon, Nielsen and Webb 2023).
 
 A contrast c, in the coordinates of Q, has the row weights a = Qc. A correction replaces each cluster's a_g by
-b_g = (I - H_gg)^-power a_g: the power is 1/2 for CR2, and 1 for the jackknife. With B holding the b_g in separate
+b_g = (I - H_gg)^-exponent a_g: the exponent is 1/2 for CR2, and 1 for the jackknife. With B holding the b_g in separate
 columns, the corrected scores are B'u, and P = B'(I - H)B is their covariance under iid errors.
 """
 
@@ -41,7 +41,7 @@ class Corrections(ABC):
         """b - b₍g₎ for each cluster and contrast, and where b₍g₎ is not identified."""
 
     @abstractmethod
-    def moments(self, contrasts: Array, power: float) -> Moments: ...
+    def moments(self, contrasts: Array, exponent: float) -> Moments: ...
 
     @abstractmethod
     def _joint_moments(self, contrasts: Array) -> tuple[Array, float]:

@@ -17,8 +17,8 @@ def weights_of(rows: Array, contrasts: Array) -> Array:
     return (flat @ contrasts).reshape(*rows.shape[:2], -1)
 
 
-def _adjusted(rows: Array, contrasts: Array, power: float) -> tuple[Array, Array]:
-    adjusted, mass = by_factor(rows[..., :-1], weights_of(rows, contrasts), power)
+def _adjusted(rows: Array, contrasts: Array, exponent: float) -> tuple[Array, Array]:
+    adjusted, mass = by_factor(rows[..., :-1], weights_of(rows, contrasts), exponent)
     return adjusted, is_lost(mass, contrasts)
 
 
@@ -36,9 +36,9 @@ class NarrowCorrections(Corrections):
         shifts, lost = self._blocks.gather(gather)[0]
         return shifts, lost
 
-    def moments(self, contrasts: Array, power: float) -> Moments:
+    def moments(self, contrasts: Array, exponent: float) -> Moments:
         def gather(rows: Array) -> Gathered:
-            b, lost = _adjusted(rows, contrasts, power)
+            b, lost = _adjusted(rows, contrasts, exponent)
             products = b.mT @ rows
             scores = products[..., -1]
             w = products[..., :-1].swapaxes(0, 1)
@@ -52,10 +52,10 @@ class NarrowCorrections(Corrections):
         return Moments(meat, trace, exchange + (cross**2).sum(axis=(1, 2)), lost)
 
     def _joint_moments(self, contrasts: Array) -> tuple[Array, float]:
-        q, p = contrasts.shape[1], self._blocks.width
-        if q * p > _MOST_JOINT_COLUMNS:
+        n_restrictions, p = contrasts.shape[1], self._blocks.width
+        if n_restrictions * p > _MOST_JOINT_COLUMNS:
             raise TooLargeError(
-                f"A CR2 test of {q} restrictions in a model of {p} columns is past the limit of "
+                f"A CR2 test of {n_restrictions} restrictions in a model of {p} columns is past the limit of "
                 f"{_MOST_JOINT_COLUMNS:,} for their product. Test fewer at once, or use CR3."
             )
 
@@ -70,5 +70,5 @@ class NarrowCorrections(Corrections):
             return (), (diagonal.sum(axis=0), variance_of(diagonal) - variance_of(own), flat.T @ flat)
 
         mean, variance, cross = self._blocks.gather(gather)[1]
-        cross = cross.reshape(q, p, q, p)
+        cross = cross.reshape(n_restrictions, p, n_restrictions, p)
         return mean, float(variance + (cross**2).sum() + np.einsum("satb,tasb->", cross, cross))

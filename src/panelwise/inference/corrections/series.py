@@ -1,4 +1,4 @@
-"""(I - H_gg)^-power x by its power series, for the clusters in which that converges quickly.
+"""(I - H_gg)^-exponent x by its power series, for the clusters in which that converges quickly.
 
 H_gg is applied through the few levels that a cluster touches, and is never formed.
 """
@@ -64,9 +64,9 @@ def _sum_series(
     c_columns: Codes,
     c_values: Vector,
     inverse: Matrix,
-    q: Matrix,
+    regressors: Matrix,
     k: int,
-    power: float,
+    exponent: float,
     group_seen: OutFlags,
     level_seen: OutFlags,
     groups: OutCodes,
@@ -120,7 +120,7 @@ def _sum_series(
                     for a in range(d_starts[i], d_starts[i + 1]):
                         add_to(by_level, d_columns[a], _LANES, value * repeat(d_values[a]))
                     for j in range(k):
-                        add_to(small, j, _LANES, value * repeat(q[i, j]))
+                        add_to(small, j, _LANES, value * repeat(regressors[i, j]))
                 for g in groups[:n_groups]:
                     mean = load(by_group, g, _LANES)
                     for a in range(c_starts[g], c_starts[g + 1]):
@@ -139,8 +139,8 @@ def _sum_series(
                     for a in range(d_starts[i], d_starts[i + 1]):
                         value += load(by_level, d_columns[a], _LANES) * repeat(d_values[a])
                     for j in range(k):
-                        value += load(small, j, _LANES) * repeat(q[i, j])
-                    value = value * repeat((power + step) / (step + 1))
+                        value += load(small, j, _LANES) * repeat(regressors[i, j])
+                    value = value * repeat((exponent + step) / (step + 1))
                     store(term, r, _LANES, value)
                     add_to(x, i, strip, value)
                     squares += value * value
@@ -153,7 +153,7 @@ def _sum_series(
 
 
 def by_series(
-    hat: EffectsHat, q: Array, k: int, order: Array, starts: Array, power: float, x: Array, done: Array
+    hat: EffectsHat, regressors: Array, k: int, order: Array, starts: Array, exponent: float, x: Array, done: Array
 ) -> None:
     """Correct the rows of x in the clusters that are not `done`, and mark those that succeed. The others' are spoilt.
 
@@ -172,6 +172,8 @@ def by_series(
         touched = np.empty(n_groups, np.int32), np.empty(n_levels, np.int32)
         heights = n_groups, n_levels, n_levels, k + 2, np.diff(own).max(initial=0)
         scratch = [np.empty((height + 2, STRIP)) for height in heights]
-        _sum_series(own, order, *sparse, hat.inverse, q, k, float(power), *seen, *touched, *scratch, x, done[lane])  # type: ignore[call-arg]
+        _sum_series(
+            own, order, *sparse, hat.inverse, regressors, k, float(exponent), *seen, *touched, *scratch, x, done[lane]
+        )  # type: ignore[call-arg]
 
     each(run, group_lanes(starts))

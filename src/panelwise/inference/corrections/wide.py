@@ -33,7 +33,7 @@ _CHEAPER = "CR1 needs none, and clusters that nest the large effects are much qu
 class WideCorrections(Corrections):
     def __init__(self, regression: MemoryRegression, cluster: Grouping) -> None:
         self._regression, self._cluster = regression, regression.factor(cluster)
-        self._q, self._residuals = regression.values[:, :-1], regression.values[:, -1]
+        self._regressors, self._residuals = regression.values[:, :-1], regression.values[:, -1]
         self._order = Layout.grouped_by(self._cluster).source_rows()
         self._starts = first_rows(self._cluster.counts)
 
@@ -49,7 +49,7 @@ class WideCorrections(Corrections):
             rows += size
         return runs
 
-    def _adjust_lone_rows(self, power: float, x: Array, mass: Array) -> Array:
+    def _adjust_lone_rows(self, exponent: float, x: Array, mass: Array) -> Array:
         """Where many clusters are single rows, their leverage is all that is needed. Returns which were done."""
         is_lone = self._cluster.counts == 1
         if is_lone.sum() < _MANY_LONE_ROWS or (leverage := self._regression.leverage()).halves:
@@ -57,15 +57,15 @@ class WideCorrections(Corrections):
         rows, copies = self._order[self._starts[:-1][is_lone]], self._regression.copies
         h = leverage.values[rows] * (1 if copies is None else copies[rows])
         mass[is_lone] = x[rows] ** 2 * (h >= LEVERAGE_ONE)[:, None]
-        x[rows] *= inflation(h, power)[:, None]
+        x[rows] *= inflation(h, exponent)[:, None]
         return is_lone
 
-    def adjust(self, x: Array, power: float, regressors: Array | None = None) -> tuple[Array, Array]:
-        """(I - H_gg)^-power x in every cluster, for the model of the effects and these orthonormal regressors."""
+    def adjust(self, x: Array, exponent: float, regressors: Array | None = None) -> tuple[Array, Array]:
+        """(I - H_gg)^-exponent x in every cluster, for the model of the effects and these orthonormal regressors."""
         out = np.array(x, order="C")
         mass = np.zeros((self._cluster.size, x.shape[1]))
         if regressors is None:
-            done, q, k = self._adjust_lone_rows(power, out, mass), self._regression.values, self._q.shape[1]
+            done, q, k = self._adjust_lone_rows(exponent, out, mass), self._regression.values, self._regressors.shape[1]
         else:
             done = np.zeros(self._cluster.size, bool)
             q = np.ascontiguousarray(regressors)
@@ -73,7 +73,7 @@ class WideCorrections(Corrections):
         if done.all():
             return out, mass
         effects = self._regression.effects_hat
-        by_series(effects, q, k, self._order, self._starts, power, out, done)
+        by_series(effects, q, k, self._order, self._starts, exponent, out, done)
 
         def run(clusters: list[int]) -> None:
             members = [self._order[self._starts[cluster] : self._starts[cluster + 1]] for cluster in clusters]
@@ -81,13 +81,13 @@ class WideCorrections(Corrections):
             of_effects, slopes = effects.block(rows), q[rows, :k]
             if len(rows) > DENSE_ROWS:
                 out[rows], mass[clusters[0]] = by_lanczos(
-                    lambda v: of_effects(v) + slopes @ (slopes.T @ v), x[rows], power
+                    lambda v: of_effects(v) + slopes @ (slopes.T @ v), x[rows], exponent
                 )
                 return
             hat = of_effects(np.eye(len(rows))) + slopes @ slopes.T
             edges = pairwise(first_rows(self._cluster.counts[clusters]).tolist())
             for cluster, own, (low, high) in zip(clusters, members, edges, strict=True):
-                out[own], mass[cluster] = by_eigenvalues(hat[low:high, low:high], x[own], power)
+                out[own], mass[cluster] = by_eigenvalues(hat[low:high, low:high], x[own], exponent)
 
         work = self._batches(np.flatnonzero(~done))
         for _ in tracked(stream(run, work), len(work), "Cluster leverage", _CHEAPER):
@@ -103,7 +103,7 @@ class WideCorrections(Corrections):
         return group_sums((values, scale), self._cluster.codes, self._cluster.size)
 
     def shifts(self, contrasts: Array) -> tuple[Array, Array]:
-        adjusted, mass = self.adjust(self._q @ contrasts, 1)
+        adjusted, mass = self.adjust(self._regressors @ contrasts, 1)
         return self._sums(adjusted, self._residuals), is_lost(mass, contrasts)
 
     def _require_few_clusters(self) -> None:
@@ -125,11 +125,11 @@ class WideCorrections(Corrections):
         pairs_of_groups = self.meets_pivot * (self._cluster.counts.astype(float) ** 2).sum()
         return n_levels <= min(_LEVELS_FOR_MOMENTS, self._cluster.size) and pairs_of_groups <= 5e7
 
-    def moments(self, contrasts: Array, power: float) -> Moments:
+    def moments(self, contrasts: Array, exponent: float) -> Moments:
         if not (by_level := self._is_cheaper_by_level()):
             self._require_few_clusters()
-        a = self._q @ contrasts
-        adjusted, mass = self.adjust(a, power)
+        a = self._regressors @ contrasts
+        adjusted, mass = self.adjust(a, exponent)
 
         def by_cluster_pairs(column: int) -> tuple[float, float]:
             mean, variance = self._moments(adjusted[:, [column]])
@@ -137,7 +137,7 @@ class WideCorrections(Corrections):
 
         def by_level_pairs(column: int) -> tuple[float, float]:
             b, codes = adjusted[:, column], self._cluster.codes
-            if power == 1:
+            if exponent == 1:
                 diagonal = np.bincount(codes, a[:, column] * b)
             else:
                 diagonal = np.bincount(codes, a[:, column] ** 2) - mass[:, column]
@@ -154,12 +154,12 @@ class WideCorrections(Corrections):
 
     def _joint_moments(self, contrasts: Array) -> tuple[Array, float]:
         self._require_few_clusters()
-        return self._moments(self.adjust(self._q @ contrasts, 0.5)[0])
+        return self._moments(self.adjust(self._regressors @ contrasts, 0.5)[0])
 
     def _loadings(self, weights: Array) -> tuple[Any, Any, Array]:
         """By cluster: the parts of B'HB from the largest effect, the other effects and the regressors."""
         means, others = self._regression.effects_hat.loadings(self.by_cluster(weights))
-        return means, others, self._sums(self._q, weights)
+        return means, others, self._sums(self._regressors, weights)
 
     def _moments(self, adjusted: Array) -> tuple[Array, float]:
         """Σ tr(P_st P_st) + ‖Σ P_ss‖², a few columns of the clusters × clusters matrices P_st at a time."""

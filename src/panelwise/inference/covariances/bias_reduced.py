@@ -4,22 +4,22 @@ from dataclasses import dataclass
 
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import corrections_for
-from panelwise.inference.covariances.covariance import Choice, Covariance, Kind
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind
 from panelwise.inference.influence import essential_clusters
 from panelwise.inference.sampling import Reference
 from panelwise.runtime.jit import Array
 
 
 @dataclass(frozen=True)
-class CR2(Kind):
+class CR2(CovarianceKind):
     """CR0 with (I - H_gg)^(-1/2) u_g for u_g, on Satterthwaite's degrees of freedom."""
 
     name, is_clustered, reads_clusters, dof_rule = "CR2", True, True, "Satterthwaite"
 
-    def check(self, choice: Choice) -> None:
+    def check(self, choice: CovarianceChoice) -> None:
         choice.only_cluster("vcov='CR2'")
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts, cluster = choice.counts(regression)._replace(q=1.0), choice.clusters[0]
         moments = corrections_for(regression, cluster).moments(regression.ols.transform.T, 0.5)
         result = Covariance.of(regression, choice, counts, moments.meat)

@@ -8,7 +8,7 @@ from panelwise.design.names import Grouping, grouping_name, parse_clusters
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.inference.covariances.bias_reduced import CR2
 from panelwise.inference.covariances.clustered import CR0, CR1
-from panelwise.inference.covariances.covariance import Choice, Kind
+from panelwise.inference.covariances.covariance import CovarianceChoice, CovarianceKind
 from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
 from panelwise.inference.covariances.hansen import Hansen
 from panelwise.inference.covariances.iid import Iid
@@ -19,7 +19,7 @@ from panelwise.inference.covariances.robust import HC0, HC1, HC2, HC3
 from panelwise.inference.covariances.two_way_jackknife import TwoWayJackknife
 from panelwise.inference.small_sample import CONVENTIONS
 
-KINDS: dict[str, Kind] = {
+KINDS: dict[str, CovarianceKind] = {
     kind.name: kind
     for kind in (
         Iid(),
@@ -40,11 +40,11 @@ KINDS: dict[str, Kind] = {
 _PEERS_NAMES = {"hetero": "HC1", "robust": "HC1", "crv1": "CR1", "crv3": "CR3"}
 
 Clusters = str | Sequence[str] | None
-Vcov = str | Mapping[str, str] | Kind | None
+Vcov = str | Mapping[str, str] | CovarianceKind | None
 
 
-def kind_named(vcov: str | Kind | None, clusters: Sequence[Grouping]) -> Kind:
-    if isinstance(vcov, Kind):
+def kind_named(vcov: str | CovarianceKind | None, clusters: Sequence[Grouping]) -> CovarianceKind:
+    if isinstance(vcov, CovarianceKind):
         return vcov
     if vcov is None:
         return CR1() if clusters else Iid()
@@ -54,7 +54,7 @@ def kind_named(vcov: str | Kind | None, clusters: Sequence[Grouping]) -> Kind:
     return TwoWayJackknife() if kind == CR3() and len(clusters) > 1 else kind
 
 
-def _ignored_clusters(kind: Kind, clusters: Sequence[Grouping]) -> tuple[Caution, ...]:
+def _ignored_clusters(kind: CovarianceKind, clusters: Sequence[Grouping]) -> tuple[Caution, ...]:
     text = (
         f"These standard errors are not clustered: vcov={kind.name!r} ignores cluster="
         f"{' + '.join(map(grouping_name, clusters))!r}. To cluster, leave vcov out, or give 'CR1' or 'CR2'."
@@ -69,7 +69,7 @@ def read_choice(
     panel: PanelIds,
     columns: Sequence[str],
     inherited: tuple[Grouping, ...] = (),
-) -> Choice:
+) -> CovarianceChoice:
     given = vcov
     clusters = inherited if cluster is None else parse_clusters(cluster, columns)
     if isinstance(vcov, Mapping):
@@ -81,14 +81,14 @@ def read_choice(
         clusters = parse_clusters(named, columns)
     kind = kind_named(vcov, clusters).bound(columns)
     cautions = _ignored_clusters(kind, clusters) if cluster is not None or isinstance(given, Mapping) else ()
-    choice = Choice(kind, clusters, one_of("ssc", ssc, CONVENTIONS), 0, parse_panel(panel, columns), cautions)
+    choice = CovarianceChoice(kind, clusters, one_of("ssc", ssc, CONVENTIONS), 0, parse_panel(panel, columns), cautions)
     kind.check(choice)
     return choice
 
 
 def revise_choice(
-    own: Choice, vcov: Vcov, cluster: Clusters, ssc: str | None, panel: PanelIds, columns: Sequence[str]
-) -> Choice:
+    own: CovarianceChoice, vcov: Vcov, cluster: Clusters, ssc: str | None, panel: PanelIds, columns: Sequence[str]
+) -> CovarianceChoice:
     """`own`, with whatever is given in its place."""
     if vcov is None and (cluster is None or (own.kind.is_clustered and cluster)):
         vcov = own.kind.name if own.kind.is_clustered else own.kind

@@ -11,7 +11,7 @@ from panelwise.design.names import Grouping, joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import corrections_for, is_few_columns
-from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.influence import confined_to_one_cluster, essential_clusters
 from panelwise.runtime.jit import Array
 
@@ -32,15 +32,15 @@ def without_negative_eigenvalues(matrix: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class CR1(Kind):
+class CR1(CovarianceKind):
     """V = q M (Σ s_g s_g') M, with s_g = X̃_g'u_g and q = G/(G - 1) × (N - 1)/(N - K)."""
 
     name, is_clustered, reads_clusters = "CR1", True, True
 
-    def check(self, choice: Choice) -> None:
+    def check(self, choice: CovarianceChoice) -> None:
         choice.require_clusters(f"vcov={self.name!r}")
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts = choice.counts(regression)
         counts = counts if self.has_factor else counts._replace(q=1.0)
         meats = [sign * regression.score_gram(joint) for sign, joint in intersections(choice.clusters)]

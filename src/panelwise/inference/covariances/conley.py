@@ -15,7 +15,7 @@ from panelwise.design.values import as_numbers
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.regression import Regression, scores
-from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import check_lag, within_unit_meats
 from panelwise.inference.covariances.neighbours import spatial_meat
 from panelwise.inference.influence import rests_on_one_row
@@ -27,7 +27,7 @@ _FEW_NEIGHBOURHOODS = 20
 
 
 @dataclass(frozen=True)
-class Conley(Kind):
+class Conley(CovarianceKind):
     """Conley errors, for `vcov`: V = N/(N - K) × M Σ w s_i s_j' M over the rows within `cutoff` km of each other.
 
     `lat` and `lon` name columns of degrees. The weight w is 1, or 1 - distance/cutoff for `kernel="bartlett"`. Rows
@@ -52,7 +52,7 @@ class Conley(Kind):
         object.__setattr__(self, "kernel", one_of("kernel", self.kernel, ("uniform", "bartlett")))
         check_lag(self.lag)
 
-    def bound(self, columns: Sequence[str]) -> Kind:
+    def bound(self, columns: Sequence[str]) -> CovarianceKind:
         lat = find_column(self.lat, columns)
         lon = find_column(self.lon, columns)
         if lat == lon:
@@ -61,13 +61,13 @@ class Conley(Kind):
             raise PanelwiseError(f"The coordinates are probably swapped: latitude comes first, and {lat!r} was given.")
         return replace(self, lat=lat, lon=lon)
 
-    def columns(self, choice: Choice) -> list[str]:
+    def columns(self, choice: CovarianceChoice) -> list[str]:
         if self.lag is None:
             return [self.lat, self.lon]
         panel = choice.require_panel("Conley with a lag")
         return [self.lat, self.lon, *(panel.columns if self.lag else [panel.time])]
 
-    def describe(self, choice: Choice) -> str:
+    def describe(self, choice: CovarianceChoice) -> str:
         return f"Conley, {self.cutoff:g} km, {self.kernel}" + ("" if self.lag is None else f", lag {self.lag}")
 
     def _degrees(self, places: pd.MultiIndex) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ class Conley(Kind):
         meat = spatial_meat(sums, *self._degrees(labels), periods, float(self.cutoff), self.kernel == "bartlett")
         return meat[:-1, :-1], float(sizes.sum()) ** 2 / meat[-1, -1]
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         local = in_memory(regression, "Conley")
         counts = choice.counts(regression)
         if self.lag is None:

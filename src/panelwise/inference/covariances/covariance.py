@@ -1,7 +1,7 @@
 """What a kind of covariance is, and what it gives.
 
-A kind works in the coordinates of Q, where the bread is the identity. To add one, subclass `Kind` in a file of its
-own, and name it in `table`.
+A kind works in the coordinates of Q, where the bread is the identity. To add one, subclass `CovarianceKind` in a file
+of its own, and name it in `by_name`.
 """
 
 from abc import ABC, abstractmethod
@@ -26,7 +26,7 @@ from panelwise.runtime.threads import serial_blas
 _VANISHING = 1e-16
 
 
-class Kind(ABC):
+class CovarianceKind(ABC):
     """A small immutable value."""
 
     name: ClassVar[str]
@@ -40,23 +40,23 @@ class Kind(ABC):
     is_hac: ClassVar[bool] = False
     """Whether errors depend on time or place, which drawing rows one by one would ignore."""
 
-    def check(self, choice: "Choice") -> None:  # noqa: B027
+    def check(self, choice: "CovarianceChoice") -> None:  # noqa: B027
         """Refuse a choice that lacks what this kind needs."""
 
-    def bound(self, columns: Sequence[str]) -> "Kind":
+    def bound(self, columns: Sequence[str]) -> "CovarianceKind":
         """With its own columns named as the data name them."""
         return self
 
-    def columns(self, choice: "Choice") -> list[str]:
+    def columns(self, choice: "CovarianceChoice") -> list[str]:
         """Those that it reads, beside the clusters."""
         return []
 
-    def describe(self, choice: "Choice") -> str:
+    def describe(self, choice: "CovarianceChoice") -> str:
         by = " and ".join(map(grouping_name, choice.clusters))
         return f"{self.name}, clustered by {by}" if self.is_clustered and by else self.name
 
     @abstractmethod
-    def estimate(self, regression: Regression, choice: "Choice") -> "Covariance": ...
+    def estimate(self, regression: Regression, choice: "CovarianceChoice") -> "Covariance": ...
 
     def from_parts(self, parts: Sequence[Array]) -> Array:
         """The matrix, from `Covariance.parts`."""
@@ -80,8 +80,8 @@ class Kind(ABC):
 
 
 @dataclass(frozen=True)
-class Choice:
-    kind: Kind
+class CovarianceChoice:
+    kind: CovarianceKind
     clusters: tuple[Grouping, ...] = ()
     ssc: str = "reghdfe"
     seed: int = 0
@@ -97,7 +97,7 @@ class Choice:
     def counts(self, regression: Regression) -> Counts:
         return count(regression.census(), regression.ols.k, self.ssc, self.counted_clusters)
 
-    def using(self, kind: Kind, clusters: Sequence[Grouping] | None = None) -> "Choice":
+    def using(self, kind: CovarianceKind, clusters: Sequence[Grouping] | None = None) -> "CovarianceChoice":
         return replace(self, kind=kind, clusters=self.clusters if clusters is None else tuple(clusters), cautions=())
 
     def require_panel(self, feature: str) -> Panel:
@@ -130,7 +130,7 @@ class Choice:
 @dataclass(eq=False, kw_only=True)
 class Covariance(Sampling):
     regression: Regression
-    choice: Choice
+    choice: CovarianceChoice
     counts: Counts
     """With the q and df that were used."""
     parts: tuple[Array, ...]
@@ -138,7 +138,7 @@ class Covariance(Sampling):
     approximation: str | None = None
 
     @classmethod
-    def of(cls, regression: Regression, choice: Choice, counts: Counts, unscaled: Array) -> "Covariance":
+    def of(cls, regression: Regression, choice: CovarianceChoice, counts: Counts, unscaled: Array) -> "Covariance":
         """q × `unscaled`, on the degrees of freedom in `counts`."""
         ols, matrix = regression.ols, counts.q * (unscaled + unscaled.T) / 2
         return cls(
@@ -205,7 +205,7 @@ def _blank_vanished(result: Covariance) -> None:
             result.blank(which)
 
 
-def estimate(regression: Regression, choice: Choice) -> Covariance:
+def estimate(regression: Regression, choice: CovarianceChoice) -> Covariance:
     choice.kind.check(choice)
     regression.check_clusters([*choice.clusters, *((name,) for name in choice.kind.columns(choice))])
     if not regression.ols.k and choice.kind.is_clustered:

@@ -7,14 +7,14 @@ import numpy as np
 from panelwise.cautions import Caution
 from panelwise.design.calendar import calendar_steps
 from panelwise.estimate.regression import Regression, scores
-from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, lagged_meats
 from panelwise.inference.influence import confined_to_one_cluster
 from panelwise.inference.small_sample import count_by_period
 
 
 @dataclass(frozen=True)
-class DriscollKraay(Kind):
+class DriscollKraay(CovarianceKind):
     """Driscoll-Kraay errors, for `vcov`: V = q M Σ w s_t s_r' M, where s_t sums the scores of period t.
 
     The weight is w = 1 - |t - r|/(lag + 1), by rank of period, and q = T/(T - 1) × (N - 1)/(N - K). The default lag
@@ -30,13 +30,13 @@ class DriscollKraay(Kind):
     def __post_init__(self) -> None:
         check_lag(self.lag)
 
-    def columns(self, choice: Choice) -> list[str]:
+    def columns(self, choice: CovarianceChoice) -> list[str]:
         return [choice.require_panel("Driscoll-Kraay").time]
 
-    def describe(self, choice: Choice) -> str:
+    def describe(self, choice: CovarianceChoice) -> str:
         return f"Driscoll-Kraay, lag {self.lag}"
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         (time,) = self.columns(choice)
         labels = regression.cluster_labels((time,))
         steps, periods = calendar_steps(labels, time), len(labels)

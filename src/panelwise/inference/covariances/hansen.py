@@ -12,7 +12,7 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import moments_for
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.corrections.refits import two_stage_shifts
-from panelwise.inference.covariances.covariance import Choice, Covariance, Kind
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind
 from panelwise.inference.influence import essential_clusters
 from panelwise.inference.sampling import Reference
 from panelwise.runtime.jit import Array
@@ -23,11 +23,11 @@ def hansen_scale(moments: Moments, contrasts: Array) -> Array:
     return np.sqrt(moments.trace / (contrasts**2).sum(axis=0))
 
 
-def _jackknife(regression: Regression, choice: Choice, contrasts: Array) -> Moments:
+def _jackknife(regression: Regression, choice: CovarianceChoice, contrasts: Array) -> Moments:
     return moments_for(regression, choice.clusters[0] if choice.clusters else None, contrasts, 1)
 
 
-def _meat(regression: Regression, choice: Choice, moments: Moments) -> Array:
+def _meat(regression: Regression, choice: CovarianceChoice, moments: Moments) -> Array:
     if regression.stages is None:
         return moments.meat
     shifts, _ = two_stage_shifts(regression, choice.clusters[0] if choice.clusters else None)
@@ -36,19 +36,19 @@ def _meat(regression: Regression, choice: Choice, moments: Moments) -> Array:
 
 
 @dataclass(frozen=True)
-class Hansen(Kind):
+class Hansen(CovarianceKind):
     """v² = Σ (b - b₍g₎)², and scale × b/v has Student's law on K = tr(P)²/‖P‖² degrees of freedom."""
 
     name, is_clustered, reads_clusters, dof_rule = "hansen", True, True, "Hansen's K"
 
-    def check(self, choice: Choice) -> None:
+    def check(self, choice: CovarianceChoice) -> None:
         if choice.clusters:
             choice.only_cluster("Hansen's jackknife")
 
-    def describe(self, choice: Choice) -> str:
+    def describe(self, choice: CovarianceChoice) -> str:
         return super().describe(choice).replace(self.name, "Hansen's jackknife", 1)
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts, contrasts = choice.counts(regression)._replace(q=1.0), regression.ols.transform.T
         if regression.stages is not None and len(regression.stages.instruments) > 1:
             raise PanelwiseError(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, classical, estimate
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, classical, estimate
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.small_sample import count
 from panelwise.runtime.jit import Array
@@ -65,7 +65,7 @@ def moulton_factors(regression: Regression, cluster: Grouping) -> Correlations:
     return Correlations(rho_x, float(rho_e[0]), sizes)
 
 
-def moulton_table(regression: Regression, choice: Choice) -> pd.DataFrame:
+def moulton_table(regression: Regression, choice: CovarianceChoice) -> pd.DataFrame:
     found = moulton_factors(regression, choice.only_cluster("The Moulton factor"))
     se = found.factor * estimate(regression, choice.using(Iid())).se
     columns = {"rho_x": found.rho_x, "rho_e": found.rho_e, "factor": found.factor, "se": se}
@@ -73,18 +73,18 @@ def moulton_table(regression: Regression, choice: Choice) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class Moulton(Kind):
+class Moulton(CovarianceKind):
     """Each iid standard error times its factor, with factor² = 1 + (Var(n_g)/n̄ + n̄ - 1) ρ_x ρ_e."""
 
     name, reads_clusters = "moulton", True
 
-    def check(self, choice: Choice) -> None:
+    def check(self, choice: CovarianceChoice) -> None:
         choice.only_cluster("vcov='moulton'")
 
-    def describe(self, choice: Choice) -> str:
+    def describe(self, choice: CovarianceChoice) -> str:
         return f"iid times the Moulton factor for {grouping_name(choice.clusters[0])}"
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts = choice.counts(regression)._replace(q=1.0)
         factor = moulton_factors(regression, choice.clusters[0]).factor
         return Covariance.of(regression, choice, counts, classical(regression, counts) * np.outer(factor, factor))

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, within_unit_meats
 from panelwise.inference.influence import rests_on_one_row
 from panelwise.inference.small_sample import count_by_period
 
 
 @dataclass(frozen=True)
-class NeweyWest(Kind):
+class NeweyWest(CovarianceKind):
     """Newey-West errors, for `vcov`: V = N/(N - K) × M Σ w s_it s_ir' M over each unit's pairs of periods.
 
     The weight is w = 1 - |t - r|/(lag + 1), by distance on the calendar. The default lag is ⌊4 (T/100)^(2/9)⌋.
@@ -26,13 +26,13 @@ class NeweyWest(Kind):
     def __post_init__(self) -> None:
         check_lag(self.lag)
 
-    def columns(self, choice: Choice) -> list[str]:
+    def columns(self, choice: CovarianceChoice) -> list[str]:
         return choice.require_panel("Newey-West").columns
 
-    def describe(self, choice: Choice) -> str:
+    def describe(self, choice: CovarianceChoice) -> str:
         return f"Newey-West, lag {self.lag}"
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         local = in_memory(regression, "Newey-West")
         panel = choice.require_panel("Newey-West")
         periods = local.factor((panel.time,)).size

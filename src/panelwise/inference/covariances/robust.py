@@ -11,28 +11,28 @@ from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.corrections.matrix_power import inflation
-from panelwise.inference.covariances.covariance import Choice, Covariance, Kind, sandwich
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.influence import exactly_fitted, few_rows, rests_on_one_row
 from panelwise.runtime.jit import Array
 
 
-def _meat(power: int, rows: Chunk) -> Array:
-    """Σ ψ qq', with ψ = u²/(1 - h)^power."""
+def _meat(exponent: int, rows: Chunk) -> Array:
+    """Σ ψ qq', with ψ = u²/(1 - h)^exponent."""
     psi = rows.residuals**2
     if rows.copies is not None:
         psi /= rows.copies
     if rows.leverage is not None:
-        psi *= inflation(rows.leverage, power)
+        psi *= inflation(rows.leverage, exponent)
     return cross_product(rows.values, psi)[:-1, :-1]
 
 
 @dataclass(frozen=True)
-class HC1(Kind):
+class HC1(CovarianceKind):
     """V = N/(N - K) × M (Σ u² x̃x̃') M."""
 
     name = "HC1"
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts = choice.counts(regression)
         counts = counts if self.has_factor else counts._replace(q=1.0)
         exact = exactly_fitted(regression)
@@ -54,15 +54,15 @@ class HC2(HC1):
     """V = M (Σ u²/(1 - h) x̃x̃') M."""
 
     name = "HC2"
-    power: ClassVar[int] = 1
+    exponent: ClassVar[int] = 1
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts = choice.counts(regression)._replace(q=1.0)
         local = in_memory(regression, self.name)
         leverage = local.leverage(choice.seed)
 
         def matrix_for(h: Array) -> Array:
-            return sandwich(local, local.row_total(partial(_meat, self.power), h))
+            return sandwich(local, local.row_total(partial(_meat, self.exponent), h))
 
         result = Covariance.of(regression, choice, counts, matrix_for(leverage.values))
         result.cautions += rests_on_one_row(local)
@@ -80,4 +80,4 @@ class HC2(HC1):
 class HC3(HC2):
     """V = M (Σ u²/(1 - h)² x̃x̃') M."""
 
-    name, power = "HC3", 2
+    name, exponent = "HC3", 2

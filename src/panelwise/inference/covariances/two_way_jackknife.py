@@ -8,23 +8,23 @@ import numpy as np
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.clustered import intersections
-from panelwise.inference.covariances.covariance import Choice, Covariance, Kind
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind
 from panelwise.inference.covariances.jackknife import CR3
 from panelwise.inference.sampling import restricted_variance
 from panelwise.runtime.jit import Array
 
 
 @dataclass(frozen=True)
-class TwoWayJackknife(Kind):
+class TwoWayJackknife(CovarianceKind):
     """se² = max(V_G + V_H - V_GH, V_G, V_H), each a CR3, on min(G, H) - 1 degrees of freedom."""
 
     name, is_clustered, reads_clusters = "CR3", True, True
 
-    def check(self, choice: Choice) -> None:
+    def check(self, choice: CovarianceChoice) -> None:
         if len(choice.clusters) != 2:
             raise PanelwiseError(f"CR3 takes one or two cluster variables; got {len(choice.clusters)}. Use vcov='CR1'.")
 
-    def estimate(self, regression: Regression, choice: Choice) -> Covariance:
+    def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         first, second, both = (
             CR3().estimate(regression, choice.using(CR3(), [joint])) for _, joint in intersections(choice.clusters)
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.covariance import Choice, Covariance, estimate
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.wald import wald_statistic
 from panelwise.runtime.jit import Array
@@ -25,7 +25,7 @@ def wald(covariance: Covariance, rows: Array) -> float:
 class OnInstruments:
     """An outcome is given as a combination of the model's columns."""
 
-    def __init__(self, regression: Regression, choice: Choice) -> None:
+    def __init__(self, regression: Regression, choice: CovarianceChoice) -> None:
         if regression.stages is None:
             raise PanelwiseError("This fit has no instruments. Write them as in 'y ~ x | firm | d ~ z'.")
         self.regression, self.stages, self.choice = regression, regression.stages, choice.using(choice.kind)

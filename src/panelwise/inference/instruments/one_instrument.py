@@ -9,7 +9,7 @@ from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.run import AuditOutcome
 from panelwise.inference.covariances.by_name import kind_named
-from panelwise.inference.covariances.covariance import Choice
+from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.instruments.anderson_rubin import Intervals, Inversion, hull
 from panelwise.inference.instruments.first_stage import OnInstruments
 
@@ -17,7 +17,7 @@ _OWN_COVARIANCE = ("iid", "HC1", "HC3", "CR1", "CR2", "CR3")
 
 
 class OneInstrument:
-    def __init__(self, regression: Regression, choice: Choice, term: int, null: float, feature: str) -> None:
+    def __init__(self, regression: Regression, choice: CovarianceChoice, term: int, null: float, feature: str) -> None:
         self._model = model = OnInstruments(regression, choice)
         if len(model.instruments) > 1 or regression.ols.terms[term] not in model.endogenous:
             raise PanelwiseError(

@@ -16,7 +16,7 @@ _MOST_CELLS = 2e7
 _MOST_COMPARED = 1_000
 
 
-class Cells(NamedTuple):
+class TermCells(NamedTuple):
     """The term in each group and period that has rows, sorted by group and then by period."""
 
     group: Array
@@ -27,7 +27,7 @@ class Cells(NamedTuple):
     """Whether it never varies within a cell."""
 
     @classmethod
-    def of(cls, regression: Regression, term: int, group: Grouping, period: Grouping) -> "Cells":
+    def of(cls, regression: Regression, term: int, group: Grouping, period: Grouping) -> "TermCells":
         both = joined(group, period)
         rows, sums, squares = regression.regressor_sums(term, both).T
         mean, origin = sums.sum() / rows.sum(), 0.0
@@ -81,7 +81,7 @@ class Cells(NamedTuple):
         return self._replace(value=1.0 * is_on).distinct_paths() <= min(periods + 1, self.shape[0] - 1)
 
 
-def was_assigned(cells: Cells, members: Array, log_alpha: float) -> bool:
+def was_assigned(cells: TermCells, members: Array, log_alpha: float) -> bool:
     """Whether the term was assigned to these groups, each cell of which has `members` of the present units.
 
     A column that restates the term, such as the year of adoption, has no more levels than the term has paths. But
@@ -104,7 +104,7 @@ def _cell_sums(regression: Regression, term: int, both: Grouping) -> Array:
     return regression.cluster_sums(both, summands)
 
 
-def serial_correlation(regression: Regression, term: int, cells: Cells, both: Grouping) -> float | None:
+def serial_correlation(regression: Regression, term: int, cells: TermCells, both: Grouping) -> float | None:
     """The residuals' correlation between a group's periods, if it is beyond doubt and the term persists too."""
     a, u = _cell_sums(regression, term, both).T
     follows = cells.group[1:] == cells.group[:-1]
@@ -115,7 +115,7 @@ def serial_correlation(regression: Regression, term: int, cells: Cells, both: Gr
 
 def staggered_timing(regression: Regression, term: int, unit: Grouping, period: str) -> list[Caution]:
     """The estimate weighs each treated cell's effect by its partialled regressor, which may be negative."""
-    cells = Cells.of(regression, term, unit, (period,))
+    cells = TermCells.of(regression, term, unit, (period,))
     is_on, follows = cells.value != 0, cells.group[1:] == cells.group[:-1]
     starts = follows & is_on[1:] & ~is_on[:-1]
     stops = follows & ~is_on[1:] & is_on[:-1]

@@ -10,7 +10,7 @@ from panelwise.design.factors import encode, encode_grouping
 from panelwise.design.names import Grouping, joined
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.covariance import Choice
+from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.runtime.jit import Array
 
 MOST_CANDIDATES = 40
@@ -30,7 +30,7 @@ def is_usable(regression: Regression, grouping: Grouping) -> bool:
         return False
 
 
-def time_columns(regression: Regression, choice: Choice) -> list[str]:
+def time_columns(regression: Regression, choice: CovarianceChoice) -> list[str]:
     """Those that the panel or their names mark as time: among the effects or, failing that, anywhere."""
     if choice.panel is not None:
         names = [choice.panel.time]
@@ -44,7 +44,7 @@ def time_columns(regression: Regression, choice: Choice) -> list[str]:
     ]
 
 
-def period_columns(regression: Regression, choice: Choice) -> list[str]:
+def period_columns(regression: Regression, choice: CovarianceChoice) -> list[str]:
     """The columns that may be time, the likeliest first. By custom, the unit is the first effect."""
     effects = reversed(joined(*regression.request.formula.effects))
     few = [name for name in effects if regression.census().n_clusters((name,)) <= _MOST_PERIODS]
@@ -66,7 +66,9 @@ def _may_group(column: pd.Series, fine: Array | None) -> bool:
     return False
 
 
-def candidate_groupings(regression: Regression, choice: Choice, fine: Grouping | None) -> tuple[list[Grouping], int]:
+def candidate_groupings(
+    regression: Regression, choice: CovarianceChoice, fine: Grouping | None
+) -> tuple[list[Grouping], int]:
     """The effects, their parts and the other id-like columns; and how many more were passed over."""
     formula, own = regression.request.formula, fine or ()
     ids = [*joined(*formula.effects), *(choice.panel.columns if choice.panel else ())]

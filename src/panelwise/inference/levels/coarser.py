@@ -9,8 +9,8 @@ import numpy as np
 from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.covariance import Choice
-from panelwise.inference.levels.assignment import Cells, serial_correlation, staggered_timing, was_assigned
+from panelwise.inference.covariances.covariance import CovarianceChoice
+from panelwise.inference.levels.assignment import TermCells, serial_correlation, staggered_timing, was_assigned
 from panelwise.inference.levels.candidates import candidate_groupings, is_usable, period_columns, time_columns
 from panelwise.inference.levels.score_test import is_coarser, level_codes, not_coarser, score_variance
 from panelwise.runtime.jit import Array
@@ -35,20 +35,25 @@ class LevelCheck:
 
 class _Search:
     def __init__(
-        self, regression: Regression, choice: Choice, term: int, fine: Grouping | None, groupings: Sequence[Grouping]
+        self,
+        regression: Regression,
+        choice: CovarianceChoice,
+        term: int,
+        fine: Grouping | None,
+        groupings: Sequence[Grouping],
     ) -> None:
         self._regression, self._choice, self._term, self._fine = regression, choice, term, fine
         self._name, self._groupings = regression.ols.terms[term], groupings
         self._times = time_columns(regression, choice)
         self._periods = period_columns(regression, choice)
 
-    def _members(self, group: Grouping, cells: Cells) -> Array:
+    def _members(self, group: Grouping, cells: TermCells) -> Array:
         if self._fine is None:
             return cells.rows
         labels = self._regression.cluster_labels(joined(group, self._fine))
         return np.bincount(level_codes(labels, range(len(group))))[cells.group]
 
-    def _is_unit(self, group: Grouping, period: str, cells: Cells) -> bool:
+    def _is_unit(self, group: Grouping, period: str, cells: TermCells) -> bool:
         """Whether these are a panel's units and periods, with about a row for each."""
         is_time = period in (self._times or self._periods[:1]) and not set(group) & set(self._times)
         return self._fine is None and is_time and cells.rows.sum() < 1.5 * len(cells.rows)
@@ -57,7 +62,7 @@ class _Search:
         log_alpha = np.log(_BY_CHANCE / len(self._groupings))
         name = grouping_name(group)
         for period in [None, *(column for column in self._periods[:3] if column not in (*group, *(self._fine or ())))]:
-            cells = Cells.of(self._regression, self._term, group, () if period is None else (period,))
+            cells = TermCells.of(self._regression, self._term, group, () if period is None else (period,))
             if period is not None and self._is_unit(group, period, cells):
                 if cells.is_constant and cells.is_lasting_policy():
                     return f"{self._name} is assigned to a level of {name} for several periods"
@@ -94,7 +99,9 @@ class _Search:
         )
 
 
-def check_levels(regression: Regression, choice: Choice, term: int, named: Sequence[Grouping] | None) -> LevelCheck:
+def check_levels(
+    regression: Regression, choice: CovarianceChoice, term: int, named: Sequence[Grouping] | None
+) -> LevelCheck:
     """With two cluster variables only the design is checked, as the test allows for one."""
     result = LevelCheck()
     fines = list[Grouping | None](choice.clusters or [None])
@@ -112,7 +119,7 @@ def check_levels(regression: Regression, choice: Choice, term: int, named: Seque
     return result
 
 
-def timing_cautions(regression: Regression, choice: Choice, term: int) -> list[Caution]:
+def timing_cautions(regression: Regression, choice: CovarianceChoice, term: int) -> list[Caution]:
     effects = regression.request.formula.effects
     if len(effects) < 2 or regression.support(term, effects[0]) is None:
         return []
