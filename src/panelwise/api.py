@@ -3,20 +3,22 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
+from panelwise.advice import argument
+from panelwise.cautions import warn
 from panelwise.design.calendar import PanelIds, parse_panel
 from panelwise.design.coding import Coding
 from panelwise.design.frames import Data, Table, as_table, is_dask
-from panelwise.design.names import find_column
 from panelwise.design.request import Request
 from panelwise.design.several import read_models
 from panelwise.design.snapshot import snapshot
-from panelwise.errors import PanelwiseError, listed, one_of, warn
+from panelwise.errors import PanelwiseError, listed, one_of
 from panelwise.estimate.prepare import fit_in_memory, naming
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.by_name import Clusters, Vcov, read_choice
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.model_cautions import is_reference
+from panelwise.io.column_names import find_column
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits
 from panelwise.runtime.threads import serial_blas
@@ -85,8 +87,8 @@ def feols(
     >>> round(float(fit.coef()["x"]), 1)
     0.5
     """
-    frequency = one_of("weights_type", weights_type, ("aweights", "fweights")) == "fweights"
-    singletons = one_of("singletons", singletons, ("drop", "keep"))
+    frequency = one_of(argument("weights_type"), weights_type, ("aweights", "fweights")) == "fweights"
+    singletons = one_of(argument("singletons"), singletons, ("drop", "keep"))
     source = _source(data, formula)
     models, is_several = read_models(formula, source.columns)
     choice = read_choice(vcov, cluster, ssc, panel, source.columns)
@@ -135,7 +137,9 @@ def singleton_gmm(
         raise PanelwiseError("Singleton GMM needs a unit effect, as in 'y ~ x | firm'.")
     if parsed.slopes or parsed.endogenous or not terms.controls:
         raise PanelwiseError("Singleton GMM needs a regressor, and takes neither varying slopes nor instruments.")
-    errors = ("windmeijer" if windmeijer else "two-step") if vcov is None else one_of("vcov", vcov, ["jackknife"])
+    errors = (
+        ("windmeijer" if windmeijer else "two-step") if vcov is None else one_of(argument("vcov"), vcov, ["jackknife"])
+    )
     request = Request(terms, parsed.effects[:1], panel=parse_panel(panel, source.columns))
     regression: Regression
     if is_dask(data):
@@ -145,6 +149,4 @@ def singleton_gmm(
     else:
         solution, regression, sample = gmm_in_memory(source, request, errors)
     _warn_of_terms(solution.coding, solution.omitted)
-    if not solution.row_counts.singletons:
-        warn("There are no singletons, so the GMM slopes are the fixed-effects slopes and homogeneity has no test.")
     return GmmFit(solution, Fit(regression, CovarianceChoice(CR1(), request.clusters)), sample)

@@ -1,48 +1,180 @@
-"""Reasons to doubt a result, which stay with the numbers that they concern."""
+"""Reasons to doubt a result. Each is a value that stays with its numbers, and becomes words only when it is shown."""
 
-import re
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+import contextlib
+import contextvars
+import enum
+import os
+import sys
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from numbers import Real
 
-from panelwise.errors import warn
+from panelwise.advice import Advice, argument, option
+from panelwise.errors import PanelwiseError, PanelwiseWarning, listed
+
+_OUR_FRAMES = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+
+
+class Doubt(enum.Enum):
+    """What a caution is about. Code asks this, and never reads the words."""
+
+    DATA = "how the data were read"
+    MODEL = "what the terms mean"
+    REQUEST = "an argument that was probably not meant"
+    LONE_UNIT = "one cluster, row, place or period alone identifies a term"
+    OVER_REJECTION = "the test rejects true nulls too often"
+    LOW_POWER = "the test can hardly reject"
+    VARIANCE = "a variance is zero, negative or repaired"
+    APPROXIMATION = "a number is approximate, or some draws are left out"
+    WEAK_INSTRUMENTS = "the instruments are weak"
+    SKEWED_ERRORS = "the errors are far from normal"
+    DEPENDENCE = "the errors may be dependent where the method takes them to be independent"
+    BIAS = "the estimate itself may be biased"
+    NO_METHOD = "the audit recommends nothing"
+
+
+class Severity(enum.IntEnum):
+    NOTE = 1
+    """Shown with the result."""
+    WARNING = 2
+    """Also raised as a Python warning."""
+    VOID = 3
+    """No p-value of its terms can be trusted, so a table gives them no stars."""
 
 
 @dataclass(frozen=True)
 class Caution:
-    text: str
+    kind: Doubt
+    fact: str
+    """For everyone, a paper's reader too."""
+    advice: Advice | str = field(default="", compare=False)
+    _: KW_ONLY
+    severity: Severity = Severity.WARNING
     terms: tuple[str, ...] | None = None
     """Those that it concerns; None for all."""
-    voids: bool = False
-    """No p-value of these terms can be trusted, so a table gives them no stars."""
-    is_mild: bool = False
-    """Shown with the result, without a warning. Its text starts in lower case, as it follows "Note:"."""
+    columns: tuple[str, ...] | None = None
+    """For a doubt about a file, the columns that it concerns; None for all."""
+    describe: Callable[[Sequence[str]], str] | None = field(default=None, compare=False)
+    """Gives the fact for any part of the terms."""
 
-    brief: str | None = None
-    """For under a table or a figure, where the text is too particular."""
+    @classmethod
+    def of_terms(
+        cls,
+        kind: Doubt,
+        terms: Sequence[str],
+        describe: Callable[[Sequence[str]], str],
+        advice: Advice | str = "",
+        severity: Severity = Severity.WARNING,
+    ) -> list["Caution"]:
+        """One caution, or none without terms, that names only those of its terms that are shown."""
+        if not terms:
+            return []
+        return [cls(kind, describe(terms), advice, severity=severity, terms=tuple(terms), describe=describe)]
 
     @property
-    def for_print(self) -> str:
-        """Without its advice on what to call, which means nothing to a paper's reader."""
-        text = re.sub(r"; see \w+\(\).*", ".", self.brief or self.sentence)
-        first, *others = re.split(r"(?<=[a-z)]\.) (?=[A-Za-z])", text)
-        return " ".join([first, *(one for one in others if not re.search(r"\w\((\)|\.\.\.|f, )|\w=|--\w", one))])
+    def voids(self) -> bool:
+        return self.severity is Severity.VOID
 
-    def concerns(self, terms: Collection[str]) -> bool:
-        return self.terms is None or any(term in terms for term in self.terms)
+    def __str__(self) -> str:
+        return f"{self.fact} {self.advice}".rstrip()
 
     @property
     def line(self) -> str:
-        return f"{'Note' if self.is_mild else 'Warning'}: {self.text}"
+        return f"{'Note' if self.severity is Severity.NOTE else 'Warning'}: {self}"
 
-    @property
-    def sentence(self) -> str:
-        return self.text[0].upper() + self.text[1:] if self.is_mild else self.text
+
+def _between(before: str, after: str, terms: Sequence[str]) -> str:
+    return before + listed(terms) + after
+
+
+def naming_terms(before: str, after: str) -> Callable[[Sequence[str]], str]:
+    """Describes terms by a sentence that has their names in the middle."""
+    return partial(_between, before, after)
+
+
+def about(cautions: Iterable[Caution], shown: Collection[str]) -> list[Caution]:
+    """Those that concern these terms, narrowed to them."""
+    found = []
+    for caution in cautions:
+        if caution.terms is None:
+            found.append(caution)
+        elif terms := tuple(term for term in caution.terms if term in shown):
+            found.append(
+                replace(caution, terms=terms, fact=caution.describe(terms) if caution.describe else caution.fact)
+            )
+    return found
+
+
+def beyond_own_test(cautions: Iterable[Caution]) -> list[Caution]:
+    """Those of a fit that still hold when its p-value comes from another method."""
+    return [caution for caution in cautions if caution.kind not in (Doubt.OVER_REJECTION, Doubt.LOW_POWER)]
 
 
 def sentences(cautions: Iterable[Caution]) -> list[str]:
-    return list(dict.fromkeys(caution.sentence for caution in cautions))
+    return list(dict.fromkeys(map(str, cautions)))
+
+
+def data_doubt(fact: str, advice: Advice | str = "", columns: Sequence[str] | None = None) -> Caution:
+    return Caution(Doubt.DATA, fact, advice, columns=None if columns is None else tuple(columns))
+
+
+def approximation(fact: str) -> Caution:
+    return Caution(Doubt.APPROXIMATION, fact)
+
+
+_held_back = contextvars.ContextVar[list[Caution | str] | None]("held_back", default=None)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[list[Caution | str]]:
+    """Collect our own warnings in this thread. The process's warning filters are not ours to change."""
+    held: list[Caution | str] = []
+    token = _held_back.set(held)
+    try:
+        yield held
+    finally:
+        _held_back.reset(token)
+
+
+@contextlib.contextmanager
+def kept_in(cautions: list[Caution], quietly: bool = True) -> Iterator[None]:
+    """Add the cautions that are warned of meanwhile to this list, for the result that is being made."""
+    try:
+        with muted() as held:
+            yield
+    finally:
+        for message in sorted(set(held), key=str):  # threads give them in any order
+            if isinstance(message, Caution) and message not in cautions:
+                cautions.append(message)
+            if isinstance(message, str) or not quietly:
+                warn(message)
+
+
+def warn(message: Caution | str) -> None:
+    """Warn from the user's line of code, however deep the cause lies. Plain text bears on no number."""
+    if (held := _held_back.get()) is not None:
+        held.append(message)
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OUR_FRAMES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(str(message), PanelwiseWarning, stacklevel=level)
 
 
 def announce(cautions: Iterable[Caution]) -> None:
-    for text in sentences(caution for caution in cautions if not caution.is_mild):
-        warn(text)
+    for caution in dict.fromkeys(cautions):
+        if caution.severity > Severity.NOTE:
+            warn(caution)
+
+
+def check_level(level: float) -> list[Caution]:
+    """Returns any caution, which has been warned of."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise PanelwiseError(f"{argument('level')} must lie between 0 and 1, such as 0.95; got {level!r}.")
+    if not level < 0.5:
+        return []
+    advice = Advice("The level is not alpha: did you mean {}?", option("level", round(1 - level, 12)))
+    warn(caution := Caution(Doubt.REQUEST, f"These are {100 * level:g}% intervals.", advice))
+    return [caution]

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import Caution, beyond_own_test, muted
 from panelwise.design.frames import Data
 from panelwise.errors import PanelwiseError, check_reps
 from panelwise.inference.bootstrap.pairs import acceleration, draw_counts
 from panelwise.inference.bootstrap.statistic import Resampler
 from panelwise.results.bootstraps import Bootstrap, Jackknife
+from panelwise.results.result import Result
+from panelwise.results.views import cautions_of
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
 
@@ -33,6 +36,13 @@ class _JackknifeAcceleration:
             f"{failed:,} leave-one-out estimates failed, and are left out of BCa's acceleration." if failed else None
         )
         return acceleration(self._resampler.observed.estimates.to_numpy() - values), caveat
+
+
+def _cautions(resampler: Resampler) -> list[Caution]:
+    if not isinstance(resampler.returned, Result):
+        return resampler.cautions
+    with muted():  # The new result warns of them.
+        return list(dict.fromkeys([*beyond_own_test(cautions_of(resampler.returned)), *resampler.cautions]))
 
 
 def bootstrap(
@@ -60,7 +70,7 @@ def bootstrap(
     (values, errors), (observed, se, is_scalar) = resampler.evaluate(frames, reps, "Bootstrap"), resampler.observed
     common = observed, pd.DataFrame(values, columns=observed.index), is_scalar, resampler.unit, resampler.first_failure
     studentised = (None, None) if se is None else (se.to_numpy(), (values - observed.to_numpy()) / errors)
-    return Bootstrap(*common, seed, _JackknifeAcceleration(resampler), *studentised)
+    return Bootstrap(*common, _cautions(resampler), seed, _JackknifeAcceleration(resampler), *studentised)
 
 
 def jackknife(statistic: Callable[[Any], Any], data: Data, *, cluster: str | None = None) -> Jackknife:
@@ -72,4 +82,4 @@ def jackknife(statistic: Callable[[Any], Any], data: Data, *, cluster: str | Non
     resampler = Resampler(statistic, data, cluster)
     observed, _, is_scalar = resampler.observed
     draws = pd.DataFrame(resampler.leave_one_out(), resampler.labels, observed.index)
-    return Jackknife(observed, draws, is_scalar, resampler.unit, resampler.first_failure)
+    return Jackknife(observed, draws, is_scalar, resampler.unit, resampler.first_failure, _cautions(resampler))

@@ -6,16 +6,20 @@ from numbers import Integral, Real
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
+from panelwise.advice import argument
+from panelwise.cautions import check_level
 from panelwise.design.terms import INTERCEPT
-from panelwise.errors import PanelwiseError, check_level, one_of
+from panelwise.errors import PanelwiseError, one_of
 from panelwise.report.document import Text
 from panelwise.report.labels import Labeller
+from panelwise.report.reportable import Reportable, TermTest
 from panelwise.report.selection import Patterns, select
 from panelwise.report.tables.build import BRACKETS, STATISTICS, Builder, Style
-from panelwise.report.tables.pvalues import other_pvalues
+from panelwise.report.tables.pvalues import tests_by_term
 from panelwise.results.estimates import Estimates
 from panelwise.results.fits import Fits
 from panelwise.results.table import RegressionTable
+from panelwise.results.views import reportable, term_test
 from panelwise.runtime.seeds import resolve_seed
 
 if TYPE_CHECKING:
@@ -26,17 +30,38 @@ Results: TypeAlias = Estimates | Sequence[Estimates | Fits] | Mapping[str, Estim
 _FORMAT_ALIASES = {"md": "markdown", "tex": "latex", "table": "text"}
 
 
-def _named(fits: Results) -> tuple[dict[str, Any], bool]:
+def _named(fits: Results) -> tuple[dict[str, Reportable], bool]:
     """And whether the names are the user's."""
-    if are_named := isinstance(fits, Mapping) and not isinstance(fits, Fits):
-        named: dict[str, Any] = {str(name): fit for name, fit in cast(Mapping[str, Any], fits).items()}
+    named: dict[str, object]
+    if isinstance(fits, Mapping) and not isinstance(fits, Fits):
+        named, are_named = {str(name): fit for name, fit in fits.items()}, True
     else:
-        parts = fits if isinstance(fits, list | tuple) else [fits]
+        parts: Sequence[object] = fits if isinstance(fits, list | tuple) else [fits]
         flat = [fit for part in parts for fit in (part.values() if isinstance(part, Fits) else [part])]
-        named = {f"({number})": fit for number, fit in enumerate(flat, 1)}
-    if not named or not all(isinstance(fit, Estimates) for fit in named.values()):
+        named, are_named = {f"({number})": fit for number, fit in enumerate(flat, 1)}, False
+    found = {name: reportable(fit) for name, fit in named.items() if isinstance(fit, Estimates)}
+    if not named or len(found) < len(named):
         raise PanelwiseError("Expected results of feols or singleton_gmm: one, a list, or a dictionary by name.")
-    return named, are_named
+    return found, are_named
+
+
+def _as_list(entry: object) -> list[object]:
+    return list(entry) if isinstance(entry, list | tuple) else [entry]
+
+
+def _other_pvalues(fits: Sequence[Reportable], pvalues: object) -> list[dict[str, TermTest]]:
+    """For each fit, by term."""
+    entries: Sequence[object] = [None] * len(fits) if pvalues is None else _as_list(pvalues)
+    if len(fits) == 1 < len(entries) and None not in entries:
+        entries = [entries]
+    if len(entries) != len(fits):
+        raise PanelwiseError(
+            f"pvalues needs one entry for each of the {len(fits)} fits, which may be None; got {len(entries)}."
+        )
+    return [
+        tests_by_term(fit, [] if entry is None else map(term_test, _as_list(entry)), number)
+        for number, (fit, entry) in enumerate(zip(fits, entries, strict=True), 1)
+    ]
 
 
 def _style(
@@ -49,14 +74,19 @@ def _style(
     if not isinstance(bounds, Sequence) or not all(
         isinstance(bound, Real) and 0 < float(bound) < 1 for bound in bounds
     ):
-        raise PanelwiseError(f"stars lists the levels, such as (0.05, 0.01), or is None; got {stars!r}.")
+        raise PanelwiseError(f"{argument('stars')} lists the levels, such as (0.05, 0.01), or is None; got {stars!r}.")
     keys = (
         None
         if stats is None
         else [one_of("Each of stats", key, STATISTICS) for key in ([stats] if isinstance(stats, str) else stats)]
     )
     return Style(
-        digits, significant, sorted(bounds, reverse=True), one_of("brackets", brackets or "none", BRACKETS), level, keys
+        digits,
+        significant,
+        sorted(bounds, reverse=True),
+        one_of(argument("brackets"), brackets or "none", BRACKETS),
+        level,
+        keys,
     )
 
 
@@ -112,8 +142,8 @@ def etable(
     labeller = Labeller(labels, results)
     lines = select(results, labeller, terms, keep, drop, order)
     remarks = [notes] if isinstance(notes, str) else list(notes or ())
-    sheet = Builder(named, labeller, other_pvalues(results, pvalues), style).sheet(lines, remarks, caption, label)
-    table = RegressionTable(sheet, tuple(file for fit in results for file in fit._files))
+    sheet = Builder(named, labeller, _other_pvalues(results, pvalues), style).sheet(lines, remarks, caption, label)
+    table = RegressionTable(sheet, tuple(file for fit in results for file in fit.files))
     if path is not None:
         table.save(path)
     return Text(getattr(table, f"to_{kind}")()) if kind else table

@@ -7,6 +7,7 @@ from panelwise.absorb.basis import dummy_basis
 from panelwise.absorb.graph import count_components, is_nested
 from panelwise.absorb.sloped_basis import MOST_STORED_CELLS, parameters, stored_basis
 from panelwise.absorb.slopes import has_level, level_basis
+from panelwise.advice import option
 from panelwise.design.factors import Factor
 from panelwise.design.names import Grouping
 from panelwise.errors import TooLargeError
@@ -63,8 +64,9 @@ class Census(ABC):
         extra = sum(self.levels[effect] for effect in rest)
         if extra > _RANK_LEVELS or extra * sum(self.levels[effect] for effect in first) > _RANK_CELLS:
             raise TooLargeError(
-                f"ssc='exact' needs a dense rank calculation for the {extra:,} levels beyond the two largest effects; "
-                f"the limits are {_RANK_LEVELS:,}, and {_RANK_CELLS:,} times the other levels. Use ssc='reghdfe'."
+                f"{option('ssc', 'exact')} needs a dense rank calculation for the {extra:,} levels beyond the two "
+                f"largest effects; the limits are {_RANK_LEVELS:,}, and {_RANK_CELLS:,} times the other levels. Use "
+                f"{option('ssc', 'reghdfe')}."
             )
         return self.free_levels(first) + (self._added_rank(first, rest) if rest else 0)
 
@@ -116,7 +118,8 @@ class SlopedCensus(FactorCensus):
         first, *rest = sorted(self._absorbed, key=lambda effect: -parameters([effect]))
         if parameters(rest) * len(first.codes) > MOST_STORED_CELLS:
             raise TooLargeError(
-                "With varying slopes, ssc='exact' needs a dense basis that is too large here. Use ssc='reghdfe'."
+                f"With varying slopes, {option('ssc', 'exact')} needs a dense basis that is too large here. Use "
+                f"{option('ssc', 'reghdfe')}."
             )
         whole = int(level_basis(first, None).ranks.sum()) + stored_basis([first], rest, None, len(first.codes)).width
         return whole - self.rank([*effects, *nested]) + self.rank(effects)

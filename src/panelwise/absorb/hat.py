@@ -10,6 +10,7 @@ from panelwise.absorb.absorber import Absorber, DummyAbsorber
 from panelwise.absorb.inverse import dense_inverse, dummies, invert, is_sparse
 from panelwise.absorb.sloped_absorber import SlopedAbsorber
 from panelwise.absorb.tiles import Tiles
+from panelwise.advice import call, vcov
 from panelwise.errors import TooLargeError
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
@@ -23,8 +24,8 @@ def too_large(levels: int) -> TooLargeError:
     return TooLargeError(
         f"CR2, CR3 and leave-one-cluster-out results are limited when a large effect is not nested in the clusters: "
         f"the effects other than the largest may have {MAX_DENSE_LEVELS:,} levels, or {MAX_SPARSE_LEVELS:,} if few "
-        f"movers link them, and here they have {levels:,}. Use vcov='CR1' with wild_bootstrap(), or cluster at a "
-        "level that nests the large effects."
+        f"movers link them, and here they have {levels:,}. Use {vcov('CR1')} with {call('wild_bootstrap')}, or "
+        "cluster at a level that nests the large effects."
     )
 
 

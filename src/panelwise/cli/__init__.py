@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Callable
 from typing import NoReturn
 
-from panelwise.cli.wording import with_flags
-from panelwise.errors import PanelwiseError, PanelwiseWarning, on_command_line
+from panelwise.advice import on_command_line
+from panelwise.errors import PanelwiseError, PanelwiseWarning
 
 on_interrupt: list[Callable[[], object]] = []
 """Clean-ups to run when the user presses Ctrl-C."""
@@ -19,7 +19,7 @@ on_interrupt: list[Callable[[], object]] = []
 def _say(kind: str, message: object) -> None:
     from panelwise.report.document import printable
 
-    print(f"panelwise: {kind}: {printable(with_flags(str(message)))}", file=sys.stderr)
+    print(f"panelwise: {kind}: {printable(str(message))}", file=sys.stderr)
 
 
 def _interrupted(*_: object) -> NoReturn:

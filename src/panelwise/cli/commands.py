@@ -8,9 +8,10 @@ import typer
 from typer import Argument, Option
 
 import panelwise as pw
+from panelwise.cautions import check_level
 from panelwise.cli import flags
 from panelwise.cli.help import GroupedCommand
-from panelwise.errors import PanelwiseError, check_level, check_reps, one_of
+from panelwise.errors import PanelwiseError, check_reps, one_of
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 

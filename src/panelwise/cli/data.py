@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from panelwise.api import feols
-from panelwise.design.frames import FileTable
+from panelwise.design.frames import Data, FileTable, Table
 from panelwise.errors import PanelwiseError
 from panelwise.inference.covariances.by_name import Vcov
 from panelwise.inference.covariances.conley import Conley
@@ -14,12 +14,14 @@ from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
 from panelwise.inference.covariances.newey_west import NeweyWest
 from panelwise.io.files import DataFile
 from panelwise.io.options import ReadOptions
+from panelwise.results.fit import Fit
+from panelwise.results.fits import Fits
 
 _READING = ("sheet", "encoding", "sep", "decimal", "thousands", "skip", "footer", "quote", "member")
 
 
 @contextlib.contextmanager
-def opened(flags: Mapping[str, Any]) -> Iterator[Any]:
+def opened(flags: Mapping[str, Any]) -> Iterator[Data | Table]:
     """`flags` are the command's parameters."""
     file, scheduler = flags["file"], flags["scheduler"]
     formulas = flags.get("formulas") or [flags["formula"]]
@@ -54,7 +56,7 @@ def _vcov(flags: Mapping[str, Any]) -> Vcov:
     raise PanelwiseError("--lag goes with --vcov NW, DK or conley.")
 
 
-def fitted(formula: str, data: Any, flags: Mapping[str, Any]) -> Any:
+def fitted(formula: str, data: Data | Table, flags: Mapping[str, Any]) -> Fit | Fits:
     options = {name: flags[name] for name in ("weights", "weights_type", "singletons", "ssc")}
     panel = ",".join(flags["panel"]) if flags["panel"] else None
     return feols(formula, data, vcov=_vcov(flags), cluster=flags["cluster"] or None, panel=panel, **options)

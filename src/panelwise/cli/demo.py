@@ -1,8 +1,9 @@
 """A first look, on simulated data."""
 
 from panelwise.api import fit_one
-from panelwise.errors import muted
+from panelwise.cautions import muted
 from panelwise.report.document import Document, Grid, number, probability
+from panelwise.results.views import document_of
 from panelwise.studies.panels import policy_panel
 
 FORMULA = "y ~ treated + x | firm + year"
@@ -34,7 +35,7 @@ def demo_document() -> Document:
         f"{dropped.n_singletons:,} of them "
         "seen once (singletons). A policy starts in 3 states, and its true effect is zero. The seed is one on which "
         "the usual test is fooled; the audit shows how often that happens.",
-        *audit._document(),
+        *document_of(audit),
         "What keeping the singletons does to the p-value of the policy:",
         Grid(["", "N", "clusters", "se", "p"], rows),
         ["On your own data:", f'panelwise audit FILE "{FORMULA}" --term treated --cluster state'],

@@ -1,20 +1,30 @@
 """What each result adds to a command's printout. The JSON keys here are part of the public interface."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from panelwise.cautions import sentences
 from panelwise.cli.printing import Printout
+from panelwise.inference.wald import Test
 from panelwise.report.conventions_text import conventions_document
+from panelwise.results.audit import Audit
+from panelwise.results.bootstraps import Bootstrap, Jackknife
+from panelwise.results.cluster_test import ClusterTest
+from panelwise.results.diagnosis import Diagnosis
+from panelwise.results.estimates import Estimates
+from panelwise.results.fit import Fit
+from panelwise.results.gmm import GmmFit
+from panelwise.results.instruments import AndersonRubin, Instruments
+from panelwise.results.views import document_of, estimates_document, reportable, resampling_document
+from panelwise.results.wild import WildBootstrap
+from panelwise.results.worst_case import WorstCase
 
 _FIT_FIGURES = ("df_absorbed", "r2", "r2_adj", "r2_within", "rmse", "approximation")
 
 
-def _pick(result: Any, names: Sequence[str]) -> dict[str, Any]:
+def _pick(result: object, names: Sequence[str]) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
 
 
@@ -22,113 +32,111 @@ def _row(label: str, cautions: Sequence[str] = (), **columns: Any) -> pd.DataFra
     return pd.DataFrame(columns | ({"cautions": " ".join(cautions)} if cautions else {}), [label])
 
 
-def of_estimates(result: Any, level: float, tests: Sequence[str] | None, deltas: Sequence[str] | None) -> Printout:
-    printout, tidy = Printout(), result.tidy(level)
+def _of_test(test: Test) -> dict[str, Any]:
+    return _pick(test, ("hypothesis", "statistic", "df", "pvalue", "cautions"))
+
+
+def of_estimates(
+    result: Estimates, level: float, tests: Sequence[str] | None, deltas: Sequence[str] | None
+) -> Printout:
+    printout, tidy, shown = Printout(), result.tidy(level), reportable(result)
     record = (
         _pick(result, ("formula", "nobs", "n_singletons", "n_clusters", "omitted", "cautions", "vcov_type"))
         | dict(tidy.items())
         | {"level": level}
     )
-    if hasattr(result, "j_test"):
+    if isinstance(result, GmmFit):
         gains = {"bias": result.bias(), "bias_se": result.bias_se(), "efficiency_gain": result.efficiency_gain()}
         record |= gains | {
-            "j_test": asdict(result.j_test),
-            "f_test": asdict(result.f_test),
+            "j_test": _of_test(result.j_test),
+            "f_test": _of_test(result.f_test),
             "fe": result.fe.tidy(level),
         }
         tidy = tidy.assign(**gains)
     else:
-        record |= _pick(result, _FIT_FIGURES) | {"vcov_description": result._sampling.description}
+        record |= _pick(result, _FIT_FIGURES) | {"vcov_description": shown.errors}
     if result.cautions:
-        tidy = tidy.assign(
-            cautions=[" ".join(sentences(result._sampling.cautions_for(row[None]))) for row in np.eye(len(tidy))]
-        )
-    printout.add(result._document(level), record, tidy)
+        tidy = tidy.assign(cautions=[" ".join(sentences(shown.cautions([term]))) for term in shown.terms])
+    printout.add(estimates_document(result, level), record, tidy)
     for test in map(result.test, tests or ()):
         printout.add(
             [repr(test)],
-            {"tests": [asdict(test)]},
+            {"tests": [_of_test(test)]},
             _row(f"test: {test.hypothesis}", test.cautions, statistic=test.statistic, pvalue=test.pvalue),
         )
     for delta in (result.delta(expression, level) for expression in deltas or ()):
         figures = {"coef": delta.estimate, "se": delta.se, "dof": delta.dof, "pvalue": delta.pvalue}
         printout.add(
             [repr(delta)],
-            {"deltas": [asdict(delta)]},
+            {"deltas": [_pick(delta, ("expression", "estimate", "se", "dof", "pvalue", "ci", "level", "cautions"))]},
             _row(f"delta: {delta.expression}", delta.cautions, **figures, lower=delta.ci[0], upper=delta.ci[1]),
         )
     return printout
 
 
-def add_wild(printout: Printout, wild: Any) -> None:
-    record = _pick(
-        wild,
-        (
-            "hypothesis",
-            "statistic",
-            "pvalue",
-            "ci",
-            "level",
-            "reps",
-            "enumerated",
-            "failed",
-            "seed",
-            "method",
-            "se",
-            "pvalue_error",
-            "cautions",
-        ),
-    )
+def add_wild(printout: Printout, wild: WildBootstrap) -> None:
+    record = _pick(wild, ("hypothesis", "statistic", "pvalue", "pvalue_error", "ci", "se", "level", "cautions"))
+    record |= _pick(wild, ("reps", "enumerated", "failed", "seed", "method"))
     ends = dict(zip(("lower", "upper"), wild.ci or (), strict=False))
     printout.add(
-        wild._document(),
+        document_of(wild),
         {"wild": [record]},
         _row(f"wild: {wild.hypothesis}", wild.cautions, statistic=wild.statistic, pvalue=wild.pvalue, **ends),
     )
 
 
-def add_worst_case(printout: Printout, found: Any) -> None:
+def add_worst_case(printout: Printout, found: WorstCase) -> None:
     figures = _pick(found, ("statistic", "pvalue", "critical_value", "variance_ratio", "breakdown_ratio"))
     record = _pick(found, ("term", "null", "level", "ci", "cautions")) | figures
     row = _row(f"worst case: {found.term}", found.cautions, **figures, lower=found.ci[0], upper=found.ci[1])
-    printout.add(found._document(), {"worst_case": [record]}, row)
+    printout.add(document_of(found), {"worst_case": [record]}, row)
 
 
-def add_instruments(printout: Printout, found: Any, level: float) -> None:
+def add_instruments(printout: Printout, found: Instruments[Fit], level: float) -> None:
     figures = _pick(found, ("effective_f", "effective_f_critical", "kleibergen_paap_f"))
     by_term = _pick(found, ("first_stage_f", "conditional_f"))
     tests = _pick(found, ("overidentification", "endogeneity"))
     stages = {"first_stage": {term: fit.tidy(level) for term, fit in found.first_stage.items()}}
-    record = figures | by_term | {name: test and asdict(test) for name, test in tests.items()} | stages
+    record = figures | by_term | {name: test and _of_test(test) for name, test in tests.items()} | stages
     rows = [_row(f"{name}: {term}", statistic=f) for name, series in by_term.items() for term, f in series.items()]
     rows += [_row(name, statistic=value) for name, value in figures.items() if value is not None]
     rows += [_row(name, t.cautions, statistic=t.statistic, pvalue=t.pvalue) for name, t in tests.items() if t]
-    parts = [part for fit in found.first_stage.values() for part in fit._document(level)[:2]]
+    parts = [part for fit in found.first_stage.values() for part in estimates_document(fit, level)[:2]]
     record["reduced_form"] = found.reduced_form.tidy(level)
-    printout.add([*parts, *found._document()], {"instruments": record}, pd.concat(rows))
+    printout.add([*parts, *document_of(found)], {"instruments": record}, pd.concat(rows))
 
 
-def add_anderson_rubin(printout: Printout, found: Any) -> None:
+def add_anderson_rubin(printout: Printout, found: AndersonRubin) -> None:
     figures = _pick(found, ("statistic", "pvalue"))
     record = _pick(found, ("null", "df", "intervals", "level", "cautions")) | figures
     pieces = [{"lower": low, "upper": high} for low, high in found.intervals or ()] or [{}]
     rows = pd.concat([_row("Anderson-Rubin", found.cautions, **figures, **ends) for ends in pieces])
-    printout.add(found._document(), {"anderson_rubin": record}, rows)
+    printout.add(document_of(found), {"anderson_rubin": record}, rows)
 
 
-def add_cluster_test(printout: Printout, found: Any) -> None:
+def add_cluster_test(printout: Printout, found: ClusterTest) -> None:
     figures = _pick(found, ("statistic", "pvalue"))
-    record = _pick(found, ("term", "coarser")) | figures
-    printout.add(found._document(), {"cluster_tests": [record]}, _row(f"cluster test: {found.coarser}", **figures))
-
-
-def add_resampled(printout: Printout, key: str, result: Any, **options: Any) -> None:
-    tidy = result.tidy(**options).rename(columns={"estimate": "coef"})
-    record = _pick(result, ("reps", "failed", "seed") if key == "bootstrap" else ("reps", "failed"))
+    record = _pick(found, ("term", "coarser", "cautions")) | figures
     printout.add(
-        result._document(**options),
-        {key: record | options | dict(tidy.items())},
-        tidy.rename(index=lambda term: f"{key}: {term}"),
+        document_of(found),
+        {"cluster_tests": [record]},
+        _row(f"cluster test: {found.coarser}", found.cautions, **figures),
+    )
+
+
+def add_resampled(printout: Printout, result: Bootstrap | Jackknife, level: float, method: str | None = None) -> None:
+    record = _pick(result, ("reps", "failed")) | {"level": level}
+    if isinstance(result, Bootstrap):
+        key, tidy = "bootstrap", result.tidy(method or "percentile", level)
+        record |= {"seed": result.seed, "method": method}
+    else:
+        key, tidy = "jackknife", result.tidy(level)
+    cautions, tidy = tidy.attrs["cautions"], tidy.rename(columns={"estimate": "coef"})
+    rows = tidy.rename(index=lambda term: f"{key}: {term}")
+    printout.add(
+        resampling_document(result, level, method),
+        {key: record | dict(tidy.items()) | {"cautions": cautions}},
+        rows.assign(cautions=" ".join(cautions)) if cautions else rows,
     )
 
 
@@ -141,13 +149,13 @@ def add_conventions(printout: Printout, term: str, frame: pd.DataFrame) -> None:
     )
 
 
-def add_diagnosis(printout: Printout, found: Any) -> None:
+def add_diagnosis(printout: Printout, found: Diagnosis) -> None:
     figures = _pick(found, ("q", "q_star", "se_bias", "n_clusters", "effective_clusters", "treated_clusters"))
-    record = _pick(found, ("term", "singleton_rounds", "cluster", "clusters", "limits")) | figures
-    printout.add(found._document(), {"diagnosis": record}, _row(f"diagnosis: {found.term}", **figures))
+    record = _pick(found, ("term", "singleton_rounds", "cluster", "clusters", "limits", "cautions")) | figures
+    printout.add(document_of(found), {"diagnosis": record}, _row(f"diagnosis: {found.term}", **figures))
 
 
-def of_audit(audit: Any) -> Printout:
+def of_audit(audit: Audit) -> Printout:
     tables = {name: getattr(audit, name).T for name in ("table", "size", "size_error", "power")}
     record = {
         "term": audit.term,
@@ -157,4 +165,4 @@ def of_audit(audit: Any) -> Printout:
     rates = [audit.size.add_prefix("size_"), audit.size_error.add_prefix("size_error_")]
     frame = pd.concat([audit.table, *rates], axis=1).assign(recommended=audit.table.index == audit.recommended)
     frame = frame.assign(cautions=" ".join(audit.cautions)) if audit.cautions else frame
-    return Printout(list(audit._document()), record, [frame])
+    return Printout(list(document_of(audit)), record, [frame])

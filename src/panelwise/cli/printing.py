@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.cli.wording import with_flags
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.io.output import check_target, write_text
 from panelwise.report import document
@@ -27,8 +26,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
     value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, str):
-        return with_flags(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -59,9 +56,9 @@ class Printout:
             return json.dumps(_plain(self.record), indent=2, allow_nan=False)
         if kind == "csv":
             frame = pd.concat(self.frames).rename_axis(self.frames[0].index.names)
-            return document.to_csv(frame.map(lambda cell: with_flags(cell) if isinstance(cell, str) else cell))
-        parts = [part if isinstance(part, Grid) else _plain(part) for part in self.parts]
-        return {"table": document.to_text, "markdown": document.to_markdown, "latex": document.to_latex}[kind](parts)
+            return document.to_csv(frame)
+        writers = {"table": document.to_text, "markdown": document.to_markdown, "latex": document.to_latex}
+        return writers[kind](self.parts)
 
 
 def show(text: str) -> None:

@@ -6,13 +6,16 @@ from typing import Any
 from panelwise.cli import json_records
 from panelwise.cli.printing import Printout
 from panelwise.results.fit import Fit
+from panelwise.results.views import reportable
 
 
 def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
     level, cluster = flags["level"], flags["bootstrap_cluster"]
     draws = {"seed": flags["seed"], "cluster": cluster} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
     printout = json_records.of_estimates(fit, level, flags["test"], flags["delta"])
-    if flags["instruments"] or (fit._regression.stages and flags["output_format"].lower() in ("json", "csv")):
+    if flags["instruments"] or (
+        reportable(fit).estimator == "2SLS" and flags["output_format"].lower() in ("json", "csv")
+    ):
         json_records.add_instruments(printout, fit.instruments(), level)
     if flags["anderson_rubin"]:
         json_records.add_anderson_rubin(printout, fit.anderson_rubin(flags["null"], level=level))
@@ -30,7 +33,7 @@ def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
         wild = fit.wild_bootstrap(hypothesis, level=level, impose_null=flags["impose_null"], **laws, **draws)
         json_records.add_wild(printout, wild)
     if flags["bootstrap"]:
-        json_records.add_resampled(printout, "bootstrap", fit.bootstrap(**draws), method=flags["interval"], level=level)
+        json_records.add_resampled(printout, fit.bootstrap(**draws), level, flags["interval"])
     if flags["jackknife"]:
-        json_records.add_resampled(printout, "jackknife", fit.jackknife(cluster=cluster), level=level)
+        json_records.add_resampled(printout, fit.jackknife(cluster=cluster), level)
     return printout

@@ -35,7 +35,7 @@ def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
 def _tests(fit: Fit, flags: Mapping[str, Any]) -> Iterator[object]:
     draws = {"seed": flags["seed"]} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
     wild, worst_case, audit = (
-        [term for term in flags[name] or () if term in fit._terms] for name in ("wild", "worst_case", "audit")
+        [term for term in flags[name] or () if term in fit.coef().index] for name in ("wild", "worst_case", "audit")
     )
     yield from (fit.wild_bootstrap(term, weights=flags["wild_weights"], **draws) for term in wild)
     yield from map(fit.worst_case, worst_case)
@@ -54,7 +54,7 @@ def make_table(flags: Mapping[str, Any]) -> None:
     with opened(flags) as data:
         results = [fitted(formula, data, flags) for formula in flags["formulas"]]
         fits = [fit for result in results for fit in (result.values() if isinstance(result, Fits) else [result])]
-        known = {term for fit in fits for term in fit._terms}
+        known = {term for fit in fits for term in fit.coef().index}
         for term in (
             term for name in ("wild", "worst_case", "audit") for term in flags[name] or () if term not in known
         ):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from itertools import product
 from typing import NamedTuple
 
+from panelwise.cautions import Caution, Doubt
 from panelwise.design.formula import ALIAS
 from panelwise.design.habits import as_python
 from panelwise.design.syntax import top_level
@@ -22,7 +23,7 @@ class Side(NamedTuple):
     intercept: bool
     typed: dict[str, str]
     """By expression."""
-    doubts: tuple[str, ...]
+    doubts: tuple[Caution, ...]
     """Where the formula may not mean what was intended."""
 
 
@@ -41,7 +42,7 @@ class _Parser:
     def __init__(self, as_typed: Callable[[str], str]) -> None:
         self._as_typed, self.intercept = as_typed, True
         self.typed: dict[str, str] = {}
-        self.doubts: list[str] = []
+        self.doubts: list[Caution] = []
 
     def _factor(self, text: str) -> list[Product]:
         shape, typed = top_level(text), self._as_typed(text)
@@ -67,6 +68,9 @@ class _Parser:
         name = self.typed[factors[0]]
         return PanelwiseError(f"In a formula, {typed} is just {name} again. For a power, write I({name}**2).")
 
+    def _doubt(self, fact: str, advice: str) -> None:
+        self.doubts.append(Caution(Doubt.MODEL, fact, advice))
+
     def _combine(self, left: list[Product], operator: str, text: str, level: int, whole: str) -> list[Product]:
         typed = self._as_typed(whole)
         if operator in ("**", "^"):
@@ -75,9 +79,7 @@ class _Parser:
                 hint = typed.replace("^", "**") if "(" in base else f"{base}**{power}"
                 also = " For the combinations of two columns, write a:b." * bool(ALIAS.search(text))
                 raise PanelwiseError(f"In a formula, {typed} is no power. Write I({hint}).{also}")
-            self.doubts.append(
-                f"{typed} means those terms and their interactions, without powers. For a power, use I()."
-            )
+            self._doubt(f"{typed} means those terms and their interactions, without powers.", "For a power, use I().")
             return _crossed(*[left] * int(text))
         before, right = self.intercept, self.terms(text, level + 1)
         if operator == "+":
@@ -86,23 +88,21 @@ class _Parser:
             self.intercept = not self.intercept if () in right else before
             removed = set(map(frozenset, right)) - {frozenset()}
             if not removed <= set(map(frozenset, left)):
-                self.doubts.append(f"In {typed}, - removes a term that is not there. For a difference, write I(a - b).")
+                self._doubt(f"In {typed}, - removes a term that is not there.", "For a difference, write I(a - b).")
             return [factors for factors in left if frozenset(factors) not in removed]
         if () in left + right:
             raise PanelwiseError(f"In {typed}, a number stands for the constant. For arithmetic, write I({typed}).")
         if shared := {factor for term in left for factor in term} & {factor for term in right for factor in term}:
             if len(left) == len(right) == 1:
                 raise self._square(tuple(shared), typed)
-            self.doubts.append(
-                f"{typed} has no squares: a term times itself is that term. For a square, write I(x**2)."
-            )
+            self._doubt(f"{typed} has no squares: a term times itself is that term.", "For a square, write I(x**2).")
         if operator == ":":
             return _crossed(left, right)
         if operator == "*":
             return _distinct(left + right + _crossed(left, right))
         outer, inner = (left, right) if operator == "/" else (right, left)
         if operator == "/" and not any(factor.startswith(("C(", "i(")) for term in outer for factor in term):
-            self.doubts.append(f"{typed} nests one term in the other, as a + a:b. For a ratio, write I({typed}).")
+            self._doubt(f"{typed} nests one term in the other, as a + a:b.", f"For a ratio, write I({typed}).")
         return _distinct(outer + _crossed([sum(outer, ())], inner))
 
     def terms(self, text: str, level: int = 0) -> list[Product]:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import PANEL, Way
+from panelwise.cautions import data_doubt, warn
 from panelwise.design.factors import Factor
-from panelwise.design.names import find_column
-from panelwise.errors import PanelwiseError, warn
+from panelwise.errors import PanelwiseError
+from panelwise.io.column_names import find_column
 from panelwise.runtime.jit import Array
 
-PANEL_EXAMPLE = "panel=('unit', 'time')"
 PanelIds = Sequence[str | None] | str | None
 _SUB_YEAR = re.compile(r"(\d{4})[ -]?([QqMm])(\d{1,2})")
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T][\d:.]+)?)?")
@@ -34,9 +35,9 @@ def parse_panel(panel: PanelIds, columns: Sequence[str]) -> Panel | None:
         return None
     ids = [name.strip() for name in panel.split(",")] if isinstance(panel, str) else panel
     if not isinstance(ids, list | tuple) or len(ids) != 2 or ids[0] == ids[1]:
+        time_series = Way("panel=(None, 'time')", "--panel ,TIME")
         raise PanelwiseError(
-            f"panel names two columns, as in panel=('firm', 'year'); got {panel!r}. A time series has no unit: "
-            "panel=(None, 'year')."
+            f"Name two columns, as in {PANEL}; got {panel!r}. A time series has no unit: {time_series}."
         )
     return Panel(find_column(ids[0], columns) if ids[0] else None, find_column(ids[1], columns))
 
@@ -86,10 +87,11 @@ def _warn_of_packed_dates(ticks: Array, name: str) -> None:
         year, rest = np.divmod(ticks, base)
         is_packed = ((year >= 1500) & (year <= 2200) & (rest >= 1) & (rest <= most)).all()
         if is_packed and np.ptp(year) and np.ptp(rest):
-            warn(
+            fact = (
                 f"Column {name!r} looks like dates written as numbers ({example}). It is taken as a count of periods, "
-                "so each turn of the year is a gap. Convert it to dates."
+                "so each turn of the year is a gap."
             )
+            warn(data_doubt(fact, "Convert it to dates."))
             return
 
 

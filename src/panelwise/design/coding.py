@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import Caution, Doubt
 from panelwise.design.algebra import Product
 from panelwise.design.categories import Categories, Levels
 from panelwise.design.columns import ColumnSet, Part
@@ -41,7 +42,7 @@ class Coding:
     blocks: tuple[Block, ...]
     n_endogenous: int
     n_instruments: int
-    doubts: tuple[str, ...]
+    doubts: tuple[Caution, ...]
 
     @property
     def formula(self) -> Formula:
@@ -210,7 +211,7 @@ def learn_coding(
                 for doubt in doubts_about(terms.formula.columns_in(code)[0], value.levels.labels)
             ),
             *(
-                f"{typed} has no level but its reference in the rows used, so it adds no term."
+                Caution(Doubt.MODEL, f"{typed} has no level but its reference in the rows used, so it adds no term.")
                 for typed in sorted(lone)
             ),
         ),

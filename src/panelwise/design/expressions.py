@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import data_doubt, muted, warn
 from panelwise.design.categories import Categories, categories
 from panelwise.design.expression_code import compiled
 from panelwise.design.formula import ALIAS
 from panelwise.design.functions import SEES_GAPS, STATEFUL, Namespace, is_rowwise
 from panelwise.design.operators import kind_of
 from panelwise.design.values import looks_like_numbers
-from panelwise.errors import PanelwiseError, PanelwiseWarning, TooLargeError, muted, warn
+from panelwise.errors import PanelwiseError, PanelwiseWarning, TooLargeError
 from panelwise.runtime.jit import Array
 
 _MOST_COPIES = 50_000_000
@@ -115,13 +116,11 @@ class Expression:
         if kind_of(column) == "number" and not isinstance(column.dtype, pd.CategoricalDtype):
             return column.to_numpy(float, na_value=np.nan)
         if kind_of(column) == "text" and looks_like_numbers(column.dropna()) and not self.is_column:
-            warn(
-                f"{self.typed} gives text that looks like numbers, so it becomes dummies. C() says that this is meant."
-            )
+            fact = f"{self.typed} gives text that looks like numbers, so it becomes dummies."
+            warn(data_doubt(fact, "C() says that this is meant."))
         if column.dtype.kind in "mM":
-            warn(
-                f"{self.typed} gives dates or durations, so it becomes dummies. For a number, add .dt.days or .dt.year."
-            )
+            fact = f"{self.typed} gives dates or durations, so it becomes dummies."
+            warn(data_doubt(fact, "For a number, add .dt.days or .dt.year."))
         with self._explained():
             return categories(column)
 
@@ -191,7 +190,8 @@ class Expression:
         learnt = replace(learnt, states=states)
         learnt = replace(learnt, mixes_rows=not learnt._agrees_on_parts(repeated, whole, total))
         if learnt.mixes_rows and _BY_ROW_ORDER.search(self.code):
-            warn(f"{self.typed} goes by the order of the rows used, and not by the calendar. For lags, write l(x, 1).")
+            fact = f"{self.typed} goes by the order of the rows used, and not by the calendar."
+            warn(data_doubt(fact, "For lags, write l(x, 1)."))
         if copies is None:
             return learnt, whole
         first_copy = np.cumsum(copies.astype(int)) - copies.astype(int)

@@ -9,17 +9,10 @@ from itertools import chain
 from typing import NamedTuple
 
 from panelwise.design.habits import foreign_word
-from panelwise.design.names import (
-    Grouping,
-    find_column,
-    grouping_name,
-    in_another_case,
-    joined,
-    match_column,
-    parse_groupings,
-)
+from panelwise.design.names import Grouping, grouping_name, joined, parse_groupings
 from panelwise.design.syntax import STRING, Call, calls, split_outside_brackets, top_level
 from panelwise.errors import PanelwiseError, unknown
+from panelwise.io.column_names import find_column, in_another_case, match_column
 
 _WORD = r"""[^\s`'"()\[\]{},+\-*/:^~|&%<>=!@]+"""
 _TOKEN = re.compile(rf"""`(?P<quoted>[^`]*)`|\bQ\((?P<patsy>{STRING})\)|{STRING}|(?P<word>{_WORD})""")

@@ -12,6 +12,8 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import IN_MEMORY
+from panelwise.cautions import Caution
 from panelwise.design.factors import bare
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
@@ -54,6 +56,8 @@ def _column_arrays(frame: pd.DataFrame) -> list[Any]:
 class Table(ABC):
     columns: list[str]
     files: tuple[str, ...] = ()
+    cautions: Sequence[Caution] = ()
+    """About the way in which a file was read."""
 
     @abstractmethod
     def _fetch(self, names: list[str], ids: Collection[str]) -> Columns: ...
@@ -214,7 +218,7 @@ class FileTable(Table):
 
     def __init__(self, source: Any) -> None:
         self._source = source
-        self.columns, self.files = source.columns, source.files
+        self.columns, self.files, self.cautions = source.columns, source.files, source.cautions
         self._loaded: pd.DataFrame | None = None
 
     def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
@@ -251,5 +255,5 @@ def as_table(data: Any, expected: str = "") -> Table:
 
         return FileTable(DataFile(data, ReadOptions(expected=expected)))
     if is_dask(data):
-        raise PanelwiseError("This function needs the data in memory. Call .compute() on the Dask frame first.")
+        raise PanelwiseError(f"This function needs the data in memory. {IN_MEMORY}.")
     return ArrowTable(data)

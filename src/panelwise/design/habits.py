@@ -23,9 +23,9 @@ _R_FUNCTIONS = {
     "mean": "x.mean()",
     "sd": "x.std()",
     "ns": "cr(x, df=3)",
-    "lag": "l(x, 1), with panel=(unit, time). lag() would shift rows without regard to units or time",
-    "lead": "f(x, 1), with panel=(unit, time)",
-    "diff": "d(x), with panel=(unit, time)",
+    "lag": "l(x, 1), and name the panel's unit and time. lag() would shift rows without regard to either",
+    "lead": "f(x, 1), and name the panel's unit and time",
+    "diff": "d(x), and name the panel's unit and time",
     "offset": "I(y - x) as the outcome",
     "interaction": "a:b, or a^b among the fixed effects",
 }

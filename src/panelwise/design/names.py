@@ -1,11 +1,11 @@
-"""Finding the columns that a user names, alone or as groupings."""
+"""Groupings: the columns of a fixed effect or a cluster variable, as a user names them."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 
 from panelwise.design.syntax import split_outside_brackets
-from panelwise.errors import PanelwiseError, unknown, warn
+from panelwise.errors import PanelwiseError
+from panelwise.io.column_names import find_column, match_column
 
 Grouping = tuple[str, ...]
 """The columns whose combinations make a fixed effect or a cluster variable."""
@@ -18,37 +18,6 @@ def grouping_name(grouping: Grouping) -> str:
 def joined(*groupings: Grouping) -> Grouping:
     """The combinations of them all."""
     return tuple(dict.fromkeys(name for grouping in groupings for name in grouping))
-
-
-def match_column(name: str, columns: Sequence[str]) -> str | None:
-    """The column called `name`. An accent may be stored as one character or as two."""
-    if name in columns:
-        return name
-    composed = unicodedata.normalize("NFC", name)
-    return next((column for column in columns if unicodedata.normalize("NFC", column) == composed), None)
-
-
-def in_another_case(name: str, columns: Sequence[str]) -> str | None:
-    """The one column that differs from `name` only in letter case."""
-    alike = [column for column in columns if column.casefold() == name.casefold()]
-    if len(alike) == 1:
-        warn(f"There is no column {name!r}, so {alike[0]!r} is used.")
-    return alike[0] if len(alike) == 1 else None
-
-
-def _unquoted(name: str) -> str:
-    return name[1:-1] if len(name) > 1 and name[0] == name[-1] == "`" else name
-
-
-def find_column(name: object, columns: Sequence[str]) -> str:
-    if not isinstance(name, str):
-        raise PanelwiseError(f"Expected the name of a column, got a {type(name).__name__}.")
-    found = match_column(name, columns)
-    if found is None:
-        found = match_column(_unquoted(name), columns) or in_another_case(_unquoted(name), columns)
-    if found is None:
-        raise unknown("column", _unquoted(name), columns)
-    return found
 
 
 def parse_groupings(text: str, columns: Sequence[str]) -> tuple[Grouping, ...]:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.errors import PanelwiseError, warn
+from panelwise.cautions import data_doubt, warn
+from panelwise.errors import PanelwiseError
 
 _ISO_DATE = r"\d{4}-\d\d?(-\d\d?([ T][\d:.]+)?)?"
 _OTHER_DATE = r"\d{1,4}[/.-]\d\d?[/.-]\d{1,4}|\d\d?[A-Za-z]{3}\d{4}"
@@ -68,7 +69,8 @@ def _comparable(left: Any, right: Any, is_ordering: bool) -> tuple[Any, Any]:
         if texts and dates.dtype.kind == "M":  # pandas would find an unreadable date unequal to all
             pd.Timestamp(texts[0])
     elif is_ordering and any(re.fullmatch(_NUMBER, text) for text in texts):
-        warn(f"{texts[0]!r} is compared as text, in which '10' comes before '9'. For numbers, leave out the quotes.")
+        fact = f"{texts[0]!r} is compared as text, in which '10' comes before '9'."
+        warn(data_doubt(fact, "For numbers, leave out the quotes."))
     return left, right
 
 

@@ -2,21 +2,25 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelwise.design.calendar import PANEL_EXAMPLE, Panel
+from panelwise.advice import PANEL
+from panelwise.cautions import Caution, kept_in
+from panelwise.design.calendar import Panel
 from panelwise.design.expressions import Expression
 from panelwise.design.factors import bare
 from panelwise.design.formula import Formula
 from panelwise.design.frames import Table
-from panelwise.design.names import Grouping, find_column, joined
+from panelwise.design.names import Grouping, joined
 from panelwise.design.shifts import PanelRows, shifted
 from panelwise.design.terms import Terms
 from panelwise.design.values import Check, Use, as_weights, check_column, read_variable
-from panelwise.errors import PanelwiseError, listed, worded
+from panelwise.errors import PanelwiseError, listed
+from panelwise.io.column_names import find_column
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each
 
@@ -92,6 +96,8 @@ class InputColumns:
         self.index, self.attrs = self.columns.index, self.columns.attrs
         self._checks: dict[str, Check] = {}
         self.panel_rows: PanelRows | None = None
+        self.cautions: dict[str, list[Caution]] = {}
+        """By shifted column."""
 
     def name_row(self, position: int) -> str:
         return self.table.name_row(position, self.index)
@@ -103,7 +109,11 @@ class InputColumns:
                 assert request.panel is not None
                 self.add_shifts(request, formula.columns_in(formula.shifts[name].code), known_periods)
                 self.panel_rows = self.panel_rows or PanelRows(self.columns, request.panel, known_periods)
-                self.columns.arrays[name] = bare(shifted(formula, name, self.columns, self.panel_rows, self.name_row))
+                inner = (self.cautions.get(one, ()) for one in formula.columns_in(formula.shifts[name].code))
+                self.cautions[name] = [*self.panel_rows.cautions, *chain(*inner)]
+                with kept_in(self.cautions[name]):
+                    column = shifted(formula, name, self.columns, self.panel_rows, self.name_row)
+                self.columns.arrays[name] = bare(column)
 
     def checks(self, names: Sequence[str]) -> dict[str, Check]:
         new = [name for name in names if name not in self._checks]
@@ -119,7 +129,7 @@ def _stored_columns(request: Request, names: Sequence[str]) -> list[str]:
         if name not in formula.shifts:
             found.append(name)
         elif request.panel is None:
-            raise PanelwiseError(f"{name} needs the panel's ids: give {worded(PANEL_EXAMPLE, '--panel UNIT,TIME')}.")
+            raise PanelwiseError(f"{name} needs the panel's ids: give {PANEL}.")
         else:
             found += [*request.panel.columns, *_stored_columns(request, formula.columns_in(formula.shifts[name].code))]
     return found
@@ -132,6 +142,7 @@ class CompleteRows:
         names = request.columns if names is None else names
         source.add_shifts(request, names)
         self.source, self.terms, checks = source, request.terms, source.checks(names)
+        self.cautions = list(dict.fromkeys(chain(*(source.cautions.get(name, ()) for name in names))))
         self._is_frequency = request.frequency
         self.clean = {name for name, check in checks.items() if check.is_clean}
         """The float64 columns that need no further check where they are not missing."""
@@ -141,7 +152,8 @@ class CompleteRows:
         for expression in request.terms.expressions.values():
             if expression.sees_gaps and set(request.formula.columns_in(expression.code)) <= set(names) and self.count:
                 gaps[expression.typed] = np.zeros(len(source.index), bool)
-                gaps[expression.typed][self.positions] = expression.gaps(self.variables(self.mask, [expression]))
+                with kept_in(self.cautions):
+                    gaps[expression.typed][self.positions] = expression.gaps(self.variables(self.mask, [expression]))
                 self._drop(gaps[expression.typed])
         rows, complete = len(source.index), self.count
         self.weights: Array | None = None

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate, combinations, islice, product
 
+from panelwise.cautions import Caution, muted, warn
 from panelwise.design.formula import parse_formula, spell_out_ranges, split_formula
-from panelwise.design.names import match_column
 from panelwise.design.syntax import calls, split_outside_brackets, top_level
 from panelwise.design.terms import Terms
-from panelwise.errors import PanelwiseError, TooLargeError, muted, warn
+from panelwise.errors import PanelwiseError, TooLargeError
+from panelwise.io.column_names import match_column
 
 _STEPWISE = "c?sw0?|mvsw"
 MOST_MODELS = 1_000
@@ -84,7 +85,7 @@ def several_models(text: str, columns: Sequence[str]) -> list[str] | None:
 
 
 @lru_cache(maxsize=256)
-def _read_models(formula: str, columns: tuple[str, ...]) -> tuple[list[Terms], bool, list[str]]:
+def _read_models(formula: str, columns: tuple[str, ...]) -> tuple[list[Terms], bool, list[Caution | str]]:
     with muted() as said:
         several = several_models(formula, columns)
         return [Terms.of(parse_formula(text, columns)) for text in several or [formula]], several is not None, said

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import kept_in
 from panelwise.design.algebra import canonical
 from panelwise.design.calendar import Panel, calendar_steps, duplicate_error
 from panelwise.design.factors import Factor, bare, encode, match_labels
@@ -12,7 +13,7 @@ from panelwise.design.formula import Formula
 from panelwise.design.spellings import id_doubts
 from panelwise.design.terms import expression_of
 from panelwise.design.values import RowNamer, Use, missing_rows, read_variable
-from panelwise.errors import PanelwiseError, warn
+from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, Codes, Longs, OutCodes, kernel
 
 
@@ -54,15 +55,13 @@ class PanelRows:
         self._rows = np.arange(self._n_rows, dtype=np.int32)[placed]
         self._time = time = encode(frame[panel.time][placed])
         self._unit = unit = encode(frame[panel.unit][placed]) if panel.unit else Factor.constant(len(self._rows))
-        for doubt in id_doubts(panel.unit, bare(frame[panel.unit][placed]), unit) if panel.unit else ():
-            warn(doubt)
+        self.cautions = id_doubts(panel.unit, bare(frame[panel.unit][placed]), unit) if panel.unit else []
         self.periods, self._steps = time.labels, np.empty(0, np.int64)
-        if time.size:
-            self._steps = (
-                calendar_steps(time.labels, panel.time)
-                if known_periods is None
-                else _steps_beside(time.labels, known_periods, panel.time)
-            )
+        with kept_in(self.cautions):
+            if time.size and known_periods is None:
+                self._steps = calendar_steps(time.labels, panel.time)
+            elif time.size:
+                self._steps = _steps_beside(time.labels, known_periods, panel.time)
         self._cells: Array | pd.Index
         if unit.size * time.size <= 16 * self._n_rows:
             self._cells = np.full(unit.size * time.size, -1, np.int32)

@@ -30,6 +30,7 @@ class Snapshot(Table):
 
     def __init__(self, table: Table) -> None:
         self._table, self.columns, self.files = table, table.columns, table.files
+        self.cautions = table.cautions
         self._copies: dict[str, Array] = {}
         room, large = _MOST_COPIED_BYTES, {}
         for name, values in sorted(table.shared_arrays().items(), key=lambda item: item[1].dtype.kind == "f"):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+from panelwise.cautions import Caution
 from panelwise.design.algebra import Product, canonical, parse_side
 from panelwise.design.expressions import Expression
 from panelwise.design.formula import ALIAS, Formula
@@ -58,7 +59,7 @@ class Terms:
     intercept: bool
     expressions: dict[str, Expression]
     """By code."""
-    doubts: tuple[str, ...]
+    doubts: tuple[Caution, ...]
 
     @classmethod
     def of(cls, formula: Formula) -> "Terms":

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import reading_option
+from panelwise.cautions import data_doubt, warn
 from panelwise.design.factors import bare, encode
 from panelwise.design.frames import Columns
 from panelwise.design.operators import kind_of
-from panelwise.design.spellings import CURRENCY_CODES
-from panelwise.errors import PanelwiseError, warn, worded
+from panelwise.errors import PanelwiseError
+from panelwise.io.written_values import CURRENCY_CODES
 from panelwise.runtime.jit import Array, OutFlags, Vector, kernel
 
 RowNamer = Callable[[int], str]
@@ -118,24 +120,24 @@ def _parse_text(column: pd.Series, name_row: RowNamer, may_be_categories: bool) 
         if len(measures) <= 0.8 * len(texts):
             return None
         if len(measures) <= _MANY_MEASURES or not any(found["fraction"] for found in measures):
-            warn(
-                f"Column {column.name!r} holds numbers with units or flags, such as {measures[0][0]!r}, so it becomes "
-                f"dummies. C({column.name}) says that this is meant."
-            )
+            example = min(found[0] for found in measures)
+            fact = f"Column {column.name!r} holds numbers with units or flags, such as {example!r}."
+            warn(data_doubt(f"{fact} It becomes dummies.", f"C({column.name}) says that this is meant."))
             return None
     numbers = np.array([_to_float(text) for text in texts])
     bad = np.isnan(numbers)
     if bad.any():
         row = int(np.argmax((bad & ~numeric_look if (bad & ~numeric_look).any() else bad)[codes]))
         advice = f", or write C({column.name}) if the column holds categories" if may_be_categories else ""
-        cure = f"Correct it, or mark it as missing with {worded('na= of pw.read', '--na')}{advice}."
+        cure = f"Correct it, or mark it as missing with {reading_option('na')}{advice}."
         if "%" in texts[codes[row]]:
             cure = "A per cent sign is not guessed at, since 5% may be meant as 5 or as 0.05. Remove the signs."
         raise PanelwiseError(
             f"Column {column.name!r} should hold numbers, but {name_row(row)} has the text {column.iloc[row]!r}. {cure}"
         )
     if may_be_categories:
-        warn(f"Column {column.name!r} holds numbers stored as text, and is used as a number. C() makes categories.")
+        fact = f"Column {column.name!r} holds numbers stored as text, and is used as a number."
+        warn(data_doubt(fact, "C() makes categories."))
     return numbers[codes]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.absorb.sums import Summand
+from panelwise.cautions import Caution
 from panelwise.design.coding import Coding
 from panelwise.design.frames import PandasTable, as_table, is_dask
 from panelwise.design.names import Grouping, grouping_name
@@ -59,6 +60,7 @@ class DaskRegression(Regression):
         self.request, self.row_counts, self.columns, self.attrs = rows.request, rows.row_counts, rows.columns, {}
         self.row_counts.require_rows(dropping_singletons=self.request.singletons == "drop")
         self._data, self.effects, self.pieces = rows, rows.effects, rows.pieces
+        self.data_cautions = rows.cautions
         self._fit()
 
     def census(self, singletons: str | None = None) -> DaskCensus:
@@ -84,7 +86,7 @@ class DaskRegression(Regression):
     def _rows(self) -> Callable[[Piece], Chunk]:
         return partial(_rows, self._values, self.request.frequency)
 
-    def id_doubts(self, name: str) -> list[str]:
+    def id_doubts(self, name: str) -> list[Caution]:
         return self._data.doubts.get(name, [])
 
     def check_clusters(self, clusters: Sequence[Grouping]) -> None:

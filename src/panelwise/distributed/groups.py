@@ -15,6 +15,7 @@ from panelwise.absorb.graph import link
 from panelwise.absorb.inverse import ALWAYS_DENSE, dense_inverse
 from panelwise.absorb.layout import Layout
 from panelwise.absorb.leverage import exact_leverage
+from panelwise.advice import option
 from panelwise.design.names import Grouping
 from panelwise.distributed.effects import PieceColumns, Projection, Structure, if_any_rows, row_weights
 from panelwise.distributed.equations import SummedEquations, crosstabs
@@ -67,7 +68,9 @@ class _Structure:
         return self.by_pair[frozenset((a, b))]
 
     def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
-        raise PanelwiseError("On Dask, ssc='exact' is limited to two large effects. Use ssc='reghdfe'.")
+        raise PanelwiseError(
+            f"On Dask, {option('ssc', 'exact')} is limited to two large effects. Use {option('ssc', 'reghdfe')}."
+        )
 
 
 def _replay(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.absorb.layout import Layout
+from panelwise.cautions import kept_in, muted
 from panelwise.design.categories import Categories
 from panelwise.design.coding import Coding, check_finite
 from panelwise.design.columns import ColumnSet
@@ -58,6 +59,7 @@ class Shard:
     ) -> None:
         self.checksums = checksums
         """Of the model's numeric columns, by which another reading is known to give the same rows."""
+        self.cautions = rows.cautions
         self.row_counts, self.weights, self.rows = rows.row_counts, rows.weights, rows.count
         if rows.weights is not None and rows.mask is not None:
             self.weights = rows.weights[rows.mask]
@@ -100,10 +102,10 @@ def read_shard(frame: pd.DataFrame, number: int, request: Request, ids: Collecti
         frame = frame.take(np.argsort(frame[ORIGIN].to_numpy(), kind="stable"))
         origin = frame[ORIGIN].to_numpy().copy()
     rows = CompleteRows(InputColumns(_PartitionTable(frame, origin), [request]), request)
-    variables = rows.variables(rows.mask) if rows.count else {}
-    values = {
-        code: expression.evaluate(variables) for code, expression in request.terms.expressions.items() if variables
-    }
+    with kept_in(rows.cautions):
+        variables = rows.variables(rows.mask) if rows.count else {}
+        expressions = request.terms.expressions if variables else {}
+        values = {code: expression.evaluate(variables) for code, expression in expressions.items()}
     check_finite(request.terms, values, among(rows.mask, rows.source.name_row))
     is_numeric = not any(isinstance(value, Categories) for value in values.values())
     columns = {name: frame[name] if rows.mask is None else frame[name][rows.mask] for name in ids}
@@ -151,7 +153,8 @@ class Piece:
 
     def columns(self, coding: Coding) -> ColumnSet:
         """Over the shard's rows, singletons too."""
-        return coding.columns(coding.evaluate(self.variables), self.shard.rows)
+        with muted():  # The shard has kept the cautions.
+            return coding.columns(coding.evaluate(self.variables), self.shard.rows)
 
 
 class Pieces(Spread):

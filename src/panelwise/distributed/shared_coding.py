@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import muted
 from panelwise.design.categories import Categories
 from panelwise.design.coding import Coding, learn_coding
 from panelwise.design.expressions import Variables, take_rows
@@ -24,8 +25,10 @@ def _revealing_rows(terms: Terms, variables: Variables, rows: Array | None = Non
     """The variables in a few spaced rows, and in the first row of each level."""
     rows = np.arange(len(next(iter(variables.values())))) if rows is None else rows
     chosen = [rows[:: max(len(rows) // _PROBE_ROWS, 1)]]
-    for expression in terms.expressions.values():
-        if isinstance(value := expression.evaluate(variables), Categories):
+    with muted():  # The shards have kept the cautions.
+        values = [expression.evaluate(variables) for expression in terms.expressions.values()]
+    for value in values:
+        if isinstance(value, Categories):
             first = ~pd.Series(value.codes[rows]).duplicated().to_numpy()
             chosen.append(rows[first][: MAX_COLUMNS + 1])
     return take_rows(variables, variables, np.unique(np.concatenate(chosen)))
@@ -61,6 +64,7 @@ def learn_terms(terms: Terms, pieces: Spread, is_numeric: bool) -> tuple[Coding,
     steps = partial(_examples, terms), partial(_merge, terms)
     variables = (is_numeric and pieces.glimpse().reduce(*steps)) or pieces.reduce(*steps)
     rows = len(next(iter(variables.values())))
-    coding, values = learn_coding(terms, variables, rows, None, str)
+    with muted():
+        coding, values = learn_coding(terms, variables, rows, None, str)
     has_constant = terms.intercept or bool(terms.formula.effects)
     return coding, coding.columns(values, rows).typical_values(has_constant, terms.reports_intercept)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import IN_MEMORY
+from panelwise.cautions import Caution, data_doubt
 from panelwise.design.expressions import Variables
 from panelwise.design.factors import Factor, cross, encode, encode_grouping
 from panelwise.design.names import Grouping
@@ -18,7 +20,7 @@ from panelwise.distributed.hashed_labels import distinct, hashes, joint_hashes, 
 from panelwise.distributed.row_order import has_shuffle, in_fixed_order
 from panelwise.distributed.shards import ORIGIN, Shard, read_shard
 from panelwise.distributed.spread import Spread
-from panelwise.errors import PanelwiseError, TooLargeError, warn
+from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.runtime.jit import Array
 
 SHUFFLED_ROWS = 500_000
@@ -89,6 +91,7 @@ class Plan:
     pivot: int | None
     """The effect by which rows are shuffled; None when the effects' cells are few enough to gather."""
     categories: dict[str, pd.Index]
+    cautions: list[Caution]
 
 
 class DaskSource:
@@ -122,14 +125,16 @@ class DaskSource:
         regressors = self.select(formula.columns_in(*terms.expressions))
         categorical = [name for name, dtype in regressors.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
         bare = formula.columns_in(*(code for code, expression in terms.expressions.items() if expression.is_column))
-        for name in categorical:
-            if name in bare and regressors.dtypes[name].categories.dtype.kind in "iuf":
-                warn(
-                    f"Column {name!r} is categorical, as Dask makes a folder's partition columns, so it becomes "
-                    f"dummies. For a slope, convert it with astype(int). C({name}) says that dummies are meant."
-                )
+        cautions = [
+            data_doubt(
+                f"Column {name!r} is categorical, as Dask makes a folder's partition columns, so it becomes dummies.",
+                f"For a slope, convert it with astype(int). C({name}) says that dummies are meant.",
+            )
+            for name in categorical
+            if name in bare and regressors.dtypes[name].categories.dtype.kind in "iuf"
+        ]
         if not formula.effects and not categorical:
-            return Plan(0, None, {})
+            return Plan(0, None, {}, cautions)
         survey = partial(_survey, effects=formula.effects, categorical=categorical)
         partitions = Spread.of(self.select([*cell_columns(formula.effects), *categorical]))
         rows, sketches, categories, examples = partitions.reduce(survey, _merge_surveys)
@@ -148,7 +153,7 @@ class DaskSource:
                 f"On Dask, the effects other than the largest may have {MAX_OTHER_LEVELS:,} levels, since the driver "
                 f"holds a row for each; these have about {others:,.0f}."
             )
-        return Plan(rows, pivot, dict(zip(categorical, categories, strict=True)))
+        return Plan(rows, pivot, dict(zip(categorical, categories, strict=True)), cautions)
 
     def shards(self, request: Request, plan: Plan, ids: Collection[str]) -> Spread:
         """Each partition's shard and variables."""
@@ -167,7 +172,7 @@ class DaskSource:
 
 def require_rowwise(terms: Terms) -> None:
     if terms.formula.slopes:
-        raise PanelwiseError("Varying slopes are not available on a Dask frame. Call .compute() on it first.")
+        raise PanelwiseError(f"Varying slopes are not available on a Dask frame. {IN_MEMORY}.")
     for typed in [*terms.formula.shifts, *(one.typed for one in terms.expressions.values() if not one.is_rowwise)]:
         raise PanelwiseError(
             f"On a Dask frame, {typed} is refused: its value may depend on other rows, and would then differ between "

@@ -7,10 +7,11 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 from operator import attrgetter, itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from panelwise.cautions import Caution, warn
 from panelwise.design.frames import GLIMPSED_ROWS
 from panelwise.design.request import Request, RowCounts
 from panelwise.design.spellings import doubts_about
@@ -22,25 +23,32 @@ from panelwise.distributed.rowwise import lazy_series
 from panelwise.distributed.shards import Piece, Pieces, Shard, merge_row_counts
 from panelwise.distributed.source import DaskSource, Plan, cell_columns
 from panelwise.distributed.spread import Spread
-from panelwise.errors import PanelwiseError, warn
+from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 
 _SPELLINGS = 5_000
 """So many labels of each id column are checked for two spellings."""
-_Tally = tuple[RowCounts, float, bool, dict[str, list[Any]]]
+
+
+class _Tally(NamedTuple):
+    row_counts: RowCounts
+    copies: float
+    is_numeric: bool
+    labels: dict[str, list[Any]]
+    cautions: list[Caution]
 
 
 def _tally(shard: Shard) -> _Tally:
-    rows = shard.rows if shard.copies is None else shard.copies.sum()
-    return shard.row_counts, rows, shard.is_numeric, shard.first_labels(_SPELLINGS)
+    copies = shard.rows if shard.copies is None else shard.copies.sum()
+    return _Tally(shard.row_counts, copies, shard.is_numeric, shard.first_labels(_SPELLINGS), shard.cautions)
 
 
 def _merge_tallies(parts: Sequence[_Tally]) -> _Tally:
-    counts, copies, numeric, labels = zip(*parts, strict=True)
+    counts, copies, numeric, labels, cautions = zip(*parts, strict=True)
     merged = {
         name: list(dict.fromkeys(chain(*(part[name] for part in labels))))[: 8 * _SPELLINGS] for name in labels[0]
     }
-    return merge_row_counts(counts), sum(copies), all(numeric), merged
+    return _Tally(merge_row_counts(counts), sum(copies), all(numeric), merged, sorted(set(chain(*cautions)), key=str))
 
 
 class WorkerData:
@@ -51,8 +59,9 @@ class WorkerData:
         effects, self._dropping = request.formula.effects, request.singletons == "drop"
         self._ids = set(cell_columns([*effects, *request.clusters, request.covariance_columns]))
         self._shards, self._variables = source.shards(request, plan, self._ids).persist_apart()
-        row_counts, self._complete, self.is_numeric, spellings = self._shards.reduce(_tally, _merge_tallies)
+        row_counts, self._complete, self.is_numeric, spellings, cautions = self._shards.reduce(_tally, _merge_tallies)
         row_counts.require_rows(dropping_singletons=False)
+        self.cautions = [*plan.cautions, *cautions]
         self.doubts = {name: doubts_about(name, labels) for name, labels in spellings.items()}
         self.effects: Effects = (
             CellEffects(self._shards, effects, self._dropping)

@@ -14,12 +14,13 @@ from panelwise.absorb.hat import EffectsHat
 from panelwise.absorb.leverage import projected_leverage
 from panelwise.absorb.sloped_absorber import SlopedAbsorber
 from panelwise.absorb.sums import Summand, streamed_group_sums
+from panelwise.cautions import Caution, muted
 from panelwise.design.coding import Coding
 from panelwise.design.factors import Factor, count_codes
 from panelwise.design.frames import as_table
 from panelwise.design.names import Grouping
 from panelwise.design.request import CompleteRows, Request
-from panelwise.errors import PanelwiseError, TooLargeError, muted
+from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
@@ -54,6 +55,7 @@ class MemoryRegression(Regression):
         self._sample = sample = shared.sample
         self.row_counts = replace(rows.row_counts, singleton_rounds=sample.rounds)
         self.attrs, self.columns, self.files = rows.source.attrs, sample.table.columns, sample.table.files
+        self.data_cautions, self.file_cautions = rows.cautions, sample.table.cautions
         self.layout = sample.layout
         self.weights = sample.weights
         self.copies = sample.copies
@@ -100,7 +102,7 @@ class MemoryRegression(Regression):
         """Over the rows used, in the order of `values`."""
         return self._sample.factor(grouping)
 
-    def id_doubts(self, name: str) -> list[str]:
+    def id_doubts(self, name: str) -> list[Caution]:
         return self._sample.id_doubts(name)
 
     def check_clusters(self, clusters: Sequence[Grouping]) -> None:

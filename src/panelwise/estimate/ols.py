@@ -136,7 +136,13 @@ def gram_root(gram: Array, noise: Array, make_triangle: Callable[[], Array]) -> 
 
 
 def solve(
-    gram: Array, make_triangle: Callable[[], Array], scale: Scale, names: Sequence[str], effects: bool, intercept: bool
+    gram: Array,
+    make_triangle: Callable[[], Array],
+    scale: Scale,
+    names: Sequence[str],
+    effects: bool,
+    intercept: bool,
+    role: str = "regressor",
 ) -> Solution:
     """Slopes from z'z, or from the R of z where z'z is not good enough. With `intercept`, it is the first column."""
     noise, varies = scale.noise, np.sqrt(gram.diagonal()) > scale.noise
@@ -149,7 +155,7 @@ def solve(
         why = (
             f"{listed(names)} {'is' if len(names) == 1 else 'are'} {reasons[0]}" if names else "the formula names none"
         )
-        raise PanelwiseError(f"No regressor is left: {why}.")
+        raise PanelwiseError(f"No {role} is left: {why}.")
     if quick := _by_cholesky(gram, kept, noise):
         transform, theta = quick
     else:

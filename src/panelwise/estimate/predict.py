@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import announce
 from panelwise.design.categories import Categories
 from panelwise.design.coding import Coding, Values, check_finite
 from panelwise.design.factors import encode, look_up, match_labels
@@ -25,15 +26,18 @@ class EffectPart(NamedTuple):
     grouping: Grouping
     slope: int | None
     """Its number in the formula; None for the levels' constants."""
+    variable: str | None = None
+    """That of the slope."""
 
 
 def effect_parts(formula: Formula) -> list[EffectPart]:
     """In the order of the absorber's components."""
     parts = []
     for grouping in formula.absorbed:
-        parts += [EffectPart(grouping_name(grouping), grouping, None)] * (grouping in formula.effects)
+        if grouping in formula.effects:
+            parts.append(EffectPart(grouping_name(grouping), grouping, None))
         parts += [
-            EffectPart(slope.name, grouping, at)
+            EffectPart(slope.name, grouping, at, slope.typed)
             for at, slope in enumerate(formula.slopes)
             if slope.grouping == grouping
         ]
@@ -113,6 +117,7 @@ class Predictor:
         source = InputColumns(table, [request], names)
         source.add_shifts(request, names, self.periods)
         rows = CompleteRows(source, request, names)
+        announce(rows.cautions)
         predictions = np.full(len(source.index), np.nan)
         if rows.count:
             columns = {

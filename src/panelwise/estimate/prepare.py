@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from panelwise.cautions import kept_in
 from panelwise.design.coding import Coding, Values, learn_coding
 from panelwise.design.columns import ColumnSet, Part
 from panelwise.design.factors import Factor
@@ -22,8 +23,9 @@ from panelwise.runtime.jit import Array
 def code_rows(rows: CompleteRows, keep: Array | None) -> tuple[Coding, Values]:
     """The rows in `keep` define every term."""
     count = len(rows.source.index) if keep is None else int(np.count_nonzero(keep))
-    variables = rows.variables(keep, uncopied=rows.terms.plain_aliases)
-    return learn_coding(rows.terms, variables, count, rows.copies(keep), among(keep, rows.source.name_row))
+    with kept_in(rows.cautions):
+        variables = rows.variables(keep, uncopied=rows.terms.plain_aliases)
+        return learn_coding(rows.terms, variables, count, rows.copies(keep), among(keep, rows.source.name_row))
 
 
 def _joint_columns(coded: Sequence[tuple[Coding, Values]], sample: Sample) -> tuple[ColumnSet, list[Array]]:

@@ -12,6 +12,8 @@ import pandas as pd
 
 from panelwise.absorb.census import Census
 from panelwise.absorb.sums import Summand
+from panelwise.advice import Advice
+from panelwise.cautions import Caution
 from panelwise.design.coding import Coding
 from panelwise.design.formula import Parts, split_formula
 from panelwise.design.names import Grouping
@@ -80,6 +82,10 @@ class Regression(ABC):
     files: tuple[str, ...] = ()
     """The input, if it came from disk: never to be written over."""
 
+    data_cautions: Sequence[Caution] = ()
+    """About the columns that the model reads."""
+    file_cautions: Sequence[Caution] = ()
+    """About any columns of the file. They were warned of as it was read."""
     periods: pd.Index | None = None
     """Those of the data, where the model has lags."""
 
@@ -181,9 +187,9 @@ class Regression(ABC):
         """Those that a level's own slopes fit."""
         return 0
 
-    def require_least_squares(self, feature: str, advice: str = "") -> None:
+    def require_least_squares(self, feature: str, advice: Advice | str = "") -> None:
         if self.stages is not None:
-            raise PanelwiseError(f"{feature} is defined for least squares, and not with instruments.{advice}")
+            raise PanelwiseError(f"{feature} is defined for least squares, and not with instruments. {advice}".rstrip())
 
     @property
     def nobs(self) -> int:
@@ -198,7 +204,7 @@ class Regression(ABC):
         """Refuse clusters that are missing in rows of the sample."""
 
     @abstractmethod
-    def id_doubts(self, name: str) -> list[str]:
+    def id_doubts(self, name: str) -> list[Caution]:
         """About the spelling of an effect's or a cluster's labels."""
 
     @abstractmethod

@@ -18,6 +18,7 @@ from panelwise.absorb.singletons import find_singletons
 from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
 from panelwise.absorb.sloped_basis import MOST_STORED_CELLS, StoredBasis, parameters, stored_basis
 from panelwise.absorb.slopes import Sloped, varying_levels
+from panelwise.cautions import Caution, muted
 from panelwise.design.coding import check_finite
 from panelwise.design.factors import Factor, cross, encode_where
 from panelwise.design.names import Grouping, joined
@@ -49,8 +50,9 @@ def _slope_values(rows: CompleteRows, keep: Array | None) -> list[Array]:
     terms = rows.terms
     expressions = [terms.expressions[code] for code in terms.slopes]
     copies = rows.copies(keep)
-    variables = rows.variables(keep, expressions)
-    values = {expression.code: expression.learn(variables, copies)[1] for expression in expressions}
+    with muted():  # The coding of the terms reads them again, and keeps their cautions.
+        variables = rows.variables(keep, expressions)
+        values = {expression.code: expression.learn(variables, copies)[1] for expression in expressions}
     check_finite(terms, values, among(keep, rows.source.name_row))
     return [cast(Array, values[code]) for code in terms.slopes]
 
@@ -123,7 +125,7 @@ class Sample:
                 self._input_factors[grouping] = encode_where(column, gaps, grouping[0])
         return self._input_factors[grouping]
 
-    def id_doubts(self, name: str) -> list[str]:
+    def id_doubts(self, name: str) -> list[Caution]:
         if name not in self._doubts:
             values = self.table.fetch([name], [name]).arrays[name]
             self._doubts[name] = id_doubts(name, values, self._input_factor((name,)))

@@ -28,12 +28,12 @@ class Stages(NamedTuple):
         return np.r_[self.controls, self.instruments]
 
 
-def _solve_among(columns: Array, small: Array, scale: Scale, terms: Coding) -> Solution:
+def _solve_among(columns: Array, small: Array, scale: Scale, terms: Coding, role: str = "regressor") -> Solution:
     """`small` has these columns, of which the last is the outcome."""
     own_scale = scale.mixed(np.eye(len(scale.shift))[:, columns])
     names = [terms.names[column] for column in columns[:-1]]
     return solve(
-        small.T @ small, lambda: small, own_scale, names, bool(terms.formula.absorbed), terms.reports_intercept
+        small.T @ small, lambda: small, own_scale, names, bool(terms.formula.absorbed), terms.reports_intercept, role
     )
 
 
@@ -45,10 +45,7 @@ def _screened(
     One that the effects and controls span is an error, unless it is just one level of a factor.
     """
     columns = np.r_[controls, others, -1]
-    try:
-        solution = _solve_among(columns, root[:, columns], scale, terms)
-    except PanelwiseError as error:
-        raise PanelwiseError(str(error).replace("No regressor is left", f"No {role} is left")) from None
+    solution = _solve_among(columns, root[:, columns], scale, terms, role)
     for at, causes in solution.causes.items():
         name = terms.names[columns[at]]
         is_level = at >= len(controls) and any(piece.level is not None for piece in terms.pieces[name])

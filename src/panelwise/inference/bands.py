@@ -1,11 +1,13 @@
 """Intervals that hold for several coefficients at once (the sup-t band of Montiel Olea and Plagborg-Møller 2019)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy
 
 from panelwise.absorb.dense import square_root
+from panelwise.cautions import Caution, Doubt
 from panelwise.inference.sampling import Sampling
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
@@ -26,3 +28,15 @@ def simultaneous_intervals(sampling: Sampling, terms: Sequence[str], level: floa
         largest = np.abs(generator(seed).standard_normal((_DRAWS, len(usable))) @ square_root(correlation)).max(axis=1)
         each = float(np.clip(2 * scipy.special.ndtr(np.quantile(largest, level)) - 1, level, each))
     return sampling.intervals(each)[chosen]
+
+
+def band_cautions(sampling: Sampling, terms: Sequence[str]) -> list[Caution]:
+    """A band is a joint test of its terms, and misses too often where that test rejects too often."""
+    rows = np.eye(len(sampling.terms))[np.isin(sampling.terms, terms) & np.isfinite(sampling.se)]
+    if len(rows) < 2:
+        return []
+    return [
+        replace(caution, fact=f"The simultaneous band may be too narrow. {caution.fact}")
+        for caution in sampling.joint_cautions(rows)
+        if caution.kind is Doubt.OVER_REJECTION
+    ]

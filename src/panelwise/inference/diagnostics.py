@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import approximation, warn
 from panelwise.design.names import grouping_name
-from panelwise.errors import PanelwiseError, TooLargeError, warn
+from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import corrections_for
@@ -93,5 +94,5 @@ def leverage_series(regression: MemoryRegression, seed: int) -> pd.Series:
         error = np.sqrt(np.mean((halves[0] - halves[1]) ** 2)) / 2
         note = f"Leverage is approximate: it comes from random projections, with a typical error of {error:.2g}."
         series.name, series.attrs["approximation"] = "approximate leverage", note
-        warn(note)
+        warn(approximation(note))
     return series

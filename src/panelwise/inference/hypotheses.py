@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from panelwise.advice import call
 from panelwise.design.syntax import split_outside_brackets
 from panelwise.errors import PanelwiseError, unknown
 from panelwise.runtime.jit import Array
@@ -132,7 +133,7 @@ class HypothesisReader:
             sides = [self._evaluate(side, text, zeros) for side in re.split("==?", clause)]
             for left, right in pairwise(sides if len(sides) > 1 else [*sides, Differentiated(0.0, zeros, 0)]):
                 if max(left.degree, right.degree) > 1:
-                    raise PanelwiseError(f"{text!r} is not linear in the coefficients. Use delta() for such functions.")
+                    raise PanelwiseError(f"{text!r} is not linear in the coefficients. For that, use {call('delta')}.")
                 row = np.append(left.gradient - right.gradient, right.value - left.value)
                 if not row[:-1].any() or not np.isfinite(row).all():
                     raise PanelwiseError(f"{text!r} cannot be tested: a part of it restricts no coefficient.")

@@ -1,11 +1,13 @@
 """How much each cluster or row matters to each coefficient, and the cautions that follow."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import scipy
 
-from panelwise.cautions import Caution
+from panelwise.advice import AUDIT, Advice, call, vcov
+from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import listed
 from panelwise.estimate.regression import Chunk, Regression
@@ -13,7 +15,6 @@ from panelwise.inference.distributions import f_p
 from panelwise.runtime.jit import Array
 
 FEW_CLUSTERS = 50
-FEW_CLUSTERS_IN_BRIEF = f"Fewer than {FEW_CLUSTERS} effective clusters, so clustered p-values may be too small."
 _FEW_ROWS = 4
 _RARE = 0.05
 
@@ -44,35 +45,34 @@ def cluster_profile(regression: Regression, cluster: Grouping, term: int) -> Arr
 
 
 def few_clusters(regression: Regression, clusters: Sequence[Grouping], effective: Array) -> list[Caution]:
-    cluster = min(clusters, key=regression.census().n_clusters)
     terms = regression.ols.terms
     first_slope = int(regression.terms.reports_intercept and len(terms) > 1)
     few = [term for term in range(first_slope, len(terms)) if effective[term] < FEW_CLUSTERS]
     if not few:
         return []
     worst = min(few, key=lambda term: effective[term])
-    text = (
-        f"few effective clusters ({effective[worst]:.1f} of {regression.census().n_clusters(cluster):,}, for "
-        f"{terms[worst]}); see diagnose() and audit()."
+    fact = f"Few effective clusters ({effective[worst]:.1f}, for {terms[worst]})."
+    concerned = tuple(terms[term] for term in few)
+    return [Caution(Doubt.OVER_REJECTION, fact, Advice("See {}.", AUDIT), severity=Severity.NOTE, terms=concerned)]
+
+
+def _without_one(cluster: str, labels: Mapping[str, Sequence[object]], terms: Sequence[str]) -> str:
+    pairs = (f"{term} without {cluster} = {listed(labels[term], 3)}" for term in terms)
+    return (
+        f"A coefficient is not identified without a single cluster, as with one treated cluster: {listed(pairs, 3)}. "
+        "No cluster-robust standard error or p-value can be trusted for such a term."
     )
-    return [Caution(text, tuple(terms[term] for term in few), is_mild=True, brief=FEW_CLUSTERS_IN_BRIEF)]
 
 
 def lost_identification(
     regression: Regression, cluster: Grouping, lost: Mapping[int, Sequence[object]]
 ) -> list[Caution]:
     """`lost` has, by term, the clusters without any one of which it is not identified."""
-    if not lost:
-        return []
-    terms = regression.ols.terms
-    pairs = (f"{terms[term]} without {grouping_name(cluster)} = {listed(labels, 3)}" for term, labels in lost.items())
-    text = (
-        f"A coefficient is not identified without a single cluster, as with one treated cluster: {listed(pairs, 3)}. "
-        "No cluster-robust standard error or p-value can be trusted for such a term; see worst_case()."
+    labels = {regression.ols.terms[term]: own for term, own in lost.items()}
+    describe = partial(_without_one, grouping_name(cluster), labels)
+    return Caution.of_terms(
+        Doubt.LONE_UNIT, list(labels), describe, Advice("See {}.", call("worst_case")), Severity.VOID
     )
-    which = listed(dict.fromkeys(label for labels in lost.values() for label in labels), 3)
-    brief = f"Not identified without {grouping_name(cluster)} = {which}, so no cluster-robust p-value can be trusted."
-    return [Caution(text, tuple(terms[term] for term in lost), voids=True, brief=brief)]
 
 
 def essential_clusters(regression: Regression, cluster: Grouping, lost: Array) -> list[Caution]:
@@ -100,11 +100,11 @@ def many_restrictions(name: str, n_restrictions: int, effective: Array, dof: flo
         and f_p(critical * (eta - n_restrictions + 1) / eta, n_restrictions, eta - n_restrictions + 1) <= 0.10
     ):
         return []
-    text = (
-        f"A joint {name} test of {n_restrictions} restrictions with about {typical:.0f} effective clusters rejects far too often, "
-        "so this p-value may be much too small. Use vcov='CR2' or the wild bootstrap."
+    fact = (
+        f"A joint {name} test of {n_restrictions} restrictions with about {typical:.0f} effective clusters rejects far "
+        "too often, so this p-value may be much too small."
     )
-    return [Caution(text)]
+    return [Caution(Doubt.OVER_REJECTION, fact, Advice("Use {} or the wild bootstrap.", vcov("CR2")))]
 
 
 def exactly_fitted(regression: Regression) -> Callable[[Chunk], Array]:
@@ -125,11 +125,11 @@ def rests_on_one_row(regression: Regression, exact_gram: Array | None = None) ->
     contrasts = unit_contrasts(regression)
     unseen_share = np.einsum("it,ij,jt->t", contrasts, exact_gram, contrasts)
     terms = tuple(regression.ols.terms[term] for term in np.flatnonzero(unseen_share > 0.1))
-    text = (
-        f"A coefficient rests on a row that the model fits exactly, as a dummy for one row does: {listed(terms)}. "
-        "Robust errors cannot see that row's noise, so no p-value can be trusted for such a term."
+    describe = naming_terms(
+        "A coefficient rests on a row that the model fits exactly, as a dummy for one row does: ",
+        ". Robust errors cannot see that row's noise, so no p-value can be trusted for such a term.",
     )
-    return [Caution(text, terms, voids=True)] if terms else []
+    return Caution.of_terms(Doubt.LONE_UNIT, terms, describe, severity=Severity.VOID)
 
 
 def few_rows(regression: Regression) -> list[Caution]:
@@ -142,8 +142,8 @@ def few_rows(regression: Regression) -> list[Caution]:
 
     effective = 1 / regression.row_total(fourth_powers)
     terms = tuple(regression.ols.terms[term] for term in np.flatnonzero(effective < _FEW_ROWS))
-    text = f"a few rows carry most of the weight for {listed(terms)}, so robust errors are unreliable; see audit()."
-    return [Caution(text, terms, is_mild=True)] if terms else []
+    describe = naming_terms("A few rows carry most of the weight for ", ", so robust errors are unreliable.")
+    return Caution.of_terms(Doubt.OVER_REJECTION, terms, describe, Advice("See {}.", AUDIT), Severity.NOTE)
 
 
 def rare_outcome(regression: Regression) -> list[Caution]:
@@ -154,9 +154,9 @@ def rare_outcome(regression: Regression) -> list[Caution]:
         is_binary = np.isclose(ols.tss / ols.weight / top**2, p * (1 - p), rtol=1e-7, atol=0)
         if is_binary and 0 < (rarer := min(p, 1 - p)) <= _RARE:
             text = (
-                f"the outcome is binary, and its rarer value occurs {rarer:.1%} of the time. Such errors are far from "
+                f"The outcome is binary, and its rarer value occurs {rarer:.1%} of the time. Such errors are far from "
                 "normal: unless the treated and the untreated each have dozens of events, any test may reject "
                 "too often."
             )
-            return [Caution(text, is_mild=True)]
+            return [Caution(Doubt.SKEWED_ERRORS, text, severity=Severity.NOTE)]
     return []

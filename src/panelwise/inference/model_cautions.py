@@ -1,6 +1,6 @@
 """Cautions about the model itself, whatever its covariance."""
 
-from panelwise.cautions import Caution
+from panelwise.cautions import Caution, Doubt
 from panelwise.design.coding import Coding
 from panelwise.design.names import joined
 from panelwise.errors import listed
@@ -34,25 +34,28 @@ def _reference_cautions(regression: Regression) -> list[Caution]:
             if not is_reference(coding, name) and any(coding.names[cause] in kept for cause in names.get(name, ()))
         ]
         if further:
-            text = (
-                f"{listed(further)} had to be omitted{', beside the stated reference' * stated}. That changes the "
-                f"meaning of the other levels, such as {kept[0]}: they are now measured against what was omitted."
+            beside = ", beside the stated reference" if stated else ""
+            fact = (
+                f"{listed(further)} had to be omitted{beside}. That changes the meaning of the other levels, such as "
+                f"{kept[0]}: they are now measured against what was omitted."
             )
-            cautions.append(Caution(text + " Choose the levels yourself, with i(..., ref=).", tuple(kept)))
+            advice = "Choose the levels yourself, with i(..., ref=)."
+            cautions.append(Caution(Doubt.MODEL, fact, advice, terms=tuple(kept)))
         if estimated := [name for name in kept if is_reference(coding, name)]:
-            text = (
+            fact = (
                 f"{listed(estimated)} is the stated reference, but is estimated: the model has no term for it to be "
-                "the reference of. Add that term, or write i(f, x, ref=...), which always leaves it out."
+                "the reference of."
             )
-            cautions.append(Caution(text, tuple(kept)))
+            advice = "Add that term, or write i(f, x, ref=...), which always leaves it out."
+            cautions.append(Caution(Doubt.MODEL, fact, advice, terms=tuple(kept)))
     return cautions
 
 
 def model_cautions(regression: Regression, choice: CovarianceChoice) -> list[Caution]:
     unit = [choice.panel.unit] if choice.panel and choice.panel.unit in choice.kind.columns(choice) else []
     ids = joined(*regression.request.formula.absorbed, *choice.clusters, tuple(filter(None, unit)))
-    doubts = [*regression.terms.doubts, *(doubt for name in ids for doubt in regression.id_doubts(name))]
-    cautions = list(map(Caution, doubts))
+    cautions = [*regression.data_cautions, *regression.terms.doubts]
+    cautions += [doubt for name in ids for doubt in regression.id_doubts(name)]
     if regression.text == regression.terms.formula.text:
         cautions += _reference_cautions(regression)
     if regression.request.singletons == "keep" and (singletons := regression.row_counts.singletons):
@@ -60,5 +63,13 @@ def model_cautions(regression: Regression, choice: CovarianceChoice) -> list[Cau
             f"Singletons kept: {singletons:,}. They carry no information about the slopes, but count in N and G, "
             "which distorts HC1 and CR1 standard errors (Correia 2015)."
         )
-        cautions.append(Caution(text))
+        cautions.append(Caution(Doubt.REQUEST, text))
     return cautions
+
+
+def file_cautions(regression: Regression, choice: CovarianceChoice) -> list[Caution]:
+    """The guesses made in reading a file, as far as they concern the columns that this result uses."""
+    request = regression.request
+    read = {variable.column for variable in request.formula.variables.values()}
+    read.update(request.columns, *choice.clusters, choice.kind.columns(choice))
+    return [one for one in regression.file_cautions if one.columns is None or read.intersection(one.columns)]

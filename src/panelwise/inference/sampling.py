@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from panelwise.cautions import Caution
+from panelwise.cautions import Caution, about
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.runtime.jit import Array
 
@@ -42,6 +43,14 @@ class Sampling:
         margin = critical_value(level, self.dof) * self._scaled_se
         return np.column_stack([self.coef - margin, self.coef + margin])
 
+    def tidy(self, level: float) -> pd.DataFrame:
+        lower, upper = self.intervals(level).T
+        columns = {"coef": self.coef, "se": self.se, "t": self.coef / self.se, "dof": self.dof}
+        columns |= {"pvalue": self.pvalues(), "lower": lower, "upper": upper}
+        if self.scale is not None:
+            columns["scale"] = self.scale
+        return pd.DataFrame(np.column_stack(list(columns.values())), pd.Index(self.terms, name="term"), list(columns))
+
     def variance(self, rows: Array) -> Array:
         return restricted_variance(rows, self.matrix)
 
@@ -61,7 +70,10 @@ class Sampling:
 
     def cautions_for(self, rows: Array) -> list[Caution]:
         involved = self.named(np.abs(rows).sum(axis=0))
-        return [caution for caution in self.all_cautions if caution.concerns(involved)]
+        return about(self.all_cautions, involved) + (self.joint_cautions(rows) if len(rows) > 1 else [])
+
+    def joint_cautions(self, rows: Array) -> list[Caution]:
+        return []
 
 
 def restricted_variance(rows: Array, vcov: Array) -> Array:

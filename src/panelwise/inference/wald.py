@@ -1,18 +1,18 @@
-"""Wald tests and the delta method."""
+"""Wald tests."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from panelwise.cautions import sentences
-from panelwise.errors import PanelwiseError, check_level
-from panelwise.inference.distributions import critical_value, f_p, two_sided_p
-from panelwise.inference.hypotheses import Differentiated, Restrictions
+from panelwise.cautions import Caution, sentences
+from panelwise.errors import PanelwiseError
+from panelwise.inference.distributions import f_p
+from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.sampling import Sampling
 from panelwise.runtime.jit import Array
 
 
-def _with_cautions(line: str, cautions: list[str]) -> str:
+def with_cautions(line: str, cautions: list[str]) -> str:
     return "\n".join([line, *(f"Caution: {caution}" for caution in cautions)])
 
 
@@ -25,32 +25,15 @@ class Test:
     statistic: float
     df: tuple[int, float] | int
     pvalue: float
-    cautions: list[str] = field(default_factory=list, hash=False)
+    _cautions: tuple[Caution, ...] = ()
+
+    @property
+    def cautions(self) -> list[str]:
+        return sentences(self._cautions)
 
     def __repr__(self) -> str:
         law = f"F({self.df[0]}, {self.df[1]:.7g})" if isinstance(self.df, tuple) else f"chi2({self.df})"
-        return _with_cautions(f"{self.hypothesis}: {law} = {self.statistic:.6g}, p = {self.pvalue:.4g}", self.cautions)
-
-
-@dataclass(frozen=True, repr=False)
-class Delta:
-    """A function of the coefficients. `pvalue` tests that it is zero."""
-
-    expression: str
-    estimate: float
-    se: float
-    dof: float
-    pvalue: float
-    ci: tuple[float, float]
-    level: float
-    cautions: list[str] = field(default_factory=list, hash=False)
-
-    def __repr__(self) -> str:
-        return _with_cautions(
-            f"{self.expression} = {self.estimate:.6g} (se {self.se:.4g}, p = {self.pvalue:.4g}, "
-            f"{100 * self.level:g}% interval {self.ci[0]:.6g} to {self.ci[1]:.6g}; delta method)",
-            self.cautions,
-        )
+        return with_cautions(f"{self.hypothesis}: {law} = {self.statistic:.6g}, p = {self.pvalue:.4g}", self.cautions)
 
 
 def quadratic_form(gap: Array, variance: Array) -> float | None:
@@ -95,19 +78,5 @@ def wald_test(restrictions: Restrictions, sampling: Sampling) -> Test:
         statistic,
         (n_restrictions, dof),
         f_p(statistic, n_restrictions, dof),
-        sentences(sampling.cautions_for(restrictions.matrix)),
+        tuple(sampling.cautions_for(restrictions.matrix)),
     )
-
-
-def delta_method(expression: str, function: Differentiated, sampling: Sampling, level: float) -> Delta:
-    cautions = check_level(level)
-    if not function.gradient.any():
-        raise PanelwiseError(f"{expression!r} does not change with the coefficients, so it has no standard error.")
-    estimate, gradient = float(function.value), function.gradient[None]
-    se = float(np.sqrt(sampling.variance(gradient)[0, 0]))
-    dof, factor = sampling.reference(gradient)
-    scaled_se = se / np.sqrt(factor)
-    margin = float(critical_value(level, dof) * scaled_se)
-    pvalue = float(two_sided_p(estimate / scaled_se, dof))
-    cautions += sentences(sampling.cautions_for(gradient))
-    return Delta(expression, estimate, se, dof, pvalue, (estimate - margin, estimate + margin), level, cautions)

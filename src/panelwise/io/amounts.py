@@ -4,7 +4,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from panelwise.design.spellings import CURRENCY_CODES
+from panelwise.io.written_values import CURRENCY_CODES
 
 _CURRENCY = rf"(?:(?:US|R|[ACS]|HK|NZ)?\p{{Sc}}|{CURRENCY_CODES})"
 _FLAGS = r" [bcdefmnprsuz]{1,3}$"

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from panelwise.advice import reading_option
 from panelwise.errors import PanelwiseError, listed
 from panelwise.io.amounts import undecorated
 from panelwise.io.options import ReadOptions
@@ -117,7 +118,7 @@ class CellReader:
 
     def announce(self) -> None:
         for (what, option, routine), columns in sorted(self._found.items()):
-            self._options.guessed(f"{what} in {listed(map(repr, sorted(columns)))}", option, routine)
+            self._options.guessed(f"{what} in {listed(map(repr, sorted(columns)))}", option, routine, sorted(columns))
         self._found.clear()
 
     def _mark_of(self, name: str, column: Any) -> str | None:
@@ -135,7 +136,7 @@ class CellReader:
         raise PanelwiseError(
             f"Column {name!r} of {self._name} is ambiguous: in {doubtful[0].as_py()!r} the mark may be a decimal "
             "mark or "
-            f"a thousands separator. Give the decimal mark with {self._options.flag('decimal')}."
+            f"a thousands separator. Give the decimal mark with {reading_option('decimal')}."
         )
 
     def _numbers(self, name: str, column: Any) -> Any:

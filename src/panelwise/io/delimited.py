@@ -15,7 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from panelwise.errors import PanelwiseError, warn
+from panelwise.advice import reading_option
+from panelwise.cautions import warn
+from panelwise.errors import PanelwiseError
 from panelwise.io.arrow import to_pandas
 from panelwise.io.cells import MISSING, CellReader, drop_blank_columns, roughly_typed
 from panelwise.io.dialect import SAMPLE_ROWS, declared_separator, find_dialect
@@ -104,15 +106,13 @@ class DelimitedFile:
         return split_lines(self._data[self._start : self._stop].decode())
 
     def _ragged(self, record: Record, is_last: bool) -> PanelwiseError:
-        count, flag = len(record.cells), self._options.flag
+        count = len(record.cells)
         facts = f"line {record.first} has {count} field{'s' * (count > 1)}, but the header has {len(self.columns)}."
         if is_last and count < len(self.columns):
             return PanelwiseError(
-                f"{self._name} is truncated: {facts} If it is a note, leave it out with {flag('footer')}."
+                f"{self._name} is truncated: {facts} If it is a note, leave it out with {reading_option('footer')}."
             )
-        advice = (
-            f"Correct that line, or give the separator with {flag('sep')} or the header's place with {flag('skip')}."
-        )
+        advice = f"Correct that line, or give the separator with {reading_option('sep')} or the header's place with {reading_option('skip')}."
         return PanelwiseError(f"{self._name} has ragged rows: {facts} {advice}")
 
     def _by_records(self, names: Sequence[str]) -> Any:

@@ -9,13 +9,14 @@ import pandas as pd
 import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
-from panelwise.design.spellings import require_one_type
-from panelwise.errors import PanelwiseError, listed, unknown, warn
+from panelwise.cautions import data_doubt, warn
+from panelwise.errors import PanelwiseError, listed, unknown
 from panelwise.io.arrow import to_pandas
 from panelwise.io.cells import CellReader, drop_blank_columns, roughly_typed
 from panelwise.io.formulas import unvalued_formulas
 from panelwise.io.header import FOOTER_ROWS, column_names, count_footer, find_header
 from panelwise.io.options import ReadOptions
+from panelwise.io.written_values import require_one_type
 
 _SAMPLE_ROWS = 300
 _DIGITS_KEPT = 1e15
@@ -51,7 +52,7 @@ def _warn_of_two_types(name: str, cells: Sequence[Any]) -> None:
     try:
         require_one_type(name, padded | {cell for cell in cells if not isinstance(cell, str)})
     except PanelwiseError as error:
-        warn(str(error))
+        warn(data_doubt(str(error), columns=[name]))
 
 
 class Workbook:
@@ -78,7 +79,7 @@ class Workbook:
             cure = "Open the workbook in a spreadsheet program, let it calculate, and save it."
             if self._unvalued.are_zeros:
                 raise PanelwiseError(f"{fault}. {cure}")
-            warn(f"{fault}; they are read as missing. {cure}")
+            warn(data_doubt(f"{fault}; they are read as missing.", cure, [name]))
         cells = ["" if missing and _as_text(row[at]) in missing else row[at] for row in self._rows]
         texts = self._cells.convert(
             name, pa.array([c if isinstance(c, str) else None for c in cells], pa.string()), is_id

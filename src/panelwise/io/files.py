@@ -11,9 +11,11 @@ from typing import Protocol
 
 import pandas as pd
 
-from panelwise.design.names import find_column
-from panelwise.errors import PanelwiseError, PanelwiseWarning, muted, one_of
+from panelwise.advice import reading_option
+from panelwise.cautions import Caution, kept_in, muted
+from panelwise.errors import PanelwiseError, PanelwiseWarning, one_of
 from panelwise.io import formats
+from panelwise.io.column_names import find_column
 from panelwise.io.options import ReadOptions
 
 
@@ -33,7 +35,9 @@ class DataFile:
         self._name, self._options, self._kind = os.fspath(path), options, "csv"
         self._path = os.path.abspath(os.path.expanduser(path))
         self._streamed: bytes | None = None
-        with self._explained():
+        self.cautions: list[Caution] = []
+        """The guesses so far that may bear on a fit."""
+        with self._explained(), kept_in(self.cautions, quietly=False):
             if self._name == "-":
                 self._name, self._streamed = "standard input", sys.stdin.buffer.read()
             elif not os.path.isdir(self._path) and not stat.S_ISREG(os.stat(self._path).st_mode):
@@ -92,7 +96,7 @@ class DataFile:
         if not head:
             raise PanelwiseError(f"{self._name} is empty.")
         if options.format is None:
-            self._kind = formats.detect_format(name, head, options.flag("input-format"))
+            self._kind = formats.detect_format(name, head, str(reading_option("format")))
         else:
             self._kind = one_of("The file's format", options.format, formats.DESCRIPTIONS)
         if options.sheet is not None and self._kind != "excel":
@@ -126,7 +130,7 @@ class DataFile:
 
     def read(self, names: Sequence[str] | None = None, ids: Collection[str] = ()) -> pd.DataFrame:
         """`ids` are columns whose spelling matters more than their value."""
-        with self._explained():
+        with self._explained(), kept_in(self.cautions, quietly=False):
             return self._reopened().read(names, ids)
 
     def head(self, rows: int) -> pd.DataFrame:

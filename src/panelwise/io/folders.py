@@ -7,7 +7,8 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import dataset
 
-from panelwise.errors import PanelwiseError, listed, warn
+from panelwise.cautions import data_doubt, warn
+from panelwise.errors import PanelwiseError, listed
 
 
 def _is_text(kind: Any) -> bool:
@@ -36,10 +37,8 @@ class Folder:
             return pa.field(name, self.partitions[name])
         fields = {path: schema.field(name) for path, schema in self._schemas.items() if name in schema.names}
         if len(fields) < len(self._schemas):
-            warn(
-                f"Column {name!r} is not in {listed(sorted(self._schemas.keys() - fields.keys()), 2)}, so it is "
-                "missing there."
-            )
+            lacking = listed(sorted(self._schemas.keys() - fields.keys()), 2)
+            warn(data_doubt(f"Column {name!r} is not in {lacking}, so it is missing there.", columns=[name]))
         typed = {_is_text(field.type): path for path, field in fields.items() if not pa.types.is_null(field.type)}
         if len(typed) > 1:
             raise PanelwiseError(

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import PurePath
 from typing import Any
 
+from panelwise.advice import reading_option
 from panelwise.errors import PanelwiseError, TooLargeError, listed, unknown
 from panelwise.io.options import ReadOptions
 
@@ -98,7 +99,7 @@ def unzip(name: str, data: bytes, options: ReadOptions) -> tuple[str, bytes] | N
     elif len(tables) == 1 < len(members):
         options.guessed(f"Read {tables[0]} of the {len(members)} files in {name}", "member")
     if len(tables) != 1:
-        found = f"{len(tables)} data files: {listed(tables)}. Name one with {options.flag('member')}, or unzip it"
+        found = f"{len(tables)} data files: {listed(tables)}. Name one with {reading_option('member')}, or unzip it"
         raise PanelwiseError(f"{name} holds {found if tables else 'no file'}.")
     if archive.getinfo(tables[0]).flag_bits & 1:
         raise PanelwiseError(f"{name} is protected by a password. Unzip it first.")

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from panelwise.advice import reading_option
 from panelwise.errors import PanelwiseError
 from panelwise.io.options import ReadOptions
 from panelwise.io.records import filled
@@ -58,7 +59,7 @@ def find_header(name: str, rows: Sequence[Sequence[str]], options: ReadOptions) 
     if _numbers(rows[header]) == len(filled(rows[header])):
         raise PanelwiseError(
             f"{name} has no header: line {header + 1} holds only numbers. Add a line of column names, or mark "
-            f"the header's place with {options.flag('skip')}."
+            f"the header's place with {reading_option('skip')}."
         )
     if above:
         options.guessed(f"Took line {header + 1} of {name} as the header, and skipped the title above it", "skip")

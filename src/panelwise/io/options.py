@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from panelwise.errors import PanelwiseError, warn
+from panelwise.advice import Advice, argument, reading_option
+from panelwise.cautions import data_doubt, warn
+from panelwise.errors import PanelwiseError
 
 
 @dataclass(frozen=True)
@@ -34,17 +36,18 @@ class ReadOptions:
                 f"The thousands separator must be one character, unlike the decimal mark; got {self.thousands!r}."
             )
         if self.skip is not None and self.skip < 0:
-            raise PanelwiseError(f"skip is the number of lines above the header, so not {self.skip}.")
+            raise PanelwiseError(f"{argument('skip')} is the number of lines above the header, so not {self.skip}.")
         if self.footer is not None and self.footer < 0:
-            raise PanelwiseError(f"footer is the number of lines of notes at the end, so not {self.footer}.")
+            raise PanelwiseError(
+                f"{argument('footer')} is the number of lines of notes at the end, so not {self.footer}."
+            )
         if self.quote not in (None, '"', "none"):
-            raise PanelwiseError(f"""quote must be '"' or 'none'; got {self.quote!r}.""")
+            raise PanelwiseError(f"""{argument("quote")} must be '"' or 'none'; got {self.quote!r}.""")
 
-    def guessed(self, what: str, option: str, routine: bool = False) -> None:
-        if self.verbose or not routine:
-            warn(f"{what} (override: {self.flag(option)})." if option else f"{what}.")
-
-    def flag(self, option: str, value: str = "") -> str:
-        if self.verbose:
-            return f"--{option} {value}".strip()
-        return f"{option.removeprefix('input-')}={value and repr(value)} of pw.read"
+    def guessed(self, what: str, option: str, routine: bool = False, columns: Sequence[str] | None = None) -> None:
+        """Warn of a guess. One that may change a value or the rows is also a caution of the fits that follow."""
+        if routine and not self.verbose:
+            return
+        advice = Advice("To override that, give {}.", reading_option(option))
+        bears_on_numbers = not routine and option in ("decimal", "thousands", "na", "footer", "quote")
+        warn(data_doubt(f"{what}.", advice, columns) if bears_on_numbers else f"{what}. {advice}")

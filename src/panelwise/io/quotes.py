@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from panelwise.advice import reading_option
 from panelwise.errors import PanelwiseError
 from panelwise.io.header import is_number
 from panelwise.io.options import ReadOptions
@@ -16,7 +17,7 @@ class QuoteCheck:
         self._name, self._dialect, self._width, self._options = name, dialect, width, options
         whole = [row for row in rows[:50] if len(row) == width]
         self._numbers = [at for at in range(width) if 2 * sum(is_number(row[at].strip()) for row in whole) > len(whole)]
-        self._advice = f"If quotes are just letters in this file, give {options.flag('quote', 'none')}."
+        self._advice = f"If quotes are just letters in this file, give {reading_option('quote', 'none')}."
         self._is_doubted = False
 
     def check(self, record: Record, lines: Sequence[str]) -> None:

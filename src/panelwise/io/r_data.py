@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import rdata
 
-from panelwise.errors import PanelwiseError, listed, unknown, warn
+from panelwise.advice import reading_option
+from panelwise.cautions import warn
+from panelwise.errors import PanelwiseError, listed, unknown
 from panelwise.io.header import require_distinct
 from panelwise.io.options import ReadOptions
 
@@ -65,7 +67,7 @@ class RFile:
             raise PanelwiseError(f"{name} holds no data frame. In R, save as.data.frame() of it.")
         if options.member is None and len(frames) > 1:
             raise PanelwiseError(
-                f"{name} holds several data frames: {listed(frames)}. Name one with {options.flag('member')}."
+                f"{name} holds several data frames: {listed(frames)}. Name one with {reading_option('member')}."
             )
         frame = frames[options.member or next(iter(frames))]
         require_distinct(name, list(map(str, frame.attributes["names"])))

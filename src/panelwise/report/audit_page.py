@@ -8,8 +8,16 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from panelwise.inference.audit.run import AuditOutcome
-from panelwise.report import audit_text
 from panelwise.report.audit_plots import Chart, charts, intervals, rejection_rates
+from panelwise.report.audit_text import (
+    answers_grid,
+    estimate_line,
+    further_cautions,
+    headline,
+    model_lines,
+    rates_caption,
+    rates_grid,
+)
 from panelwise.report.diagnosis_text import cluster_sentences, cluster_table, singleton_sentences
 from panelwise.report.document import escape_html, to_html
 from panelwise.report.summary import rows_line
@@ -69,17 +77,18 @@ def audit_page(report: AuditOutcome) -> str:
 <body>
 <header><h1>{title}</h1>
 <p><code>{escape_html(report.formula)}</code><br>
-{escape_html(audit_text.estimate_line(report))}</p></header>
+{escape_html(estimate_line(report))}</p></header>
 <div class="verdict{" none" * (report.verdict.recommended is None)}">
-<strong>{escape_html(audit_text.headline(report))}</strong>
-{to_html([report.verdict.reason, *audit_text.further_cautions(report)])}</div>
+<strong>{escape_html(headline(report))}</strong>
+{to_html([report.verdict.reason, *further_cautions(report)])}</div>
 <div class="charts">{"".join(images[:2])}</div>
-<h2>Each method's answer</h2>{to_html([audit_text.answers_grid(report)])}
+<h2>Each method's answer</h2>{to_html([answers_grid(report)])}
 <h2>How often each is wrong</h2>
-{to_html([audit_text.rates_caption(report), audit_text.rates_grid(report)])}
-<div class="notes">{to_html([audit_text.model_lines(report), report.notes])}</div>
+{to_html([rates_caption(report), rates_grid(report)])}
+<div class="notes">{to_html([model_lines(report), report.notes])}</div>
 {clusters}
-<h2>Singletons</h2>{to_html([rows_line(report.row_counts, found.singletons_kept), " ".join(singleton_sentences(found))])}
+<h2>Singletons</h2>
+{to_html([rows_line(report.row_counts, found.singletons_kept), " ".join(singleton_sentences(found))])}
 </body>
 </html>
 """

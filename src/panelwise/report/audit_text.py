@@ -28,7 +28,7 @@ def headline(audit: AuditOutcome) -> str:
 
 
 def further_cautions(audit: AuditOutcome) -> list[str]:
-    return [f"Caution: {caution}" for caution in audit.cautions if caution != audit.verdict.reason]
+    return [f"Caution: {caution}" for caution in audit.cautions]
 
 
 def rejects_too_often(audit: AuditOutcome, method: str) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from panelwise.advice import AUDIT, Way
 from panelwise.errors import listed
 from panelwise.inference.diagnostics import Findings
 from panelwise.inference.influence import FEW_CLUSTERS
@@ -55,7 +56,7 @@ def cluster_sentences(found: Findings) -> list[str]:
             "cluster-robust p-value can be trusted."
         )
     elif found.effective_clusters < FEW_CLUSTERS or (found.treated_clusters or _FEW_TREATED) < _FEW_TREATED:
-        verdict = "With so few, CR1 may reject too often. Prefer CR2 or the wild bootstrap, and let audit() choose."
+        verdict = f"With so few, CR1 may reject too often. Prefer CR2 or the wild bootstrap, and let {AUDIT} choose."
     else:
         verdict = "That is enough for the usual clustered standard errors."
     return [*sentences, verdict]
@@ -71,7 +72,8 @@ def cluster_table(found: Findings) -> Document:
         ]
         document.append(Grid([str(found.cluster), "size", "leverage", "partial leverage", "slope without"], rows))
         if len(rows) < len(found.clusters):
-            document.append(f"These are the {len(rows)} with most partial leverage; .clusters has all.")
+            whole = Way(".clusters", "--format json")
+            document.append(f"These are the {len(rows)} with most partial leverage; {whole} has all.")
     return document
 
 

@@ -63,6 +63,11 @@ def p_equals(value: float) -> str:
     return f"p = {probability(value)}".replace("= <", "< ")
 
 
+def share_of_draws(pvalue: float, reps: int) -> str:
+    """No draw beyond the statistic shows only that p is below one in `reps`."""
+    return f"<{1 / reps:.2g}" if pvalue == 0 else f"{pvalue:.4f}"
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -175,24 +180,3 @@ def to_csv(frame: Any) -> str:
         map(cell, row) for row in (flat.columns, *flat.itertuples(index=False))
     )
     return out.getvalue().rstrip("\n")
-
-
-class Printable:
-    """Shows its `_document` in a terminal and in a notebook."""
-
-    def _document(self) -> Document:
-        raise NotImplementedError
-
-    def summary(self) -> Text:
-        """The printed report, as text.
-
-        >>> print(fit.summary())  # doctest: +ELLIPSIS
-        Fixed-effects regression: y ~ ...
-        """
-        return to_text(self._document())
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return to_html(self._document())

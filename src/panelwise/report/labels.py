@@ -1,11 +1,14 @@
 """Readable names. Readers leave the variable and value labels of Stata, SPSS and SAS files in `frame.attrs`."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from panelwise.design.categories import level_name
+from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.term_blocks import TermPiece
+from panelwise.report.reportable import Reportable
 
 _LEVEL = re.compile(r"(?P<head>C\(`?(?P<column>[^`,()]+)`?(?:,.*?)?\)\[(?:T\.)?)(?P<level>[^\]]+)\]")
 
@@ -31,15 +34,15 @@ def variable_label(term: str, attrs: Mapping[Any, Any]) -> str:
 class Labeller:
     """Names as a reader wants them: the user's own labels first, then the file's."""
 
-    def __init__(self, labels: Mapping[str, str] | None, fits: Iterable[Any]) -> None:
+    def __init__(self, labels: Mapping[str, str] | None, fits: Iterable[Reportable]) -> None:
         self._own = dict(labels or {})
         self._variables = dict[str, str]()
         self._values = dict[str, Any]()
         self._pieces: dict[str, tuple[TermPiece, ...]] = {}
         for fit in fits:
-            self._variables = fit._attrs.get("variable_labels", {}) | self._variables
-            self._values = fit._attrs.get("value_labels", {}) | self._values
-            self._pieces = fit._coding.pieces | self._pieces
+            self._variables = fit.attrs.get("variable_labels", {}) | self._variables
+            self._values = fit.attrs.get("value_labels", {}) | self._values
+            self._pieces = {**fit.pieces, **self._pieces}
 
     def variable(self, name: str) -> str:
         if label := self._own.get(name) or self._variables.get(name):
@@ -62,11 +65,19 @@ class Labeller:
             return self.variable(term)
         return " × ".join(map(self.piece, self._pieces[term]))
 
-    def grouping(self, name: str) -> str:
-        return self._own.get(name) or " × ".join(map(self.variable, name.split("^")))
+    def grouping(self, grouping: Grouping) -> str:
+        return self._own.get(grouping_name(grouping)) or " × ".join(map(self.variable, grouping))
 
 
-def identity(fit: Any, term: str) -> Hashable:
-    """The same for `x:z` and `z:x`, and for `C(k)[T.2]` and `k::2`."""
-    pieces = fit._coding.pieces.get(term, [TermPiece(term, term)])
-    return frozenset("".join(p.name.split()) if p.level is None else (p.variable, level_name(p.level)) for p in pieces)
+def _identity(piece: TermPiece) -> Hashable:
+    if piece.level is not None:
+        return piece.variable, level_name(piece.level)
+    # Spaces do not matter in an expression, but they do in a column's name.
+    return "".join(piece.name.split()) if "(" in piece.name else piece.name
+
+
+def identities(fit: Reportable) -> list[Hashable]:
+    """By term: the same for `x:z` and `z:x`, and for `C(k)[T.2]` and `k::2`. No two terms of a fit share one."""
+    found = [frozenset(map(_identity, fit.pieces.get(term, [TermPiece(term, term)]))) for term in fit.terms]
+    counts = Counter(found)
+    return [key if counts[key] == 1 else term for key, term in zip(found, fit.terms, strict=True)]

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
 
+from panelwise.advice import option
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, listed, unknown
-from panelwise.report.labels import Labeller, identity
+from panelwise.report.labels import Labeller, identities
+from panelwise.report.reportable import Reportable
 
 Patterns = str | Iterable[str] | None
 Line = list[str | None]
@@ -32,7 +33,7 @@ def _matches(pattern: str, line: Line, labeller: Labeller) -> bool:
 
 
 def select(
-    fits: Sequence[Any],
+    fits: Sequence[Reportable],
     labeller: Labeller,
     terms: Patterns,
     keep: Patterns = None,
@@ -42,8 +43,8 @@ def select(
     """`terms` are whole names. The others are parts of a name or a label, or regular expressions."""
     found: dict[Hashable, Line] = {}
     for at, fit in enumerate(fits):
-        for term in fit._terms:
-            found.setdefault(identity(fit, term), [None] * len(fits))[at] = term
+        for term, identity in zip(fit.terms, identities(fit), strict=True):
+            found.setdefault(identity, [None] * len(fits))[at] = term
     every = lines = sorted(found.values(), key=lambda line: INTERCEPT in line)
     if terms is not None:
         by_name = {name: line for line in every for name in line if name}
@@ -59,5 +60,7 @@ def select(
     keep, drop, order = None if keep is None else _as_list(keep), _as_list(drop), _as_list(order)
     lines = [line for line in lines if (keep is None or rank(keep, line) < len(keep)) and rank(drop, line) == len(drop)]
     if keep and not lines:
-        raise PanelwiseError(f"No term is left by keep={keep!r}. There are: {listed(map(name_of, every), 12)}.")
+        raise PanelwiseError(
+            f"No term is left by {option('keep', keep)}. There are: {listed(map(name_of, every), 12)}."
+        )
     return sorted(lines, key=lambda line: (rank(order, line), rank(keep, line)))

@@ -1,11 +1,14 @@
 """The result of `Fit.audit`."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from panelwise.cautions import Caution
 from panelwise.design.names import parse_clusters
 from panelwise.errors import check_reps
 from panelwise.inference.audit.run import AuditOutcome, run_audit
@@ -13,9 +16,11 @@ from panelwise.inference.covariances.by_name import Clusters
 from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.instruments.one_instrument import OneInstrument
 from panelwise.io.output import write_text
-from panelwise.report.audit_text import audit_document
-from panelwise.report.document import Document, Printable
+from panelwise.report.audit_text import audit_document, method_in_words
+from panelwise.report.document import Document
+from panelwise.report.reportable import TermTest
 from panelwise.results.diagnosis import Diagnosis
+from panelwise.results.result import PValueSource
 from panelwise.runtime.seeds import resolve_seed
 
 if TYPE_CHECKING:
@@ -23,24 +28,27 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Audit(Printable):
+class Audit(PValueSource):
     """Each method's answer for one term, its rejection rate under a true null, and a recommendation."""
 
     _outcome: AuditOutcome
     _inputs: tuple[str, ...]
 
     @classmethod
-    def _run(cls, covariance: Covariance, term: int, reps: int | None, seed: int, coarser: Clusters) -> "Audit":
+    def _run(
+        cls, covariance: Covariance, term: int, reps: int | None, seed: int, coarser: Clusters, inherited: list[Caution]
+    ) -> "Audit":
         if reps is not None:
             check_reps(reps)
         regression = covariance.regression
         named = None if coarser is None else parse_clusters(coarser, regression.columns)
         options = reps, resolve_seed(seed), named
         if regression.stages is None:
-            return cls(run_audit(regression, covariance.choice, term, *options), regression.files)
-        test = OneInstrument(regression, covariance.choice, term, 0, "the audit")
-        outcome = run_audit(test.regression, covariance.choice, test.term, *options, test.name)
-        return cls(test.audit(outcome), regression.files)
+            outcome = run_audit(regression, covariance.choice, term, *options)
+        else:
+            test = OneInstrument(regression, covariance.choice, term, 0, "the audit")
+            outcome = test.audit(run_audit(test.regression, covariance.choice, test.term, *options, test.name))
+        return cls(replace(outcome, cautions=[*inherited, *outcome.cautions]), regression.files)
 
     @property
     def term(self) -> str:
@@ -86,9 +94,8 @@ class Audit(Printable):
         return self._outcome.variance_ratio
 
     @property
-    def cautions(self) -> list[str]:
-        """Every reason found to doubt the recommended p-value, or why there is none."""
-        return list(self._outcome.cautions)
+    def _cautions(self) -> Sequence[Caution]:  # type: ignore[override]
+        return [*self._outcome.verdict.cautions, *self._outcome.cautions]
 
     @property
     def reps(self) -> int:
@@ -101,7 +108,7 @@ class Audit(Printable):
 
     @property
     def diagnosis(self) -> Diagnosis:
-        return Diagnosis._of(self._outcome.findings)
+        return Diagnosis._of(self._outcome.findings, self._outcome.cautions)
 
     def plot(self) -> "Figure":
         """Intervals by method, rejection rates against the 5% line, and the clusters' influence.
@@ -128,3 +135,12 @@ class Audit(Printable):
 
     def _document(self) -> Document:
         return audit_document(self._outcome)
+
+    def _term_test(self) -> TermTest:
+        outcome, name = self._outcome, self.recommended
+        if name is None:
+            return TermTest(self.term, outcome.estimate, np.nan, "the audit, which recommends none", self._cautions)
+        method = f"{method_in_words(outcome)}, which the audit recommends"
+        if outcome.is_anderson_rubin:
+            method += " for the Anderson-Rubin test"
+        return TermTest(self.term, outcome.estimate, outcome.table.pvalue[name], method, self._cautions)

@@ -1,79 +1,61 @@
-"""The results of the bootstraps and the jackknife."""
+"""The results of the pairs bootstrap and the jackknife."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import AUDIT, Advice, vcov
+from panelwise.cautions import Caution, Doubt, announce, approximation, check_level, kept_in, sentences, warn
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.errors import PanelwiseError, check_level, check_reps, warn
+from panelwise.errors import PanelwiseError, check_reps
 from panelwise.estimate.in_memory import in_memory
-from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.intervals import DrawnValues, method_named
 from panelwise.inference.bootstrap.pairs import fit_acceleration, leave_one_out_shifts, pairs_draws
-from panelwise.inference.bootstrap.wild import WildOptions, WildOutcome, resampling_plan, wild_bootstrap
-from panelwise.inference.covariances.clustered import CR0
-from panelwise.inference.covariances.covariance import CovarianceChoice, estimate
-from panelwise.inference.covariances.robust import HC0
+from panelwise.inference.bootstrap.wild import resampling_plan
+from panelwise.inference.covariances.clustered import CR0, CR1
+from panelwise.inference.covariances.covariance import Covariance, estimate
+from panelwise.inference.covariances.robust import HC0, HC1
 from panelwise.inference.distributions import critical_value, two_sided_p
-from panelwise.inference.hypotheses import Restrictions
-from panelwise.report.document import Document, Grid, Printable, number, probability
+from panelwise.report.document import Document, Grid, number, probability, share_of_draws
+from panelwise.results.result import Result
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
 from panelwise.runtime.threads import serial_blas
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class WildBootstrap(WildOutcome, Printable):
-    """What `Fit.wild_bootstrap` found. `draws` holds each draw's statistic, NaN for the `failed` ones."""
-
-    @classmethod
-    def _run(
-        cls,
-        regression: Regression,
-        choice: CovarianceChoice,
-        tested: Restrictions,
-        named: Sequence[Grouping],
-        options: WildOptions,
-    ) -> "WildBootstrap":
-        result = cls(**vars(wild_bootstrap(regression, choice, tested, named, options)))
-        for note in result.notes:
-            warn(note)
-        return result
-
-    def _document(self) -> Document:
-        draws = f"All {self.reps:,} sign patterns" if self.enumerated else f"{self.reps:,} draws (seed {self.seed})"
-        interval = f", {100 * self.level:g}% interval {number(self.ci[0])} to {number(self.ci[1])}" if self.ci else ""
-        error = f" (simulation error {self.pvalue_error:.4f})" if self.pvalue and not self.enumerated else ""
-        se = "" if self.se is None else f", se = {number(self.se)}"
-        pvalue = _bootstrap_p(self.pvalue, self.reps, "p ")
-        outcome = f"{'t' if self.ci else 'F'} = {self.statistic:.4f}, {pvalue}{error}{interval}{se}."
-        return [[f"Wild bootstrap of {self.hypothesis}", f"{draws}, {self.method}.", outcome], list(self.notes)]
-
-
-def _resampled_unit(regression: Regression, choice: CovarianceChoice, named: Sequence[Grouping]) -> Grouping | None:
-    if not regression.ols.k:
+def _resampled_unit(covariance: Covariance, named: Sequence[Grouping]) -> Grouping | None:
+    if not covariance.terms:
         raise PanelwiseError(
             "A model of effects alone has no coefficient to resample. pw.bootstrap takes any statistic."
         )
-    return resampling_plan(choice, named)[1]
+    return resampling_plan(covariance.choice, named)[1]
 
 
-def _bootstrap_p(pvalue: float, reps: int, lead: str = "") -> str:
-    """No draw beyond the statistic shows only that p is below one in `reps`."""
-    return f"{lead}<{' ' * bool(lead)}{1 / reps:.2g}" if pvalue == 0 else f"{lead}{'= ' * bool(lead)}{pvalue:.4f}"
+def _resampling_cautions(fitted: Covariance, cluster: Grouping | None) -> list[Caution]:
+    """Resampling needs many clusters just as CR1 does, and sees a lone cluster's noise no better."""
+    usual = fitted.choice.using(CR1(), [cluster]) if cluster else fitted.choice.using(HC1(), [])
+    weak = [caution for caution in fitted.cautions if caution.kind is Doubt.WEAK_INSTRUMENTS]
+    return weak + [
+        replace(caution, advice=Advice("Resampling may do no better; see {}.", AUDIT))
+        if caution.kind is Doubt.OVER_REJECTION
+        else caution
+        for caution in estimate(fitted.regression, usual).all_cautions
+    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Resampled(Printable):
+class _Resampled(Result):
     _estimate: pd.Series
     _draws: pd.DataFrame
     _is_scalar: bool
     _unit: str
     _first_failure: str | None
+    _of_estimate: Sequence[Caution]
+    """The cautions that do not come from the draws."""
 
     def _shaped(self, values: Any, name: str) -> Any:
         series = pd.Series(values, self._estimate.index, name=name, copy=True)
@@ -99,16 +81,20 @@ class _Resampled(Printable):
         return int(self._draws.isna().any(axis=1).sum())
 
     @property
-    def _failures(self) -> list[str]:
+    def _cautions(self) -> Sequence[Caution]:  # type: ignore[override]
+        if not self.failed:
+            return self._of_estimate
         cause = self._first_failure or "an estimate was not identified or not finite"
-        return [f"{self.failed:,} of {self.reps:,} draws failed and are left out ({cause})."] if self.failed else []
+        failures = approximation(f"{self.failed:,} of {self.reps:,} draws failed and are left out ({cause}).")
+        return [*self._of_estimate, failures]
 
     def __post_init__(self) -> None:
-        for failure in self._failures:
-            warn(failure)
+        announce(self._cautions)
 
-    def _table(self, se: Any, pvalue: Any, interval: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({"estimate": self._estimate, "se": se, "pvalue": pvalue}).join(interval)
+    def _table(self, se: Any, pvalue: Any, interval: pd.DataFrame, further: Sequence[Caution]) -> pd.DataFrame:
+        frame = pd.DataFrame({"estimate": self._estimate, "se": se, "pvalue": pvalue}).join(interval)
+        frame.attrs["cautions"] = sentences([*self._cautions, *further])
+        return frame
 
     def _grid(self, tidy: pd.DataFrame, show_p: Callable[[float], str], level: float) -> Grid:
         rows = [
@@ -129,21 +115,21 @@ class Bootstrap(_Resampled):
 
     @classmethod
     def _of_fit(
-        cls, regression: Regression, choice: CovarianceChoice, named: Sequence[Grouping], reps: int, seed: int | None
+        cls, fitted: Covariance, named: Sequence[Grouping], reps: int, seed: int | None, inherited: list[Caution]
     ) -> "Bootstrap":
         check_reps(reps)
-        seed, ols = resolve_seed(seed), regression.ols
-        cluster = _resampled_unit(regression, choice, named)
-        observed = estimate(
-            regression, CovarianceChoice(CR0(), (cluster,)) if cluster else CovarianceChoice(HC0())
-        ).matrix.diagonal()
+        seed, regression, ols = resolve_seed(seed), fitted.regression, fitted.regression.ols
+        cluster = _resampled_unit(fitted, named)
+        plain = fitted.choice.using(CR0(), [cluster]) if cluster else fitted.choice.using(HC0(), [])
+        observed = estimate(regression, plain).matrix.diagonal()
         shifts, variances = pairs_draws(regression, cluster, reps, seed)
         terms = pd.Index(ols.terms, name="term")
         t_draws = shifts / np.sqrt(np.where(variances > 1e-16 * observed, variances, np.nan))
         draws = pd.DataFrame(ols.coef + shifts, columns=terms)
         unit = grouping_name(cluster) if cluster else "row"
         accelerate = partial(fit_acceleration, regression, cluster)
-        return cls(pd.Series(ols.coef, terms), draws, False, unit, None, seed, accelerate, np.sqrt(observed), t_draws)
+        common = pd.Series(ols.coef, terms), draws, False, unit, None, inherited + _resampling_cautions(fitted, cluster)
+        return cls(*common, seed, accelerate, np.sqrt(observed), t_draws)
 
     @cached_property
     def _acceleration(self) -> tuple[Array, str | None]:
@@ -164,7 +150,7 @@ class Bootstrap(_Resampled):
                 caveat = f"{lost:,} more draws have no standard error, and are left out of the bootstrap-t."
             draws, se = self._t_draws, self._se
         if caveat:
-            warn(caveat)
+            warn(approximation(caveat))
         columns = zip(self._estimate, draws.T, se, acceleration, strict=True)
         return [DrawnValues(method, value, column[np.isfinite(column)], *rest) for value, column, *rest in columns]
 
@@ -197,15 +183,14 @@ class Bootstrap(_Resampled):
 
     def tidy(self, method: str = "percentile", level: float = 0.95) -> pd.DataFrame:
         """A row per estimate, with its se, p-value and interval."""
-        return self._table(self.se(), self.pvalue(method), self.confint(method, level))
+        with kept_in(further := list[Caution](), quietly=False):
+            pvalue, interval = self.pvalue(method), self.confint(method, level)
+        return self._table(self.se(), pvalue, interval, further)
 
     def _document(self, method: str = "percentile", level: float = 0.95) -> Document:
         heading = f"Bootstrap by {self._unit}: {self.reps:,} draws (seed {self.seed}), {method} intervals and p-values"
-        return [
-            heading,
-            self._grid(self.tidy(method, level), partial(_bootstrap_p, reps=max(self.reps // 2, 1)), level),
-            self._failures,
-        ]
+        tidy, show_p = self.tidy(method, level), partial(share_of_draws, reps=max(self.reps // 2, 1))
+        return [heading, self._grid(tidy, show_p, level), tidy.attrs["cautions"]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,11 +198,13 @@ class Jackknife(_Resampled):
     """Estimates with each row or cluster left out in turn."""
 
     @classmethod
-    def _of_fit(cls, regression: Regression, choice: CovarianceChoice, named: Sequence[Grouping]) -> "Jackknife":
-        cluster, ols = _resampled_unit(regression, choice, named), regression.ols
-        shifts, copies, approximate = leave_one_out_shifts(regression, cluster)
-        if copies is not None or approximate:
-            raise PanelwiseError("A jackknife by row needs exact leverage and no frequency weights. Use vcov='HC3'.")
+    def _of_fit(cls, fitted: Covariance, named: Sequence[Grouping], inherited: list[Caution]) -> "Jackknife":
+        cluster, regression, ols = _resampled_unit(fitted, named), fitted.regression, fitted.regression.ols
+        shifts, copies, is_approximate = leave_one_out_shifts(regression, cluster)
+        if copies is not None or is_approximate:
+            raise PanelwiseError(
+                f"A jackknife by row needs exact leverage and no frequency weights. Use {vcov('HC3')}."
+            )
         terms = pd.Index(ols.terms, name="term")
         if cluster is None:
             local = in_memory(regression, "Leaving out each row")
@@ -226,7 +213,10 @@ class Jackknife(_Resampled):
         else:
             labels = regression.cluster_labels(cluster)
         unit = grouping_name(cluster) if cluster else "row"
-        return cls(pd.Series(ols.coef, terms), pd.DataFrame(ols.coef - shifts, labels, terms), False, unit, None)
+        cautions = inherited + _resampling_cautions(fitted, cluster)
+        return cls(
+            pd.Series(ols.coef, terms), pd.DataFrame(ols.coef - shifts, labels, terms), False, unit, None, cautions
+        )
 
     def se(self) -> Any:
         """√((G - 1)/G × Σ(θ₍g₎ - mean)²).
@@ -254,11 +244,10 @@ class Jackknife(_Resampled):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """A row per estimate, with its se, p-value and interval."""
-        return self._table(self.se(), self.pvalue(), self.confint(level))
+        with kept_in(further := list[Caution](), quietly=False):
+            interval = self.confint(level)
+        return self._table(self.se(), self.pvalue(), interval, further)
 
     def _document(self, level: float = 0.95) -> Document:
-        return [
-            f"Jackknife by {self._unit}: {self.reps:,} left out in turn",
-            self._grid(self.tidy(level), probability, level),
-            self._failures,
-        ]
+        heading, tidy = f"Jackknife by {self._unit}: {self.reps:,} left out in turn", self.tidy(level)
+        return [heading, self._grid(tidy, probability, level), tidy.attrs["cautions"]]

@@ -1,17 +1,21 @@
 """The result of `Fit.cluster_test`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from panelwise.advice import Advice, Way
+from panelwise.cautions import Caution
 from panelwise.design.names import grouping_name, parse_clusters
 from panelwise.errors import PanelwiseError
 from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.levels.score_test import score_variance
-from panelwise.report.document import Document, Printable, p_equals
+from panelwise.report.document import Document, p_equals
+from panelwise.results.result import Result
 
 
 @dataclass(frozen=True, repr=False)
-class ClusterTest(Printable):
+class ClusterTest(Result):
     """A small p-value says that the errors should be clustered by `coarser`."""
 
     term: str
@@ -19,11 +23,13 @@ class ClusterTest(Printable):
     statistic: float
     pvalue: float
     _fine: str
+    _cautions: Sequence[Caution]
 
     @classmethod
-    def _run(cls, covariance: Covariance, term: int, coarser: str) -> "ClusterTest":
+    def _run(cls, covariance: Covariance, term: int, coarser: str, inherited: list[Caution]) -> "ClusterTest":
         regression, choice = covariance.regression, covariance.choice
-        regression.require_least_squares("cluster_test", " Run it on instruments().reduced_form, for an instrument.")
+        advice = Advice("For an instrument, run it on {}.", Way("instruments().reduced_form", "the reduced form"))
+        regression.require_least_squares("cluster_test", advice)
         choice.require_independent_units("The test of the level of clustering")
         fine = choice.only_cluster("The test of the level of clustering") if choice.clusters else None
         groupings = parse_clusters(coarser, regression.columns)
@@ -36,7 +42,7 @@ class ClusterTest(Printable):
                 f"{covariance.terms[term]} in more than one of its parts."
             )
         own = f"clustering by {grouping_name(fine)}" if fine else "no clustering"
-        return cls(covariance.terms[term], grouping_name(groupings[0]), found.tau, found.pvalue, own)
+        return cls(covariance.terms[term], grouping_name(groupings[0]), found.tau, found.pvalue, own, tuple(inherited))
 
     def _document(self) -> Document:
         verdict = "The test has little power, so this does not show that the finer level is right."
@@ -45,5 +51,6 @@ class ClusterTest(Printable):
                 f"For {self.term}, {self._fine} against clustering by {self.coarser}: τ = {self.statistic:.3f}, "
                 f"{p_equals(self.pvalue)}.",
                 f"Cluster by {self.coarser}." if self.pvalue < 0.05 else verdict,
-            ]
+            ],
+            self.cautions,
         ]

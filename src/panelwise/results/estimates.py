@@ -1,26 +1,25 @@
 """What every table of coefficients offers."""
 
-from collections.abc import Iterable
-from typing import Any, NoReturn
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import NoReturn
 
 import pandas as pd
 
-from panelwise.cautions import announce, sentences
-from panelwise.design.coding import Coding
-from panelwise.errors import check_level
+from panelwise.cautions import Caution, announce, check_level, sentences
 from panelwise.inference.hypotheses import HypothesisReader
 from panelwise.inference.sampling import Sampling
-from panelwise.inference.wald import Delta, Test, delta_method, wald_test
-from panelwise.report.document import Printable
+from panelwise.inference.wald import Test, wald_test
+from panelwise.report.document import Document
+from panelwise.report.reportable import Reportable, Statistic
+from panelwise.results.delta import Delta
+from panelwise.results.result import Result
 from panelwise.runtime.jit import Array
 
 
-class Estimates(Printable):
+class Estimates(Result):
     _sampling: Sampling
     _omitted: dict[str, str]
-    _attrs: dict[Any, Any]
-    _coding: Coding
-    _files: tuple[str, ...]
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"A result cannot be changed; {name!r} is read-only.")
@@ -44,10 +43,23 @@ class Estimates(Printable):
         """Each term that has no coefficient, with the reason."""
         return dict(self._omitted)
 
-    @property
-    def cautions(self) -> list[str]:
-        """Every known reason to doubt this result, as sentences."""
-        return sentences(self._sampling.all_cautions)
+    @cached_property
+    def _cautions(self) -> Sequence[Caution]:  # type: ignore[override]
+        """Some cost a pass over the rows, so they are found and warned of when the first p-value is asked for."""
+        found = self._sampling.all_cautions
+        announce(caution for caution in found if caution not in self._sampling.cautions)
+        return found
+
+    def _checked(self) -> Sampling:
+        """For whatever shows a p-value or an interval."""
+        _ = self._cautions
+        return self._sampling
+
+    def _document(self, level: float = 0.95) -> Document:
+        raise NotImplementedError
+
+    def _reportable(self) -> Reportable:
+        raise NotImplementedError
 
     def coef(self) -> pd.Series:
         """The coefficients b, by term.
@@ -87,7 +99,7 @@ class Estimates(Printable):
         >>> bool(fit.pvalue()["x"] < 0.05)
         True
         """
-        return self._by_term(self._sampling.pvalues(), "pvalue")
+        return self._by_term(self._checked().pvalues(), "pvalue")
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """b ± t(dof) × se.
@@ -96,7 +108,7 @@ class Estimates(Printable):
         ['lower', 'upper']
         """
         check_level(level)
-        return pd.DataFrame(self._sampling.intervals(level), self.coef().index, ["lower", "upper"])
+        return pd.DataFrame(self._checked().intervals(level), self.coef().index, ["lower", "upper"])
 
     def vcov(self) -> pd.DataFrame:
         """The covariance V of the coefficients.
@@ -112,10 +124,9 @@ class Estimates(Printable):
         >>> list(fit.tidy().columns)
         ['coef', 'se', 't', 'dof', 'pvalue', 'lower', 'upper']
         """
-        scale = [] if self._sampling.scale is None else [self._by_term(self._sampling.scale, "scale")]
-        columns = [self.coef(), self.se(), self.tstat(), self.dof(), self.pvalue(), self.confint(level), *scale]
-        frame = pd.concat(columns, axis=1)
-        frame.attrs["cautions"] = sentences(self._sampling.cautions)
+        cautions = [*check_level(level), *self._cautions]
+        frame = self._sampling.tidy(level)
+        frame.attrs["cautions"] = sentences(cautions)
         return frame
 
     def test(self, hypothesis: str | Iterable[str]) -> Test:
@@ -127,8 +138,9 @@ class Estimates(Printable):
         2
         """
         restrictions = self._reader.restrictions(hypothesis)
-        result = wald_test(restrictions, self._sampling)
-        announce(c for c in self._sampling.cautions_for(restrictions.matrix) if c not in self._sampling.all_cautions)
+        result = wald_test(restrictions, self._checked())
+        if len(restrictions.matrix) > 1:
+            announce(self._sampling.joint_cautions(restrictions.matrix))
         return result
 
     def delta(self, expression: str, level: float = 0.95) -> Delta:
@@ -138,7 +150,7 @@ class Estimates(Printable):
         True
         """
         function = self._reader.function(expression, self._sampling.coef)
-        return delta_method(expression, function, self._sampling, level)
+        return Delta._of(expression, function, self._checked(), level)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -146,4 +158,15 @@ class Estimates(Printable):
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
-        return dict(self._attrs.get("variable_labels", {}))
+        return dict(self._reportable().attrs.get("variable_labels", {}))
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._reportable().outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(effect.name for effect in self._reportable().effects) or None
+
+    def __maketables_stat__(self, key: str) -> Statistic:
+        return self._reportable().statistic("r2_adj" if key == "adj_r2" else key)

@@ -9,9 +9,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from panelwise.cautions import announce
+from panelwise.cautions import Caution, Doubt, about, announce
 from panelwise.design.calendar import PanelIds
 from panelwise.design.frames import Data
 from panelwise.design.names import grouping_name, parse_clusters
@@ -21,9 +22,11 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.by_name import Clusters, Vcov, revise_choice
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.covariances.moulton import moulton_table
-from panelwise.inference.model_cautions import model_cautions, omitted_terms
+from panelwise.inference.model_cautions import file_cautions, model_cautions, omitted_terms
 from panelwise.inference.quality import Quality, quality
 from panelwise.report.document import Document
+from panelwise.report.factor_series import factor_series
+from panelwise.report.reportable import Reportable, Statistic
 from panelwise.results.estimates import Estimates
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
@@ -34,10 +37,11 @@ if TYPE_CHECKING:
 
     from panelwise.inference.instruments.strength import Strength
     from panelwise.results.audit import Audit
-    from panelwise.results.bootstraps import Bootstrap, Jackknife, WildBootstrap
+    from panelwise.results.bootstraps import Bootstrap, Jackknife
     from panelwise.results.cluster_test import ClusterTest
     from panelwise.results.diagnosis import Diagnosis
     from panelwise.results.instruments import AndersonRubin, Instruments
+    from panelwise.results.wild import WildBootstrap
     from panelwise.results.worst_case import WorstCase
 
 ByRow: TypeAlias = "pd.Series | dd.Series"
@@ -53,19 +57,27 @@ class Fit(Estimates):
     @serial_blas
     def __init__(self, regression: Regression, choice: CovarianceChoice) -> None:
         self._hold(estimate(regression, choice))
-        self._sampling.cautions[:0] = model_cautions(regression, choice)
+        cautions = self._sampling.cautions
+        cautions[:0] = model_cautions(regression, choice)
         if regression.stages is not None:
             from panelwise.inference.instruments.weakness import instrument_cautions
 
-            self._sampling.cautions += instrument_cautions(self._strength)
-        announce(self._sampling.cautions)
+            cautions += instrument_cautions(self._strength)
+        announce(cautions)
+        cautions[:0] = file_cautions(regression, choice)  # These were warned of as the file was read.
 
     def _hold(self, covariance: Covariance) -> "Fit":
         regression = covariance.regression
-        vars(self).update(_regression=regression, _sampling=covariance)
-        vars(self).update(_attrs=regression.attrs, _omitted=omitted_terms(regression))
-        vars(self).update(_coding=regression.terms, _files=regression.files)
+        vars(self).update(_regression=regression, _sampling=covariance, _omitted=omitted_terms(regression))
         return self
+
+    def _inherited(self, rows: Array | None = None) -> list[Caution]:
+        """The cautions about the data and the model, which hold under any method, for the terms in these rows."""
+        terms = self._terms if rows is None else self._sampling.named(np.abs(rows).sum(axis=0))
+        return about((one for one in self._sampling.cautions if one.kind in (Doubt.DATA, Doubt.MODEL)), terms)
+
+    def _row(self, term: int) -> Array:
+        return np.eye(len(self._terms))[[term]]
 
     @cached_property
     def _strength(self) -> "Strength":
@@ -238,7 +250,8 @@ class Fit(Estimates):
         """
         from panelwise.results.diagnosis import Diagnosis
 
-        return Diagnosis._run(self._sampling, self._reader.position(term))
+        at = self._reader.position(term)
+        return Diagnosis._run(self._sampling, at, self._inherited(self._row(at)))
 
     @serial_blas
     def wild_bootstrap(
@@ -263,12 +276,14 @@ class Fit(Estimates):
         >>> bool(abs(result.statistic - fit.tstat()["treated"]) < 1e-8)
         True
         """
-        from panelwise.inference.bootstrap.wild import WildOptions
-        from panelwise.results.bootstraps import WildBootstrap
+        from panelwise.inference.bootstrap.wild import WildOptions, wild_bootstrap
+        from panelwise.results.wild import WildBootstrap
 
         options = WildOptions.checked(reps, seed, level, weights, impose_null, residuals, ties)
         named = parse_clusters(cluster, self._regression.columns)
-        return WildBootstrap._run(self._regression, self._choice, self._reader.restrictions(hypothesis), named, options)
+        tested = self._reader.restrictions(hypothesis)
+        run = wild_bootstrap(self._regression, self._choice, tested, named, options)
+        return WildBootstrap._of(run, self._inherited(tested.matrix))
 
     @serial_blas
     def bootstrap(self, *, reps: int = 999, seed: int | None = None, cluster: str | None = None) -> "Bootstrap":
@@ -279,9 +294,8 @@ class Fit(Estimates):
         """
         from panelwise.results.bootstraps import Bootstrap
 
-        return Bootstrap._of_fit(
-            self._regression, self._choice, parse_clusters(cluster, self._regression.columns), reps, seed
-        )
+        named = parse_clusters(cluster, self._regression.columns)
+        return Bootstrap._of_fit(self._sampling, named, reps, seed, self._inherited())
 
     @serial_blas
     def jackknife(self, *, cluster: str | None = None) -> "Jackknife":
@@ -292,7 +306,7 @@ class Fit(Estimates):
         """
         from panelwise.results.bootstraps import Jackknife
 
-        return Jackknife._of_fit(self._regression, self._choice, parse_clusters(cluster, self._regression.columns))
+        return Jackknife._of_fit(self._sampling, parse_clusters(cluster, self._regression.columns), self._inherited())
 
     @serial_blas
     def audit(self, term: str, *, reps: int | None = None, seed: int = 0, coarser: Clusters = None) -> "Audit":
@@ -306,7 +320,8 @@ class Fit(Estimates):
         """
         from panelwise.results.audit import Audit
 
-        return Audit._run(self._sampling, self._reader.position(term), reps, seed, coarser)
+        at = self._reader.position(term)
+        return Audit._run(self._sampling, at, reps, seed, coarser, self._inherited(self._row(at)))
 
     @serial_blas
     def worst_case(
@@ -321,7 +336,8 @@ class Fit(Estimates):
         """
         from panelwise.results.worst_case import WorstCase
 
-        return WorstCase._run(self._sampling, self._reader.position(term), null, variance_ratio, level)
+        at = self._reader.position(term)
+        return WorstCase._run(self._sampling, at, null, variance_ratio, level, self._inherited(self._row(at)))
 
     @serial_blas
     def cluster_test(self, term: str, coarser: str) -> "ClusterTest":
@@ -334,10 +350,11 @@ class Fit(Estimates):
         """
         from panelwise.results.cluster_test import ClusterTest
 
-        return ClusterTest._run(self._sampling, self._reader.position(term), coarser)
+        at = self._reader.position(term)
+        return ClusterTest._run(self._sampling, at, coarser, self._inherited(self._row(at)))
 
     @serial_blas
-    def instruments(self) -> "Instruments":
+    def instruments(self) -> "Instruments[Fit]":
         """The first stages, their F = Wald/(number of instruments), and the other diagnostics of two stages.
 
         >>> bool(pw.feols("y ~ 1 | firm | x ~ z", data.assign(z=data.x > 0)).instruments().effective_f > 100)
@@ -345,7 +362,11 @@ class Fit(Estimates):
         """
         from panelwise.results.instruments import Instruments
 
-        return Instruments._of(self._strength, lambda covariance: Fit.__new__(Fit)._hold(covariance))
+        def as_fit(covariance: Covariance) -> Fit:
+            inherited = [*self._inherited(), *covariance.cautions]
+            return Fit.__new__(Fit)._hold(replace(covariance, cautions=inherited))
+
+        return Instruments._of(self._strength, as_fit, list(self._cautions))
 
     @serial_blas
     def anderson_rubin(
@@ -360,7 +381,7 @@ class Fit(Estimates):
         """
         from panelwise.results.instruments import AndersonRubin
 
-        return AndersonRubin._run(self._strength, null, level)
+        return AndersonRubin._run(self._strength, null, level, self._inherited())
 
     @serial_blas
     def _document(self, level: float = 0.95) -> Document:
@@ -369,27 +390,38 @@ class Fit(Estimates):
         strength = None if self._regression.stages is None else self._strength
         return fit_document(self._sampling, self.tidy(level), level, strength)
 
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._regression.outcome_name
+    def _reportable(self) -> Reportable:
+        regression = self._regression
+        return Reportable(
+            sampling=self._checked(),
+            outcome=regression.outcome_name,
+            estimator=self._estimator,
+            vcov_type=self.vcov_type,
+            errors=self._sampling.description,
+            effects=effect_parts(regression.request.formula),
+            pieces=regression.terms.pieces,
+            factors=factor_series(regression.terms, self._terms, self._omitted),
+            statistic=self._statistic,
+            overidentification=self._strength.overidentification_name if regression.stages else "",
+            attrs=regression.attrs,
+            files=regression.files,
+        )
 
     @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._effect_names) or None
-
-    @property
-    def _effect_names(self) -> list[str]:
-        return [part.name for part in effect_parts(self._regression.request.formula)]
+    def _estimator(self) -> str:
+        if self._regression.stages is not None:
+            return "2SLS"
+        return "FE" if self._regression.request.formula.absorbed else "OLS"
 
     @serial_blas
-    def __maketables_stat__(self, key: str) -> Any:
-        errors = self._sampling.description.replace(", clustered", "")
-        known = {"N": self.nobs, "r2": self.r2, "adj_r2": self.r2_adj, "r2_within": self.r2_within, "rmse": self.rmse}
-        others = {
-            "se_type": errors,
-            "n_clusters": self._sampling.counts.G,
-            "estimator": "2SLS" if self._regression.stages else "FE" if self._effect_names else "OLS",
-        }
+    def _statistic(self, key: str) -> Statistic:
         if self._regression.stages and key in ("first_stage_f", "kleibergen_paap_f", "effective_f", "j_pvalue"):
             return self._strength.figure(key)
-        return (known | others | {"outcome_mean": self._regression.ols.outcome_mean}).get(key)
+        figures: dict[str, Statistic] = {
+            "N": self.nobs,
+            "n_clusters": self._sampling.counts.G,
+            "estimator": self._estimator,
+            "se_type": self._sampling.description.replace(", clustered", ""),
+            "outcome_mean": self._regression.ols.outcome_mean,
+        }
+        return (figures | self._quality._asdict()).get(key)

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from panelwise.errors import PanelwiseError, listed
-from panelwise.report.document import Document, Printable
+from panelwise.report.document import Document
 from panelwise.results.fit import Fit
+from panelwise.results.result import Printable
 
 
 class _UnknownFormula(PanelwiseError, KeyError):

@@ -10,12 +10,15 @@ import pandas as pd
 from panelwise.cautions import announce
 from panelwise.design.frames import Data
 from panelwise.estimate.gmm_panel import GmmSolution, gmm_predictor
+from panelwise.estimate.predict import effect_parts
 from panelwise.inference.distributions import chi2_p, f_p
-from panelwise.inference.gmm_sampling import REJECTED, gmm_sampling, homogeneity
+from panelwise.inference.gmm_sampling import gmm_sampling, is_heterogeneous, panel_units
 from panelwise.inference.wald import Test
 from panelwise.report import summary
 from panelwise.report.document import Document, Grid, number, plural, probability
+from panelwise.report.factor_series import factor_series
 from panelwise.report.labels import with_value_labels
+from panelwise.report.reportable import Reportable, Statistic
 from panelwise.results.estimates import Estimates
 from panelwise.results.fit import ByRow, Fit
 from panelwise.runtime.threads import serial_blas
@@ -40,8 +43,12 @@ class GmmFit(Estimates):
     def __init__(self, solution: GmmSolution, fe: Fit, sample: Callable[[], Any]) -> None:
         sampling = gmm_sampling(solution)
         announce(sampling.cautions)
-        vars(self).update(_solution=solution, fe=fe, _sample=sample, _attrs=fe._attrs)
-        vars(self).update(_omitted=solution.omitted, _sampling=sampling, _coding=solution.coding, _files=fe._files)
+        sampling.cautions[:0] = fe._inherited()
+        vars(self).update(_solution=solution, fe=fe, _sample=sample, _omitted=solution.omitted, _sampling=sampling)
+
+    @property
+    def _effect_names(self) -> list[str]:
+        return [part.name for part in effect_parts(self.fe._regression.request.formula)]
 
     @property
     def formula(self) -> str:
@@ -59,7 +66,7 @@ class GmmFit(Estimates):
     @property
     def n_clusters(self) -> dict[str, int]:
         """The number of units."""
-        return {self.fe._effect_names[0]: self._solution.steps.n_units}
+        return {self._effect_names[0]: self._solution.steps.n_units}
 
     @property
     def sample(self) -> Any:
@@ -135,13 +142,23 @@ class GmmFit(Estimates):
         gain = self.efficiency_gain().max()
         if not self.n_singletons:
             return ["There are no singletons, so GMM has nothing to add: its slopes are the FE slopes. Use FE."]
-        verdict = homogeneity(self._solution)
-        lines = [repr(self.j_test), repr(self.f_test), verdict]
+        lines, is_rejected = [repr(self.j_test), repr(self.f_test)], is_heterogeneous(self._solution)
+        if is_rejected is None:
+            count, which = min(
+                (self.n_singletons, "singletons"), (panel_units(self._solution), "units seen more than once")
+            )
+            lines.append(
+                f"No verdict on homogeneity: with {count:,} {which}, these tests reject sound samples too often."
+            )
+        elif not is_rejected:
+            lines.append(
+                "Homogeneity is not rejected by J at 5%: the singletons' OLS bias looks like that of the other units."
+            )
         if share < _FEW_SINGLETONS or self.n_singletons < 5 * (len(self._terms) + self._solution.dummies):
             lines.append(
                 "The singletons are too few to help: expect no real gain over FE, and weak tests of homogeneity."
             )
-        elif verdict != REJECTED and not gain > _SMALL_GAIN:
+        elif not is_rejected and not gain > _SMALL_GAIN:
             lines.append("The singletons do not tighten the estimates here, so FE serves as well.")
         if dropped := len(self._terms) + self._solution.dummies - self._solution.steps.overidentified:
             lines.append(f"Dropped as redundant among the singletons: {plural(dropped, 'moment')}.")
@@ -152,7 +169,7 @@ class GmmFit(Estimates):
             return ["" if np.isnan(value) else show(value) for value in values.reindex(self._terms)]
 
         columns = {
-            "term": [with_value_labels(term, self._attrs) for term in self._terms],
+            "term": [with_value_labels(term, self.fe._regression.attrs) for term in self._terms],
             "FE coef": cells(self._comparable(self.fe.coef())),
             "FE se": cells(self._comparable(self.fe.se())),
             "GMM coef": cells(self.coef()),
@@ -162,7 +179,7 @@ class GmmFit(Estimates):
             "its se": cells(self.bias_se(), partial(number, digits=3)),
             "gain": cells(self.efficiency_gain(), "{:.1%}".format),
         }
-        steps, (unit, *further) = self._solution.steps, self.fe._effect_names
+        steps, (unit, *further) = self._solution.steps, self._effect_names
         corrected = _DESCRIPTIONS[
             self._solution.errors if self.n_singletons or self.vcov_type == "jackknife" else "two-step"
         ]
@@ -180,22 +197,29 @@ class GmmFit(Estimates):
             summary.omitted_lines(self._omitted),
             facts,
             self._verdict(),
-            [c.line for c in self._sampling.cautions if c.text != REJECTED],
+            [caution.line for caution in self._cautions],
         ]
 
-    @property
-    def _effect_names(self) -> list[str]:
-        return self.fe._effect_names
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.fe.__maketables_depvar__
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return self.fe.__maketables_fixef_string__
-
-    def __maketables_stat__(self, key: str) -> Any:
-        errors = f"{self.vcov_type.replace('wind', 'Wind')} by {self._effect_names[0]}"
-        known = {"N": self.nobs, "n_clusters": self._solution.steps.n_units, "se_type": errors, "estimator": "GMM"}
-        return (known | {"j_pvalue": self.j_test.pvalue}).get(key)
+    def _reportable(self) -> Reportable:
+        coding, errors = self._solution.coding, f"{self.vcov_type.replace('wind', 'Wind')} by {self._effect_names[0]}"
+        regression = self.fe._regression
+        figures: dict[str, Statistic] = {
+            "N": self.nobs,
+            "n_clusters": self._solution.steps.n_units,
+            "se_type": errors,
+            "estimator": "GMM",
+            "j_pvalue": self.j_test.pvalue,
+        }
+        return Reportable(
+            sampling=self._checked(),
+            outcome=regression.outcome_name,
+            estimator="GMM",
+            vcov_type=self.vcov_type,
+            errors=errors,
+            effects=effect_parts(regression.request.formula),
+            pieces=coding.pieces,
+            factors=factor_series(coding, self._terms, self._omitted),
+            statistic=figures.get,
+            attrs=regression.attrs,
+            files=regression.files,
+        )

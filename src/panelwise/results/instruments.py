@@ -2,32 +2,34 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from panelwise.errors import PanelwiseError, check_level, check_number, listed, muted
+from panelwise.cautions import Caution, check_level, muted
+from panelwise.errors import PanelwiseError, check_number, listed
 from panelwise.inference.covariances.covariance import Covariance, estimate
 from panelwise.inference.instruments.anderson_rubin import Inversion, no_effect
 from panelwise.inference.instruments.strength import Strength
-from panelwise.inference.wald import Test, wald_statistic, wald_test
-from panelwise.report.document import Document, Printable, p_equals
+from panelwise.inference.wald import Test, wald_test
+from panelwise.report.document import Document, p_equals
 from panelwise.report.instruments_text import set_in_words, strength_lines, weak_lines
+from panelwise.report.reportable import TermTest
+from panelwise.results.estimates import Estimates
+from panelwise.results.result import PValueSource, Result
 from panelwise.runtime.jit import Array
 
-if TYPE_CHECKING:
-    from panelwise.results.fit import Fit
-
+_Fit = TypeVar("_Fit", bound=Estimates)
 Null: TypeAlias = float | Sequence[float] | Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Instruments(Printable):
+class Instruments(Result, Generic[_Fit]):
     """The first stages and their diagnostics, all under the fit's covariance. None where one does not apply."""
 
-    first_stage: "dict[str, Fit]"
-    reduced_form: "Fit"
+    first_stage: dict[str, _Fit]
+    reduced_form: _Fit
     first_stage_f: pd.Series
     conditional_f: pd.Series
     effective_f: float | None
@@ -36,9 +38,12 @@ class Instruments(Printable):
     overidentification: Test | None
     endogeneity: Test | None
     _strength: Strength
+    _cautions: Sequence[Caution]
 
     @classmethod
-    def _of(cls, strength: Strength, as_fit: "Callable[[Covariance], Fit]") -> "Instruments":
+    def _of(
+        cls, strength: Strength, as_fit: Callable[[Covariance], _Fit], cautions: list[Caution]
+    ) -> "Instruments[_Fit]":
         terms, (effective, critical) = pd.Index(strength.endogenous, name="term"), strength.effective_f or (None, None)
         with muted():
             return cls(
@@ -52,10 +57,11 @@ class Instruments(Printable):
                 strength.overidentification,
                 strength.endogeneity,
                 strength,
+                cautions,
             )
 
     def _document(self) -> Document:
-        heading = f"Diagnostics of the instruments ({self.reduced_form._sampling.description})"
+        heading = f"Diagnostics of the instruments ({self._strength.first_stages[0].description})"
         return [[heading, *strength_lines(self._strength, in_full=True), *weak_lines(self._strength, 0.95)]]
 
 
@@ -72,8 +78,8 @@ def _null_values(null: Null, terms: Sequence[str]) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AndersonRubin(Printable):
-    """`statistic` is the Wald statistic over the number of instruments. `intervals` is None for several terms."""
+class AndersonRubin(PValueSource):
+    """`statistic` has the law F on `df` under the null. `intervals` is None for several endogenous terms."""
 
     null: dict[str, float]
     statistic: float
@@ -81,26 +87,25 @@ class AndersonRubin(Printable):
     pvalue: float
     intervals: list[tuple[float, float]] | None
     level: float
-    cautions: list[str]
+    _cautions: Sequence[Caution]
     estimate: dict[str, float]
     _errors: str
 
     @classmethod
-    def _run(cls, model: Strength, null: Null, level: float) -> "AndersonRubin":
-        cautions = check_level(level)
+    def _run(cls, model: Strength, null: Null, level: float, inherited: list[Caution]) -> "AndersonRubin":
+        cautions = check_level(level) + inherited
         values = _null_values(null, model.endogenous)
         covariance = estimate(model.under_null(values), model.choice)
         restrictions = no_effect(model)
         test = wald_test(restrictions, covariance)
         assert isinstance(test.df, tuple)
-        cautions += test.cautions
+        cautions += covariance.cautions_for(restrictions.matrix)
         estimates = dict(zip(model.endogenous, model.beta.tolist(), strict=True))
         has_set = len(values) == 1 and np.isfinite(test.df[1])
         intervals = Inversion(model).at_level(level) if has_set else None
         named = dict(zip(model.endogenous, values.tolist(), strict=True))
-        statistic = wald_statistic(restrictions, covariance)
         return cls(
-            named, statistic, test.df, test.pvalue, intervals, level, cautions, estimates, covariance.description
+            named, test.statistic, test.df, test.pvalue, intervals, level, cautions, estimates, covariance.description
         )
 
     def _document(self) -> Document:
@@ -112,3 +117,8 @@ class AndersonRubin(Printable):
         if self.intervals is not None:
             lines.append(f"The {100 * self.level:g}% set is {set_in_words(self.intervals)}.")
         return [lines, list(self.cautions)]
+
+    def _term_test(self) -> TermTest:
+        term = next(iter(self.null)) if list(self.null.values()) == [0] else None
+        estimate = None if term is None else self.estimate[term]
+        return TermTest(term, estimate, self.pvalue, f"the Anderson-Rubin test ({self._errors})", self._cautions)

@@ -99,7 +99,7 @@ def stream(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iter
     pending: deque[Future[_Result]] = deque()
     try:
         for item in work:
-            pending.append(pool.submit(function, item))
+            pending.append(pool.submit(contextvars.copy_context().run, function, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from panelwise.errors import check_reps, muted
+from panelwise.cautions import muted
+from panelwise.errors import check_reps
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import generator, resolve_seed

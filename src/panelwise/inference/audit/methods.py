@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelwise.cautions import sentences
 from panelwise.errors import PanelwiseError
 from panelwise.inference.audit.models import ALPHA, AuditDesign
 from panelwise.inference.bootstrap.wild import WildOptions, advised_weights, wild_bootstrap
@@ -175,7 +176,7 @@ class MethodFinder:
             margin = found.critical_value * error
             self.methods.answers[name] = Answer(error, np.nan, found.pvalue, self._coef - margin, self._coef + margin)
             self.methods.score_rules[name] = ScoreRule(1, found.critical_value)
-        self.methods.notes += pooling_note(law, self._design.noun)
+        self.methods.notes += sentences(pooling_note(law, self._design.noun))
 
     def add_wild(self, seed: int) -> None:
         regression, cluster = self._regression, self._design.cluster
@@ -188,7 +189,7 @@ class MethodFinder:
         reps = 9999 if work <= 10_000 else 399 if by_sums and work > 50_000 else 999
         options = WildOptions(reps, seed, weights=advised_weights(len(self._design.sizes)))
         null = Restrictions.zero([self._term], regression.ols.k, f"{regression.ols.terms[self._term]} = 0")
-        found = wild_bootstrap(regression, self._choice.using(CR1() if cluster else HC1()), null, (), options)
+        found = wild_bootstrap(regression, self._choice.using(CR1() if cluster else HC1()), null, (), options).outcome
         assert found.ci is not None
         self.methods.answers["wild"] = Answer(np.nan, np.nan, found.pvalue, *found.ci)
         self.methods.wild_error = found.pvalue_error

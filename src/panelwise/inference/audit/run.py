@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from panelwise.cautions import sentences
+from panelwise.advice import Advice, Way, call
+from panelwise.cautions import Caution, Doubt, Severity, about
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.request import RowCounts
-from panelwise.errors import listed, worded
+from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.methods import Answer, MethodFinder, Methods
 from panelwise.inference.audit.models import describe_design
@@ -29,8 +30,20 @@ from panelwise.runtime.jit import Array
 @dataclass(frozen=True, eq=False)
 class Verdict:
     recommended: str | None
-    reason: str
+    fact: str
+    advice: Advice | str = ""
+    assumption: str = ""
     coarser: str | None = None
+
+    @property
+    def reason(self) -> str:
+        return " ".join(filter(None, [self.fact, str(self.advice), self.assumption]))
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """To recommend nothing is itself a caution."""
+        rest = Advice("{} {}", self.advice, self.assumption) if self.advice else self.assumption
+        return [] if self.recommended else [Caution(Doubt.NO_METHOD, self.fact, rest, severity=Severity.VOID)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +65,8 @@ class AuditOutcome:
     models: dict[str, str]
     verdict: Verdict
     notes: list[str]
-    cautions: list[str]
+    cautions: list[Caution]
+    is_anderson_rubin: bool = False
 
 
 def _one_way(
@@ -65,7 +79,9 @@ def _one_way(
     exact.add(methods.score_rules)
     is_costly = design.cluster is None or len(design.sizes) > 30
     if is_costly and (clearly_holds(rates) or (len(design.sizes) > 100 and best_method(rates))):
-        methods.notes.append("The worst-case test is left out, as a cheaper method clearly holds; see worst_case().")
+        methods.notes.append(
+            f"The worst-case test is left out, as a cheaper method clearly holds; see {call('worst_case')}."
+        )
     else:
         methods.attempt(
             "The worst-case test",
@@ -99,14 +115,14 @@ def _assumption(choice: CovarianceChoice, levels: LevelCheck) -> str:
     )
     checked = listed(dict.fromkeys(map(grouping_name, levels.checked)))
     evidence = f"no sign of dependence was found within {checked}" if checked else "no coarser grouping was checked"
-    return f" This assumes an unbiased estimate, roughly normal errors, and independence between {between}; {evidence}."
+    return f"This assumes an unbiased estimate, roughly normal errors, and independence between {between}; {evidence}."
 
 
 def _lone_unit(regression: Regression, choice: CovarianceChoice, term: int, findings: Findings) -> str | None:
     """The cluster or row without which the term is not identified, if there is one."""
     if findings.clusters is None:
         lone = rests_on_one_row(regression)
-        return "a row that the model fits exactly" if any(one.concerns([findings.term]) for one in lone) else None
+        return "a row that the model fits exactly" if about(lone, [findings.term]) else None
     if essential := list(findings.clusters.index[findings.clusters["essential"]]):
         return f"{findings.cluster} = {listed(essential)}"
     supports = (regression.support(term, cluster) for cluster in choice.clusters)
@@ -117,18 +133,19 @@ def _verdict(choice: CovarianceChoice, rates: Rates, levels: LevelCheck, term: s
     if levels.alarm is not None:
         name = grouping_name(levels.alarm.grouping)
         fault = "The clusters are too fine" if choice.clusters else "The errors need clusters"
-        call = worded(f"fit.with_vcov(cluster={name!r}).audit({term!r})", f"the same with --cluster {name}")
-        return Verdict(
-            None, f"{fault}: {levels.alarm.evidence}. Every method here assumes otherwise. Run {call}.", name
-        )
+        way = Way(f"fit.with_vcov(cluster={name!r}).audit({term!r})", f"the same with --cluster {name}")
+        fact = f"{fault}: {levels.alarm.evidence}. Every method here assumes otherwise."
+        return Verdict(None, fact, Advice("Run {}.", way), coarser=name)
     if lone is not None:
         reason = (
             f"{term} is not identified without {lone}, so its effect cannot be told from that one's own shock, unless "
-            f"you assume a bound on that shock. {worded('worst_case()', '--worst-case')} says how large it may be."
+            "you assume a bound on that shock."
         )
-        return Verdict(None, reason + _assumption(choice, levels))
+        return Verdict(
+            None, reason, Advice("{} says how large it may be.", call("worst_case")), _assumption(choice, levels)
+        )
     recommended, reason = recommend(rates, term, "clusters" if choice.clusters else "rows")
-    return Verdict(recommended, reason + _assumption(choice, levels))
+    return Verdict(recommended, reason, assumption=_assumption(choice, levels))
 
 
 def run_audit(
@@ -157,8 +174,7 @@ def run_audit(
         verdict = Verdict(
             None, "The model fits the outcome exactly, or the term's variance is zero, so there is no test."
         )
-    cautions = [] if verdict.recommended else [verdict.reason]
-    cautions += sentences([*rare_outcome(regression), *timing_cautions(regression, choice, term)])
+    cautions = [*rare_outcome(regression), *timing_cautions(regression, choice, term)]
     notes = [*methods.notes, *rates.approximations]
     if levels.passed_over:
         notes.append(

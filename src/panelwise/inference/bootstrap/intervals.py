@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from panelwise.advice import argument
 from panelwise.errors import one_of
 from panelwise.runtime.jit import Array
 
@@ -15,7 +16,9 @@ _ALIASES = {"bootstrap-t": "t", "bootstrap_t": "t", "percentile-t": "t", "studen
 
 
 def method_named(method: str) -> str:
-    return one_of("method", _ALIASES.get(str(method).lower(), method), ("percentile", "bca", "t", "normal"))
+    return one_of(
+        argument("method", "interval"), _ALIASES.get(str(method).lower(), method), ("percentile", "bca", "t", "normal")
+    )
 
 
 def _two_sided(draws: Array, value: float) -> float:

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from panelwise.absorb.layout import Layout, first_rows
+from panelwise.cautions import Caution, Doubt, kept_in, muted
 from panelwise.design.factors import encode_grouping
 from panelwise.design.frames import as_table
 from panelwise.design.names import grouping_name, parse_clusters
 from panelwise.design.values import missing_rows
-from panelwise.errors import PanelwiseError, muted, warn
+from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import FEWER_REPS, tracked
 
@@ -72,7 +73,11 @@ class Resampler:
         if len(self.labels) < 2:
             raise PanelwiseError(f"Resampling needs at least two {'clusters' if clusters else 'rows'}.")
         self._starts = first_rows(self._sizes)
-        self.observed = _as_value(statistic(self._take(np.arange(len(self._data)), None, keep_index=True)))
+        self.cautions: list[Caution] = []
+        """Those that the statistic raises on the data themselves, and those of the resampling."""
+        with kept_in(self.cautions):
+            self.returned = statistic(self._take(np.arange(len(self._data)), None, keep_index=True))
+        self.observed = _as_value(self.returned)
         if not np.isfinite(self.observed.estimates).all():
             raise PanelwiseError("The statistic is not finite on the data themselves, so it cannot be resampled.")
         self.first_failure: str | None = None
@@ -103,11 +108,12 @@ class Resampler:
             values = self.evaluate([frame], 1, "Bootstrap")[0][0]
             self.first_failure = None
             if not np.allclose(values, observed, rtol=1e-6, atol=1e-9 * observed.abs().max()):
-                warn(
+                fact = (
                     f"The statistic reads the values of {self._cluster[0]!r}, so they are left as they are, and a "
-                    "cluster that is drawn twice keeps one id. If the statistic groups by it too, cluster by a copy of "
-                    "the column. relabel=False says that this is meant."
+                    "cluster that is drawn twice keeps one id."
                 )
+                advice = "If it groups by them too, cluster by a copy of the column. Otherwise give relabel=False."
+                self.cautions.append(Caution(Doubt.REQUEST, fact, advice))
                 return False
         return True
 

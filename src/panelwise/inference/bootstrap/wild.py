@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from panelwise.cautions import sentences
+from panelwise.advice import Advice, argument, call, option
+from panelwise.cautions import Caution, Doubt, approximation, beyond_own_test, check_level
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.errors import PanelwiseError, TooLargeError, check_level, check_reps, one_of
+from panelwise.errors import PanelwiseError, TooLargeError, check_reps, one_of
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers
@@ -21,7 +23,6 @@ from panelwise.inference.covariances.covariance import Covariance, CovarianceCho
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0, HC1
 from panelwise.inference.hypotheses import Restrictions
-from panelwise.inference.influence import rare_outcome
 from panelwise.inference.wald import wald_statistic
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
@@ -30,6 +31,7 @@ from panelwise.runtime.threads import stream
 
 _WEBB_BELOW = 12
 _MOST_COPIES = 50_000_000
+_JACKKNIFED = option("residuals", "jackknife", "wild_residuals")
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,10 @@ class WildOptions:
         cls, reps: int, seed: int | None, level: float, weights: str, impose_null: bool, residuals: str, ties: str
     ) -> "WildOptions":
         check_reps(reps)
-        kinds = one_of("residuals", residuals, ("ols", "jackknife")), one_of("ties", ties, ("count", "ignore"))
-        return cls(int(reps), resolve_seed(seed), level, one_of("weights", weights, LAWS), bool(impose_null), *kinds)
+        weights = one_of(argument("weights", "wild_weights"), weights, LAWS)
+        residuals = one_of(argument("residuals", "wild_residuals"), residuals, ("ols", "jackknife"))
+        ties = one_of(argument("ties"), ties, ("count", "ignore"))
+        return cls(int(reps), resolve_seed(seed), level, weights, bool(impose_null), residuals, ties)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,23 +70,25 @@ class WildOutcome:
     seed: int
     level: float
     method: str
-    notes: tuple[str, ...]
-    se: float | None = None
+    se: float | None
     """The draws' standard deviation of the estimate, where the null is not imposed on a single restriction."""
-    term: str | None = None
+    term: str | None
     """The coefficient, where the hypothesis is that one is zero."""
-    estimate: float | None = None
+    estimate: float | None
     """Of that coefficient."""
-
-    @property
-    def cautions(self) -> list[str]:
-        return list(self.notes)
 
     @property
     def pvalue_error(self) -> float:
         """The simulation error of the p-value, √(p(1 - p)/B); zero where all sign patterns were used."""
         p = min(max(self.pvalue, 1 / self.reps), 1 - 1 / self.reps)
         return 0.0 if self.enumerated else float(np.sqrt(p * (1 - p) / max(self.reps - self.failed, 1)))
+
+
+class WildRun(NamedTuple):
+    outcome: WildOutcome
+    cautions: list[Caution]
+    drawn: str
+    """By which units, and with which weights."""
 
 
 def advised_weights(units: int) -> str:
@@ -97,12 +103,13 @@ def resampling_plan(choice: CovarianceChoice, named: Sequence[Grouping]) -> tupl
     if not clusters and choice.kind.is_hac:
         raise PanelwiseError(
             f"This fit's errors are {choice.kind.name}, and drawing rows one by one would take them to be independent. "
-            "Name a cluster to draw by, as in cluster='firm'."
+            f"Name a cluster to draw by, as in {option('cluster', 'firm', 'bootstrap_cluster')}."
         )
     if len(named) > 1 or (len(clusters) > 1 and not named):
         raise PanelwiseError(
             "A bootstrap draws by one cluster variable. Name it, as in "
-            f"cluster={grouping_name(clusters[0])!r}; the one with fewest clusters is the usual choice."
+            f"{option('cluster', grouping_name(clusters[0]), 'bootstrap_cluster')}; the one with fewest clusters is "
+            "the usual choice."
         )
     with_factor, without = (CR1(), CR0()) if clusters else (HC1(), HC0())
     return choice.using(with_factor if choice.kind.has_factor else without, clusters), next(
@@ -128,7 +135,7 @@ def _row_draws(
     drawn_by: Grouping | None,
     series: WildSeries,
     reps: int,
-    notes: list[str],
+    cautions: list[Caution],
 ) -> Draws:
     local = in_memory(
         regression, "A wild bootstrap by row, multiway, or with a large effect not nested in the clusters"
@@ -140,12 +147,11 @@ def _row_draws(
             1 if local.copies is None else local.copies
         )
         residuals *= inflation(leverage.values - released, 1)[:, None]
-        notes += ["The jackknife residuals are approximate: leverage comes from random projections."] * bool(
-            leverage.halves
-        )
+        if leverage.halves:
+            cautions.append(approximation("The jackknife residuals use leverage from random projections."))
     elif series.fitted is not None and drawn_by is not None:
         if choice.clusters != (drawn_by,):
-            raise PanelwiseError("residuals='jackknife' needs the bootstrap's cluster to be the fit's only cluster.")
+            raise PanelwiseError(f"{_JACKKNIFED} needs the bootstrap's cluster to be the fit's only cluster.")
         residuals, _ = WideCorrections(local, drawn_by).adjust(residuals, 1, local.values[:, :-1] @ series.fitted)
     terms = [(sign, local.factor(joint)) for sign, joint in intersections(choice.clusters)]
     return RowDraws(local, series.directions, residuals, local.factor(drawn_by) if drawn_by else None, terms, reps)
@@ -166,12 +172,25 @@ def _joint_draws(estimates: Array, covariance: Array) -> Array:
     return ((estimates[:, None, :] @ vectors)[:, 0] ** 2 / values).mean(axis=1)
 
 
-def _describe(choice: CovarianceChoice, drawn_by: Grouping | None, options: WildOptions) -> str:
-    return (
-        f"by {grouping_name(drawn_by) if drawn_by else 'row'}, {options.weights.capitalize()} weights, null "
-        f"{'' if options.impose_null else 'not '}imposed, {options.residuals.replace('ols', 'OLS')} residuals, "
-        f"studentised by {choice.kind.name}"
-    )
+def _describe(drawn: str, choice: CovarianceChoice, options: WildOptions) -> str:
+    null = "imposed" if options.impose_null else "not imposed"
+    residuals = "OLS" if options.residuals == "ols" else options.residuals
+    return f"{drawn}, null {null}, {residuals} residuals, studentised by {choice.kind.name}"
+
+
+def _cautions_of_draws(draws: Array, multipliers: Multipliers, noun: str) -> list[Caution]:
+    cautions = []
+    if failed := int(np.isnan(draws).sum()):
+        fact = f"{failed:,} of {len(draws):,} draws failed, having no positive variance, and are left out."
+        cautions.append(approximation(fact))
+    if multipliers.law == "rademacher" and advised_weights(multipliers.units) == "webb":
+        fact = (
+            f"With {multipliers.units} {noun} there are only {2**multipliers.units:,} Rademacher draws, so p-values "
+            "are coarse."
+        )
+        advice = Advice("Consider Webb weights ({}).", option("weights", "webb", "wild_weights"))
+        cautions.append(Caution(Doubt.APPROXIMATION, fact, advice))
+    return cautions
 
 
 def _draw(
@@ -180,7 +199,7 @@ def _draw(
     drawn_by: Grouping | None,
     multipliers: Multipliers,
     options: WildOptions,
-    notes: list[str],
+    cautions: list[Caution],
 ) -> tuple[Array, Array, Array]:
     """Each draw's estimates and their covariance in orthonormal directions, and the restrictions' lengths in those."""
     regression, choice = observed.regression, observed.choice
@@ -193,7 +212,7 @@ def _draw(
     engine = (
         ClusterDraws(blocks, series)
         if blocks
-        else _row_draws(regression, choice, drawn_by, series, multipliers.reps, notes)
+        else _row_draws(regression, choice, drawn_by, series, multipliers.reps, cautions)
     )
     work = multipliers.batches
     parts = list(tracked(stream(lambda batch: engine(multipliers.of(batch)), work), len(work), "Wild bootstrap"))
@@ -208,10 +227,10 @@ def _of_endogenous_term(regression: Regression, restrictions: Restrictions, opti
     if len(regression.stages.endogenous) > 1 or np.count_nonzero(rows) > 1 or not rows[0, term]:
         raise PanelwiseError(
             "With instruments, the wild bootstrap tests one value of the only endogenous term. For other hypotheses, "
-            "use bootstrap() or anderson_rubin()."
+            f"use {call('bootstrap')} or {call('anderson_rubin')}."
         )
     if options.residuals != "ols":
-        raise PanelwiseError("residuals='jackknife' is defined for least squares, and not with instruments.")
+        raise PanelwiseError(f"{_JACKKNIFED} is defined for least squares, and not with instruments.")
     return Restrictions(rows / rows[0, term], restrictions.values / rows[0, term], restrictions.text)
 
 
@@ -221,19 +240,18 @@ def wild_bootstrap(
     restrictions: Restrictions,
     named: Sequence[Grouping],
     options: WildOptions,
-) -> WildOutcome:
+) -> WildRun:
     if regression.stages is not None:
         restrictions = _of_endogenous_term(regression, restrictions, options)
     choice, drawn_by = resampling_plan(choice, named)
     regression.check_clusters(named)
-    level_notes = check_level(options.level)
+    cautions = check_level(options.level)
     ols, observed = regression.ols, estimate(regression, choice)
     wald = wald_statistic(restrictions, observed)
     if np.isnan(wald):
         raise PanelwiseError(f"{restrictions.text!r} cannot be tested: its {choice.kind.name} variance is zero.")
     multipliers = _plan(regression, drawn_by, options)
-    notes = sentences(c for c in observed.cautions_for(restrictions.matrix) if c in observed.cautions or c.voids)
-    notes += sentences(rare_outcome(regression)) + level_notes
+    cautions += beyond_own_test(observed.cautions_for(restrictions.matrix))
 
     count_ties, interval, spread = options.ties == "count", None, None
     curves: Inverted | None = None
@@ -241,7 +259,7 @@ def wild_bootstrap(
     if regression.stages is not None:
         curves = InstrumentCurves(observed, drawn_by, multipliers, options.impose_null)
     else:
-        estimates, covariance, lengths = _draw(observed, restrictions, drawn_by, multipliers, options, notes)
+        estimates, covariance, lengths = _draw(observed, restrictions, drawn_by, multipliers, options, cautions)
     if len(gap) == 1:
         row = restrictions.matrix[0]
         se = float(np.sqrt(observed.variance(restrictions.matrix)[0, 0]))
@@ -261,28 +279,25 @@ def wild_bootstrap(
     draws.flags.writeable = False
 
     if regression.stages is not None and interval is not None and np.isinf(interval).any():
-        notes.append("The interval is unbounded, as it is with weak instruments. The test may reject values inside it.")
-    if failed := int(np.isnan(draws).sum()):
-        notes.append(f"{failed:,} of {len(draws):,} draws failed, having no positive variance, and are left out.")
-    if options.weights == "rademacher" and advised_weights(multipliers.units) == "webb":
-        notes.append(
-            f"With {multipliers.units} {'clusters' if drawn_by else 'rows'} there are only {2**multipliers.units:,} "
-            "Rademacher draws, so p-values are coarse. Consider Webb weights (weights='webb')."
-        )
-    return WildOutcome(
-        restrictions.text,
-        float(statistic),
-        float(pvalue),
-        interval,
-        multipliers.reps,
-        multipliers.enumerated,
-        draws,
-        failed,
-        options.seed,
-        options.level,
-        _describe(choice, drawn_by, options),
-        tuple(notes),
-        spread,
-        restrictions.lone_term(ols.terms),
-        float(ols.coef[restrictions.matrix[0] != 0][0]) if restrictions.lone_term(ols.terms) else None,
+        fact = "The interval is unbounded, as it is with weak instruments. The test may reject values inside it."
+        cautions.append(Caution(Doubt.WEAK_INSTRUMENTS, fact))
+    cautions += _cautions_of_draws(draws, multipliers, "clusters" if drawn_by else "rows")
+    drawn = f"by {grouping_name(drawn_by) if drawn_by else 'row'}, {options.weights.capitalize()} weights"
+    term = restrictions.lone_term(ols.terms)
+    outcome = WildOutcome(
+        hypothesis=restrictions.text,
+        statistic=float(statistic),
+        pvalue=float(pvalue),
+        ci=interval,
+        reps=multipliers.reps,
+        enumerated=multipliers.enumerated,
+        draws=draws,
+        failed=int(np.isnan(draws).sum()),
+        seed=options.seed,
+        level=options.level,
+        method=_describe(drawn, choice, options),
+        se=spread,
+        term=term,
+        estimate=None if term is None else float(ols.coef[ols.terms.index(term)]),
     )
+    return WildRun(outcome, cautions, drawn)

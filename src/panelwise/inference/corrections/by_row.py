@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 
+from panelwise.advice import vcov
 from panelwise.errors import TooLargeError
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE, inflation
@@ -25,7 +26,7 @@ def row_moments(regression: MemoryRegression, contrasts: Array, exponent: float)
     if sum(levels[:-1]) > _MOST_LEVELS:
         raise TooLargeError(
             f"Without clusters, these degrees of freedom are limited to {_MOST_LEVELS:,} levels in the effects other "
-            f"than the largest, and here they have {sum(levels[:-1]):,}. Use vcov='HC3', or give clusters."
+            f"than the largest, and here they have {sum(levels[:-1]):,}. Use {vcov('HC3')}, or give clusters."
         )
     h = regression.leverage().values[:, None]
     copies = np.ones_like(h) if regression.copies is None else regression.copies[:, None]

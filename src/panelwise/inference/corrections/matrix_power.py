@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from panelwise.absorb.dense import eigenpairs
+from panelwise.advice import vcov
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, OutFlags, OutMatrix, Stack, kernel
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
@@ -112,7 +113,7 @@ def by_lanczos(hat: Callable[[Array], Array], x: Array, exponent: float) -> tupl
     unsettled = set(range(x.shape[1]))
     while unsettled:
         if len(alphas) + (more := max(4, len(alphas) // 6)) > _MOST_STEPS:
-            raise PanelwiseError("The leverage correction of a large cluster did not converge. Use vcov='CR1'.")
+            raise PanelwiseError(f"The leverage correction of a large cluster did not converge. Use {vcov('CR1')}.")
         for _ in range(more):
             current, previous, beta, alpha = _lanczos_step(hat, *state)
             state = (current, previous, beta)

@@ -10,6 +10,7 @@ import scipy
 from panelwise.absorb.graph import is_nested
 from panelwise.absorb.layout import Layout, first_rows
 from panelwise.absorb.sums import group_sums
+from panelwise.advice import vcov
 from panelwise.design.names import Grouping
 from panelwise.errors import TooLargeError
 from panelwise.estimate.in_memory import MemoryRegression
@@ -110,7 +111,7 @@ class WideCorrections(Corrections):
         if self._cluster.size > MAX_CR2_CLUSTERS:
             raise TooLargeError(
                 f"These degrees of freedom are limited to {MAX_CR2_CLUSTERS:,} clusters when a large effect is not "
-                f"nested in them, and there are {self._cluster.size:,}. Use vcov='CR3' or 'CR1'."
+                f"nested in them, and there are {self._cluster.size:,}. Use {vcov('CR3')} or {vcov('CR1')}."
             )
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from panelwise.advice import vcov
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import corrections_for
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind
@@ -17,7 +18,7 @@ class CR2(CovarianceKind):
     name, is_clustered, reads_clusters, dof_rule = "CR2", True, True, "Satterthwaite"
 
     def check(self, choice: CovarianceChoice) -> None:
-        choice.only_cluster("vcov='CR2'")
+        choice.only_cluster(vcov("CR2"))
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts, cluster = choice.counts(regression)._replace(q=1.0), choice.clusters[0]

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from panelwise.cautions import Caution
+from panelwise.advice import Advice, Way, argument, option
+from panelwise.cautions import Caution, Doubt
 from panelwise.design.calendar import PanelIds, parse_panel
 from panelwise.design.names import Grouping, grouping_name, parse_clusters
 from panelwise.errors import PanelwiseError, one_of
@@ -49,17 +50,19 @@ def kind_named(vcov: str | CovarianceKind | None, clusters: Sequence[Grouping]) 
     if vcov is None:
         return CR1() if clusters else Iid()
     if str(vcov).lower() == "conley":
-        raise PanelwiseError("Conley errors need coordinates and a cutoff in km: vcov=pw.Conley('lat', 'lon', 100).")
-    kind = KINDS[one_of("vcov", _PEERS_NAMES.get(str(vcov).lower(), vcov), KINDS)]
+        way = Way("vcov=pw.Conley('lat', 'lon', 100)", "--vcov conley --lat LAT --lon LON --cutoff KM")
+        raise PanelwiseError(f"Conley errors need coordinates and a cutoff in km: {way}.")
+    kind = KINDS[one_of(argument("vcov"), _PEERS_NAMES.get(str(vcov).lower(), vcov), KINDS)]
     return TwoWayJackknife() if kind == CR3() and len(clusters) > 1 else kind
 
 
 def _ignored_clusters(kind: CovarianceKind, clusters: Sequence[Grouping]) -> tuple[Caution, ...]:
-    text = (
-        f"These standard errors are not clustered: vcov={kind.name!r} ignores cluster="
-        f"{' + '.join(map(grouping_name, clusters))!r}. To cluster, leave vcov out, or give 'CR1' or 'CR2'."
-    )
-    return (Caution(text),) if clusters and not kind.reads_clusters else ()
+    if not clusters or kind.reads_clusters:
+        return ()
+    ignored = option("cluster", " + ".join(map(grouping_name, clusters)))
+    ways = option("vcov", kind.name), ignored, option("vcov", "CR1"), option("vcov", "CR2")
+    advice = Advice("{} ignores {}. To cluster, give {} or {}.", *ways)
+    return (Caution(Doubt.REQUEST, "These standard errors are not clustered.", advice),)
 
 
 def read_choice(
@@ -81,7 +84,9 @@ def read_choice(
         clusters = parse_clusters(named, columns)
     kind = kind_named(vcov, clusters).bound(columns)
     cautions = _ignored_clusters(kind, clusters) if cluster is not None or isinstance(given, Mapping) else ()
-    choice = CovarianceChoice(kind, clusters, one_of("ssc", ssc, CONVENTIONS), 0, parse_panel(panel, columns), cautions)
+    choice = CovarianceChoice(
+        kind, clusters, one_of(argument("ssc"), ssc, CONVENTIONS), 0, parse_panel(panel, columns), cautions
+    )
     kind.check(choice)
     return choice
 

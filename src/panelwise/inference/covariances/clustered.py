@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
-from panelwise.cautions import Caution
+from panelwise.advice import Advice, vcov
+from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.design.names import Grouping, joined
-from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import corrections_for, is_few_columns
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
@@ -38,7 +38,7 @@ class CR1(CovarianceKind):
     name, is_clustered, reads_clusters = "CR1", True, True
 
     def check(self, choice: CovarianceChoice) -> None:
-        choice.require_clusters(f"vcov={self.name!r}")
+        choice.require_clusters(vcov(self.name))
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts = choice.counts(regression)
@@ -81,18 +81,20 @@ def _repair(result: Covariance, meats: Sequence[Array]) -> None:
         "The multiway covariance has negative eigenvalues, which were set to zero (Cameron, Gelbach and Miller "
         "2011). This is a sign of too few clusters; the repaired errors depend on the regressors' units."
     )
-    result.cautions.append(Caution(text))
+    result.cautions.append(Caution(Doubt.VARIANCE, text))
     one_way = [
         result.counts.q * sandwich(result.regression, meat).diagonal() for meat in meats[: len(result.choice.clusters)]
     ]
     shrunk = result.matrix.diagonal() < (1 - 1e-9) * np.max(one_way, axis=0)
     was_negative = result.parts[0].diagonal() <= 0
-    if terms := result.named(shrunk):
-        text = (
-            f"After that repair, the standard error of {listed(terms)} is below its one-way standard error, so its "
-            "p-value may be far too small. Use vcov='CR3', the two-way jackknife."
-        )
-        result.cautions.append(Caution(text, terms))
-    if terms := result.named(was_negative):
-        text = f"The variance of {listed(terms)} was negative before the repair, so its p-value cannot be trusted."
-        result.cautions.append(Caution(text, terms, voids=True))
+    result.cautions += Caution.of_terms(
+        Doubt.VARIANCE,
+        result.named(shrunk),
+        naming_terms(
+            "After that repair, the standard error of ",
+            " is below its one-way standard error, so its p-value may be far too small.",
+        ),
+        Advice("Use {}, the two-way jackknife.", vcov("CR3")),
+    )
+    describe = naming_terms("The variance of ", " was negative before the repair, so its p-value cannot be trusted.")
+    result.cautions += Caution.of_terms(Doubt.VARIANCE, result.named(was_negative), describe, severity=Severity.VOID)

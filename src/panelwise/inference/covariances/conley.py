@@ -9,8 +9,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from panelwise.cautions import Caution
-from panelwise.design.names import find_column
+from panelwise.advice import argument
+from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.design.values import as_numbers
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
@@ -19,6 +19,7 @@ from panelwise.inference.covariances.covariance import Covariance, CovarianceCho
 from panelwise.inference.covariances.lags import check_lag, within_unit_meats
 from panelwise.inference.covariances.neighbours import spatial_meat
 from panelwise.inference.influence import rests_on_one_row
+from panelwise.io.column_names import find_column
 from panelwise.runtime.jit import Array
 
 _LIKE_LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)($|[^a-z])", re.IGNORECASE)
@@ -49,7 +50,7 @@ class Conley(CovarianceKind):
     def __post_init__(self) -> None:
         if isinstance(self.cutoff, bool) or not isinstance(self.cutoff, Real) or not 0 < self.cutoff < math.inf:
             raise PanelwiseError(f"cutoff is a distance in km, above zero; got {self.cutoff!r}.")
-        object.__setattr__(self, "kernel", one_of("kernel", self.kernel, ("uniform", "bartlett")))
+        object.__setattr__(self, "kernel", one_of(argument("kernel"), self.kernel, ("uniform", "bartlett")))
         check_lag(self.lag)
 
     def bound(self, columns: Sequence[str]) -> CovarianceKind:
@@ -111,8 +112,8 @@ class Conley(CovarianceKind):
         result.cautions += rests_on_one_row(local)
         if neighbourhoods < _FEW_NEIGHBOURHOODS:
             text = (
-                f"a cutoff of {self.cutoff:g} km leaves only about {neighbourhoods:.1f} separate neighbourhoods. As "
+                f"A cutoff of {self.cutoff:g} km leaves only about {neighbourhoods:.1f} separate neighbourhoods. As "
                 "with few clusters, the errors may be too small."
             )
-            result.cautions.append(Caution(text, is_mild=True))
+            result.cautions.append(Caution(Doubt.OVER_REJECTION, text, severity=Severity.NOTE))
         return result

@@ -12,10 +12,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from panelwise.cautions import Caution
-from panelwise.design.calendar import PANEL_EXAMPLE, Panel
+from panelwise.advice import PANEL, Way, option, reclustered
+from panelwise.cautions import Caution, Doubt, Severity, kept_in, naming_terms
+from panelwise.design.calendar import Panel
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.errors import PanelwiseError, listed, worded
+from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.influence import effective_clusters, few_clusters, many_restrictions, rare_outcome
 from panelwise.inference.sampling import Reference, Sampling, restricted_variance
@@ -102,27 +103,27 @@ class CovarianceChoice:
 
     def require_panel(self, feature: str) -> Panel:
         if self.panel is None:
-            raise PanelwiseError(f"{feature} needs the panel's ids: give {worded(PANEL_EXAMPLE, '--panel UNIT,TIME')}.")
+            raise PanelwiseError(f"{feature} needs the panel's ids: give {PANEL}.")
         return self.panel
 
     def require_independent_units(self, feature: str) -> None:
         if self.kind.is_hac and not self.clusters:
             raise PanelwiseError(
                 f"{feature} takes rows or clusters to be independent, and this fit's errors are {self.kind.name}. "
-                "Give clusters, as in with_vcov(cluster='firm')."
+                f"Give clusters, as in {reclustered('firm')}."
             )
 
-    def require_clusters(self, feature: str) -> None:
+    def require_clusters(self, feature: Way | str) -> None:
         if not self.clusters:
-            raise PanelwiseError(f"{feature} needs clusters: give cluster='column'.")
+            raise PanelwiseError(f"{feature} needs clusters: give {option('cluster', 'COLUMN')}.")
 
-    def only_cluster(self, feature: str) -> Grouping:
+    def only_cluster(self, feature: Way | str) -> Grouping:
         self.require_clusters(feature)
         if len(self.clusters) > 1:
             raise PanelwiseError(
                 f"{feature} is defined for one cluster variable, and this fit has {len(self.clusters)}. Choose one, "
-                f"as in with_vcov('CR1', cluster={grouping_name(self.clusters[0])!r}); multiway clustering has "
-                "CR0 and CR1, and two-way clustering CR3 too."
+                f"as in {reclustered(grouping_name(self.clusters[0]))}; multiway clustering has CR0 and CR1, "
+                "and two-way clustering CR3 too."
             )
         return self.clusters[0]
 
@@ -154,7 +155,7 @@ class Covariance(Sampling):
 
     @property
     def description(self) -> str:
-        return self.choice.kind.describe(self.choice) + " (approximate)" * bool(self.approximation)
+        return self.choice.kind.describe(self.choice) + (" (approximate)" if self.approximation else "")
 
     def variance(self, rows: Array) -> Array:
         return self.choice.kind.variance(self, rows)
@@ -176,8 +177,8 @@ class Covariance(Sampling):
         """G* by term, for the cluster variable that has fewest."""
         return effective_clusters(self.regression, min(self.choice.clusters, key=self.regression.census().n_clusters))
 
-    def cautions_for(self, rows: Array) -> list[Caution]:
-        return super().cautions_for(rows) + (self.choice.kind.joint_cautions(self, rows) if len(rows) > 1 else [])
+    def joint_cautions(self, rows: Array) -> list[Caution]:
+        return self.choice.kind.joint_cautions(self, rows)
 
 
 def sandwich(regression: Regression, meat: Array) -> Array:
@@ -194,14 +195,17 @@ def _blank_vanished(result: Covariance) -> None:
     """A variance of zero would print as certainty, so it becomes NaN."""
     regression, variances = result.regression, result.matrix.diagonal().copy()
     if regression.fits_exactly:
-        result.cautions.append(Caution("The model fits the outcome exactly, so there are no standard errors."))
+        fact = "The model fits the outcome exactly, so there are no standard errors."
+        result.cautions.append(Caution(Doubt.VARIANCE, fact))
         result.blank(np.ones(regression.ols.k, bool))
         return
     floor = _VANISHING * classical(regression, result.counts).diagonal()
     for fault, which in {"zero": np.abs(variances) <= floor, "negative": variances < -floor}.items():
         if terms := result.named(which):
-            text = f"The {result.choice.kind.name} variance of {listed(terms)} is {fault}, so it is shown as NaN."
-            result.cautions.append(Caution(text, terms, voids=True))
+            describe = naming_terms(
+                f"The {result.choice.kind.name} variance of ", f" is {fault}, so it is shown as NaN."
+            )
+            result.cautions += Caution.of_terms(Doubt.VARIANCE, terms, describe, severity=Severity.VOID)
             result.blank(which)
 
 
@@ -210,7 +214,8 @@ def estimate(regression: Regression, choice: CovarianceChoice) -> Covariance:
     regression.check_clusters([*choice.clusters, *((name,) for name in choice.kind.columns(choice))])
     if not regression.ols.k and choice.kind.is_clustered:
         return Covariance.of(regression, choice, choice.counts(regression), np.zeros((0, 0)))
-    result = choice.kind.estimate(regression, choice)
-    result.cautions += choice.cautions
+    with kept_in(of_data := list[Caution]()):
+        result = choice.kind.estimate(regression, choice)
+    result.cautions += [*of_data, *choice.cautions]
     _blank_vanished(result)
     return result

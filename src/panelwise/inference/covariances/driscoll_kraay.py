@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from panelwise.cautions import Caution
+from panelwise.cautions import Caution, Doubt
 from panelwise.design.calendar import calendar_steps
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
@@ -58,7 +58,7 @@ class DriscollKraay(CovarianceKind):
                 f"Periods are missing, first between {time} = {before} and {after}. Driscoll-Kraay lags by rank of "
                 "period, so it takes the periods around a gap as neighbours."
             )
-            result.cautions.append(Caution(text))
+            result.cautions.append(Caution(Doubt.DATA, text))
         result.cautions += confined_to_one_cluster(regression, (time,))
-        result.cautions += few_periods(periods, "Driscoll-Kraay", "compare them with errors clustered by the unit")
+        result.cautions += few_periods(periods, "Driscoll-Kraay", "Compare them with errors clustered by the unit.")
         return result

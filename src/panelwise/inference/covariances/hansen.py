@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelwise.cautions import Caution
-from panelwise.errors import PanelwiseError, listed
+from panelwise.advice import vcov
+from panelwise.cautions import Caution, Doubt, Severity, approximation, naming_terms
+from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Regression
@@ -53,7 +54,7 @@ class Hansen(CovarianceKind):
         if regression.stages is not None and len(regression.stages.instruments) > 1:
             raise PanelwiseError(
                 "Hansen's jackknife carries over to a model with one instrument, through the Anderson-Rubin test, and "
-                "has no joint test for several. Use vcov='CR2'."
+                f"has no joint test for several. Use {vcov('CR2')}."
             )
         moments = _jackknife(regression, choice, contrasts)
         result = Covariance.of(regression, choice, counts, _meat(regression, choice, moments))
@@ -62,25 +63,23 @@ class Hansen(CovarianceKind):
                 "With instruments, Hansen's scale and degrees of freedom are approximate: they take the first stage as "
                 "known. They hold as they are for the Anderson-Rubin test."
             )
-            result.cautions.append(Caution(result.approximation))
+            result.cautions.append(approximation(result.approximation))
         result.dof, result.scale = moments.dof, hansen_scale(moments, contrasts)
         lost = moments.lost.sum(axis=0) > 0
         if terms := result.named(lost):
             result.blank(lost)
             result.dof[lost] = result.scale[lost] = np.nan
             unit = "cluster" if choice.clusters else "row"
-            advice = " worst_case() says how noisy that cluster may be for the effect to stay significant."
-            text = f"Hansen's jackknife is NaN for {listed(terms)}, which one {unit} alone identifies."
-            result.cautions += (
-                essential_clusters(regression, choice.clusters[0], moments.lost) if choice.clusters else []
-            )
-            result.cautions.append(Caution(text + advice * bool(choice.clusters), terms, voids=True))
+            if choice.clusters:
+                result.cautions += essential_clusters(regression, choice.clusters[0], moments.lost)
+            describe = naming_terms("Hansen's jackknife is NaN for ", f", which one {unit} alone identifies.")
+            result.cautions += Caution.of_terms(Doubt.LONE_UNIT, terms, describe, severity=Severity.VOID)
         return result
 
     def reference(self, covariance: Covariance, rows: Array) -> Reference:
         if len(rows) > 1:
             raise PanelwiseError(
-                "Hansen's jackknife tests one restriction at a time. For a joint test, use vcov='CR2'."
+                f"Hansen's jackknife tests one restriction at a time. For a joint test, use {vcov('CR2')}."
             )
         contrast = (rows @ covariance.regression.ols.transform).T
         moments = _jackknife(covariance.regression, covariance.choice, contrast)

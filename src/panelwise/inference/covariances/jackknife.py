@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from panelwise.advice import vcov
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.refits import cluster_shifts
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind
@@ -15,7 +16,7 @@ class CR3(CovarianceKind):
     name, is_clustered, reads_clusters = "CR3", True, True
 
     def check(self, choice: CovarianceChoice) -> None:
-        choice.only_cluster("vcov='CR3'")
+        choice.only_cluster(vcov("CR3"))
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         cluster = choice.clusters[0]

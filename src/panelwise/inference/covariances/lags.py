@@ -5,7 +5,8 @@ from numbers import Integral
 import numpy as np
 
 from panelwise.absorb.layout import Layout
-from panelwise.cautions import Caution
+from panelwise.advice import argument
+from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.design.calendar import Panel, calendar_steps, duplicate_error
 from panelwise.design.factors import Factor
 from panelwise.errors import PanelwiseError
@@ -20,7 +21,7 @@ FEW_PERIODS = 50
 
 def check_lag(lag: object) -> None:
     if lag is not None and (isinstance(lag, bool) or not isinstance(lag, Integral) or not 0 <= int(lag) < 2**31):
-        raise PanelwiseError(f"lag must be a whole number, zero or more; got {lag!r}.")
+        raise PanelwiseError(f"{argument('lag')} must be a whole number, zero or more; got {lag!r}.")
 
 
 def default_lag(periods: int) -> int:
@@ -29,8 +30,8 @@ def default_lag(periods: int) -> int:
 
 
 def few_periods(periods: int, method: str, advice: str) -> list[Caution]:
-    text = f"few periods ({periods}). {method} errors need many, and may be too small here; {advice}."
-    return [Caution(text, is_mild=True)] if periods < FEW_PERIODS else []
+    text = f"Few periods ({periods}). {method} errors need many, and may be too small here."
+    return [Caution(Doubt.OVER_REJECTION, text, advice, severity=Severity.NOTE)] if periods < FEW_PERIODS else []
 
 
 @kernel

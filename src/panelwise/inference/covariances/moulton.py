@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import Advice, vcov
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, classical, estimate
@@ -51,7 +52,7 @@ def _counts_and_values(rows: Chunk) -> Array:
 
 
 def moulton_factors(regression: Regression, cluster: Grouping) -> Correlations:
-    regression.require_least_squares("The Moulton factor", " Use vcov='CR2'.")
+    regression.require_least_squares("The Moulton factor", Advice("Use {}.", vcov("CR2")))
     ols = regression.ols
     count(regression.census(), ols.k, "reghdfe", [cluster])
     totals = regression.cluster_sums(cluster, _counts_and_values)
@@ -79,7 +80,7 @@ class Moulton(CovarianceKind):
     name, reads_clusters = "moulton", True
 
     def check(self, choice: CovarianceChoice) -> None:
-        choice.only_cluster("vcov='moulton'")
+        choice.only_cluster(vcov("moulton"))
 
     def describe(self, choice: CovarianceChoice) -> str:
         return f"iid times the Moulton factor for {grouping_name(choice.clusters[0])}"

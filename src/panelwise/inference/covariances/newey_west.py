@@ -44,5 +44,5 @@ class NeweyWest(CovarianceKind):
         unscaled = sandwich(regression, same_period + across_periods)
         result = Covariance.of(regression, choice.using(replace(self, lag=lag)), counts, unscaled)
         result.cautions += rests_on_one_row(local)
-        result.cautions += few_periods(periods, "Newey-West", "with many units, cluster by the unit")
+        result.cautions += few_periods(periods, "Newey-West", "With many units, cluster by the unit.")
         return result

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from panelwise.cautions import Caution
+from panelwise.cautions import Caution, approximation
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Chunk, Regression
@@ -73,7 +73,7 @@ class HC2(HC1):
                 f"{self.name} is approximate: leverage comes from random projections (seed {choice.seed}), "
                 f"which leaves an error of about {100 * error:.2g}% in the standard errors."
             )
-            result.cautions.append(Caution(result.approximation))
+            result.cautions.append(approximation(result.approximation))
         return result
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panelwise.advice import vcov
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.clustered import intersections
@@ -22,7 +23,9 @@ class TwoWayJackknife(CovarianceKind):
 
     def check(self, choice: CovarianceChoice) -> None:
         if len(choice.clusters) != 2:
-            raise PanelwiseError(f"CR3 takes one or two cluster variables; got {len(choice.clusters)}. Use vcov='CR1'.")
+            raise PanelwiseError(
+                f"CR3 takes one or two cluster variables; got {len(choice.clusters)}. Use {vcov('CR1')}."
+            )
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         first, second, both = (

@@ -5,6 +5,8 @@ from numbers import Real
 
 import numpy as np
 
+from panelwise.advice import argument
+from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.design.names import Grouping
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import in_memory
@@ -15,7 +17,9 @@ from panelwise.inference.exact.search import WorstLaw
 
 def check_ratio(ratio: float) -> None:
     if isinstance(ratio, bool) or not isinstance(ratio, Real) or not ratio >= 1:
-        raise PanelwiseError(f"variance_ratio is the largest variance over the smallest, so at least 1; got {ratio!r}.")
+        raise PanelwiseError(
+            f"{argument('variance_ratio')} is the largest variance over the smallest, so at least 1; got {ratio!r}."
+        )
 
 
 def jackknife_error(regression: Regression, cluster: Grouping | None, term: int) -> float:
@@ -36,12 +40,12 @@ def _root_of_shifts(regression: Regression, cluster: Grouping | None, term: int)
     return float(np.linalg.norm(shifts if local.copies is None else shifts / np.sqrt(local.copies)))
 
 
-def pooling_note(law: WorstLaw, noun: str) -> list[str]:
+def pooling_note(law: WorstLaw, noun: str) -> list[Caution]:
     text = (
         f"The worst case is approximate: {len(law.reach) - 1} {noun} are followed one by one, and the other "
         f"{law.n_pooled:,} are pooled with one variance."
     )
-    return [text] if law.n_pooled else []
+    return [Caution(Doubt.APPROXIMATION, text, severity=Severity.NOTE)] if law.n_pooled else []
 
 
 @dataclass(frozen=True, eq=False)

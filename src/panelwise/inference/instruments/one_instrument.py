@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from panelwise.advice import call, vcov
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.run import AuditOutcome
@@ -22,7 +23,8 @@ class OneInstrument:
         if len(model.instruments) > 1 or regression.ols.terms[term] not in model.endogenous:
             raise PanelwiseError(
                 f"With instruments, {feature} is offered for the endogenous term of a model with one instrument, where "
-                "the Anderson-Rubin test is a t test. Here, use anderson_rubin() under vcov='CR2', or wild_bootstrap()."
+                f"the Anderson-Rubin test is a t test. Here, use {call('anderson_rubin')} under {vcov('CR2')}, or "
+                f"{call('wild_bootstrap')}."
             )
         self.regression, self._null = model.under_null(np.array([null])), null
         self.term, self.name, self.estimate = self.regression.ols.k - 1, model.endogenous[0], float(model.beta[0])
@@ -58,7 +60,7 @@ class OneInstrument:
             estimate=self.estimate,
             formula=self._model.regression.text,
             table=table,
-            verdict=replace(outcome.verdict, reason=f"{self.note} {outcome.verdict.reason}"),
-            cautions=[f"{self.note} {text}" if text == outcome.verdict.reason else text for text in outcome.cautions],
+            verdict=replace(outcome.verdict, fact=f"{self.note} {outcome.verdict.fact}"),
+            is_anderson_rubin=True,
             notes=notes + outcome.notes,
         )

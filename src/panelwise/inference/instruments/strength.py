@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from panelwise.cautions import Caution, Doubt
 from panelwise.errors import PanelwiseError
 from panelwise.inference.covariances.clustered import CR0
 from panelwise.inference.covariances.covariance import estimate
@@ -79,15 +80,20 @@ class Strength(OnInstruments):
         found = kind.estimate(regression.spanning(columns), choice.using(kind))
         return found.matrix / found.counts.q
 
+    @property
+    def overidentification_name(self) -> str:
+        return "Sargan" if self.choice.kind == Iid() else "Hansen J"
+
     @cached_property
     def overidentification(self) -> Test | None:
         """Sargan's N u'Pu/u'u under iid errors, and otherwise Hansen's J at the two-step estimate."""
         if not (df := len(self.rows) - len(self.endogenous)):
             return None
-        name = f"Overidentification ({'Sargan' if self.choice.kind == Iid() else 'Hansen J'})"
+        name = f"Overidentification ({self.overidentification_name})"
         values, vectors = np.linalg.eigh(self._moment_variance())
         if self.regression.fits_exactly or not values[0] > 1e-12 * values[-1]:
-            return Test(name, np.nan, df, np.nan, ["The moments' covariance is singular, as with too few clusters."])
+            singular = Caution(Doubt.VARIANCE, "The moments' covariance is singular, as with too few clusters.")
+            return Test(name, np.nan, df, np.nan, (singular,))
         weighted = (vectors / np.sqrt(values)).T @ self.explained(np.column_stack([self.d, self.u]))
         statistic = float(np.linalg.qr(weighted).R[-1, -1] ** 2)
         return Test(name, statistic, df, chi2_p(statistic, df))
@@ -108,7 +114,7 @@ class Strength(OnInstruments):
         try:
             return wald_test(Restrictions.zero(tested, augmented.ols.k, name), estimate(augmented, self.choice))
         except PanelwiseError as error:
-            return Test(name, np.nan, (len(tested), np.nan), np.nan, [str(error)])
+            return Test(name, np.nan, (len(tested), np.nan), np.nan, (Caution(Doubt.VARIANCE, str(error)),))
 
     def figure(self, key: str) -> Any:
         """For a table."""

@@ -1,7 +1,8 @@
 """What may go wrong with the t tests of a fit that has instruments."""
 
-from panelwise.cautions import Caution
-from panelwise.errors import listed, worded
+from panelwise.advice import Advice, call
+from panelwise.cautions import Caution, Doubt, Severity
+from panelwise.errors import listed
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.instruments.strength import Strength
 
@@ -28,7 +29,7 @@ def instrument_cautions(strength: Strength) -> list[Caution]:
             f"The instruments ({listed(strength.instruments)}) vary in a single cluster or row, so no robust standard "
             f"error or p-value can be trusted for {listed(terms)}."
         )
-        cautions.append(Caution(text, terms, voids=True))
+        cautions.append(Caution(Doubt.LONE_UNIT, text, severity=Severity.VOID, terms=terms))
     elif strength.is_weak:
         evidence = (
             f"are weak: the {name} is {value:.1f}, where {needed:.1f} is needed"
@@ -37,7 +38,8 @@ def instrument_cautions(strength: Strength) -> list[Caution]:
         )
         text = (
             f"The instruments {evidence}. The estimate of {listed(terms)} may be biased toward least squares, and its "
-            f"t test may mislead. Use {worded('anderson_rubin()', '--anderson-rubin')}, which holds at any strength."
+            "t test may mislead."
         )
-        cautions.append(Caution(text, terms))
+        advice = Advice("Use {}, which holds at any strength.", call("anderson_rubin"))
+        cautions.append(Caution(Doubt.WEAK_INSTRUMENTS, text, advice, terms=terms))
     return cautions

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelwise.cautions import Caution
+from panelwise.cautions import Caution, Doubt
 from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.influence import unit_contrasts
@@ -132,4 +132,4 @@ def staggered_timing(regression: Regression, term: int, unit: Grouping, period: 
         f"{len(weights):,} treated cells, {negative.mean():.1%} get negative weights, which sum to "
         f"{weights[negative].sum():.3f} (de Chaisemartin and D'Haultfœuille 2020)."
     )
-    return [Caution(text, (regression.ols.terms[term],))]
+    return [Caution(Doubt.BIAS, text, terms=(regression.ols.terms[term],))]

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.cautions import Caution
-from panelwise.inference.influence import FEW_CLUSTERS_IN_BRIEF
+from panelwise.cautions import Caution, Severity, beyond_own_test
 from panelwise.report.labels import Labeller
+from panelwise.report.reportable import Reportable, TermTest
 from panelwise.report.selection import Line, name_of
-from panelwise.report.tables.pvalues import Other
 from panelwise.report.tables.sheet import Cell, Row, Sheet, number_format, shown
 
 STATISTICS = {
@@ -25,7 +24,7 @@ STATISTICS = {
     "first_stage_f": "First-stage F",
     "effective_f": "Effective F",
     "kleibergen_paap_f": "Kleibergen-Paap F",
-    "j_pvalue": "Hansen's J, p",
+    "j_pvalue": "Overidentification, p",
     "r2": "R²",
     "r2_adj": "Adjusted R²",
     "r2_within": "Within R²",
@@ -34,6 +33,7 @@ STATISTICS = {
 BRACKETS = {"se": "Standard errors", "t": "t statistics", "p": "p-values", "ci": "Confidence intervals", "none": ""}
 _USUAL = ("N", "n_clusters", "first_stage_f", "j_pvalue", "r2", "r2_within")
 _VOID = "†"
+_OVERIDENTIFICATION = {"Hansen J": "Hansen's J, p", "Sargan": "Sargan's test, p"}
 
 
 @dataclass(frozen=True)
@@ -54,39 +54,50 @@ def _probability(pvalue: float, floor: float = 0.0) -> str:
 
 class Builder:
     def __init__(
-        self, fits: Mapping[str, Any], labeller: Labeller, others: Sequence[Mapping[str, Other]], style: Style
+        self, fits: Mapping[str, Reportable], labeller: Labeller, others: Sequence[Mapping[str, TermTest]], style: Style
     ) -> None:
         self._heads, self._fits = list(fits), list(fits.values())
         self._labeller, self._others, self._style = labeller, others, style
-        self._tidy = [fit.tidy(style.level) for fit in self._fits]
+        self._tidy = [fit.sampling.tidy(style.level) for fit in self._fits]
         self._marked: dict[str, str] = {}
         """By note, its mark."""
-        self._unmarked: dict[str, list[int]] = {}
-        """By note, its columns."""
+
+    def _cautions(self, column: int, terms: Sequence[str]) -> list[Caution]:
+        """Those of whichever method gives each term its stars."""
+        fit, others = self._fits[column], self._others[column]
+        found = fit.cautions([term for term in terms if term not in others])
+        for term in filter(others.__contains__, terms):
+            inherited = beyond_own_test(fit.cautions([term]))
+            found += [one for one in inherited if not (one.voids and others[term].allows_lone_unit)]
+            found += others[term].cautions
+        return found
+
+    def _is_general(self, column: int, caution: Caution) -> bool:
+        """Whether it stands among the notes, and not behind a mark on its terms."""
+        is_of_fit = caution.terms is None and caution in self._fits[column].sampling.all_cautions
+        return caution.severity is Severity.NOTE or is_of_fit
+
+    def _general_cautions(self, lines: Sequence[Line]) -> dict[str, list[int]]:
+        """By fact, its columns."""
+        found: dict[str, list[int]] = {}
+        for column, terms in enumerate(zip(*lines, strict=True)):
+            for caution in self._cautions(column, list(filter(None, terms))):
+                if self._is_general(column, caution):
+                    found.setdefault(caution.fact, []).append(column)
+        return found
 
     def _marks(self, column: int, term: str) -> str:
         """The stars, and a mark for each caution."""
-        fit, other = self._fits[column], self._others[column].get(term)
-        cautions: list[Caution] = [one for one in fit._sampling.all_cautions if one.concerns([term])]
+        other = self._others[column].get(term)
         pvalue = self._tidy[column].pvalue[term] if other is None else other.pvalue
-        is_void = any(caution.voids for caution in cautions)
-        if other is not None:
-            own, is_worst_case = {caution.sentence for caution in cautions}, other.method.startswith("the worst-case")
-            is_void = np.isnan(pvalue) or (is_void and not is_worst_case)
-            cautions = [
-                one for one in cautions if one.brief != FEW_CLUSTERS_IN_BRIEF and not (one.voids and is_worst_case)
-            ]
-            cautions += [one for one in other.cautions if one.text not in own]
-        letters = []
-        for caution in cautions:
-            if caution.is_mild or (caution.terms is None and caution in fit._sampling.all_cautions):
-                self._unmarked.setdefault(caution.for_print, []).append(column)
-            else:
-                taken = sum(mark != _VOID for mark in self._marked.values())
-                mark = _VOID if is_void and (caution.voids or np.isnan(pvalue)) else ascii_lowercase[taken % 26]
-                letters.append(self._marked.setdefault(caution.for_print, mark))
-        stars = "" if is_void else "*" * sum(pvalue < bound for bound in self._style.stars)
-        return stars + "".join(dict.fromkeys([_VOID] * bool(is_void) + letters))
+        marked = [caution for caution in self._cautions(column, [term]) if not self._is_general(column, caution)]
+        is_void = any(caution.voids for caution in marked) or (other is not None and np.isnan(pvalue))
+        marks = [_VOID] if is_void else ["*" * sum(pvalue < bound for bound in self._style.stars)]
+        for caution in marked:
+            letters_taken = sum(mark != _VOID for mark in self._marked.values())
+            mark = _VOID if caution.voids else ascii_lowercase[letters_taken % 26]
+            marks.append(self._marked.setdefault(caution.fact, mark))
+        return "".join(dict.fromkeys(marks))
 
     def _bracket(self, figures: pd.Series, spec: str) -> Cell:
         if (kind := self._style.brackets) == "ci":
@@ -116,16 +127,15 @@ class Builder:
     def _effect_rows(self) -> Iterator[Row]:
         rows: dict[object, tuple[str, set[int]]] = {}
         for at, fit in enumerate(self._fits):
-            for name in fit._effect_names:
-                grouping, _, slope = name.removesuffix("]").partition("[") if name.endswith("]") else (name, "", "")
-                levels = self._labeller.grouping(grouping)
+            for effect in fit.effects:
+                levels, slope = self._labeller.grouping(effect.grouping), effect.variable
                 label = f"Slope: {self._labeller.variable(slope)} by {levels}" if slope else f"Effect: {levels}"
-                rows.setdefault((frozenset(grouping.split("^")), slope), (label, set()))[1].add(at)
+                rows.setdefault((frozenset(effect.grouping), slope), (label, set()))[1].add(at)
         for label, having in sorted(rows.values(), key=lambda row: row[0].startswith("Slope")):
             yield Row(label, [Cell("yes" if at in having else "no") for at in range(len(self._fits))])
 
     def _figures(self, key: str) -> list[Any]:
-        return [fit.__maketables_stat__({"r2_adj": "adj_r2"}.get(key, key)) for fit in self._fits]
+        return [fit.statistic(key) for fit in self._fits]
 
     def _statistic_rows(self) -> Iterator[Row]:
         varies = {
@@ -134,7 +144,7 @@ class Builder:
         }
         usual = [*(key for key, is_shown in varies.items() if is_shown), *_USUAL]
         for key in usual if self._style.stats is None else self._style.stats:
-            values = [fit.vcov_type for fit in self._fits] if key == "se_type" else self._figures(key)
+            values: list[Any] = [fit.vcov_type for fit in self._fits] if key == "se_type" else self._figures(key)
             if key.startswith("r2") and self._style.stats is None:  # with instruments it means little
                 values = [
                     None if kind == "2SLS" else r2 for r2, kind in zip(values, self._figures("estimator"), strict=True)
@@ -147,9 +157,18 @@ class Builder:
                     label: [(value or {}).get(term) for value in values]
                     for label, term in zip(labels, terms, strict=True)
                 }
+            if key == "j_pvalue":
+                names = [fit.overidentification for fit in self._fits]
+                by_label = {
+                    _OVERIDENTIFICATION[name]: [
+                        p if own == name else None for own, p in zip(names, values, strict=True)
+                    ]
+                    for name in filter(None, names)
+                }
             for label, figures in by_label.items():
                 cells = [_statistic(key, value) for value in figures]
-                yield from [Row(label, cells)] * any(cell.text for cell in cells)
+                if any(cell.text for cell in cells):
+                    yield Row(label, cells)
 
     def _of_columns(self, columns: Iterable[int]) -> str:
         heads = [self._heads[at] for at in sorted(set(columns))]
@@ -164,10 +183,7 @@ class Builder:
 
     def _notes(self, lines: Sequence[Line]) -> Iterator[str]:
         style = self._style
-        errors = self._grouped(
-            (at, getattr(fit._sampling, "description", None) or fit.__maketables_stat__("se_type"))
-            for at, fit in enumerate(self._fits)
-        )
+        errors = self._grouped((at, fit.errors) for at, fit in enumerate(self._fits))
         bracketed = {"ci": f"{100 * style.level:g}% confidence intervals in brackets. ", "none": ""}
         lead = bracketed.get(style.brackets, f"{BRACKETS[style.brackets]} in parentheses. ")
         parts = [
@@ -189,7 +205,7 @@ class Builder:
         if style.stars:
             parts.append(", ".join(f"{'*' * count} p < {bound:g}" for count, bound in enumerate(style.stars, 1)) + ".")
         yield " ".join(parts)
-        for text, columns in self._unmarked.items():
+        for text, columns in self._general_cautions(lines).items():
             where = self._of_columns(columns)
             yield f"I{where[2:]}: {text}" if where else text
 
@@ -197,7 +213,7 @@ class Builder:
         estimates = [row for line in lines for row in self._term_rows(line)]
         sections = [estimates, list(self._effect_rows()), list(self._statistic_rows())]
         remarks = [*map(Cell, self._notes(lines)), *starmap(Cell, self._marked.items()), *map(Cell, notes)]
-        outcomes = [self._labeller.variable(fit.__maketables_depvar__) for fit in self._fits]
+        outcomes = [self._labeller.variable(fit.outcome) for fit in self._fits]
         return Sheet(outcomes, self._heads, list(filter(None, sections)), remarks, caption, label)
 
 

@@ -1,0 +1,78 @@
+"""The typed interface between results and the tables, figures and records that show them."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+from panelwise.cautions import Caution, about
+from panelwise.design.term_blocks import TermPiece
+from panelwise.estimate.predict import EffectPart
+from panelwise.inference.sampling import Sampling
+
+Statistic: TypeAlias = float | str | Mapping[str, float] | None
+"""A statistic at the foot of a table. A mapping has one for each term, and None is a blank."""
+
+
+class FactorPoint(NamedTuple):
+    piece: TermPiece
+    term: str | None
+    """None for a level that is left out, and so is zero."""
+
+
+class FactorSeries(NamedTuple):
+    """Terms that can be drawn against the levels of one variable."""
+
+    variable: str
+    times: tuple[TermPiece, ...]
+    """What multiplies the levels' dummies."""
+    points: list[FactorPoint]
+    places: Mapping[object, float]
+    """Where each bin of numbers lies on the axis."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reportable:
+    """One column of a table, or one series of a figure."""
+
+    sampling: Sampling
+    outcome: str
+    estimator: str
+    vcov_type: str
+    errors: str
+    """The standard errors, in words."""
+    effects: Sequence[EffectPart]
+    pieces: Mapping[str, tuple[TermPiece, ...]]
+    """By term, the factors that it is the product of."""
+    factors: Sequence[FactorSeries]
+    statistic: Callable[[str], Statistic]
+    """By a key of `STATISTICS`."""
+    overidentification: str = "Hansen J"
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """Of the data: the labels that a Stata, SPSS or SAS file had."""
+    files: tuple[str, ...] = ()
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.sampling.terms
+
+    def cautions(self, terms: Collection[str]) -> list[Caution]:
+        return about(self.sampling.all_cautions, terms)
+
+    def is_void(self, term: str) -> bool:
+        return any(caution.voids for caution in self.cautions([term]))
+
+
+@dataclass(frozen=True)
+class TermTest:
+    """A p-value of one term, by any method."""
+
+    term: str | None
+    """None where the hypothesis is not that one coefficient is zero."""
+    estimate: float | None
+    pvalue: float
+    method: str
+    cautions: Sequence[Caution]
+    floor: float = 0.0
+    """No smaller p-value can be told from zero."""
+    allows_lone_unit: bool = False
+    """Whether the method holds where one cluster alone identifies the term."""
