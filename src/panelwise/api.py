@@ -17,7 +17,7 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.by_name import Clusters, Vcov, read_choice
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.covariances.covariance import CovarianceChoice
-from panelwise.inference.model_cautions import is_reference
+from panelwise.inference.safeguards.model_cautions import is_reference
 from panelwise.io.column_names import find_column
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits

@@ -82,7 +82,9 @@ class Caution:
 
     @property
     def line(self) -> str:
-        return f"{'Note' if self.severity is Severity.NOTE else 'Warning'}: {self}"
+        """As a summary prints it. A note's fact never starts with a name."""
+        text = str(self)
+        return f"Note: {text[0].lower()}{text[1:]}" if self.severity is Severity.NOTE else f"Warning: {text}"
 
 
 def _between(before: str, after: str, terms: Sequence[str]) -> str:

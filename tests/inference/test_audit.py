@@ -61,7 +61,7 @@ def test_rates_equal_refits(request, monkeypatch, effects, route):
     if route == "wide":
         request.getfixturevalue("wide")
     elif route != "rows":
-        monkeypatch.setattr("panelwise.inference.audit.rates.EXACT_ROWS", 0)
+        monkeypatch.setattr("panelwise.inference.audit.simulation.EXACT_ROWS", 0)
     data = policy(130 if route == "pooled" else 9, 3, periods=4, per_cell=2 if route == "pooled" else 9)
     rng = np.random.default_rng(1)
     data = data[rng.random(len(data)) < 0.45 + 0.06 * (data.state % 9) + 0.5 * (route == "pooled")]
@@ -82,7 +82,7 @@ def test_rates_equal_refits(request, monkeypatch, effects, route):
 
 @pytest.mark.parametrize("most_rows", [20_000, 0])
 def test_unclustered_rates_equal_refits(monkeypatch, most_rows):
-    for module in ("methods", "rates"):
+    for module in ("regression_methods", "simulation"):
         monkeypatch.setattr(f"panelwise.inference.audit.{module}.UNCLUSTERED_WILD_ROWS", most_rows)
     data = messy_panel().assign(d=lambda frame: 1.0 * (frame.index < 5))
     fit, dense = pw.feols("y ~ d + x | firm", data), Dense(data, ["d", "x"], ["firm"])

@@ -12,13 +12,15 @@ from published import load
 
 import panelwise as pw
 from panelwise.inference.levels.coarser import check_levels
+from panelwise.inference.linear.contrast import Contrast
 
 FORMULA = "y ~ treated + x | firm + year"
 
 
 def found(fit, term):
     """What the audit would name, without the cost of its rates."""
-    alarm = check_levels(fit._regression, fit._choice, fit._terms.index(term), None).alarm
+    contrast = Contrast(fit._regression, next(iter(fit._choice.clusters), None), fit._reader.combination(term))
+    alarm = check_levels(contrast, fit._choice, None).alarm
     return alarm and alarm.grouping[0]
 
 

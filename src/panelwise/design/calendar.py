@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.advice import PANEL, Way
-from panelwise.cautions import data_doubt, warn
+from panelwise.cautions import data_doubt, muted, warn
 from panelwise.design.factors import Factor
 from panelwise.errors import PanelwiseError
 from panelwise.io.column_names import find_column
@@ -128,3 +128,15 @@ def duplicate_error(panel: Panel, unit: Factor, time: Factor, row: int, feature:
         f"{feature} needs one row for each unit and period, but several have {where}{panel.time} = "
         f"{time.labels[time.codes[row]]}."
     )
+
+
+def looks_like_time(labels: pd.Index) -> bool:
+    """Whether these distinct values are dates, periods or years, and not just numbers or names."""
+    kind = pd.api.types.infer_dtype(np.asarray(labels) if isinstance(labels, pd.CategoricalIndex) else labels)
+    try:
+        with muted():
+            ticks = _ticks(labels, "")
+    except PanelwiseError:
+        return False
+    is_numbered = kind in ("integer", "floating", "boolean", "decimal") or str(labels[0]).isdecimal()
+    return not is_numbered or bool(1800 <= ticks.min() <= ticks.max() <= 2100)

@@ -193,6 +193,15 @@ def cross(factors: Sequence[Factor]) -> Factor:
     return Factor.counted(joint.codes, labels, joint.counts)
 
 
+def pair_codes(first: Factor, second: Factor) -> tuple[Array, ...]:
+    """A code for each row's pair of levels, and by code the two levels. Some codes may have no rows."""
+    if (pairs := first.size * second.size) <= len(first.codes):
+        return first.codes * np.int32(second.size) + second.codes, *np.divmod(np.arange(pairs), second.size)
+    _pair(first.codes, second.codes, second.size, keys := np.empty(len(first.codes), np.int64))
+    joint = encode(keys)
+    return joint.codes, *np.divmod(joint.labels.to_numpy(), second.size)
+
+
 def encode_where(values: Any, gaps: Array | None, name: str) -> Factor:
     """The rows that are missing, and will not be used, take the first level."""
     if gaps is None or gaps.all():

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from panelwise.absorb.basis import DummyBasis
+from panelwise.absorb.basis import DummyBasis, dummy_basis
 from panelwise.design.names import Grouping
 from panelwise.distributed.dask_census import DaskCensus
 from panelwise.distributed.effects import PieceColumns
@@ -77,3 +77,13 @@ def gather_blocks(
         return _LocalBlocks(parts, census.labels(cluster), width)
     _require_room(census.n_clusters(cluster) * (width + 1) ** 2)
     return CompressedBlocks(_grams(parts, None, width))
+
+
+def _no_effects(piece: Piece) -> DummyBasis:
+    return dummy_basis([], [], piece.placement.weights, piece.placement.layout.rows)
+
+
+def chosen_grams(census: DaskCensus, cluster: Grouping, chosen: Array, k: int, values: PieceColumns) -> Array:
+    """The cross-products of [Q, u] in these clusters."""
+    parts = census.pieces.map(partial(_local, cluster, _no_effects, values))
+    return _grams(parts, census.labels(cluster)[chosen], k)

@@ -1,32 +1,30 @@
 """A regression whose rows are in memory, grouped by the largest effect."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from panelwise.absorb.census import Census
+from panelwise.absorb.basis import dummy_basis
+from panelwise.absorb.graph import is_nested
 from panelwise.absorb.hat import EffectsHat
 from panelwise.absorb.leverage import projected_leverage
-from panelwise.absorb.sloped_absorber import SlopedAbsorber
+from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
+from panelwise.absorb.slopes import Sloped
 from panelwise.absorb.sums import Summand, streamed_group_sums
-from panelwise.cautions import Caution, muted
 from panelwise.design.coding import Coding
-from panelwise.design.factors import Factor, count_codes
-from panelwise.design.frames import as_table
+from panelwise.design.factors import Factor, count_codes, pair_codes
 from panelwise.design.names import Grouping
 from panelwise.design.request import CompleteRows, Request
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
-from panelwise.estimate.predict import Predictor, centring_moves, effect_parts
 from panelwise.estimate.products import cross_product, mixed, rotate
-from panelwise.estimate.regression import Chunk, Regression, Support
+from panelwise.estimate.regression import CellSums, Chunk, Regression, Support
+from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.strips import STRIP
 from panelwise.runtime.threads import for_chunks, sum_chunks
@@ -41,6 +39,8 @@ class Leverage(NamedTuple):
 
 
 class MemoryRegression(Regression):
+    groups: Sample
+
     def __init__(
         self,
         request: Request,
@@ -52,12 +52,12 @@ class MemoryRegression(Regression):
     ) -> None:
         """`selected` has the columns of `coding` among those that are `shared`."""
         self.request, self.terms, self._shared, self._selected = request, coding, shared, selected
-        self._sample = sample = shared.sample
+        self.groups = sample = shared.sample
         self.row_counts = replace(rows.row_counts, singleton_rounds=sample.rounds)
         self.attrs, self.columns, self.files = rows.source.attrs, sample.table.columns, sample.table.files
         self.data_cautions, self.file_cautions = rows.cautions, sample.table.cautions
         self.layout = sample.layout
-        self.weights = sample.weights
+        self.weights = sample.row_weights
         self.copies = sample.copies
         self.absorber = sample.absorber
         self.periods = rows.source.panel_rows.periods if rows.source.panel_rows else None
@@ -90,27 +90,17 @@ class MemoryRegression(Regression):
         used = np.append(self.ols.kept, -1)
         return self.values @ np.linalg.solve(self.ols.rotation[used], combination[used])
 
-    def _in_full(self, combination: Array) -> Array:
+    def in_full(self, combination: Array) -> Array:
         """One combination of the columns as they came."""
-        values = self._unweighted(self.partialled(combination)) + self.scale.shift @ combination
-        return values + self.absorber.explained(self._effect_values(combination)) if self.absorber else values
+        values = self.unweighted(self.partialled(combination)) + self.scale.shift @ combination
+        return values + self.absorber.explained(self.effect_values(combination)) if self.absorber else values
 
-    def _effect_values(self, combination: Array) -> list[Array]:
+    def effect_values(self, combination: Array) -> list[Array]:
         return [table @ self._on_shared(combination) for table in self._shared.tables]
 
     def factor(self, grouping: Grouping) -> Factor:
         """Over the rows used, in the order of `values`."""
-        return self._sample.factor(grouping)
-
-    def id_doubts(self, name: str) -> list[Caution]:
-        return self._sample.id_doubts(name)
-
-    def check_clusters(self, clusters: Sequence[Grouping]) -> None:
-        for cluster in clusters:
-            self.factor(cluster)
-
-    def census(self, singletons: str | None = None) -> Census:
-        return self._sample.census(singletons)
+        return self.groups.factor(grouping)
 
     def _reader(self, leverage: Array | None) -> Callable[[slice], Chunk]:
         """Where the columns are shared, [Q, u] is formed a chunk at a time unless something has needed it whole."""
@@ -150,21 +140,50 @@ class MemoryRegression(Regression):
             return super().score_gram(cluster)
         return self._shared.score_gram(self._on_shared(self.rotation), cluster)
 
-    def glimpse(self) -> pd.DataFrame:
-        return self._sample.table.glimpse()
-
-    def load_ids(self, names: Sequence[str]) -> None:
-        with contextlib.suppress(PanelwiseError), muted():
-            self._sample.table.fetch(names, names)
-
-    def regressor_sums(self, term: int, cluster: Grouping, origin: float = 0.0) -> Array:
-        x = self._in_full(self.own_columns[:, self.ols.kept[term]]) - origin
+    def regressor_sums(self, weights: Array, cluster: Grouping, origin: float = 0.0) -> Array:
+        x = self.in_full(self.own_columns[:, self.ols.kept] @ weights) - origin
         codes = self.factor(cluster).codes
         weighted = x if self.copies is None else x * self.copies
-        return np.column_stack([np.bincount(codes, power) for power in (self.copies, weighted, weighted * x)])
+        return np.column_stack([np.bincount(codes, summand) for summand in (self.copies, weighted, weighted * x)])
 
-    def cluster_labels(self, cluster: Grouping) -> pd.Index:
-        return self.factor(cluster).labels.set_names(list(cluster))
+    def regressor_blocks(self, cluster: Grouping) -> RowBlocks:
+        """The clusters' rows of [Q, u] alone, without any effect's columns."""
+        return RowBlocks(dummy_basis([], [], self.weights, self.layout.rows), self.values, self.factor(cluster))
+
+    def regressor_grams(self, cluster: Grouping, chosen: Array) -> Array:
+        return self.regressor_blocks(cluster).grams(chosen)[:, :-1, :-1]
+
+    def _by_cell(self, cluster: Grouping, other: Grouping, summand: Callable[[slice], Summand]) -> CellSums:
+        codes, first, second = pair_codes(self.factor(cluster), self.factor(other))
+        return CellSums(first, second, streamed_group_sums(summand, codes, len(first)))
+
+    def cell_sums(self, cluster: Grouping, other: Grouping, function: Callable[[Chunk], Summand]) -> CellSums:
+        read = self._reader(None)
+        return self._by_cell(cluster, other, lambda span: function(read(span)))
+
+    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[CellSums]]:
+        if not isinstance(self.absorber, SlopedAbsorber):
+            return {}
+
+        def loadings(grouping: Grouping, column: Array) -> CellSums:
+            scale = column if self.weights is None else column * np.sqrt(self.weights)
+            return self._by_cell(cluster, grouping, lambda span: (self.values[span], scale[span]))
+
+        effects = enumerate(zip(self.request.formula.absorbed, self.absorber.effects, strict=True))
+        return {
+            grouping: [loadings(grouping, column) for column in self.absorber.bases[at].values.T]
+            for at, (grouping, effect) in effects
+            if isinstance(effect, Sloped) and not is_nested(effect, self.factor(cluster))
+        }
+
+    def gram_without(self, cluster: Grouping, left_out: int) -> Array:
+        """Q'Q over the other clusters' rows, once the effects have been fitted again on those."""
+        rows = np.flatnonzero(self.factor(cluster).codes != left_out)
+        regressors = self.values[rows, :-1]
+        if (own := self.absorber) is not None:
+            weights = None if own.weights is None else own.weights[rows]
+            absorber_for([effect.take(rows) for effect in own.effects], own.pivot, weights).residualise(regressors)
+        return cross_product(regressors)
 
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
         leverage = self.leverage()
@@ -179,27 +198,22 @@ class MemoryRegression(Regression):
         codes = factor.codes[self.layout.positions_for(among)[rows]]
         return Support(is_binary, np.flatnonzero(count_codes(codes, factor.size)))
 
-    def confined_terms(self, cluster: Grouping) -> dict[int, Any]:
-        def confined(term: int) -> Support | None:
-            for stride in (1009, 53, 1):
-                found = self.support(term, cluster, stride if self.layout.rows > 20 * stride else 1)
-                if found is None or len(found.clusters) > 1:
-                    return None
-            return found
+    def has_confined_term(self, cluster: Grouping) -> bool:
+        def is_confined(term: int) -> bool:
+            """A few of the rows are often enough to show two clusters. Only all of them can show just one."""
+            supports = (self.support(term, cluster, stride) for stride in (1009, 53, 1) if stride <= self.layout.rows)
+            return all(found is not None and len(found.clusters) < 2 for found in supports)
 
         columns = self._selected[np.abs(self.own_columns[:, self.ols.kept]).argmax(axis=0)]
-        found = {term: confined(term) for term in np.flatnonzero(self._shared.nonzeros.has_zeros[columns]).tolist()}
-        factor = self.factor(cluster)
-        return {term: factor.labels[at.clusters[0]] for term, at in found.items() if at and len(at.clusters) == 1}
+        return any(map(is_confined, np.flatnonzero(self._shared.nonzeros.has_zeros[columns]).tolist()))
 
-    def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
-        if cluster not in self._blocks and (basis := self._sample.basis(cluster, self.ols.k)) is not None:
-            self._blocks[cluster] = RowBlocks(basis, self.values, self.factor(cluster))
-        return self._blocks.get(cluster)
+    def _blocks(self, cluster: Grouping) -> ClusterBlocks | None:
+        basis = self.groups.basis(cluster, self.ols.k)
+        return None if basis is None else RowBlocks(basis, self.values, self.factor(cluster))
 
     @property
     def effects_hat(self) -> EffectsHat:
-        return self._sample.effects_hat
+        return self.groups.effects_hat
 
     def residualise(self, columns: Array) -> None:
         """Multiply by I - H, in place."""
@@ -211,14 +225,11 @@ class MemoryRegression(Regression):
             lambda span: np.subtract(columns[span], regressors[span] @ slopes, out=columns[span]), *columns.shape
         )
 
-    @cached_property
-    def _leverages(self) -> dict[int | None, Leverage]:
-        return {}
-
     def leverage(self, seed: int = 0) -> Leverage:
-        if known := self._leverages.get(None) or self._leverages.get(seed):
-            return known
-        if (of_effects := self._sample.effects_leverage) is None:
+        known: dict[int | None, Leverage] = self.memo.setdefault("leverage", {})
+        if found := known.get(None) or known.get(seed):
+            return found
+        if (of_effects := self.groups.effects_leverage) is None:
             assert self.absorber is not None
             estimates = projected_leverage(self.absorber, self.residualise, seed)
         else:
@@ -229,54 +240,19 @@ class MemoryRegression(Regression):
             )
             estimates = [exact]
         values, *halves = estimates if self.copies is None else (whole / self.copies for whole in estimates)
-        return self._leverages.setdefault(seed if halves else None, Leverage(values, halves))
+        return known.setdefault(seed if halves else None, Leverage(values, halves))
 
     def effects_leverage(self) -> Array:
         """Of the effects alone, in one copy of each row."""
-        if (leverage := self._sample.effects_leverage) is None:
+        if (leverage := self.groups.effects_leverage) is None:
             raise TooLargeError("This needs each row's exact leverage, and the effects are too large. Give clusters.")
         return leverage if self.copies is None else leverage / self.copies
 
     def exactly_fitted_rows(self) -> int:
         return self.absorber.exactly_fitted_rows(self.copies) if isinstance(self.absorber, SlopedAbsorber) else 0
 
-    def sample(self) -> Array:
-        return self._sample.mask()
-
-    def by_input_row(self, values: Array, name: str) -> pd.Series:
-        return self._sample.by_input_row(values, name)
-
-    def _unweighted(self, values: Array) -> Array:
+    def unweighted(self, values: Array) -> Array:
         return values if self.weights is None else values / np.sqrt(self.weights)
-
-    def residuals(self) -> pd.Series:
-        return self.by_input_row(self._unweighted(self.values[:, -1]), "resid")
-
-    def fitted(self) -> pd.Series:
-        return self.by_input_row(
-            self._in_full(self.own_columns[:, -1]) - self._unweighted(self.values[:, -1]), "fitted"
-        )
-
-    def fixed_effects(self) -> dict[str, pd.Series]:
-        direction, parts = self.rotation[:, -1], effect_parts(self.request.formula)
-        values = self._effect_values(direction)
-        levels = [at for at, part in enumerate(parts) if part.slope is None]
-        moves = centring_moves([float(values[at].mean()) for at in levels[1:]], float(self.scale.shift @ direction))
-        for at, move in zip(levels, moves, strict=False):
-            values[at] = values[at] + move
-        return {
-            part.name: pd.Series(value, self.cluster_labels(part.grouping), name=part.name)
-            for part, value in zip(parts, values, strict=True)
-        }
-
-    def predict(self, new: Any) -> pd.Series:
-        changes = self.absorber.unidentified_change() if self.absorber else []
-        of_omitted = self._effect_values(self.own_columns @ self.ols.null_combination)
-        drifts = [change - omitted for change, omitted in zip(changes, of_omitted, strict=True)]
-        return self.predictor(list(self.fixed_effects().values()), drifts)(as_table(new))
-
-    def predict_with(self, predictor: Predictor, new: Any) -> pd.Series:
-        return predictor(self._sample.table if new is None else as_table(new))
 
 
 def in_memory(regression: Regression, feature: str) -> MemoryRegression:

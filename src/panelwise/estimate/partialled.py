@@ -24,10 +24,10 @@ class Partialled:
         self.sample, self.nonzeros, intercept = sample, Nonzeros(columns), like.reports_intercept
         shift = columns.typical_values(intercept or bool(like.formula.effects), intercept)
         self.z = z = sample.layout.pack(columns.parts, shift)
-        weight = float(len(z) if sample.weights is None else sample.weights.sum())
+        weight = float(len(z) if sample.row_weights is None else sample.row_weights.sum())
         self.tables, absorbed = sample.absorber.absorb(z) if sample.absorber else ([], None)
         """By component of the effects: its coefficients in each column."""
-        self.gram = weigh_and_gram(z, sample.weights)
+        self.gram = weigh_and_gram(z, sample.row_weights)
         self.rotations: list[Array] = []
         """Of the models that share these columns, in order."""
         self._score_grams: dict[tuple[bytes, Grouping], Array] = {}

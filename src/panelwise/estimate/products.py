@@ -64,11 +64,6 @@ def cross_product(z: Array, weights: Array | None = None) -> Array:
     return out[:width]
 
 
-def gram_and_total(z: Array) -> tuple[Array, Array]:
-    """z'z and the sum of the rows."""
-    return sum_chunks(lambda span: (cross_product(z[span]), np.ones(len(z[span])) @ z[span]), *z.shape)
-
-
 def weigh_and_gram(z: Array, weights: Array | None) -> Array:
     """Multiply the rows of z by √w in place, and return z'z."""
 

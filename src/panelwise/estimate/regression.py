@@ -1,11 +1,10 @@
-"""What inference may ask of a fitted regression, wherever its rows are."""
+"""A fitted regression, and the sums over its rows that inference may ask for, wherever those rows are."""
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,14 +14,13 @@ from panelwise.absorb.sums import Summand
 from panelwise.advice import Advice
 from panelwise.cautions import Caution
 from panelwise.design.coding import Coding
-from panelwise.design.formula import Parts, split_formula
 from panelwise.design.names import Grouping
 from panelwise.design.request import Request, RowCounts
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.ols import Scale, Solution, gram_root, solve
-from panelwise.estimate.predict import Predictor, effect_parts
-from panelwise.estimate.products import gram_and_total
+from panelwise.estimate.products import cross_product
+from panelwise.estimate.row_groups import RowGroups
 from panelwise.estimate.two_stage import Stages, two_stage
 from panelwise.runtime.jit import Array
 
@@ -51,10 +49,21 @@ def scores(rows: Chunk) -> tuple[Array, Array]:
     return rows.values, rows.residuals
 
 
+def weighted_values(rows: Chunk) -> Summand:
+    """[Q, u] times the root of the weight, whose sums are weighted sums of the columns."""
+    return rows.values if rows.weights is None else (rows.values, np.sqrt(rows.weights))
+
+
+class CellSums(NamedTuple):
+    cluster: Array
+    level: Array
+    sums: Array
+
+
 class Support(NamedTuple):
     """Where a regressor is not zero."""
 
-    binary: bool
+    is_binary: bool
     clusters: Array
 
 
@@ -89,8 +98,15 @@ class Regression(ABC):
     periods: pd.Index | None = None
     """Those of the data, where the model has lags."""
 
+    groups: RowGroups
+
+    @cached_property
+    def memo(self) -> dict[Hashable, Any]:
+        """What has been worked out from this Q and u, and may be asked for again."""
+        return {}
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_blocks"}
+        return {name: value for name, value in vars(self).items() if name != "memo"}
 
     def _solve(self) -> None:
         terms, has_effects = self.terms, bool(self.request.formula.absorbed)
@@ -133,55 +149,14 @@ class Regression(ABC):
     def fits_exactly(self) -> bool:
         return self.rss <= (1e-4 * self.ols.outcome_noise) ** 2 + 1e-26 * self.ols.tss
 
-    def with_solution(self, combination: Array, solution: Solution) -> Self:
-        """The same rows, with another Q and u."""
+    def with_solution(self, own_columns: Array, solution: Solution) -> Self:
+        """The same rows, with another Q and u. Every cached property starts afresh."""
         other = copy.copy(self)
-        other.own_columns, other.ols, other.stages = combination, solution, None
-        for cached in ("rss", "values", "_blocks", "_leverages"):
-            vars(other).pop(cached, None)
+        for name in list(vars(other)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(other)[name]
+        other.own_columns, other.ols, other.stages, other.root = own_columns, solution, None, self.root
         return other
-
-    def spanning(self, columns: Array) -> Self:
-        """These combinations in the place of [Q, u], for sums over rows and clusters. It is no regression."""
-        k = columns.shape[1] - 1
-        terms, zeros = tuple(map(str, range(k))), np.zeros(k)
-        solution = replace(self.ols, terms=terms, coef=zeros, transform=np.eye(k), rotation=np.eye(k + 1))
-        return self.with_solution(columns, replace(solution, kept=np.arange(k)))
-
-    def derived(
-        self, regressors: Sequence[int] | Array, outcome: Array, name: str, more: Mapping[str, Array] | None = None
-    ) -> Self:
-        """OLS of a combination of the columns on some of them, and on `more` combinations."""
-        names = [*(self.terms.names[column] for column in regressors), *(more or ())]
-        combination = np.column_stack([np.eye(len(self.gram))[:, regressors], *(more or {}).values(), outcome])
-        small, formula = self.root @ combination, self.request.formula
-        solution = solve(
-            small.T @ small,
-            lambda: small,
-            self.scale.mixed(combination),
-            names,
-            bool(formula.absorbed),
-            self.terms.reports_intercept,
-        )
-        other = self.with_solution(combination, solution)
-        shown = " + ".join(names[int(self.terms.reports_intercept) :]) or "1"
-        other.outcome_name, other.text = name, str(Parts(name, shown, split_formula(formula.text).effects, "", ""))
-        return other
-
-    def predictor(self, effects: Sequence[pd.Series], drifts: Sequence[Array]) -> Predictor:
-        null_combination = self.own_columns @ self.ols.null_combination
-        slopes = self.own_columns[:, self.ols.kept] @ self.ols.coef
-        return Predictor(
-            self.request,
-            self.terms,
-            slopes,
-            effect_parts(self.request.formula),
-            effects,
-            null_combination,
-            float(self.scale.shift @ null_combination),
-            drifts,
-            self.periods,
-        )
 
     def exactly_fitted_rows(self) -> int:
         """Those that a level's own slopes fit."""
@@ -195,47 +170,41 @@ class Regression(ABC):
     def nobs(self) -> int:
         return self.census().nobs
 
-    @abstractmethod
     def census(self, singletons: str | None = None) -> Census:
-        """Counts for the sample, or for the one with singletons "keep" or "drop"."""
-
-    @abstractmethod
-    def check_clusters(self, clusters: Sequence[Grouping]) -> None:
-        """Refuse clusters that are missing in rows of the sample."""
-
-    @abstractmethod
-    def id_doubts(self, name: str) -> list[Caution]:
-        """About the spelling of an effect's or a cluster's labels."""
-
-    @abstractmethod
-    def glimpse(self) -> pd.DataFrame:
-        """A few thousand rows of the data, with every column that can be read."""
-
-    @abstractmethod
-    def load_ids(self, names: Sequence[str]) -> None:
-        """Fetch at once these columns, which may be asked for as clusters."""
-
-    @abstractmethod
-    def regressor_sums(self, term: int, cluster: Grouping, origin: float = 0.0) -> Array:
-        """By cluster: the rows, Σx and Σx² of a regressor as it came, less `origin`, without weights."""
+        return self.groups.census(singletons)
 
     @abstractmethod
     def row_total(self, function: Callable[[Chunk], Any]) -> Any: ...
 
     @abstractmethod
     def cluster_sums(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> Array:
-        """A row of sums per cluster, in the order of `cluster_labels`."""
-
-    def cluster_gram(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> tuple[Array, Array]:
-        """The cross-product and the total of those rows, which need not be gathered in one place."""
-        return gram_and_total(self.cluster_sums(cluster, function))
+        """A row of sums per cluster."""
 
     def score_gram(self, cluster: Grouping) -> Array:
         """Σ s_g s_g', with s_g = Q_g'u_g."""
-        return self.cluster_gram(cluster, scores)[0][:-1, :-1]
+        return cross_product(self.cluster_sums(cluster, scores))[:-1, :-1]
 
     @abstractmethod
-    def cluster_labels(self, cluster: Grouping) -> pd.Index: ...
+    def regressor_sums(self, weights: Array, cluster: Grouping, origin: float = 0.0) -> Array:
+        """By cluster, without row weights: the rows, Σx and Σx².
+
+        Here x is the regressors as they came, added up with these weights, less `origin`.
+        """
+
+    @abstractmethod
+    def regressor_grams(self, cluster: Grouping, chosen: Array) -> Array:
+        """Q_g'Q_g for the chosen clusters, which must be sorted."""
+
+    @abstractmethod
+    def cell_sums(self, cluster: Grouping, other: Grouping, function: Callable[[Chunk], Summand]) -> CellSums:
+        """Sums over the rows that share a cluster and a level of the other grouping."""
+
+    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[CellSums]]:
+        """For each effect with slopes that is not nested in the clusters: P'Q by cell, a column of P at a time.
+
+        P is an orthonormal basis of each level's own constant and slopes.
+        """
+        return {}
 
     @abstractmethod
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
@@ -243,42 +212,17 @@ class Regression(ABC):
 
     @abstractmethod
     def support(self, term: int, cluster: Grouping) -> Support | None:
-        """None for a regressor that is hardly ever zero."""
+        """None for a regressor that is never zero."""
 
     @abstractmethod
-    def confined_terms(self, cluster: Grouping) -> dict[int, Any]:
-        """The regressors that are zero outside one cluster, with that cluster."""
+    def has_confined_term(self, cluster: Grouping) -> bool:
+        """Whether some regressor is zero outside one cluster."""
 
-    @cached_property
-    def _blocks(self) -> dict[Grouping, ClusterBlocks | None]:
-        return {}
-
-    @abstractmethod
     def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
         """None when a large effect is not nested in the clusters."""
+        if ("blocks", cluster) not in self.memo:
+            self.memo["blocks", cluster] = self._blocks(cluster)
+        return cast(ClusterBlocks | None, self.memo["blocks", cluster])
 
     @abstractmethod
-    def sample(self) -> Any: ...
-
-    @abstractmethod
-    def residuals(self) -> Any: ...
-
-    @abstractmethod
-    def fitted(self) -> Any: ...
-
-    @abstractmethod
-    def fixed_effects(self) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def predict(self, new: Any) -> Any: ...
-
-    @abstractmethod
-    def predict_with(self, predictor: Predictor, new: Any) -> Any:
-        """For `new`, or else for the data's own rows."""
-
-
-def changes_sample(name: str, rows: int) -> str:
-    return (
-        f"Column {name!r} is missing in {rows:,} of the rows used, so using it would change the sample. "
-        "Fit the model again with this covariance."
-    )
+    def _blocks(self, cluster: Grouping) -> ClusterBlocks | None: ...

@@ -1,5 +1,6 @@
 """The rows that a fit in memory uses, grouped by the largest effect. Models on the same rows share one of these."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -27,7 +28,7 @@ from panelwise.design.spellings import id_doubts
 from panelwise.design.values import among, missing_rows
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import is_narrow
-from panelwise.estimate.regression import changes_sample
+from panelwise.estimate.row_groups import RowGroups, changes_sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each
 
@@ -57,7 +58,7 @@ def _slope_values(rows: CompleteRows, keep: Array | None) -> list[Array]:
     return [cast(Array, values[code]) for code in terms.slopes]
 
 
-class Sample:
+class Sample(RowGroups):
     def __init__(self, rows: CompleteRows, request: Request, ids: dict[Grouping, Factor]) -> None:
         formula, source = request.formula, rows.source
         rows.row_counts.require_rows(dropping_singletons=False)
@@ -84,11 +85,11 @@ class Sample:
             group_rows(effects, self.keep) if effects else (Layout.keeping(self.keep, len(self.index)), [], 0)
         )
         self._factors = dict(zip(formula.absorbed, absorbed, strict=True))
-        self.weights = self.layout.move(rows.weights)
-        self.copies = self.weights if request.frequency else None
+        self.row_weights = self.layout.move(rows.weights)
+        self.copies = self.row_weights if request.frequency else None
         if formula.slopes:
             absorbed = self._with_slopes(absorbed, self.layout.pack(_slope_values(rows, self.keep)))
-        self.absorber = absorber_for(absorbed, pivot, self.weights) if absorbed else None
+        self.absorber = absorber_for(absorbed, pivot, self.row_weights) if absorbed else None
         self.nobs = self.layout.rows if self.copies is None else int(self.copies.sum())
         self._bases: dict[Grouping, DummyBasis | StoredBasis | None] = {}
 
@@ -131,6 +132,27 @@ class Sample:
             self._doubts[name] = id_doubts(name, values, self._input_factor((name,)))
         return self._doubts[name]
 
+    def check(self, groupings: Sequence[Grouping]) -> None:
+        for grouping in groupings:
+            self.factor(grouping)
+
+    def labels(self, grouping: Grouping) -> pd.Index:
+        return self.factor(grouping).labels.set_names(list(grouping))
+
+    def sizes(self, grouping: Grouping) -> Array:
+        return self.factor(grouping).counts.astype(float) if self.copies is None else self.weights(grouping)
+
+    def weights(self, grouping: Grouping) -> Array:
+        factor = self.factor(grouping)
+        return factor.counts.astype(float) if self.row_weights is None else np.bincount(factor.codes, self.row_weights)
+
+    def glimpse(self) -> pd.DataFrame:
+        return self.table.glimpse()
+
+    def load(self, names: Sequence[str]) -> None:
+        with contextlib.suppress(PanelwiseError), muted():
+            self.table.fetch(names, names)
+
     def factor(self, grouping: Grouping) -> Factor:
         """Over the rows used, in their grouped order."""
         if grouping not in self._factors:
@@ -172,7 +194,7 @@ class Sample:
         census.slopes = self._own_census.slopes
         return census
 
-    def census(self, singletons: str | None) -> Census:
+    def census(self, singletons: str | None = None) -> Census:
         is_own = singletons is None or (singletons == "drop") == self._drops or not self.rounds
         return self._own_census if is_own else self._other_census
 
@@ -184,11 +206,11 @@ class Sample:
                 nested = [effect for effect in effects if is_nested(effect, self.factor(cluster))]
                 free = [effect for effect in effects if effect not in nested]
                 fits = is_narrow(parameters(free), 0, k, rows) and parameters(free) * rows <= MOST_STORED_CELLS
-                self._bases[cluster] = stored_basis(nested, free, self.weights, rows) if fits else None
+                self._bases[cluster] = stored_basis(nested, free, self.row_weights, rows) if fits else None
             else:
                 nested, free = ([effects[at] for at in part] for part in self._own_census.split_by_nesting(cluster))
                 fits = is_narrow(parameters(free), parameters(nested), k, rows)
-                self._bases[cluster] = dummy_basis(nested, free, self.weights, rows) if fits else None
+                self._bases[cluster] = dummy_basis(nested, free, self.row_weights, rows) if fits else None
         return self._bases[cluster]
 
     @cached_property

@@ -22,8 +22,7 @@ def _marks(part: Part, keep: Array | None) -> _Marks | None:
         column = part.column if part.value is None else np.where(part.value != 0, part.column, -1)
         is_binary = part.value is None or bool(((part.value == 0) | (part.value == 1)).all())
         return _Marks(len(column), is_binary, None, column.astype(np.int16))
-    probe = part[:: max(len(part) // 256, 1)]
-    if np.count_nonzero(probe) == len(probe) and (probe[0] != 1 or (probe != 1).any()):
+    if part.all() and not (part[0] == 1 and (part == 1).all()):
         return None
     nonzero, others = part != 0, part != 1
     if keep is not None and len(keep) == len(part):
@@ -38,7 +37,7 @@ class Nonzeros:
         self.has_zeros = np.repeat([marks is not None for marks in self._marks], np.diff(self._offsets))
 
     def rows(self, column: int, stride: int = 1) -> tuple[Array, int, bool] | None:
-        """Those among every `stride`th of how many rows, and whether all are one; None if it is hardly ever zero."""
+        """Those among every `stride`th of how many rows, and whether all are one; None if it is never zero."""
         at = int(np.searchsorted(self._offsets, column, "right")) - 1
         if (marks := self._marks[at]) is None:
             return None

@@ -7,12 +7,12 @@ import pandas as pd
 
 from panelwise.cautions import approximation, warn
 from panelwise.design.names import grouping_name
-from panelwise.errors import PanelwiseError, TooLargeError
+from panelwise.errors import PanelwiseError, TooLargeError, listed
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression
-from panelwise.inference.corrections.choose import corrections_for
 from panelwise.inference.covariances.covariance import CovarianceChoice
-from panelwise.inference.influence import cluster_profile
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.small_sample import count, nested_effects
 
 
@@ -20,11 +20,11 @@ from panelwise.inference.small_sample import count, nested_effects
 class Findings:
     term: str
     estimate: float
-    singleton_rounds: tuple[int, ...]
-    singletons_kept: bool
-    q: float
+    singleton_rounds: tuple[int, ...] = ()
+    singletons_kept: bool = False
+    q: float = np.nan
     """The small-sample factor with singletons kept."""
-    q_star: float
+    q_star: float = np.nan
     """The same with singletons dropped."""
     cluster: str | None = None
     n_clusters: int | None = None
@@ -42,6 +42,11 @@ class Findings:
         return float(np.sqrt(self.q / self.q_star) - 1)
 
 
+def essential_labels(found: Findings) -> list[object]:
+    """The clusters without any one of which the estimate is not identified."""
+    return [] if found.clusters is None else list(found.clusters.index[found.clusters["essential"]])
+
+
 def _factor(regression: Regression, choice: CovarianceChoice, singletons: str) -> float:
     try:
         return count(regression.census(singletons), regression.ols.k, choice.ssc, choice.clusters).q
@@ -49,47 +54,75 @@ def _factor(regression: Regression, choice: CovarianceChoice, singletons: str) -
         return np.nan
 
 
-def diagnose(regression: Regression, choice: CovarianceChoice, term: int) -> Findings:
-    ols, kept = regression.ols, regression.request.singletons == "keep"
-    q, q_star = (_factor(regression, choice, singletons) for singletons in ("keep", "drop"))
-    findings = Findings(ols.terms[term], float(ols.coef[term]), regression.row_counts.singleton_rounds, kept, q, q_star)
-    if not choice.clusters:
-        return findings
-    cluster = min(choice.clusters, key=regression.census().n_clusters)
-    limits = [f"Of the cluster variables, {grouping_name(cluster)} has fewest clusters, and is the one shown."]
-    limits = limits if len(choice.clusters) > 1 else []
-    sizes, shares, sums = cluster_profile(regression, cluster, term).T
+def diagnose(estimate: LinearEstimate) -> Findings:
+    """The clusters' part, for any estimate."""
+    units = estimate.units
+    if units.cluster is None:
+        return Findings(estimate.name, estimate.value)
+    shares, sums, limits = units.shares, units.sums, []
     try:
-        shifts, lost = corrections_for(regression, cluster).shifts(ols.transform[term][:, None])
-        without = np.where(lost[:, 0], np.nan, ols.coef[term] - shifts[:, 0])
+        shifts, lost = estimate.shifts()
     except TooLargeError as error:
-        without = np.full(len(sizes), np.nan)
-        lost = np.zeros((len(sizes), 1), bool)
+        shifts, lost = np.full(len(shares), np.nan), np.zeros(len(shares), bool)
         limits.append(f"The leave-one-out slopes are left out. {error}")
-    leverage, caveat = regression.cluster_leverage(cluster)
-    columns = {"size": sizes.round().astype(np.int64), "leverage": leverage, "partial_leverage": shares / shares.sum()}
-    table = pd.DataFrame(
-        columns | {"coef_without": without, "essential": lost[:, 0]}, regression.cluster_labels(cluster)
-    )
-    undefined = any(nested_effects(regression.census(), [cluster])) or sums @ sums < 1e-18 * sizes.max()
-    support = regression.support(term, cluster)
-    return replace(
-        findings,
-        cluster=grouping_name(cluster),
-        n_clusters=len(sizes),
-        singleton_clusters=regression.census("keep").n_clusters(cluster)
-        - regression.census("drop").n_clusters(cluster),
+    leverage, caveat = estimate.leverage()
+    columns = {
+        "size": units.sizes.round().astype(np.int64),
+        "leverage": leverage,
+        "partial_leverage": shares / shares.sum(),
+        "coef_without": np.where(lost, np.nan, estimate.value - shifts),
+        "essential": lost,
+    }
+    sums_vanish = sums @ sums < 1e-18 * units.sizes.max()
+    return Findings(
+        estimate.name,
+        estimate.value,
+        cluster=grouping_name(units.cluster),
+        n_clusters=len(shares),
         effective_clusters=float(shares.sum() ** 2 / (shares @ shares)),
-        effective_clusters_rho1=np.nan if undefined else float((sums @ sums) ** 2 / (sums**4).sum()),
-        treated_clusters=len(support.clusters) if support and support.binary else None,
-        clusters=table,
+        effective_clusters_rho1=np.nan if sums_vanish else float((sums @ sums) ** 2 / (sums**4).sum()),
+        treated_clusters=None if units.treated is None else int(units.treated.sum()),
+        clusters=pd.DataFrame(columns, estimate.labels()),
         limits=(*limits, *([caveat] if caveat else [])),
+    )
+
+
+def _by_one_variable(contrast: Contrast) -> Findings:
+    assert contrast.cluster is not None
+    regression, cluster, support, found = contrast.regression, contrast.cluster, contrast.support, diagnose(contrast)
+    with_singletons, without = (regression.census(which).n_clusters(cluster) for which in ("keep", "drop"))
+    has_nested_effect = any(nested_effects(regression.census(), [cluster]))
+    return replace(
+        found,
+        singleton_clusters=with_singletons - without,
+        effective_clusters_rho1=np.nan if has_nested_effect else found.effective_clusters_rho1,
+        treated_clusters=len(support.clusters) if support and support.is_binary else None,
+    )
+
+
+def diagnose_in_regression(contrast: Contrast, choice: CovarianceChoice) -> Findings:
+    """With the singletons. Of several cluster variables, it shows the one that gives most cause for doubt."""
+    regression, found = contrast.regression, Findings(contrast.name, contrast.value)
+    if each := [_by_one_variable(contrast.by(cluster)) for cluster in choice.clusters]:
+        found = min(each, key=lambda one: (not essential_labels(one), one.effective_clusters))
+    if len(each) > 1:
+        others = listed(f"{one.cluster} has {one.effective_clusters:.1f}" for one in each if one is not found)
+        shown = (
+            f"Of the cluster variables, {found.cluster} is the weakest, and is shown. In effective clusters, {others}."
+        )
+        found = replace(found, limits=(shown, *found.limits))
+    return replace(
+        found,
+        singleton_rounds=regression.row_counts.singleton_rounds,
+        singletons_kept=regression.request.singletons == "keep",
+        q=_factor(regression, choice, "keep"),
+        q_star=_factor(regression, choice, "drop"),
     )
 
 
 def leverage_series(regression: MemoryRegression, seed: int) -> pd.Series:
     values, halves = regression.leverage(seed)
-    series = regression.by_input_row(values, "leverage")
+    series = regression.groups.by_input_row(values, "leverage")
     if halves:
         error = np.sqrt(np.mean((halves[0] - halves[1]) ** 2)) / 2
         note = f"Leverage is approximate: it comes from random projections, with a typical error of {error:.2g}."

@@ -46,6 +46,24 @@ class Restrictions(NamedTuple):
         return terms[np.flatnonzero(self.matrix)[0]] if is_lone else None
 
 
+class Combination(NamedTuple):
+    """weights'b + constant."""
+
+    name: str
+    weights: Array
+    constant: float = 0.0
+
+    @classmethod
+    def of_term(cls, terms: Sequence[str], position: int) -> "Combination":
+        return cls(terms[position], np.eye(len(terms))[position])
+
+    @property
+    def position(self) -> int | None:
+        """Of the term, if it is just one coefficient."""
+        is_term = np.count_nonzero(self.weights) == 1 and self.weights.sum() == 1 and not self.constant
+        return int(self.weights.argmax()) if is_term else None
+
+
 class HypothesisReader:
     def __init__(self, terms: Sequence[str], omitted: Mapping[str, str]) -> None:
         self._terms, self._omitted = list(terms), omitted
@@ -67,6 +85,16 @@ class HypothesisReader:
         if alike[0] in self._omitted:
             raise PanelwiseError(f"{alike[0]} has no coefficient: it was omitted as {self._omitted[alike[0]]}.")
         return self._terms.index(alike[0])
+
+    def combination(self, text: str) -> Combination:
+        """A term, or a linear function of the terms such as "(a + b)/2"."""
+        if not isinstance(text, str) or text in self._names or not re.search(r"[-+*/]", text):
+            return Combination.of_term(self._terms, self.position(text))
+        found = self._evaluate(self._with_placeholders(text), text, np.zeros(len(self._terms)))
+        if found.degree != 1 or not found.gradient.any() or not np.isfinite(found.gradient).all():
+            raise PanelwiseError(f"{text!r} is neither a term nor a linear function of the terms, such as 'a + b'.")
+        combination = Combination(text.strip(), found.gradient, float(found.value))
+        return combination if combination.position is None else Combination.of_term(self._terms, combination.position)
 
     def _with_placeholders(self, text: str) -> str:
         self._require_terms()

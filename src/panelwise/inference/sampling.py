@@ -1,6 +1,8 @@
 """How estimates vary between samples: all that tests and intervals need to know."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -58,9 +60,21 @@ class Sampling:
         return Reference(float(self.dof[0]))
 
     @property
-    def all_cautions(self) -> list[Caution]:
-        """With those that cost a pass over the rows, and so wait until they are shown."""
+    def general_cautions(self) -> list[Caution]:
+        """All but those about a test's size and power. Some cost a pass over the rows, and wait to be shown."""
         return self.cautions
+
+    def test_cautions(self, names: Sequence[str], rows: Array | None) -> list[Caution]:
+        """About the size and power of the t test of each of these combinations, or of each term."""
+        return []
+
+    def joint_cautions(self, rows: Array) -> list[Caution]:
+        """About the size of their joint test."""
+        return []
+
+    @cached_property
+    def all_cautions(self) -> list[Caution]:
+        return self.general_cautions + self.test_cautions(self.terms, None)
 
     def blank(self, which: Array) -> None:
         self.matrix[which], self.matrix[:, which] = np.nan, np.nan
@@ -68,12 +82,15 @@ class Sampling:
     def named(self, which: Array) -> tuple[str, ...]:
         return tuple(self.terms[term] for term in np.flatnonzero(which))
 
-    def cautions_for(self, rows: Array) -> list[Caution]:
-        involved = self.named(np.abs(rows).sum(axis=0))
-        return about(self.all_cautions, involved) + (self.joint_cautions(rows) if len(rows) > 1 else [])
+    def involved(self, rows: Array) -> tuple[str, ...]:
+        return self.named(np.abs(rows).sum(axis=0))
 
-    def joint_cautions(self, rows: Array) -> list[Caution]:
-        return []
+    def cautions_for(self, rows: Array, name: str) -> list[Caution]:
+        """Those of one test, of these restrictions alone."""
+        if np.count_nonzero(rows) == 1:
+            return about(self.all_cautions, self.involved(rows))
+        own = self.joint_cautions(rows) if len(rows) > 1 else self.test_cautions([name], rows)
+        return about(self.general_cautions, self.involved(rows)) + own
 
 
 def restricted_variance(rows: Array, vcov: Array) -> Array:

@@ -8,6 +8,7 @@ from panelwise.cautions import Caution, sentences
 from panelwise.errors import PanelwiseError
 from panelwise.inference.distributions import f_p
 from panelwise.inference.hypotheses import Restrictions
+from panelwise.inference.safeguards.size_and_power import joint_low_power
 from panelwise.inference.sampling import Sampling
 from panelwise.runtime.jit import Array
 
@@ -73,10 +74,13 @@ def wald_test(restrictions: Restrictions, sampling: Sampling) -> Test:
     if dof <= 0:
         raise _untestable(restrictions)
     statistic = factor * wald
+    cautions = sampling.cautions_for(restrictions.matrix, restrictions.text)
+    if n_restrictions > 1:
+        cautions += joint_low_power(n_restrictions, dof)
     return Test(
-        restrictions.text,
-        statistic,
-        (n_restrictions, dof),
-        f_p(statistic, n_restrictions, dof),
-        tuple(sampling.cautions_for(restrictions.matrix)),
+        restrictions.text, statistic, (n_restrictions, dof), f_p(statistic, n_restrictions, dof), tuple(cautions)
     )
+
+
+def cautions_of_test(test: Test) -> list[Caution]:
+    return list(test._cautions)

@@ -112,7 +112,8 @@ class DelimitedFile:
             return PanelwiseError(
                 f"{self._name} is truncated: {facts} If it is a note, leave it out with {reading_option('footer')}."
             )
-        advice = f"Correct that line, or give the separator with {reading_option('sep')} or the header's place with {reading_option('skip')}."
+        sep, skip = reading_option("sep"), reading_option("skip")
+        advice = f"Correct that line, or give the separator with {sep} or the header's place with {skip}."
         return PanelwiseError(f"{self._name} has ragged rows: {facts} {advice}")
 
     def _by_records(self, names: Sequence[str]) -> Any:

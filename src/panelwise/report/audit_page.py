@@ -7,7 +7,7 @@ import threading
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from panelwise.inference.audit.run import AuditOutcome
+from panelwise.inference.audit.outcome import AuditOutcome
 from panelwise.report.audit_plots import Chart, charts, intervals, rejection_rates
 from panelwise.report.audit_text import (
     answers_grid,
@@ -67,7 +67,7 @@ def audit_page(report: AuditOutcome) -> str:
     title, clusters = escape_html(f"Audit of {report.term}"), ""
     if found.clusters is not None:
         clusters = (
-            f"<h2>Clusters</h2>{to_html([' '.join(cluster_sentences(found)[:-1]), *found.limits])}"
+            f"<h2>Clusters</h2>{to_html([' '.join(cluster_sentences(found)), *found.limits])}"
             f'<div class="charts">{"".join(images[2:])}</div>{to_html(cluster_table(found))}'
         )
     return f"""<!DOCTYPE html>
@@ -88,7 +88,7 @@ def audit_page(report: AuditOutcome) -> str:
 <div class="notes">{to_html([model_lines(report), report.notes])}</div>
 {clusters}
 <h2>Singletons</h2>
-{to_html([rows_line(report.row_counts, found.singletons_kept), " ".join(singleton_sentences(found))])}
+{to_html([rows_line(report.rows, found.singletons_kept), " ".join(singleton_sentences(found))])}
 </body>
 </html>
 """

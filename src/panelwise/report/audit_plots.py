@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, NullLocator, PercentFormatter
 
-from panelwise.inference.audit.run import AuditOutcome
+from panelwise.inference.audit.outcome import AuditOutcome
 from panelwise.report.audit_text import further_cautions, headline, rejects_too_often
 from panelwise.report.charts import MARKERS, label_rows, style, wrapped
 from panelwise.report.document import printable
@@ -81,7 +81,11 @@ def rejection_rates(axes: Axes, report: AuditOutcome) -> None:
     axes.xaxis.set(major_locator=FixedLocator([0, 0.01, 0.05, 0.1, 0.25, 0.5, 1]), minor_locator=NullLocator())
     axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
     _label_methods(axes, report)
-    style(axes, "True nulls rejected, by error model", "dashed: the 5% level" + "; approximate" * report.is_approximate)
+    style(
+        axes,
+        "True nulls rejected, by error model",
+        f"dashed: the 5% level{'; approximate' if report.rates.approximations else ''}",
+    )
     _key(axes, entries)
 
 

@@ -3,15 +3,15 @@
 import numpy as np
 
 from panelwise.inference.audit.methods import BOUNDED, UNBOUNDED
-from panelwise.inference.audit.models import ALTERNATIVE
+from panelwise.inference.audit.outcome import AuditOutcome
 from panelwise.inference.audit.recommend import HOLDS, TOLERATED
-from panelwise.inference.audit.run import AuditOutcome
+from panelwise.inference.error_shapes import ALTERNATIVE
 from panelwise.report.document import Document, Grid, number, p_equals, probability
 
 
 def method_in_words(audit: AuditOutcome) -> str:
     names = {
-        BOUNDED: f"the worst-case test (variance ratio {audit.variance_ratio or 0:g})",
+        BOUNDED: f"the worst-case test (variance ratio {audit.methods.variance_ratio or 0:g})",
         UNBOUNDED: "the worst-case test",
         "Hansen": "Hansen's jackknife",
     }
@@ -46,9 +46,9 @@ def answers_grid(audit: AuditOutcome) -> Grid:
         return "" if np.isnan(value) else f"{value:.0f}" if digits == 3 and value >= 100 else number(value, digits)
 
     def shown_p(name: str, p: float) -> str:
-        if name != "wild" or not audit.wild_error:
+        if name != "wild" or not audit.methods.wild_error:
             return probability(p)
-        return "<0.003" if p == 0 else f"{p:.3f} ± {max(audit.wild_error, 0.001):.3f}"
+        return "<0.003" if p == 0 else f"{p:.3f} ± {max(audit.methods.wild_error, 0.001):.3f}"
 
     rows = [
         [name, shown(se, 4), shown(dof, 3), shown_p(name, p), shown(low, 4), shown(high, 4), verdict(name)]
@@ -70,8 +70,9 @@ def rates_grid(audit: AuditOutcome) -> Grid:
 def rates_caption(audit: AuditOutcome) -> str:
     return (
         "Per cent of true nulls rejected at the 5% level on this design, by error model. Rates with a ± are simulated "
-        f"({audit.reps:,} replications), and that is their largest error; the others are computed. Least power is how "
-        f"often an effect of {ALTERNATIVE} true standard errors is found, under the model in which that is rarest."
+        f"({audit.rates.reps:,} replications), and that is their largest error; the others are computed. Least "
+        f"power is how often an effect of {ALTERNATIVE} true standard errors is found, under the model in which that "
+        "is rarest."
     )
 
 

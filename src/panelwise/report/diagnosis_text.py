@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from panelwise.advice import AUDIT, Way
+from panelwise.advice import Way
 from panelwise.errors import listed
-from panelwise.inference.diagnostics import Findings
-from panelwise.inference.influence import FEW_CLUSTERS
+from panelwise.inference.diagnostics import Findings, essential_labels
 from panelwise.report.document import Document, Grid, number, plural
 
 _SHOWN_CLUSTERS = 10
-_FEW_TREATED = 10
 
 
 def singleton_sentences(found: Findings) -> list[str]:
@@ -37,10 +35,11 @@ def cluster_sentences(found: Findings) -> list[str]:
         return ["The fit has no clusters, so there are no cluster diagnostics."]
     table, name = found.clusters, found.cluster
     top = table["partial_leverage"].idxmax()
+    least, most = table["size"].min(), table["size"].max()
+    sizes = f"{plural(least, 'row')} each" if least == most else f"{least:,} to {most:,} rows"
     sentences = [
-        f"The {found.n_clusters:,} clusters of {name} hold {table['size'].min():,} to {table['size'].max():,} "
-        "rows, and "
-        f"count as {found.effective_clusters:.1f} effective clusters for {found.term}.",
+        f"The {found.n_clusters:,} clusters of {name} hold {sizes}, and count as {found.effective_clusters:.1f} "
+        f"effective clusters for {found.term}.",
         f"{name} = {top} supplies {table['partial_leverage'].max():.1%} of the variation that identifies it.",
     ]
     if found.treated_clusters is not None:
@@ -50,16 +49,12 @@ def cluster_sentences(found: Findings) -> list[str]:
         sentences.append(
             f"Leaving one cluster out moves the slope from {number(found.estimate, 4)} to between {low} and {high}."
         )
-    if table["essential"].any():
-        verdict = (
-            f"The slope is not identified without {name} = {listed(table.index[table['essential']])}, so no "
-            "cluster-robust p-value can be trusted."
+    if essential := essential_labels(found):
+        sentences.append(
+            f"The slope is not identified without {name} = {listed(essential)}, so no cluster-robust p-value can be "
+            "trusted."
         )
-    elif found.effective_clusters < FEW_CLUSTERS or (found.treated_clusters or _FEW_TREATED) < _FEW_TREATED:
-        verdict = f"With so few, CR1 may reject too often. Prefer CR2 or the wild bootstrap, and let {AUDIT} choose."
-    else:
-        verdict = "That is enough for the usual clustered standard errors."
-    return [*sentences, verdict]
+    return sentences
 
 
 def cluster_table(found: Findings) -> Document:

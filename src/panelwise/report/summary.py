@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelwise.cautions import Doubt
 from panelwise.design.names import grouping_name
 from panelwise.design.request import RowCounts
 from panelwise.design.terms import INTERCEPT
@@ -14,10 +15,10 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.instruments.strength import Strength
-from panelwise.inference.model_cautions import omitted_terms
 from panelwise.inference.quality import quality
+from panelwise.inference.safeguards.model_cautions import omitted_terms
 from panelwise.inference.small_sample import counted_effects
-from panelwise.inference.wald import wald_test
+from panelwise.inference.wald import cautions_of_test, wald_test
 from panelwise.report.document import Document, Grid, number, p_equals, plural, probability
 from panelwise.report.instruments_text import strength_lines, weak_lines
 from panelwise.report.labels import variable_label, with_value_labels
@@ -112,8 +113,8 @@ def _model_test(covariance: Covariance) -> list[str]:
         test = wald_test(rows, covariance)
     except PanelwiseError:
         return []
-    is_doubtful = covariance.choice.kind.joint_cautions(covariance, rows.matrix) if len(slopes) > 1 else []
-    doubt = " (too many restrictions for these clusters; use CR2)" * bool(is_doubtful)
+    is_doubtful = len(slopes) > 1 and any(one.kind is Doubt.OVER_REJECTION for one in cautions_of_test(test))
+    doubt = " (too many restrictions for these clusters; use CR2)" if is_doubtful else ""
     return [
         f"All slopes zero: F({len(slopes)}, {covariance.dof[0]:.0f}) = {test.statistic:.2f}, "
         f"{p_equals(test.pvalue)}{doubt}."

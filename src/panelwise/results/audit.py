@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from panelwise.cautions import Caution
-from panelwise.design.names import parse_clusters
-from panelwise.errors import check_reps
-from panelwise.inference.audit.run import AuditOutcome, run_audit
-from panelwise.inference.covariances.by_name import Clusters
+from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome
+from panelwise.inference.audit.run import audit_regression
 from panelwise.inference.covariances.covariance import Covariance
+from panelwise.inference.hypotheses import Combination
 from panelwise.inference.instruments.one_instrument import OneInstrument
 from panelwise.io.output import write_text
 from panelwise.report.audit_text import audit_document, method_in_words
@@ -21,7 +20,6 @@ from panelwise.report.document import Document
 from panelwise.report.reportable import TermTest
 from panelwise.results.diagnosis import Diagnosis
 from panelwise.results.result import PValueSource
-from panelwise.runtime.seeds import resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,19 +34,15 @@ class Audit(PValueSource):
 
     @classmethod
     def _run(
-        cls, covariance: Covariance, term: int, reps: int | None, seed: int, coarser: Clusters, inherited: list[Caution]
+        cls, fitted: Covariance, combination: Combination, options: AuditOptions, inherited: list[Caution]
     ) -> "Audit":
-        if reps is not None:
-            check_reps(reps)
-        regression = covariance.regression
-        named = None if coarser is None else parse_clusters(coarser, regression.columns)
-        options = reps, resolve_seed(seed), named
+        regression, choice = fitted.regression, fitted.choice
         if regression.stages is None:
-            outcome = run_audit(regression, covariance.choice, term, *options)
+            outcome = audit_regression(regression, choice, combination, options)
         else:
-            test = OneInstrument(regression, covariance.choice, term, 0, "the audit")
-            outcome = test.audit(run_audit(test.regression, covariance.choice, test.term, *options, test.name))
-        return cls(replace(outcome, cautions=[*inherited, *outcome.cautions]), regression.files)
+            test = OneInstrument(regression, choice, combination, 0, "the audit")
+            outcome = test.audit(audit_regression(test.regression, choice, test.combination, options, test.name))
+        return cls(replace(outcome, cautions=list(dict.fromkeys([*inherited, *outcome.cautions]))), regression.files)
 
     @property
     def term(self) -> str:
@@ -91,7 +85,7 @@ class Audit(PValueSource):
     @property
     def variance_ratio(self) -> float | None:
         """That of the bounded worst-case test, if it was run."""
-        return self._outcome.variance_ratio
+        return self._outcome.methods.variance_ratio
 
     @property
     def _cautions(self) -> Sequence[Caution]:  # type: ignore[override]
@@ -99,7 +93,7 @@ class Audit(PValueSource):
 
     @property
     def reps(self) -> int:
-        return self._outcome.reps
+        return self._outcome.rates.reps
 
     @property
     def notes(self) -> list[str]:

@@ -209,9 +209,9 @@ class Jackknife(_Resampled):
         if cluster is None:
             local = in_memory(regression, "Leaving out each row")
             shifts = local.layout.restore(shifts)
-            labels = local.residuals().index
+            labels = local.groups.index[local.groups.mask()]
         else:
-            labels = regression.cluster_labels(cluster)
+            labels = regression.groups.labels(cluster)
         unit = grouping_name(cluster) if cluster else "row"
         cautions = inherited + _resampling_cautions(fitted, cluster)
         return cls(

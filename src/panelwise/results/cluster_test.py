@@ -9,7 +9,9 @@ from panelwise.cautions import Caution
 from panelwise.design.names import grouping_name, parse_clusters
 from panelwise.errors import PanelwiseError
 from panelwise.inference.covariances.covariance import Covariance
+from panelwise.inference.hypotheses import Combination
 from panelwise.inference.levels.score_test import score_variance
+from panelwise.inference.linear.contrast import Contrast
 from panelwise.report.document import Document, p_equals
 from panelwise.results.result import Result
 
@@ -26,7 +28,9 @@ class ClusterTest(Result):
     _cautions: Sequence[Caution]
 
     @classmethod
-    def _run(cls, covariance: Covariance, term: int, coarser: str, inherited: list[Caution]) -> "ClusterTest":
+    def _run(
+        cls, covariance: Covariance, combination: Combination, coarser: str, inherited: list[Caution]
+    ) -> "ClusterTest":
         regression, choice = covariance.regression, covariance.choice
         advice = Advice("For an instrument, run it on {}.", Way("instruments().reduced_form", "the reduced form"))
         regression.require_least_squares("cluster_test", advice)
@@ -35,14 +39,14 @@ class ClusterTest(Result):
         groupings = parse_clusters(coarser, regression.columns)
         if len(groupings) != 1:
             raise PanelwiseError(f"cluster_test takes one coarser grouping; got {coarser!r}.")
-        found = score_variance(regression, fine, groupings[0], term, choice.ssc)
+        found = score_variance(Contrast(regression, fine, combination), groupings[0], choice.ssc)
         if math.isnan(found.tau):
             raise PanelwiseError(
                 f"There is no test: no level of {grouping_name(groupings[0])} has residuals that bear on "
-                f"{covariance.terms[term]} in more than one of its parts."
+                f"{combination.name} in more than one of its parts."
             )
         own = f"clustering by {grouping_name(fine)}" if fine else "no clustering"
-        return cls(covariance.terms[term], grouping_name(groupings[0]), found.tau, found.pvalue, own, tuple(inherited))
+        return cls(combination.name, grouping_name(groupings[0]), found.tau, found.pvalue, own, tuple(inherited))
 
     def _document(self) -> Document:
         verdict = "The test has little power, so this does not show that the finer level is right."

@@ -36,7 +36,7 @@ class Delta:
         scaled_se = se / np.sqrt(factor)
         margin = float(critical_value(level, dof) * scaled_se)
         pvalue = float(two_sided_p(estimate / scaled_se, dof))
-        cautions += sampling.cautions_for(gradient)
+        cautions += sampling.cautions_for(gradient, expression)
         return cls(
             expression, estimate, se, dof, pvalue, (estimate - margin, estimate + margin), level, tuple(cautions)
         )

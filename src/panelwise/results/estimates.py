@@ -9,7 +9,7 @@ import pandas as pd
 from panelwise.cautions import Caution, announce, check_level, sentences
 from panelwise.inference.hypotheses import HypothesisReader
 from panelwise.inference.sampling import Sampling
-from panelwise.inference.wald import Test, wald_test
+from panelwise.inference.wald import Test, cautions_of_test, wald_test
 from panelwise.report.document import Document
 from panelwise.report.reportable import Reportable, Statistic
 from panelwise.results.delta import Delta
@@ -139,8 +139,7 @@ class Estimates(Result):
         """
         restrictions = self._reader.restrictions(hypothesis)
         result = wald_test(restrictions, self._checked())
-        if len(restrictions.matrix) > 1:
-            announce(self._sampling.joint_cautions(restrictions.matrix))
+        announce(one for one in cautions_of_test(result) if one.terms is None and one not in self._cautions)
         return result
 
     def delta(self, expression: str, level: float = 0.95) -> Delta:

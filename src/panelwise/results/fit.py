@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from panelwise.cautions import Caution, Doubt, about, announce
@@ -19,11 +18,12 @@ from panelwise.design.names import grouping_name, parse_clusters
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.predict import effect_parts
 from panelwise.estimate.regression import Regression
+from panelwise.estimate.row_results import MemoryRowResults, RowResults
 from panelwise.inference.covariances.by_name import Clusters, Vcov, revise_choice
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.covariances.moulton import moulton_table
-from panelwise.inference.model_cautions import file_cautions, model_cautions, omitted_terms
 from panelwise.inference.quality import Quality, quality
+from panelwise.inference.safeguards.model_cautions import file_cautions, model_cautions, omitted_terms
 from panelwise.report.document import Document
 from panelwise.report.factor_series import factor_series
 from panelwise.report.reportable import Reportable, Statistic
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 
 ByRow: TypeAlias = "pd.Series | dd.Series"
 """A lazy series where the data are a Dask frame."""
+_OF_ANY_METHOD = (Doubt.DATA, Doubt.MODEL, Doubt.SKEWED_ERRORS, Doubt.BIAS)
 
 
 class Fit(Estimates):
@@ -73,11 +74,8 @@ class Fit(Estimates):
 
     def _inherited(self, rows: Array | None = None) -> list[Caution]:
         """The cautions about the data and the model, which hold under any method, for the terms in these rows."""
-        terms = self._terms if rows is None else self._sampling.named(np.abs(rows).sum(axis=0))
-        return about((one for one in self._sampling.cautions if one.kind in (Doubt.DATA, Doubt.MODEL)), terms)
-
-    def _row(self, term: int) -> Array:
-        return np.eye(len(self._terms))[[term]]
+        terms = self._terms if rows is None else self._sampling.involved(rows)
+        return about((one for one in self._sampling.cautions if one.kind in _OF_ANY_METHOD), terms)
 
     @cached_property
     def _strength(self) -> "Strength":
@@ -89,6 +87,14 @@ class Fit(Estimates):
         if not isinstance(self._regression, MemoryRegression):
             self._document()  # gather what the summary needs while the cluster is at hand
         return vars(self)
+
+    @property
+    def _by_row(self) -> RowResults:
+        if isinstance(self._regression, MemoryRegression):
+            return MemoryRowResults(self._regression)
+        from panelwise.distributed.dask_results import DaskRowResults
+
+        return DaskRowResults(self._regression)
 
     @property
     def _choice(self) -> CovarianceChoice:
@@ -153,7 +159,7 @@ class Fit(Estimates):
     @property
     def sample(self) -> "Array | dd.Series":
         """A boolean mask over the input rows: True for the rows used."""
-        return self._regression.sample()
+        return self._by_row.sample()
 
     def resid(self) -> ByRow:
         """u = y - Xb - effects, over the rows used, in input order.
@@ -161,7 +167,7 @@ class Fit(Estimates):
         >>> len(fit.resid()) == fit.nobs
         True
         """
-        return self._regression.residuals()
+        return self._by_row.residuals()
 
     def fitted(self) -> ByRow:
         """Xb + effects, over the rows used, in input order.
@@ -169,7 +175,7 @@ class Fit(Estimates):
         >>> bool(((fit.fitted() + fit.resid() - data.y[fit.sample]).abs() < 1e-9).all())
         True
         """
-        return self._regression.fitted()
+        return self._by_row.fitted()
 
     @serial_blas
     def leverage(self, *, seed: int = 0) -> pd.Series:
@@ -190,7 +196,7 @@ class Fit(Estimates):
         >>> list(fit.fixef())
         ['firm', 'year']
         """
-        return self._regression.fixed_effects()
+        return self._by_row.fixed_effects()
 
     @serial_blas
     def predict(self, new: Data | None = None) -> ByRow:
@@ -199,7 +205,7 @@ class Fit(Estimates):
         >>> len(fit.predict(data.head(7)))
         7
         """
-        return self.fitted() if new is None else self._regression.predict(new)
+        return self.fitted() if new is None else self._by_row.predict(new)
 
     def with_vcov(
         self,
@@ -250,8 +256,8 @@ class Fit(Estimates):
         """
         from panelwise.results.diagnosis import Diagnosis
 
-        at = self._reader.position(term)
-        return Diagnosis._run(self._sampling, at, self._inherited(self._row(at)))
+        combination = self._reader.combination(term)
+        return Diagnosis._run(self._sampling, combination, self._inherited(combination.weights[None]))
 
     @serial_blas
     def wild_bootstrap(
@@ -312,16 +318,20 @@ class Fit(Estimates):
     def audit(self, term: str, *, reps: int | None = None, seed: int = 0, coarser: Clusters = None) -> "Audit":
         """Each method's p-value beside P(p ≤ 0.05) under a true null on this design, and which one to believe.
 
+        `term` may be a contrast, such as "(a + b)/2", here and in `worst_case` and `diagnose`.
         `coarser` names the groupings at which the errors might be dependent. None looks for them, and `[]` takes the
         clusters as given.
 
         >>> fit.audit("treated", reps=2000).size.columns[0]
         'iid'
         """
+        from panelwise.inference.audit.outcome import AuditOptions
         from panelwise.results.audit import Audit
 
-        at = self._reader.position(term)
-        return Audit._run(self._sampling, at, reps, seed, coarser, self._inherited(self._row(at)))
+        combination = self._reader.combination(term)
+        named = None if coarser is None else parse_clusters(coarser, self._regression.columns)
+        options = AuditOptions.checked(reps, seed, named)
+        return Audit._run(self._sampling, combination, options, self._inherited(combination.weights[None]))
 
     @serial_blas
     def worst_case(
@@ -336,8 +346,9 @@ class Fit(Estimates):
         """
         from panelwise.results.worst_case import WorstCase
 
-        at = self._reader.position(term)
-        return WorstCase._run(self._sampling, at, null, variance_ratio, level, self._inherited(self._row(at)))
+        combination = self._reader.combination(term)
+        inherited = self._inherited(combination.weights[None])
+        return WorstCase._run(self._sampling, combination, null, variance_ratio, level, inherited)
 
     @serial_blas
     def cluster_test(self, term: str, coarser: str) -> "ClusterTest":
@@ -350,8 +361,8 @@ class Fit(Estimates):
         """
         from panelwise.results.cluster_test import ClusterTest
 
-        at = self._reader.position(term)
-        return ClusterTest._run(self._sampling, at, coarser, self._inherited(self._row(at)))
+        combination = self._reader.combination(term)
+        return ClusterTest._run(self._sampling, combination, coarser, self._inherited(combination.weights[None]))
 
     @serial_blas
     def instruments(self) -> "Instruments[Fit]":

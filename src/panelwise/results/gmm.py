@@ -101,7 +101,7 @@ class GmmFit(Estimates):
         True
         """
         regression = self.fe._regression
-        return regression.predict_with(
+        return self.fe._by_row.predict_with(
             gmm_predictor(self._solution, regression.request, with_bias, regression.periods), new
         )
 

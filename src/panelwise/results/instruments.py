@@ -12,7 +12,7 @@ from panelwise.errors import PanelwiseError, check_number, listed
 from panelwise.inference.covariances.covariance import Covariance, estimate
 from panelwise.inference.instruments.anderson_rubin import Inversion, no_effect
 from panelwise.inference.instruments.strength import Strength
-from panelwise.inference.wald import Test, wald_test
+from panelwise.inference.wald import Test, cautions_of_test, wald_test
 from panelwise.report.document import Document, p_equals
 from panelwise.report.instruments_text import set_in_words, strength_lines, weak_lines
 from panelwise.report.reportable import TermTest
@@ -99,7 +99,7 @@ class AndersonRubin(PValueSource):
         restrictions = no_effect(model)
         test = wald_test(restrictions, covariance)
         assert isinstance(test.df, tuple)
-        cautions += covariance.cautions_for(restrictions.matrix)
+        cautions += cautions_of_test(test)
         estimates = dict(zip(model.endogenous, model.beta.tolist(), strict=True))
         has_set = len(values) == 1 and np.isfinite(test.df[1])
         intervals = Inversion(model).at_level(level) if has_set else None

@@ -9,13 +9,14 @@ import numpy as np
 from panelwise.cautions import Caution, Doubt, Severity, check_level
 from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError, check_number
-from panelwise.inference.covariances.covariance import Covariance, estimate
+from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.exact.search import WorstLaw
-from panelwise.inference.exact.units import term_units
-from panelwise.inference.exact.worst_test import check_ratio, jackknife_error, pooling_note, worst_case_test
-from panelwise.inference.influence import rare_outcome
+from panelwise.inference.exact.worst_test import check_ratio, pooling_note, worst_case_test
+from panelwise.inference.hypotheses import Combination
 from panelwise.inference.instruments.anderson_rubin import hull
 from panelwise.inference.instruments.one_instrument import OneInstrument
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.small_sample import count
 from panelwise.report.document import Document, number, p_equals
 from panelwise.report.instruments_text import set_in_words
@@ -42,39 +43,53 @@ class WorstCase(PValueSource):
     _law: WorstLaw
 
     @classmethod
-    def _run(
-        cls, covariance: Covariance, term: int, null: float, ratio: float, level: float, inherited: list[Caution]
+    def _of(
+        cls, estimate: LinearEstimate, null: float, ratio: float, level: float, inherited: list[Caution]
     ) -> "WorstCase":
-        regression, choice = covariance.regression, covariance.choice
-        cautions = check_level(level) + inherited
+        cautions, units = check_level(level) + inherited, estimate.units
         check_ratio(ratio)
         check_number("null", null)
-        if regression.stages is not None:
-            return cls._of_instrument(covariance, term, null, ratio, level, inherited)
+        law, error = WorstLaw.of(estimate), estimate.jackknife_error
+        if law.reach.max() < 1e-12 or np.isnan(error):
+            raise PanelwiseError(
+                f"Leaving out any of the {units.noun} does not move {estimate.name}, so it has no test."
+            )
+        found = worst_case_test(law, (estimate.value - null) / error, ratio, level)
+        margin = found.critical_value * error
+        return cls(
+            term=estimate.name,
+            null=float(null),
+            variance_ratio=float(ratio),
+            level=level,
+            statistic=found.statistic,
+            pvalue=found.pvalue,
+            ci=(estimate.value - margin, estimate.value + margin),
+            critical_value=found.critical_value,
+            estimate=estimate.value,
+            _cautions=cautions + pooling_note(law, units.noun),
+            _unit=grouping_name(units.cluster) if units.cluster else "row",
+            _law=law,
+        )
+
+    @classmethod
+    def _run(
+        cls,
+        fitted: Covariance,
+        combination: Combination,
+        null: float,
+        ratio: float,
+        level: float,
+        inherited: list[Caution],
+    ) -> "WorstCase":
+        regression, choice = fitted.regression, fitted.choice
         choice.require_independent_units("The worst-case test")
         cluster = choice.only_cluster("The worst-case test") if choice.clusters else None
         count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
-        units = term_units(regression, cluster, term)
-        coef = float(regression.ols.coef[term])
-        law = WorstLaw.of(units)
-        error = jackknife_error(regression, cluster, term)
-        if law.reach.max() < 1e-12 or np.isnan(error):
-            raise PanelwiseError(
-                f"Leaving out any of the {units.noun} does not move {covariance.terms[term]}, so it has no test."
-            )
-        found = worst_case_test(law, (coef - null) / error, ratio, level)
-        margin = found.critical_value * error
-        cautions += pooling_note(law, units.noun) + rare_outcome(regression)
-        asked = covariance.terms[term], float(null), float(ratio), level
-        answer = found.statistic, found.pvalue, (coef - margin, coef + margin), found.critical_value
-        return cls(*asked, *answer, cautions, coef, grouping_name(cluster) if cluster else "row", law)
-
-    @classmethod
-    def _of_instrument(
-        cls, covariance: Covariance, term: int, null: float, ratio: float, level: float, inherited: list[Caution]
-    ) -> "WorstCase":
-        test = OneInstrument(covariance.regression, covariance.choice, term, null, "the worst-case test")
-        found = cls._run(estimate(test.regression, covariance.choice), test.term, 0, ratio, level, inherited)
+        if regression.stages is None:
+            return cls._of(Contrast(regression, cluster, combination), null, ratio, level, inherited)
+        check_number("null", null)
+        test = OneInstrument(regression, choice, combination, null, "the worst-case test")
+        found = cls._of(Contrast(test.regression, cluster, test.combination), 0, ratio, level, inherited)
         intervals = test.intervals((found.ci[1] - found.ci[0]) / 2)
         fact = f"{test.note} Its set is {set_in_words(intervals)}." if len(intervals) > 1 else test.note
         return replace(

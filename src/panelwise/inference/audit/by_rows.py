@@ -5,9 +5,10 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from panelwise.absorb.sums import group_sums
-from panelwise.estimate.in_memory import in_memory
-from panelwise.inference.audit.models import EXPLICIT_UNITS, AuditDesign, Replications, WildInputs
+from panelwise.inference.audit.models import EXPLICIT_UNITS, AuditDesign
+from panelwise.inference.audit.replications import Replications, WildInputs
 from panelwise.inference.corrections.matrix_power import inflation
+from panelwise.inference.linear.contrast import Contrast
 from panelwise.runtime.jit import Array
 
 _CELLS = 1 << 22
@@ -15,10 +16,10 @@ _WILD_CELLS = 50_000_000
 
 
 class RowSimulator:
-    def __init__(self, design: AuditDesign, methods: Collection[str]) -> None:
-        self._design, self._regression = design, in_memory(design.regression, "An audit of this design")
-        local, cluster = self._regression, design.cluster
-        self._a = a = local.values[:, :-1] @ design.contrast
+    def __init__(self, contrast: Contrast, design: AuditDesign, methods: Collection[str]) -> None:
+        self._design, self._regression = design, contrast.rows
+        local, cluster = self._regression, design.units.cluster
+        self._a = a = local.values[:, :-1] @ contrast.direction
         self._codes = np.arange(len(a), dtype=np.int32) if cluster is None else local.factor(cluster).codes
         self._copies = np.ones(len(a)) if local.copies is None else local.copies
         self.batch = min(max(_CELLS // len(a), 4), 50)
@@ -40,8 +41,8 @@ class RowSimulator:
         self._regression.residualise(spread)
         self._reach = [spread[rows] for rows in self._members]
         self._slope = self._transfer(self._a[:, None])[0]
-        if len(self._explicit) < len(self._design.sizes):
-            units = "clusters" if self._design.cluster else "rows"
+        if len(self._explicit) < len(self._design.units.sizes):
+            units = self._design.units.noun
             self.approximations.append(
                 f"The wild bootstrap's rates are approximate: all but {len(self._explicit)} {units} are pooled."
             )
@@ -52,7 +53,7 @@ class RowSimulator:
         )
 
     def _by_unit(self, values: Array, weights: Array) -> Array:
-        return group_sums((values, weights), self._codes, len(self._design.sizes))
+        return group_sums((values, weights), self._codes, len(self._design.units.sizes))
 
     def _wild(self, residuals: Array) -> WildInputs | None:
         if not len(self._explicit):
@@ -61,13 +62,13 @@ class RowSimulator:
         pooled = (
             (np.delete(scores, self._explicit, axis=0) ** 2).sum(axis=0) if len(self._explicit) < len(scores) else None
         )
-        shares = self._design.shares[self._explicit]
+        shares = self._design.units.shares[self._explicit]
         return WildInputs(scores[self._explicit].T, self._transfer(residuals), self._slope, shares, pooled)
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
         design, a = self._design, self._a
         noise = rng.standard_normal((len(a), reps))
-        shocks = rng.standard_normal((len(design.sizes), reps))
+        shocks = rng.standard_normal((len(design.units.sizes), reps))
         # The copies of a row differ from their mean by noise that only the row-by-row sums of squares see.
         hidden = (
             None
@@ -84,7 +85,7 @@ class RowSimulator:
             self._regression.residualise(errors)
             squared = errors**2 if hidden is None else errors**2 + own[:, None] * hidden
             squares = {name: weights @ squared for name, weights in self._row_weights.items()}
-            if design.cluster is not None:
+            if design.units.cluster is not None:
                 sums = self._by_unit(errors, np.sqrt(self._copies))
-                squares["between"] = (1 / design.sizes) @ sums**2
+                squares["between"] = (1 / design.units.sizes) @ sums**2
             yield Replications(estimates, squares, self._wild(errors))

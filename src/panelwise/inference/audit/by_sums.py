@@ -1,151 +1,139 @@
 """Simulation of cluster-level sums, at a cost that does not grow with the rows.
 
-The wild bootstrap is a function of the vectors U_g'e_g, which are drawn exactly. Sums of squares over
-rows are not: their part along the regressor follows from the scores, and the rest is a χ² of matching mean and
-variance.
+Let U be an orthonormal basis of the model, a = Uc and K_g = U_g'U_g. Then all follows from the vectors t_g = U_g'e_g:
+
+    t_g   = σ_g K_g^½ ε_g + z_g K_g c/γ_g    noise, and a shock along the regressor
+    b - β = c'Σt                             the estimate's error
+    r_g   = t_g - K_g Σt                     U_g'û_g, the same sums of the residuals
+    s_g   = c'r_g                            the scores
+
+The wild bootstrap is a function of the r_g, so its rates are exact. Sums of squares over rows are not: their part
+along the regressor follows from the scores, and the rest is drawn as a χ² (see `row_squares`). The clusters that are
+not followed one by one are pooled: they have one t, and a χ² for their sum of squared scores.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from panelwise.absorb.dense import square_root
 from panelwise.estimate.cluster_blocks import ClusterBlocks
-from panelwise.estimate.in_memory import in_memory
-from panelwise.estimate.regression import Chunk
-from panelwise.inference.audit.models import EXPLICIT_UNITS, AuditDesign, ErrorModel, Replications, WildInputs
-from panelwise.inference.corrections.matrix_power import inflation
-from panelwise.inference.small_sample import absorbed_df, nested_effects
+from panelwise.inference.audit.models import EXPLICIT_UNITS, AuditDesign, ErrorModel
+from panelwise.inference.audit.replications import Replications, WildInputs
+from panelwise.inference.audit.row_squares import SquareMoments, scaled_chi2, square_moments
+from panelwise.inference.error_shapes import NO_SHARE
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.small_sample import nested_effects
 from panelwise.runtime.jit import Array
 
 
-def _scaled_chi2(rng: np.random.Generator, mean: float, dof: float, reps: int) -> Array:
-    return mean * rng.chisquare(dof, reps) / dof if mean > 0 and dof > 0 else np.zeros(reps)
+class _SquareLaw(NamedTuple):
+    """A sum of squares is per_score's² + per_pooled × (the pooled squared scores) + a χ²."""
+
+    per_score: Array
+    per_pooled: float
+    rest_mean: float
+    rest_dof: float
 
 
-def _row_moments(design: AuditDesign, with_hc3: bool) -> dict[str, Array]:
-    """For each Σ d û², by unit: Σ d (1 - h), Σ d² (1 - h) and Σ d a²."""
-    regression, names = design.regression, ["rss", "HC0", "HC3"][: 2 + with_hc3]
-    typical = (regression.ols.k + absorbed_df(regression.census(), "reghdfe")) / regression.nobs
+class _Pool(NamedTuple):
+    """Under one error model."""
 
-    def summands(rows: Chunk) -> Array:
-        copies = 1.0 if rows.copies is None else rows.copies
-        own = (rows.regressors @ design.contrast) ** 2 / copies
-        free = copies * np.maximum(1 - (typical if rows.leverage is None else rows.leverage), 0)
-        weights = [np.ones(len(own)), own] + ([] if rows.leverage is None else [own * inflation(rows.leverage, 2)])
-        return np.column_stack([part for d in weights for part in (d * free, d * d * free, d * own * copies)])
-
-    if not with_hc3 and design.cluster is not None:
-        totals = regression.cluster_sums(design.cluster, summands)
-    else:
-        local = in_memory(regression, "HC3")
-        leverage = local.leverage().values if with_hc3 else None
-        cluster = design.cluster
-        totals = (
-            local.cluster_sums(cluster, summands, leverage) if cluster else summands(local.rows(slice(None), leverage))
-        )
-    return dict(zip(names, np.split(totals.T, len(names)), strict=True))
+    variance: float
+    """Its part of the estimate's variance."""
+    dof: float
+    noise: float
+    shock: float
+    squares: dict[str, _SquareLaw]
 
 
-class UnclusteredSimulator:
-    batch = 1_000
-
-    def __init__(self, design: AuditDesign, methods: Collection[str]) -> None:
-        self.approximations = [
-            "The rates of iid are approximate: its variance estimate is drawn from a χ² with its mean and variance."
-        ]
-        self._laws, moments = [], _row_moments(design, "HC3" in methods)
-        for model in design.models:
-            means = {name: model.noise @ sums[0] for name, sums in moments.items()}
-            laws = {
-                name: (mean, mean**2 / max(model.noise**2 @ moments[name][1], 1e-300)) for name, mean in means.items()
-            }
-            self._laws.append((np.sqrt(design.estimate_variances(model).sum()), laws))
-
-    def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
-        normal = rng.standard_normal(reps)
-        for spread, laws in self._laws:
-            yield Replications(
-                spread * normal, {name: _scaled_chi2(rng, *law, reps) for name, law in laws.items()}, None
-            )
-
-
-class _Pooled:
-    """What one error model implies for the clusters that are not followed one by one, and for the rows' noise."""
-
-    def __init__(
-        self, design: AuditDesign, model: ErrorModel, explicit: Array, moments: dict[str, Array], iid_scores: Array
-    ) -> None:
-        variances, own = design.estimate_variances(model), model.noise
-        variances[explicit], shares = 0, np.delete(design.shares, explicit)
-        self.total = float(variances.sum())
-        self.dof = self.total**2 / max(float(variances @ variances), 1e-300)
-        self.noise = float(np.average(np.delete(own, explicit), weights=shares + 1e-300)) if len(shares) else 0.0
-        self.shock = max(self.total - self.noise * shares.sum(), 0)
-        self.row_laws = {}
-        for name, (mean, spread, along) in moments.items():
-            per_score = along / np.where(design.shares > 1e-14, design.shares, np.inf) ** 2
-            left = float(own @ np.maximum(mean - per_score * iid_scores, 0))
-            dof = left * (own @ mean) / max(own**2 @ spread, 1e-300)
-            self.row_laws[name] = per_score[explicit], per_score @ variances / max(self.total, 1e-300), left, dof
+def _pool(
+    design: AuditDesign, model: ErrorModel, explicit: Array, moments: Mapping[str, SquareMoments], iid_scores: Array
+) -> _Pool:
+    """`iid_scores` is each cluster's mean squared score under iid errors."""
+    shares, variances = design.units.shares, design.estimate_variances(model)
+    variances[explicit] = 0
+    total = float(variances.sum())
+    pooled_shares, pooled_noise = np.delete(shares, explicit), np.delete(model.noise, explicit)
+    noise = float(np.average(pooled_noise, weights=pooled_shares + 1e-300)) if len(pooled_shares) else 0.0
+    squares = {}
+    for name, (mean, spread, along) in moments.items():
+        per_score = along / np.where(shares > NO_SHARE, shares, np.inf) ** 2
+        rest_mean = float(model.noise @ np.maximum(mean - per_score * iid_scores, 0))
+        rest_dof = rest_mean * (model.noise @ mean) / max(model.noise**2 @ spread, 1e-300)
+        squares[name] = _SquareLaw(per_score[explicit], per_score @ variances / max(total, 1e-300), rest_mean, rest_dof)
+    dof = total**2 / max(float(variances @ variances), 1e-300)
+    return _Pool(total, dof, noise, max(total - noise * pooled_shares.sum(), 0), squares)
 
 
 class ClusterSimulator:
     batch = 50
 
-    def __init__(self, design: AuditDesign, blocks: ClusterBlocks, methods: Collection[str]) -> None:
+    def __init__(
+        self, contrast: Contrast, design: AuditDesign, blocks: ClusterBlocks, methods: Collection[str]
+    ) -> None:
+        assert contrast.cluster is not None
+        units, census = design.units, contrast.regression.census()
         self._design, self._with_wild = design, "wild" in methods
         self._explicit = explicit = design.most_influential(EXPLICIT_UNITS)
-        self._c = c = np.concatenate([np.zeros(blocks.width - len(design.contrast)), design.contrast])
-        self._grams = grams = blocks.grams(explicit)[:, :-1, :-1]
-        self._roots = square_root(grams)
-        self._remainder = square_root(np.eye(len(c)) - grams.sum(axis=0))
-        self._w = grams @ c
-        self._slope = np.diag(design.shares[explicit]) - self._w @ self._w.T
+        self._has_pool = len(explicit) < len(units.sizes)
+        self._c = np.append(np.zeros(blocks.width - len(contrast.direction)), contrast.direction)
+        self._grams = blocks.grams(explicit)[:, :-1, :-1]
+        self._roots = square_root(self._grams)
+        self._pooled_root = square_root(np.eye(blocks.width) - self._grams.sum(axis=0))
+        self._loadings = self._grams @ self._c
+        self._score_covariance = np.diag(units.shares[explicit]) - self._loadings @ self._loadings.T
 
-        assert design.cluster is not None
-        census = design.regression.census()
-        moments = _row_moments(design, "HC3" in methods)
-        is_nested = nested_effects(census, [design.cluster])
-        free = np.full(len(design.sizes), 0.0 if any(is_nested) else 1.0)
-        moments["between"] = np.array([free, free, design.sums**2 / design.sizes])
-        nested_levels = max(
-            (levels for levels, nested in zip(census.levels, is_nested, strict=True) if nested), default=0
-        )
-        self._shrinkage = 1 - min(len(c) / max(census.nobs - nested_levels, 1), 0.9)
-        iid_scores = design.shares * self._shrinkage
-        iid_scores[explicit] = self._slope.diagonal()
-        self._pooled = [_Pooled(design, model, explicit, moments, iid_scores) for model in design.models]
-        self._shock_scale = design.shock_scale[explicit]
-        self._pools = len(explicit) < len(design.sizes)
+        # Moulton's sum of squares between clusters has one degree of freedom in each, unless an effect has taken it.
+        is_nested = nested_effects(census, [contrast.cluster])
+        between = np.full(len(units.sizes), 0.0 if any(is_nested) else 1.0)
+        moments = square_moments(contrast, "HC3" in methods)
+        moments["between"] = SquareMoments(between, between, units.sums**2 / units.sizes)
+
+        # A pooled cluster's score loses the model's mean leverage.
+        nested_levels = max(compress(census.levels, is_nested), default=0)
+        self._shrinkage = 1 - min(blocks.width / max(census.nobs - nested_levels, 1), 0.9)
+        iid_scores = units.shares * self._shrinkage
+        iid_scores[explicit] = self._score_covariance.diagonal()
+        self._pools = [_pool(design, model, explicit, moments, iid_scores) for model in design.models]
+        self._shock_loadings = self._loadings * design.shock_scale[explicit, None]
         self.approximations = [
-            "The rates of iid, HC1, HC3 and Moulton are approximate: row-level noise is drawn as one χ²."
+            f"The simulated rates are approximate: all but {len(explicit)} influential clusters are pooled."
+            if self._has_pool
+            else "The rates of iid, HC1, HC3 and Moulton are approximate: row-level noise is drawn as one χ²."
         ]
-        if self._pools:
-            self.approximations = [
-                f"The simulated rates are approximate: all but {len(explicit)} influential clusters are pooled."
-            ]
+
+    def _wild_inputs(self, residual_sums: Array, scores: Array, pooled_squares: Array) -> WildInputs:
+        """A draw's score in cluster h is Σ_g v_g (s_g if g is h, less c'K_h r_g)."""
+        transfer = -self._loadings @ residual_sums.transpose(1, 2, 0)
+        diagonal = np.arange(len(scores))
+        transfer[:, diagonal, diagonal] += scores.T
+        shares = self._design.units.shares[self._explicit]
+        return WildInputs(
+            scores.T, transfer, self._score_covariance, shares, pooled_squares if self._has_pool else None
+        )
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
-        units, p = self._w.shape
-        noise = rng.standard_normal((units, reps, p)) @ self._roots
-        shocks = rng.standard_normal((units, reps, 1)) * (self._w * self._shock_scale[:, None])[:, None, :]
-        other_noise = rng.standard_normal((reps, p)) @ self._remainder
-        other_shock = rng.standard_normal((reps, 1)) * self._c
-        for model, pooled in zip(self._design.models, self._pooled, strict=True):
-            sums = np.sqrt(model.noise[self._explicit])[:, None, None] * noise
-            sums += np.sqrt(model.shock[self._explicit])[:, None, None] * shocks
-            total = sums.sum(axis=0) + np.sqrt(pooled.noise) * other_noise + np.sqrt(pooled.shock) * other_shock
-            sums -= total @ self._grams
-            scores = sums @ self._c
-            others = _scaled_chi2(rng, pooled.total * self._shrinkage, pooled.dof, reps)
-            squares = {}
-            for name, (per_score, per_other, left, dof) in pooled.row_laws.items():
-                squares[name] = per_score @ scores**2 + per_other * others + _scaled_chi2(rng, left, dof, reps)
-            wild = None
-            if self._with_wild:
-                transfer = -self._w @ sums.transpose(1, 2, 0)
-                transfer[:, range(units), range(units)] += scores.T
-                shares = self._design.shares[self._explicit]
-                wild = WildInputs(scores.T, transfer, self._slope, shares, others if self._pools else None)
+        """Arrays are clusters × replications × columns of U."""
+        n_explicit, width = self._loadings.shape
+        noise = rng.standard_normal((n_explicit, reps, width)) @ self._roots
+        shocks = rng.standard_normal((n_explicit, reps, 1)) * self._shock_loadings[:, None, :]
+        pooled_noise = rng.standard_normal((reps, width)) @ self._pooled_root
+        pooled_shock = rng.standard_normal((reps, 1)) * self._c
+        for model, pool in zip(self._design.models, self._pools, strict=True):
+            error_sums = np.sqrt(model.noise[self._explicit])[:, None, None] * noise
+            error_sums += np.sqrt(model.shock[self._explicit])[:, None, None] * shocks
+            total = error_sums.sum(axis=0) + np.sqrt(pool.noise) * pooled_noise + np.sqrt(pool.shock) * pooled_shock
+            residual_sums = error_sums - total @ self._grams
+            scores = residual_sums @ self._c
+            pooled_squares = scaled_chi2(rng, pool.variance * self._shrinkage, pool.dof, reps)
+            squares = {
+                name: law.per_score @ scores**2
+                + law.per_pooled * pooled_squares
+                + scaled_chi2(rng, law.rest_mean, law.rest_dof, reps)
+                for name, law in pool.squares.items()
+            }
+            wild = self._wild_inputs(residual_sums, scores, pooled_squares) if self._with_wild else None
             yield Replications(total @ self._c, squares, wild)

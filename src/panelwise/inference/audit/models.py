@@ -1,23 +1,19 @@
-"""The error models, and what a simulation returns. Nothing here reads the outcome.
+"""The error models. Nothing here reads the outcome.
 
 In cluster g, e = σ_g (√(1 - ρ_g) ε + √ρ_g η_g z), where ε and η are standard normal and z is the term's partialled
 regressor, scaled to mean square one there. The shock η_g z follows that regressor, so no fixed effect removes it.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from panelwise.inference.exact.units import NO_SHARE, TermUnits
+from panelwise.inference.error_shapes import CORRELATION, NO_SHARE
+from panelwise.inference.linear.units import EstimateUnits
 from panelwise.runtime.jit import Array
 
-ALPHA = 0.05
-ALTERNATIVE = 2.8
-"""In true standard errors: where a test that knew the variance would have 80% power."""
-CORRELATION = 0.3
 VARIANCE_RATIO = 4.0
 LEADER_RATIO = 9.0
 TREATED_SHOCK = 9.0
@@ -38,21 +34,27 @@ class ErrorModel(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class AuditDesign(TermUnits):
-    models: list[ErrorModel]
+class AuditDesign:
+    """An estimate's units, under each error model."""
+
+    units: EstimateUnits
+
+    @cached_property
+    def models(self) -> list[ErrorModel]:
+        return error_models(self.units)
 
     def shock_variances(self, model: ErrorModel) -> Array:
         """What each unit's shock adds to the estimate's variance."""
-        return model.shock * self.shares * self.sizes
+        return model.shock * self.units.shares * self.units.sizes
 
     def estimate_variances(self, model: ErrorModel) -> Array:
         """Each unit's part of the estimate's variance."""
-        return model.noise * self.shares + self.shock_variances(model)
+        return model.noise * self.units.shares + self.shock_variances(model)
 
     @property
     def shock_scale(self) -> Array:
         """z = a × this. A cluster without variation in the term has no shock."""
-        return np.sqrt(self.sizes / np.where(self.shares > NO_SHARE, self.shares, np.inf))
+        return np.sqrt(self.units.sizes / np.where(self.units.shares > NO_SHARE, self.units.shares, np.inf))
 
     @cached_property
     def influence(self) -> Array:
@@ -60,45 +62,16 @@ class AuditDesign(TermUnits):
         return np.max([v / v.sum() for v in map(self.estimate_variances, self.models)], axis=0)
 
     def worth_following(self, most: int) -> int:
-        units = len(self.sizes) if self.cluster else self.regression.nobs
+        units = self.units.copies.sum()
         return most if units <= most else min(most, max(FEWEST_EXPLICIT, int((self.influence > _SLIGHT).sum())))
 
     def most_influential(self, most: int) -> Array:
-        if len(self.sizes) <= (count := self.worth_following(most)):
-            return np.arange(len(self.sizes))
+        if len(self.units.sizes) <= (count := self.worth_following(most)):
+            return np.arange(len(self.units.sizes))
         return np.sort(np.argpartition(-self.influence, count)[:count])
 
 
-class WildInputs(NamedTuple):
-    """For the explicit units: a draw's scores are Jv, and J is linear in the distance from the null."""
-
-    scores: Array
-    """Replications × units."""
-    transfer: Array
-    """Replications × units × units: J at distance zero."""
-    slope: Array
-    """Units × units: its change with the distance."""
-    shares: Array
-    pooled: Array | None
-    """The other units' sum of squared scores."""
-
-
-class Replications(NamedTuple):
-    errors: Array
-    squares: dict[str, Array]
-    """By replication: "rss", "between" (clusters), and the meats "HC0" and "HC3"."""
-    wild: WildInputs | None
-
-
-class Simulator(Protocol):
-    batch: int
-    approximations: list[str]
-
-    def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
-        """One set per error model, from common random numbers."""
-
-
-def noisier_clusters(units: TermUnits) -> tuple[Array, str]:
+def noisier_clusters(units: EstimateUnits) -> tuple[Array, str]:
     """From 0 to 1 by cluster: where a higher variance would mislead most."""
     if (treated := units.treated) is not None:
         return (1.0 * treated, "treated clusters") if treated.mean() <= 0.5 else (1.0 - treated, "untreated clusters")
@@ -107,13 +80,13 @@ def noisier_clusters(units: TermUnits) -> tuple[Array, str]:
     return rising, "clusters of high leverage"
 
 
-def error_models(units: TermUnits) -> list[ErrorModel]:
+def error_models(units: EstimateUnits) -> list[ErrorModel]:
     equal = np.ones(len(units.sizes))
     none = np.zeros(len(units.sizes))
     if units.cluster:
         noisier, where = noisier_clusters(units)
     else:
-        noisier, where = np.minimum(units.shares / units.sizes * units.regression.nobs / 4, 1), "rows of high leverage"
+        noisier, where = np.minimum(units.shares / units.sizes * units.sizes.sum() / 4, 1), "rows of high leverage"
     unequal = 1 + (VARIANCE_RATIO - 1) * noisier
 
     def correlated(name: str, description: str, variance: Array) -> ErrorModel:
@@ -146,7 +119,3 @@ def error_models(units: TermUnits) -> list[ErrorModel]:
         shock = "the slope differs between the clusters"
         models.append(ErrorModel("slopes", shock, equal, TREATED_SHOCK * mean_square))
     return models
-
-
-def describe_design(units: TermUnits) -> AuditDesign:
-    return AuditDesign(**vars(units), models=error_models(units))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from panelwise.inference.audit.models import ALPHA
 from panelwise.inference.audit.rates import Rates
+from panelwise.inference.error_shapes import ALPHA
 
 AIMED_AT, HOLDS, TOLERATED = 0.056, 0.058, 0.075
 _CLEARLY_HOLDS = 0.055
@@ -20,8 +20,7 @@ def _limit(rates: Rates, name: str) -> float:
 
 
 def _candidates(rates: Rates) -> list[str]:
-    """CR1 with the other treatment of singletons is shown only to compare."""
-    return [name for name, width in rates.width.items() if np.isfinite(width).all() and "singletons" not in name]
+    return [name for name, width in rates.width.items() if np.isfinite(width).all()]
 
 
 def clearly_holds(rates: Rates) -> bool:
@@ -48,7 +47,7 @@ def recommend(rates: Rates, term: str, noun: str) -> tuple[str | None, str]:
             f"Each method rejects a true null too often under some error model. Too few {noun} identify {term}.{detail}"
         )
     size = rates.size[best]
-    waste = " It is conservative, so a large p-value says little." * bool(size.min() < 0.01)
+    waste = " It is conservative, so a large p-value says little." if size.min() < 0.01 else ""
     return best, (
         f"On this design it rejects a true null {size.min():.1%} to {size.max():.1%} of the time across the error "
         f"models, and no method that holds its level has a clearly narrower interval.{waste}"

@@ -10,19 +10,19 @@ from panelwise.absorb.sums import group_sums
 from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import in_memory
-from panelwise.estimate.regression import Regression
-from panelwise.inference.audit.methods import Answer, Methods, critical_t
-from panelwise.inference.audit.models import ALPHA, ALTERNATIVE, CORRELATION, VARIANCE_RATIO, noisier_clusters
+from panelwise.inference.audit.methods import Answer, Methods
+from panelwise.inference.audit.models import VARIANCE_RATIO, noisier_clusters
 from panelwise.inference.audit.rates import Rates
-from panelwise.inference.corrections.choose import corrected_weights, moments_for
+from panelwise.inference.corrections.choose import corrected_weights
 from panelwise.inference.covariances.clustered import CR1, intersections
 from panelwise.inference.covariances.covariance import CovarianceChoice, CovarianceKind, estimate
-from panelwise.inference.covariances.hansen import hansen_scale
 from panelwise.inference.covariances.two_way_jackknife import TwoWayJackknife
 from panelwise.inference.distributions import critical_value
+from panelwise.inference.error_shapes import ALPHA, ALTERNATIVE, CORRELATION, NO_SHARE
 from panelwise.inference.exact.search import WorstLaw
-from panelwise.inference.exact.units import NO_SHARE, term_units
-from panelwise.inference.exact.worst_test import jackknife_error, worst_case_test
+from panelwise.inference.exact.worst_test import worst_case_test
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.linear.student_rules import hansen_rule, jackknife_rule
 from panelwise.inference.small_sample import Counts
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
@@ -32,7 +32,7 @@ from panelwise.runtime.threads import add_up, stream
 _CELLS = 1 << 21
 _AFFORDABLE_CELLS = 3e7
 Squares = dict[tuple[float, int], Array]
-"""Sums of squared scores, by power and by grouping: the first, the second, and their intersection."""
+"""Sums of squared scores, by exponent and by grouping: the first, the second, and their intersection."""
 
 
 class _Model(NamedTuple):
@@ -44,17 +44,18 @@ class _Model(NamedTuple):
 
 
 class TwoWayAudit:
-    def __init__(self, regression: Regression, choice: CovarianceChoice, term: int) -> None:
+    def __init__(self, contrast: Contrast, choice: CovarianceChoice) -> None:
         if len(choice.clusters) > 2:
             raise PanelwiseError(
                 f"The audit takes one or two cluster variables, and this fit has {len(choice.clusters)}."
             )
-        self._local = local = in_memory(regression, "The audit of a two-way fit")
-        self._choice, self._term, self._coef = choice, term, float(local.ols.coef[term])
+        self._local = local = in_memory(contrast.regression, "The audit of a two-way fit")
+        self._choice, self._contrast, self._coef = choice, contrast, contrast.value
         self._groupings = [joint for _, joint in intersections(choice.clusters)]
         self._factors = [local.factor(grouping) for grouping in self._groupings]
-        self._units = [term_units(local, cluster, term) for cluster in choice.clusters]
-        self._a = local.values[:, :-1] @ self._units[0].contrast
+        self._one_way = [contrast.by(cluster) for cluster in choice.clusters]
+        self._units = [one.units for one in self._one_way]
+        self._a = local.values[:, :-1] @ self._contrast.direction
         self._weights = {(0.0, at): self._a for at in range(3)}
         self._margins: dict[str, Callable[[Squares], Array]] = {}
         self.methods, self.models = Methods(), self._error_models()
@@ -87,30 +88,34 @@ class TwoWayAudit:
 
     def _add_kind(self, kind: CovarianceKind) -> tuple[Counts, float]:
         found = estimate(self._local, self._choice.using(kind))
-        self.methods.answers[kind.name] = Answer.by_student(self._coef, found.se[self._term], found.counts.df)
-        return found.counts, critical_t(found.counts.df)
+        se = float(np.sqrt(found.variance(self._contrast.weights[None])[0, 0]))
+        self.methods.answers[kind.name] = Answer.by_student(self._coef, se, found.counts.df)
+        self.methods.multiple_of[kind.name] = kind.name
+        return found.counts, float(critical_value(1 - ALPHA, found.counts.df))
 
     def _add_cr1(self) -> None:
         counts, critical = self._add_kind(CR1())
         self._margins["CR1"] = lambda s: critical * np.sqrt(counts.q * np.maximum(s[0, 0] + s[0, 1] - s[0, 2], 0))
 
     def _add_jackknives(self) -> None:
-        local, contrast = self._local, self._local.ols.transform[self._term][:, None]
+        local = self._local
         _, critical = self._add_kind(TwoWayJackknife())
         for at, grouping in enumerate(self._groupings):
-            self._weights[1, at] = corrected_weights(local, grouping, self._units[0].contrast, 1)
+            self._weights[1, at] = corrected_weights(local, grouping, self._contrast.direction, 1)
 
         def largest(squares: Squares) -> Array:
-            first, second, both = ((1 - 1 / factor.size) * squares[1, at] for at, factor in enumerate(self._factors))
+            first, second, both = (
+                jackknife_rule(factor.size).q * squares[1, at] for at, factor in enumerate(self._factors)
+            )
             return critical * np.sqrt(np.max([first + second - both, first, second], axis=0))
 
         self._margins["CR3"] = largest
-        moments = [moments_for(local, cluster, contrast, 1) for cluster in self._choice.clusters]
+        moments = [one.moments(1) for one in self._one_way]
         if local.fits_exactly or any(one.lost.any() for one in moments):
             return
         errors = np.sqrt([one.meat[0, 0] for one in moments])
-        dofs = np.array([one.dof[0] for one in moments])
-        scales = np.array([hansen_scale(one, contrast)[0] for one in moments])
+        rules = [hansen_rule(one, self._contrast.length) for one in moments]
+        dofs, scales = np.array([(rule.dof[0], rule.scale[0]) for rule in rules]).T
 
         def multipliers(alpha: float) -> Array:
             return critical_value(1 - alpha, dofs) / scales
@@ -128,8 +133,8 @@ class TwoWayAudit:
         self.methods.notes.append("Hansen, summed: the squared margin is the sum of the two one-way squared margins.")
 
     def add_worst_case(self) -> None:
-        laws = [WorstLaw.of(units) for units in self._units]
-        errors = [jackknife_error(self._local, cluster, self._term) for cluster in self._choice.clusters]
+        laws = [WorstLaw.of(one) for one in self._one_way]
+        errors = [one.jackknife_error for one in self._one_way]
         error = float(np.sqrt(np.nansum(np.square(errors)))) or np.nan
         found = [worst_case_test(law, self._coef / error, np.inf, 1 - ALPHA) for law in laws]
         critical = max(one.critical_value for one in found)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelwise.inference.audit.models import WildInputs
+from panelwise.inference.audit.replications import WildInputs
 from panelwise.inference.bootstrap.multipliers import draw, sign_patterns
 from panelwise.inference.bootstrap.wild_interval import TIE_TOLERANCE
 from panelwise.runtime.jit import Array

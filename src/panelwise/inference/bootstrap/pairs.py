@@ -15,8 +15,7 @@ from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Regression, scores
-from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE, inflation
-from panelwise.inference.corrections.moments import is_lost
+from panelwise.inference.corrections.by_row import row_shifts
 from panelwise.inference.corrections.refits import Solver, cluster_shifts, refitting, two_stage_shifts
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
@@ -122,11 +121,8 @@ def leave_one_out_shifts(regression: Regression, cluster: Grouping | None) -> tu
     if regression.stages is not None:
         shifts, lost = two_stage_shifts(regression, None)
         return np.where(lost, np.nan, shifts), local.copies, False
-    (leverage, halves) = local.leverage()
-    a = local.values[:, :-1] @ contrasts
-    residuals = local.values[:, -1] * inflation(leverage, 1) / (1 if local.copies is None else local.copies)
-    lost = is_lost(a**2, contrasts) & (leverage >= LEVERAGE_ONE)[:, None]
-    return np.where(lost, np.nan, a * residuals[:, None]), local.copies, bool(halves)
+    shifts, lost = row_shifts(local, contrasts)
+    return np.where(lost, np.nan, shifts), local.copies, bool(local.leverage().halves)
 
 
 def fit_acceleration(regression: Regression, cluster: Grouping | None) -> tuple[Array, str | None]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelwise.advice import Advice, argument, call, option
-from panelwise.cautions import Caution, Doubt, approximation, beyond_own_test, check_level
+from panelwise.cautions import Caution, Doubt, about, approximation, beyond_own_test, check_level
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, TooLargeError, check_reps, one_of
 from panelwise.estimate.in_memory import in_memory
@@ -244,14 +244,14 @@ def wild_bootstrap(
     if regression.stages is not None:
         restrictions = _of_endogenous_term(regression, restrictions, options)
     choice, drawn_by = resampling_plan(choice, named)
-    regression.check_clusters(named)
+    regression.groups.check(named)
     cautions = check_level(options.level)
     ols, observed = regression.ols, estimate(regression, choice)
     wald = wald_statistic(restrictions, observed)
     if np.isnan(wald):
         raise PanelwiseError(f"{restrictions.text!r} cannot be tested: its {choice.kind.name} variance is zero.")
     multipliers = _plan(regression, drawn_by, options)
-    cautions += beyond_own_test(observed.cautions_for(restrictions.matrix))
+    cautions += beyond_own_test(about(observed.general_cautions, observed.involved(restrictions.matrix)))
 
     count_ties, interval, spread = options.ties == "count", None, None
     curves: Inverted | None = None

@@ -12,6 +12,7 @@ from panelwise.absorb.sums import group_sums
 from panelwise.design.names import Grouping
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, Gathered
+from panelwise.estimate.derived import spanning
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.multipliers import Multipliers
@@ -97,7 +98,7 @@ class InstrumentCurves(Inverted):
     ) -> None:
         regression, clusters, stages = observed.regression, observed.choice.clusters, observed.regression.stages
         assert stages is not None
-        columns = regression.spanning(stages.frame)
+        columns = spanning(regression, stages.frame)
         term = int(regression.terms.reports_intercept)
         small = regression.root @ stages.frame
         unit = np.eye(stages.frame.shape[1])
@@ -112,7 +113,7 @@ class InstrumentCurves(Inverted):
         if blocks := columns.blocks(drawn_by) if drawn_by and clusters == (drawn_by,) else None:
             scores, plain = _by_blocks(blocks, instruments, series)
         else:
-            controls = regression.spanning(stages.frame[:, np.r_[: len(stages.controls), -1]])
+            controls = spanning(regression, stages.frame[:, np.r_[: len(stages.controls), -1]])
             scores, plain = _by_rows(columns, controls, instruments, series, drawn_by, joints)
             if 2 * weights.units <= weights.reps and weights.units * sum(p.size for p in plain) <= _STORED_CELLS:
                 scores = _stored(scores, weights.units)

@@ -36,3 +36,12 @@ def row_moments(regression: MemoryRegression, contrasts: Array, exponent: float)
     trace = (copies * b**2 * (1 - h)).sum(axis=0)
     squares = (copies * b**4 * (1 - 2 * h)).sum(axis=0) + [_hat_square(regression, column) for column in b.T]
     return Moments(scores.T @ scores, trace, squares, is_lost(a**2, contrasts) & (h >= LEVERAGE_ONE))
+
+
+def row_shifts(regression: MemoryRegression, contrasts: Array) -> tuple[Array, Array]:
+    """b - b₍i₎ = a u/(1 - h) for one copy of each row, and where b₍i₎ is not identified."""
+    leverage, a = regression.leverage().values, regression.values[:, :-1] @ contrasts
+    residuals = regression.values[:, -1] * inflation(leverage, 1)
+    if regression.copies is not None:
+        residuals /= regression.copies
+    return a * residuals[:, None], is_lost(a**2, contrasts) & (leverage >= LEVERAGE_ONE)[:, None]

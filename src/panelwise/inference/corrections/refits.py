@@ -7,6 +7,7 @@ import numpy as np
 
 from panelwise.design.names import Grouping
 from panelwise.estimate.cluster_blocks import Gathered
+from panelwise.estimate.derived import spanning
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.estimate.two_stage import Stages
@@ -66,7 +67,7 @@ def refitting(regression: Regression) -> tuple[Regression, Solver]:
     """The columns whose cross-products a refit needs, and its solver."""
     if (stages := regression.stages) is None:
         return regression, partial(_least_squares, regression.ols.transform.T)
-    return regression.spanning(stages.frame), partial(_two_stages, stages)
+    return spanning(regression, stages.frame), partial(_two_stages, stages)
 
 
 def two_stage_shifts(regression: Regression, cluster: Grouping | None) -> tuple[Array, Array]:

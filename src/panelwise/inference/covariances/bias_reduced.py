@@ -5,26 +5,27 @@ from dataclasses import dataclass
 from panelwise.advice import vcov
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import corrections_for
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind
-from panelwise.inference.influence import essential_clusters
+from panelwise.inference.covariances.by_cluster import ClusteredKind
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
+from panelwise.inference.linear.student_rules import bias_reduced_rule
+from panelwise.inference.safeguards.lone_units import essential_clusters
 from panelwise.inference.sampling import Reference
 from panelwise.runtime.jit import Array
 
 
 @dataclass(frozen=True)
-class CR2(CovarianceKind):
+class CR2(ClusteredKind):
     """CR0 with (I - H_gg)^(-1/2) u_g for u_g, on Satterthwaite's degrees of freedom."""
 
-    name, is_clustered, reads_clusters, dof_rule = "CR2", True, True, "Satterthwaite"
+    name, exponent, finds_lone_units, dof_rule = "CR2", 0.5, True, "Satterthwaite"
 
     def check(self, choice: CovarianceChoice) -> None:
         choice.only_cluster(vcov("CR2"))
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
-        counts, cluster = choice.counts(regression)._replace(q=1.0), choice.clusters[0]
-        moments = corrections_for(regression, cluster).moments(regression.ols.transform.T, 0.5)
-        result = Covariance.of(regression, choice, counts, moments.meat)
-        result.dof = moments.dof
+        cluster = choice.clusters[0]
+        moments = corrections_for(regression, cluster).moments(regression.ols.transform.T, self.exponent)
+        result = Covariance.by_rule(regression, choice, bias_reduced_rule(moments), moments.meat)
         result.cautions += essential_clusters(regression, cluster, moments.lost)
         return result
 

@@ -10,13 +10,9 @@ from panelwise.advice import Advice, vcov
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.design.names import Grouping, joined
 from panelwise.estimate.regression import Regression
-from panelwise.inference.corrections.choose import corrections_for, is_few_columns
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
-from panelwise.inference.influence import confined_to_one_cluster, essential_clusters
+from panelwise.inference.covariances.by_cluster import ClusteredKind
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, sandwich
 from panelwise.runtime.jit import Array
-
-_SUSPECT = 4
-"""A term with fewer effective clusters than this may be lost without one of them."""
 
 
 def intersections(clusters: Sequence[Grouping]) -> Iterator[tuple[int, Grouping]]:
@@ -32,10 +28,10 @@ def without_negative_eigenvalues(matrix: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class CR1(CovarianceKind):
+class CR1(ClusteredKind):
     """V = q M (Σ s_g s_g') M, with s_g = X̃_g'u_g and q = G/(G - 1) × (N - 1)/(N - K)."""
 
-    name, is_clustered, reads_clusters = "CR1", True, True
+    name = "CR1"
 
     def check(self, choice: CovarianceChoice) -> None:
         choice.require_clusters(vcov(self.name))
@@ -45,22 +41,9 @@ class CR1(CovarianceKind):
         counts = counts if self.has_factor else counts._replace(q=1.0)
         meats = [sign * regression.score_gram(joint) for sign, joint in intersections(choice.clusters)]
         result = Covariance.of(regression, choice, counts, sandwich(regression, np.sum(meats, axis=0)))
-        for cluster in choice.clusters:
-            result.cautions += confined_to_one_cluster(regression, cluster)
         if len(meats) > 1 and regression.ols.k:
             _repair(result, meats)
         return result
-
-    def costly_cautions(self, covariance: Covariance) -> list[Caution]:
-        """A term can hang on one cluster without being zero in the others, as with one untreated cluster."""
-        regression, found = covariance.regression, super().costly_cautions(covariance)
-        known = {term for caution in covariance.cautions if caution.voids for term in caution.terms or ()}
-        cluster = min(covariance.choice.clusters, key=regression.census().n_clusters)
-        suspect = (covariance.effective_clusters < _SUSPECT) & ~np.isin(covariance.terms, list(known))
-        if suspect.any() and is_few_columns(regression, cluster):
-            _, lost = corrections_for(regression, cluster).shifts(regression.ols.transform.T)
-            return essential_clusters(regression, cluster, lost & suspect) + found
-        return found
 
     def from_parts(self, parts: Sequence[Array]) -> Array:
         scale = np.sqrt(np.abs(parts[0].diagonal())) + 1e-300

@@ -11,6 +11,7 @@ import pandas as pd
 
 from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, Severity
+from panelwise.design.names import Grouping
 from panelwise.design.values import as_numbers
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
@@ -18,7 +19,7 @@ from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import check_lag, within_unit_meats
 from panelwise.inference.covariances.neighbours import spatial_meat
-from panelwise.inference.influence import rests_on_one_row
+from panelwise.inference.safeguards.lone_units import rests_on_one_row
 from panelwise.io.column_names import find_column
 from panelwise.runtime.jit import Array
 
@@ -68,6 +69,9 @@ class Conley(CovarianceKind):
         panel = choice.require_panel("Conley with a lag")
         return [self.lat, self.lon, *(panel.columns if self.lag else [panel.time])]
 
+    def independent_groups(self, choice: CovarianceChoice) -> dict[Grouping, str]:
+        return {(self.lat, self.lon): "place"}
+
     def describe(self, choice: CovarianceChoice) -> str:
         return f"Conley, {self.cutoff:g} km, {self.kernel}" + ("" if self.lag is None else f", lag {self.lag}")
 
@@ -89,7 +93,7 @@ class Conley(CovarianceKind):
     def _spatial(self, regression: MemoryRegression, time: Sequence[str]) -> tuple[Array, float]:
         """The meat, and how many neighbourhoods the rows would fill if those did not overlap."""
         place = (self.lat, self.lon, *time)
-        labels = regression.cluster_labels(place)
+        labels = regression.groups.labels(place)
         sizes = regression.factor(place).counts
         sums = regression.cluster_sums(place, scores)
         sums[:, -1] = sizes

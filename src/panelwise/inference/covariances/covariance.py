@@ -4,11 +4,12 @@ A kind works in the coordinates of Q, where the bread is the identity. To add on
 of its own, and name it in `by_name`.
 """
 
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,27 @@ from panelwise.advice import PANEL, Way, option, reclustered
 from panelwise.cautions import Caution, Doubt, Severity, kept_in, naming_terms
 from panelwise.design.calendar import Panel
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.errors import PanelwiseError
+from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.influence import effective_clusters, few_clusters, many_restrictions, rare_outcome
+from panelwise.inference.linear.student_rules import StudentRule
+from panelwise.inference.safeguards.lone_units import essential_clusters, lost_terms
+from panelwise.inference.safeguards.size_and_power import low_power
 from panelwise.inference.sampling import Reference, Sampling, restricted_variance
 from panelwise.inference.small_sample import Counts, count
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import serial_blas
 
 _VANISHING = 1e-16
+
+
+class Tested(NamedTuple):
+    """Combinations of the coefficients, each with a t test of its own."""
+
+    names: Sequence[str]
+    rows: Array | None
+    """None for all the terms, one by one."""
+    critical: Array
+    """The 5% test rejects where |b| exceeds this times √Σ scores². NaN where there is no test to judge."""
 
 
 class CovarianceKind(ABC):
@@ -36,6 +49,10 @@ class CovarianceKind(ABC):
     reads_clusters: ClassVar[bool] = False
     has_factor: ClassVar[bool] = True
     """False for HC0 and CR0, whose bootstraps are studentised without a small-sample factor too."""
+    exponent: ClassVar[float] = 0
+    """That to which its scores are corrected for leverage."""
+    finds_lone_units: ClassVar[bool] = False
+    """Whether its own calculation shows which units alone identify a term."""
     dof_rule: ClassVar[str | None] = None
     """Whose degrees of freedom, where they differ by term."""
     is_hac: ClassVar[bool] = False
@@ -69,15 +86,16 @@ class CovarianceKind(ABC):
     def reference(self, covariance: "Covariance", rows: Array) -> Reference:
         return Reference(float(covariance.counts.df))
 
-    def joint_cautions(self, covariance: "Covariance", rows: Array) -> list[Caution]:
-        if not self.is_clustered or self.dof_rule:
-            return []
-        effective = covariance.effective_clusters[np.abs(rows).sum(axis=0) > 0]
-        return many_restrictions(self.name, len(rows), effective, covariance.counts.df)
+    def independent_groups(self, choice: "CovarianceChoice") -> dict[Grouping, str]:
+        """The groups whose own noise it cannot see if one of them alone identifies a term, each with its noun."""
+        return dict.fromkeys(choice.clusters, "cluster") if self.reads_clusters else {}
 
-    def costly_cautions(self, covariance: "Covariance") -> list[Caution]:
-        clusters = covariance.choice.clusters
-        return few_clusters(covariance.regression, clusters, covariance.effective_clusters) if clusters else []
+    def size_cautions(self, covariance: "Covariance", tested: "Tested") -> list[Caution]:
+        """That the t test of any of these combinations rejects true nulls too often."""
+        return []
+
+    def joint_size_cautions(self, covariance: "Covariance", rows: Array) -> list[Caution]:
+        return []
 
 
 @dataclass(frozen=True)
@@ -153,6 +171,14 @@ class Covariance(Sampling):
             parts=(matrix,),
         )
 
+    @classmethod
+    def by_rule(cls, regression: Regression, choice: CovarianceChoice, rule: StudentRule, meat: Array) -> "Covariance":
+        """From the cross-product of the corrected scores."""
+        counts = choice.counts(regression)._replace(q=rule.q)
+        result = cls.of(regression, choice, counts if np.ndim(rule.dof) else counts._replace(df=rule.dof), meat)
+        result.dof[:], result.scale = rule.dof, rule.scale if np.ndim(rule.scale) else None
+        return result
+
     @property
     def description(self) -> str:
         return self.choice.kind.describe(self.choice) + (" (approximate)" if self.approximation else "")
@@ -168,17 +194,50 @@ class Covariance(Sampling):
         return Reference(float(self.dof[term]), 1.0 if self.scale is None else float(self.scale[term] ** 2))
 
     @cached_property
-    def all_cautions(self) -> list[Caution]:
-        with serial_blas:
-            return self.cautions + self.choice.kind.costly_cautions(self) + rare_outcome(self.regression)
+    def lone_unit_cautions(self) -> list[Caution]:
+        kind, found = self.choice.kind, list[Caution]()
+        if kind.finds_lone_units or not self.terms:
+            return []
+        for grouping, noun in kind.independent_groups(self.choice).items():
+            with serial_blas, _unless_too_large(found, f"one {noun} alone identifies a term"):
+                found += essential_clusters(self.regression, grouping, lost_terms(self.regression, grouping), noun)
+        return found
 
-    @cached_property
-    def effective_clusters(self) -> Array:
-        """G* by term, for the cluster variable that has fewest."""
-        return effective_clusters(self.regression, min(self.choice.clusters, key=self.regression.census().n_clusters))
+    @property
+    def general_cautions(self) -> list[Caution]:
+        return list(dict.fromkeys([*self.cautions, *self.lone_unit_cautions]))
 
+    @serial_blas
+    def test_cautions(self, names: Sequence[str], rows: Array | None) -> list[Caution]:
+        dof, scale = self.dof, 1.0 if self.scale is None else self.scale
+        if rows is not None:
+            dof, factor = np.array([self.reference(row[None]) for row in rows]).T
+            scale = np.sqrt(factor)
+        void = {term for one in self.general_cautions if one.voids for term in one.terms or ()}
+        is_void = np.isin(self.terms, list(void)) | np.isnan(self.se)
+        dof = np.where(is_void if rows is None else (rows[:, is_void] != 0).any(axis=1), np.nan, dof)
+        found = low_power(names, dof)
+        if np.isfinite(dof).any():
+            tested = Tested(names, rows, StudentRule(self.choice.kind.exponent, self.counts.q, dof, scale).critical)
+            with _unless_too_large(found, "the test rejects too often"):
+                found += self.choice.kind.size_cautions(self, tested)
+        return found
+
+    @serial_blas
     def joint_cautions(self, rows: Array) -> list[Caution]:
-        return self.choice.kind.joint_cautions(self, rows)
+        found = list[Caution]()
+        with _unless_too_large(found, "the test rejects too often"):
+            found += self.choice.kind.joint_size_cautions(self, rows)
+        return found
+
+
+@contextlib.contextmanager
+def _unless_too_large(cautions: list[Caution], question: str) -> Iterator[None]:
+    """A check that cannot be made is never passed over in silence."""
+    try:
+        yield
+    except TooLargeError as error:
+        cautions.append(Caution(Doubt.APPROXIMATION, f"It could not be checked whether {question}.", str(error)))
 
 
 def sandwich(regression: Regression, meat: Array) -> Array:
@@ -211,11 +270,17 @@ def _blank_vanished(result: Covariance) -> None:
 
 def estimate(regression: Regression, choice: CovarianceChoice) -> Covariance:
     choice.kind.check(choice)
-    regression.check_clusters([*choice.clusters, *((name,) for name in choice.kind.columns(choice))])
+    regression.groups.check([*choice.clusters, *((name,) for name in choice.kind.columns(choice))])
     if not regression.ols.k and choice.kind.is_clustered:
         return Covariance.of(regression, choice, choice.counts(regression), np.zeros((0, 0)))
+    choice.counts(regression)  # Refuses too few rows or clusters, before any long work.
     with kept_in(of_data := list[Caution]()):
         result = choice.kind.estimate(regression, choice)
     result.cautions += [*of_data, *choice.cautions]
     _blank_vanished(result)
+    # The check for lone units can wait for the first p-value. Where its finding is certain, it is made at once.
+    if not choice.kind.finds_lone_units and any(
+        map(regression.has_confined_term, choice.kind.independent_groups(choice))
+    ):
+        result.cautions += result.lone_unit_cautions
     return result

@@ -6,10 +6,10 @@ import numpy as np
 
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.calendar import calendar_steps
+from panelwise.design.names import Grouping
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, lagged_meats
-from panelwise.inference.influence import confined_to_one_cluster
 from panelwise.inference.small_sample import count_by_period
 
 
@@ -33,12 +33,15 @@ class DriscollKraay(CovarianceKind):
     def columns(self, choice: CovarianceChoice) -> list[str]:
         return [choice.require_panel("Driscoll-Kraay").time]
 
+    def independent_groups(self, choice: CovarianceChoice) -> dict[Grouping, str]:
+        return {tuple(self.columns(choice)): "period"}
+
     def describe(self, choice: CovarianceChoice) -> str:
         return f"Driscoll-Kraay, lag {self.lag}"
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         (time,) = self.columns(choice)
-        labels = regression.cluster_labels((time,))
+        labels = regression.groups.labels((time,))
         steps, periods = calendar_steps(labels, time), len(labels)
         lag = default_lag(periods) if self.lag is None else int(self.lag)
         counts = count_by_period(choice.counts(regression), periods, choice.ssc)
@@ -59,6 +62,5 @@ class DriscollKraay(CovarianceKind):
                 "period, so it takes the periods around a gap as neighbours."
             )
             result.cautions.append(Caution(Doubt.DATA, text))
-        result.cautions += confined_to_one_cluster(regression, (time,))
         result.cautions += few_periods(periods, "Driscoll-Kraay", "Compare them with errors clustered by the unit.")
         return result

@@ -13,15 +13,12 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import moments_for
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.corrections.refits import two_stage_shifts
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind
-from panelwise.inference.influence import essential_clusters
+from panelwise.inference.covariances.by_cluster import ClusteredKind
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
+from panelwise.inference.linear.student_rules import hansen_rule
+from panelwise.inference.safeguards.lone_units import essential_clusters
 from panelwise.inference.sampling import Reference
 from panelwise.runtime.jit import Array
-
-
-def hansen_scale(moments: Moments, contrasts: Array) -> Array:
-    """scale² = tr(P)/a'a."""
-    return np.sqrt(moments.trace / (contrasts**2).sum(axis=0))
 
 
 def _jackknife(regression: Regression, choice: CovarianceChoice, contrasts: Array) -> Moments:
@@ -37,10 +34,14 @@ def _meat(regression: Regression, choice: CovarianceChoice, moments: Moments) ->
 
 
 @dataclass(frozen=True)
-class Hansen(CovarianceKind):
+class Hansen(ClusteredKind):
     """v² = Σ (b - b₍g₎)², and scale × b/v has Student's law on K = tr(P)²/‖P‖² degrees of freedom."""
 
-    name, is_clustered, reads_clusters, dof_rule = "hansen", True, True, "Hansen's K"
+    name, exponent, finds_lone_units, dof_rule = "hansen", 1, True, "Hansen's K"
+
+    @property
+    def title(self) -> str:
+        return "Hansen"
 
     def check(self, choice: CovarianceChoice) -> None:
         if choice.clusters:
@@ -50,25 +51,25 @@ class Hansen(CovarianceKind):
         return super().describe(choice).replace(self.name, "Hansen's jackknife", 1)
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
-        counts, contrasts = choice.counts(regression)._replace(q=1.0), regression.ols.transform.T
+        contrasts = regression.ols.transform.T
         if regression.stages is not None and len(regression.stages.instruments) > 1:
             raise PanelwiseError(
                 "Hansen's jackknife carries over to a model with one instrument, through the Anderson-Rubin test, and "
                 f"has no joint test for several. Use {vcov('CR2')}."
             )
         moments = _jackknife(regression, choice, contrasts)
-        result = Covariance.of(regression, choice, counts, _meat(regression, choice, moments))
+        rule = hansen_rule(moments, np.linalg.norm(contrasts, axis=0))
+        result = Covariance.by_rule(regression, choice, rule, _meat(regression, choice, moments))
         if regression.stages is not None:
             result.approximation = (
                 "With instruments, Hansen's scale and degrees of freedom are approximate: they take the first stage as "
                 "known. They hold as they are for the Anderson-Rubin test."
             )
             result.cautions.append(approximation(result.approximation))
-        result.dof, result.scale = moments.dof, hansen_scale(moments, contrasts)
         lost = moments.lost.sum(axis=0) > 0
         if terms := result.named(lost):
             result.blank(lost)
-            result.dof[lost] = result.scale[lost] = np.nan
+            result.dof[lost] = rule.scale[lost] = np.nan
             unit = "cluster" if choice.clusters else "row"
             if choice.clusters:
                 result.cautions += essential_clusters(regression, choice.clusters[0], moments.lost)
@@ -82,5 +83,5 @@ class Hansen(CovarianceKind):
                 f"Hansen's jackknife tests one restriction at a time. For a joint test, use {vcov('CR2')}."
             )
         contrast = (rows @ covariance.regression.ols.transform).T
-        moments = _jackknife(covariance.regression, covariance.choice, contrast)
-        return Reference(float(moments.dof[0]), float(hansen_scale(moments, contrast)[0] ** 2))
+        rule = hansen_rule(_jackknife(covariance.regression, covariance.choice, contrast), np.linalg.norm(contrast))
+        return Reference(float(rule.dof[0]), float(rule.scale[0] ** 2))

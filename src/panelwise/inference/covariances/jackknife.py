@@ -5,24 +5,24 @@ from dataclasses import dataclass
 from panelwise.advice import vcov
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.refits import cluster_shifts
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind
-from panelwise.inference.influence import essential_clusters
+from panelwise.inference.covariances.by_cluster import ClusteredKind
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
+from panelwise.inference.linear.student_rules import jackknife_rule
+from panelwise.inference.safeguards.lone_units import essential_clusters
 
 
 @dataclass(frozen=True)
-class CR3(CovarianceKind):
+class CR3(ClusteredKind):
     """V = (G - 1)/G × Σ (b₍g₎ - b)(b₍g₎ - b)', on G - 1 degrees of freedom."""
 
-    name, is_clustered, reads_clusters = "CR3", True, True
+    name, exponent, finds_lone_units = "CR3", 1, True
 
     def check(self, choice: CovarianceChoice) -> None:
         choice.only_cluster(vcov("CR3"))
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         cluster = choice.clusters[0]
-        g = regression.census().n_clusters(cluster)
-        counts = choice.counts(regression)._replace(q=(g - 1) / g, df=g - 1)
         shifts, lost = cluster_shifts(regression, cluster)
-        result = Covariance.of(regression, choice, counts, shifts.T @ shifts)
+        result = Covariance.by_rule(regression, choice, jackknife_rule(len(shifts)), shifts.T @ shifts)
         result.cautions += essential_clusters(regression, cluster, lost)
         return result

@@ -7,10 +7,23 @@ import numpy as np
 import pandas as pd
 
 from panelwise.advice import Advice, vcov
+from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, classical, estimate
+from panelwise.inference.covariances.covariance import (
+    Covariance,
+    CovarianceChoice,
+    CovarianceKind,
+    Tested,
+    classical,
+    estimate,
+)
 from panelwise.inference.covariances.iid import Iid
+from panelwise.inference.distributions import two_sided_p
+from panelwise.inference.error_shapes import CORRELATION, NO_SHARE
+from panelwise.inference.hypotheses import Combination
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.safeguards.size_and_power import over_rejection
 from panelwise.inference.small_sample import count
 from panelwise.runtime.jit import Array
 
@@ -89,3 +102,19 @@ class Moulton(CovarianceKind):
         counts = choice.counts(regression)._replace(q=1.0)
         factor = moulton_factors(regression, choice.clusters[0]).factor
         return Covariance.of(regression, choice, counts, classical(regression, counts) * np.outer(factor, factor))
+
+    def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
+        """Under `correlated` errors, the factor sees only that part of a shock which is constant in its cluster."""
+        regression, (cluster,) = covariance.regression, covariance.choice.clusters
+        rows = np.eye(len(covariance.terms)) if tested.rows is None else tested.rows
+        rho_x, rates = moulton_factors(regression, cluster).rho_x, {}
+        for name, row, critical in zip(tested.names, rows, tested.critical, strict=True):
+            units = Contrast(regression, cluster, Combination(name, row)).units
+            seen = 1 - units.shares @ units.shares
+            rho_e = CORRELATION * seen * (units.sums**2 / np.maximum(units.shares, NO_SHARE)).sum() / units.sizes.sum()
+            estimated = variance_ratio(units.sizes, rho_x[np.abs(row).argmax()], rho_e)
+            true = 1 - CORRELATION + CORRELATION * units.shares @ units.sizes
+            dof = (len(units.sizes) - 1) * (estimated / max(estimated - 1, 1e-3)) ** 2
+            rates[name] = float(two_sided_p(critical * np.sqrt(estimated / true), dof))
+        cause = "If a cluster's shock follows the regressor"
+        return over_rejection(cause, "Moulton", rates, Advice("Use {}.", vcov("CR2")))

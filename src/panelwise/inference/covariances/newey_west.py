@@ -6,7 +6,7 @@ from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, within_unit_meats
-from panelwise.inference.influence import rests_on_one_row
+from panelwise.inference.safeguards.lone_units import rests_on_one_row
 from panelwise.inference.small_sample import count_by_period
 
 

@@ -2,27 +2,30 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
+from panelwise.advice import AUDIT, Advice
 from panelwise.cautions import Caution, approximation
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.corrections.matrix_power import inflation
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
-from panelwise.inference.influence import exactly_fitted, few_rows, rests_on_one_row
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
+from panelwise.inference.safeguards.influence import unit_contrasts
+from panelwise.inference.safeguards.lone_units import exactly_fitted, rests_on_one_row
+from panelwise.inference.safeguards.rejection_rates import row_rates
+from panelwise.inference.safeguards.size_and_power import over_rejection
 from panelwise.runtime.jit import Array
 
 
-def _meat(exponent: int, rows: Chunk) -> Array:
-    """Σ ψ qq', with ψ = u²/(1 - h)^exponent."""
+def _meat(exponent: float, rows: Chunk) -> Array:
+    """Σ ψ qq', with ψ = (u/(1 - h)^exponent)²."""
     psi = rows.residuals**2
     if rows.copies is not None:
         psi /= rows.copies
     if rows.leverage is not None:
-        psi *= inflation(rows.leverage, exponent)
+        psi *= inflation(rows.leverage, 2 * exponent)
     return cross_product(rows.values, psi)[:-1, :-1]
 
 
@@ -41,8 +44,11 @@ class HC1(CovarianceKind):
         result.cautions += rests_on_one_row(regression, exact_gram)
         return result
 
-    def costly_cautions(self, covariance: Covariance) -> list[Caution]:
-        return super().costly_cautions(covariance) + few_rows(covariance.regression)
+    def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
+        regression = covariance.regression
+        rates = row_rates(regression, unit_contrasts(regression, tested.rows), self.exponent, tested.critical)
+        by_name, advice = dict(zip(tested.names, rates, strict=True)), Advice("{} says which test holds.", AUDIT)
+        return over_rejection("Few effective rows", self.name, by_name, advice)
 
 
 class HC0(HC1):
@@ -53,8 +59,7 @@ class HC0(HC1):
 class HC2(HC1):
     """V = M (Σ u²/(1 - h) x̃x̃') M."""
 
-    name = "HC2"
-    exponent: ClassVar[int] = 1
+    name, exponent = "HC2", 0.5
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts = choice.counts(regression)._replace(q=1.0)
@@ -80,4 +85,4 @@ class HC2(HC1):
 class HC3(HC2):
     """V = M (Σ u²/(1 - h)² x̃x̃') M."""
 
-    name, exponent = "HC3", 2
+    name, exponent = "HC3", 1

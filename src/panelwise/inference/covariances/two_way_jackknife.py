@@ -6,20 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelwise.advice import vcov
+from panelwise.design.names import Grouping
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
+from panelwise.inference.covariances.by_cluster import ClusteredKind
 from panelwise.inference.covariances.clustered import intersections
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, Tested
 from panelwise.inference.covariances.jackknife import CR3
+from panelwise.inference.linear.student_rules import jackknife_rule
 from panelwise.inference.sampling import restricted_variance
 from panelwise.runtime.jit import Array
 
 
 @dataclass(frozen=True)
-class TwoWayJackknife(CovarianceKind):
+class TwoWayJackknife(ClusteredKind):
     """se² = max(V_G + V_H - V_GH, V_G, V_H), each a CR3, on min(G, H) - 1 degrees of freedom."""
 
-    name, is_clustered, reads_clusters = "CR3", True, True
+    name, exponent, finds_lone_units = "CR3", 1, True
 
     def check(self, choice: CovarianceChoice) -> None:
         if len(choice.clusters) != 2:
@@ -37,6 +40,11 @@ class TwoWayJackknife(CovarianceKind):
         result.matrix = self.from_parts(result.parts)
         result.cautions += first.cautions + second.cautions
         return result
+
+    def _rates(self, regression: Regression, cluster: Grouping, tested: Tested) -> Array:
+        """Its error is at least each one-way CR3, so these are bounds."""
+        q = jackknife_rule(regression.census().n_clusters(cluster)).q
+        return super()._rates(regression, cluster, tested._replace(critical=np.sqrt(q) * tested.critical))
 
     def from_parts(self, parts: Sequence[Array]) -> Array:
         """Each term takes its own maximum, so the covariances between terms are not defined."""

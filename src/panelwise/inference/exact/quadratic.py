@@ -5,11 +5,12 @@ With A = λ₀ Z² - Σ |λ_i| χ²(m_i) and η_i = |λ_i|/λ₀ (Craig 1991; Me
     P(A > 0) = (2/π) ∫₀^{π/2} Π_i (1 + η_i/sin²φ)^(-m_i/2) dφ.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from panelwise.absorb.dense import square_root
+from panelwise.inference.error_shapes import NO_SHARE
 from panelwise.runtime.jit import Array
 
 # With cot φ = exp(u) the integrand is smooth, and equal steps in u are right to about nine digits.
@@ -30,30 +31,61 @@ def log_tail(eta: Array, multiplicity: Array) -> tuple[float, Array]:
     return float(peak + np.log(integrand.sum())), slope
 
 
+def tail(eta: Array, multiplicity: Array) -> Array:
+    """P itself, for a stack of such problems."""
+    spread = np.log1p(_COSECANT_SQUARED[:, None] * eta[..., None, :])
+    return np.exp(_LOG_WEIGHTS - (spread @ multiplicity[..., None])[..., 0] / 2).sum(axis=-1)
+
+
+def _appended(values: Array, last: Any) -> Array:
+    return np.concatenate([values, np.broadcast_to(np.asarray(last)[..., None], (*values.shape[:-1], 1))], axis=-1)
+
+
+def shock_transfer(reach: Array, shares: Array, pooled_share: Any) -> Array:
+    """T, with T_hg = reach_hg/γ_g for reach_hg = b_h'(I - H)a_g. A last column is for one shock to all pooled units.
+
+    Since (I - H)a = 0, the pooled units' reach offsets that of the others.
+    """
+    every_share = _appended(shares, pooled_share)
+    return _appended(reach, -reach.sum(axis=-1)) / np.where(every_share > NO_SHARE, every_share, np.inf)[..., None, :]
+
+
+def shock_covariance(transfer: Array, shocks: Array, pooled_shock: Any) -> Array:
+    """Of (Σz, Tz), the error and the scores that independent shocks z of these variances give."""
+    loadings = np.concatenate([np.ones_like(transfer[..., :1, :]), transfer], axis=-2)
+    return (loadings * _appended(shocks, pooled_shock)[..., None, :]) @ loadings.mT
+
+
 class JointLaw(NamedTuple):
-    """An estimate's error, and scores whose sum of squares estimates its variance."""
+    """An estimate's error, and scores whose sum of squares estimates its variance. It may be a stack of such laws."""
 
     covariance: Array
     """Of the error, which comes first, and of the scores that are followed one by one."""
-    pooled_mean: float = 0.0
-    pooled_dof: float = 1.0
+    pooled_mean: Any = 0.0
+    pooled_dof: Any = 1.0
     """The other scores' sum of squares is taken as an independent, scaled χ²."""
 
-    def _with_pool(self, weights: Array, factor: float) -> tuple[Array, Array]:
+    def _with_pool(self, weights: Array, factor: Any) -> tuple[Array, Array]:
         pooled = factor * self.pooled_mean / self.pooled_dof
-        return np.append(np.maximum(weights, 0), pooled), np.append(np.ones(len(weights)), self.pooled_dof)
+        return _appended(np.maximum(weights, 0), pooled), _appended(np.ones(weights.shape), self.pooled_dof)
 
-    def rejection_rate(self, critical: float) -> float:
+    def rejection_rate(self, critical: Any) -> Any:
         """P(error² > critical² Σ scores²)."""
-        if not np.isfinite(critical):
-            return 0.0
+        is_finite = np.isfinite(critical)
+        squared = np.where(is_finite, critical, 1.0) ** 2
         root = square_root(self.covariance)
-        signs = np.append(1, np.full(len(root) - 1, -(critical**2)))
-        values = np.linalg.eigvalsh((root * signs) @ root.T)
-        if values[-1] <= 0:
-            return 0.0
-        weights, multiplicity = self._with_pool(-values[:-1], critical**2)
-        return float(np.exp(log_tail(weights / values[-1], multiplicity)[0]))
+        error, scores = root[..., :1], root[..., 1:]
+        values = np.linalg.eigvalsh(error @ error.mT - squared[..., None, None] * (scores @ scores.mT))
+        weights, multiplicity = self._with_pool(-values[..., :-1], squared)
+        can_reject = is_finite & (values[..., -1] > 0)
+        return can_reject * tail(weights / np.where(can_reject, values[..., -1], 1.0)[..., None], multiplicity)
+
+    def mean_and_dof(self) -> tuple[Array, Array]:
+        """Of Σ scores²: its mean over the error's variance, and Satterthwaite's degrees of freedom."""
+        scores = self.covariance[..., 1:, 1:]
+        mean = np.trace(scores, axis1=-2, axis2=-1) + self.pooled_mean
+        spread = (scores**2).sum(axis=(-2, -1)) + self.pooled_mean**2 / self.pooled_dof
+        return mean / self.covariance[..., 0, 0], mean**2 / np.maximum(spread, 1e-300)
 
     def mean_root(self) -> float:
         """E √X for X = Σ scores², in true standard errors: ∫ (1 - E exp(-tX)) t^(-3/2) dt/(2√π)."""

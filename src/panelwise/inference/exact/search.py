@@ -16,8 +16,7 @@ import scipy
 
 from panelwise.absorb.dense import eigenpairs
 from panelwise.inference.exact.quadratic import log_tail
-from panelwise.inference.exact.scores import follow
-from panelwise.inference.exact.units import TermUnits
+from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.runtime.jit import Array
 
 _WIDEST_RATIO = 1e12
@@ -47,12 +46,13 @@ class WorstLaw:
     n_pooled: int
 
     @classmethod
-    def of(cls, units: TermUnits) -> "WorstLaw":
+    def of(cls, estimate: LinearEstimate) -> "WorstLaw":
         """The families: independent rows; a shock to the whole cluster; errors no smaller where weights are larger."""
+        units = estimate.units
         factors = [1.0, units.sizes if units.cluster else None, units.mean_weights]
         families = [units.shares * factor for factor in factors if factor is not None]
         families = [family / family.sum() for family in families]
-        scores = follow(units, np.max(families, axis=0))
+        scores = estimate.follow(np.max(families, axis=0))
         size = len(scores.followed) + bool(scores.n_pooled)
         parts = [scores.split(family) for family in families]
         bases = [np.append(followed, pooled)[:size] for followed, pooled, _ in parts]

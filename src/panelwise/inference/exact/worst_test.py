@@ -1,4 +1,4 @@
-"""The worst-case test of one coefficient."""
+"""The worst-case test of one estimate."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -7,11 +7,7 @@ import numpy as np
 
 from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, Severity
-from panelwise.design.names import Grouping
 from panelwise.errors import PanelwiseError
-from panelwise.estimate.in_memory import in_memory
-from panelwise.estimate.regression import Regression
-from panelwise.inference.corrections.choose import corrected_weights, corrections_for
 from panelwise.inference.exact.search import WorstLaw
 
 
@@ -20,24 +16,6 @@ def check_ratio(ratio: float) -> None:
         raise PanelwiseError(
             f"{argument('variance_ratio')} is the largest variance over the smallest, so at least 1; got {ratio!r}."
         )
-
-
-def jackknife_error(regression: Regression, cluster: Grouping | None, term: int) -> float:
-    """The root of the summed squared shifts from leaving out each unit; NaN where those are only rounding."""
-    error = _root_of_shifts(regression, cluster, term)
-    classical = np.linalg.norm(regression.ols.transform[term]) * np.sqrt(regression.rss / regression.nobs)
-    return error if error > 1e-8 * classical and not regression.fits_exactly else np.nan
-
-
-def _root_of_shifts(regression: Regression, cluster: Grouping | None, term: int) -> float:
-    """v = √Σ(b - b₍g₎)². A cluster without which the term is lost adds nothing."""
-    contrast = regression.ols.transform[term]
-    if cluster is not None:
-        shifts, _ = corrections_for(regression, cluster).shifts(contrast[:, None])
-        return float(np.linalg.norm(shifts))
-    local = in_memory(regression, "A jackknife without clusters")
-    shifts = corrected_weights(local, None, contrast, 1) * local.values[:, -1]
-    return float(np.linalg.norm(shifts if local.copies is None else shifts / np.sqrt(local.copies)))
 
 
 def pooling_note(law: WorstLaw, noun: str) -> list[Caution]:

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from panelwise.errors import PanelwiseError
+from panelwise.estimate.derived import derived
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.hypotheses import Restrictions
@@ -38,7 +39,7 @@ class OnInstruments:
         self._n_controls = len(self.stages.controls)
 
     def regress(self, outcome: Array, name: str) -> Regression:
-        return self.regression.derived(self.stages.exogenous, outcome, name)
+        return derived(self.regression, self.stages.exogenous, outcome, name)
 
     def under_null(self, null: Array) -> Regression:
         """Of y - Dβ."""

@@ -8,6 +8,7 @@ import scipy
 
 from panelwise.cautions import Caution, Doubt
 from panelwise.errors import PanelwiseError
+from panelwise.estimate.derived import derived, spanning
 from panelwise.inference.covariances.clustered import CR0
 from panelwise.inference.covariances.covariance import estimate
 from panelwise.inference.covariances.iid import Iid
@@ -77,7 +78,7 @@ class Strength(OnInstruments):
             return np.eye(len(self.rows)) * regression.rss / regression.nobs
         kind = choice.kind if choice.kind.is_hac else CR0() if choice.counted_clusters else HC0()
         columns = self.stages.frame[:, np.r_[n_controls : len(self.stages.exogenous), -1]]
-        found = kind.estimate(regression.spanning(columns), choice.using(kind))
+        found = kind.estimate(spanning(regression, columns), choice.using(kind))
         return found.matrix / found.counts.q
 
     @property
@@ -107,7 +108,7 @@ class Strength(OnInstruments):
             if not first.regression.fits_exactly
         }
         regressors = np.r_[self.stages.controls, self.stages.endogenous]
-        augmented = self.regression.derived(regressors, self.y, self.regression.outcome_name, residuals)
+        augmented = derived(self.regression, regressors, self.y, self.regression.outcome_name, residuals)
         if not (tested := [at for at, term in enumerate(augmented.ols.terms) if term in residuals]):
             return None
         name = "Endogeneity"

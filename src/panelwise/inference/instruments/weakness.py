@@ -5,6 +5,7 @@ from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.errors import listed
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.instruments.strength import Strength
+from panelwise.inference.safeguards.influence import ClusterInfluence
 
 _BEYOND_DOUBT = 20
 
@@ -16,7 +17,9 @@ def deciding(strength: Strength) -> Strength:
         return strength
     quick = Strength(strength.regression, choice.using(CR1()))
     _, value, needed = quick.measure
-    is_clear = value > _BEYOND_DOUBT * needed and quick.first_stages[0].effective_clusters[-1] > 10
+    first_stage = quick.first_stages[0].regression
+    effective = (ClusterInfluence.of_terms(first_stage, cluster).effective_clusters[-1] for cluster in choice.clusters)
+    is_clear = value > _BEYOND_DOUBT * needed and min(effective) > 10
     return quick if is_clear or (len(choice.clusters) > 1 and len(strength.rows) > 1) else strength
 
 

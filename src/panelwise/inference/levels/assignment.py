@@ -7,9 +7,9 @@ import pandas as pd
 
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.names import Grouping, grouping_name, joined
-from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.influence import unit_contrasts
+from panelwise.estimate.regression import Chunk
 from panelwise.inference.levels.score_test import level_codes
+from panelwise.inference.linear.contrast import Contrast
 from panelwise.runtime.jit import Array
 
 _MOST_CELLS = 2e7
@@ -27,14 +27,14 @@ class TermCells(NamedTuple):
     """Whether it never varies within a cell."""
 
     @classmethod
-    def of(cls, regression: Regression, term: int, group: Grouping, period: Grouping) -> "TermCells":
-        both = joined(group, period)
-        rows, sums, squares = regression.regressor_sums(term, both).T
+    def of(cls, contrast: Contrast, group: Grouping, period: Grouping) -> "TermCells":
+        regression, both = contrast.regression, joined(group, period)
+        rows, sums, squares = regression.regressor_sums(contrast.weights, both).T
         mean, origin = sums.sum() / rows.sum(), 0.0
         if mean * sums.sum() > 0.999 * squares.sum():  # so far from zero that the squares lose its spread
             origin = mean
-            rows, sums, squares = regression.regressor_sums(term, both, origin).T
-        labels, means = regression.cluster_labels(both), sums / rows
+            rows, sums, squares = regression.regressor_sums(contrast.weights, both, origin).T
+        labels, means = regression.groups.labels(both), sums / rows
         rounding = rows.sum() * (1e-8 * origin) ** 2
         total = max(squares.sum() - sums.sum() ** 2 / rows.sum(), rounding)
         is_constant = (squares - sums * means).sum() <= 1e-10 * total
@@ -93,29 +93,29 @@ def was_assigned(cells: TermCells, members: Array, log_alpha: float) -> bool:
     return bool(is_real_valued) or cells.shape[0] > cells.distinct_paths()
 
 
-def _cell_sums(regression: Regression, term: int, both: Grouping) -> Array:
+def _cell_sums(contrast: Contrast, both: Grouping) -> Array:
     """By cell: Σa and Σu, both of the weighted rows."""
-    contrast = unit_contrasts(regression)[:, term]
+    direction = contrast.direction
 
     def summands(rows: Chunk) -> tuple[Array, Array]:
         root = np.ones(len(rows.values)) if rows.weights is None else np.sqrt(rows.weights)
-        return np.column_stack([rows.regressors @ contrast, rows.residuals]), root
+        return np.column_stack([rows.regressors @ direction, rows.residuals]), root
 
-    return regression.cluster_sums(both, summands)
+    return contrast.regression.cluster_sums(both, summands)
 
 
-def serial_correlation(regression: Regression, term: int, cells: TermCells, both: Grouping) -> float | None:
+def serial_correlation(contrast: Contrast, cells: TermCells, both: Grouping) -> float | None:
     """The residuals' correlation between a group's periods, if it is beyond doubt and the term persists too."""
-    a, u = _cell_sums(regression, term, both).T
+    a, u = _cell_sums(contrast, both).T
     follows = cells.group[1:] == cells.group[:-1]
     products = (u[1:] * u[:-1])[follows]
     is_clear = products.sum() > 3 * np.linalg.norm(products) and (a[1:] * a[:-1])[follows].sum() > 0.1 * (a @ a)
     return float(products.sum() / (u @ u)) if is_clear else None
 
 
-def staggered_timing(regression: Regression, term: int, unit: Grouping, period: str) -> list[Caution]:
+def staggered_timing(contrast: Contrast, unit: Grouping, period: str) -> list[Caution]:
     """The estimate weighs each treated cell's effect by its partialled regressor, which may be negative."""
-    cells = TermCells.of(regression, term, unit, (period,))
+    cells = TermCells.of(contrast, unit, (period,))
     is_on, follows = cells.value != 0, cells.group[1:] == cells.group[:-1]
     starts = follows & is_on[1:] & ~is_on[:-1]
     stops = follows & ~is_on[1:] & is_on[:-1]
@@ -123,7 +123,7 @@ def staggered_timing(regression: Regression, term: int, unit: Grouping, period: 
     some_on, some_off = (np.bincount(cells.period, flags, cells.shape[1]) > 0 for flags in (is_on, adopts & ~is_on))
     if cells.value.min() < 0 or stops.sum() > 0.2 * starts.sum() or not (some_on & some_off).any():
         return []
-    weights = (_cell_sums(regression, term, joined(unit, (period,)))[:, 0] * cells.value)[is_on]
+    weights = (_cell_sums(contrast, joined(unit, (period,)))[:, 0] * cells.value)[is_on]
     weights /= weights.sum()
     negative = weights < -1e-12
     text = (
@@ -132,4 +132,4 @@ def staggered_timing(regression: Regression, term: int, unit: Grouping, period: 
         f"{len(weights):,} treated cells, {negative.mean():.1%} get negative weights, which sum to "
         f"{weights[negative].sum():.3f} (de Chaisemartin and D'Haultfœuille 2020)."
     )
-    return [Caution(Doubt.BIAS, text, terms=(regression.ols.terms[term],))]
+    return [Caution(Doubt.BIAS, text, terms=(contrast.name,))]

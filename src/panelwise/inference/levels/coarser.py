@@ -8,11 +8,12 @@ import numpy as np
 
 from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name, joined
-from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.levels.assignment import TermCells, serial_correlation, staggered_timing, was_assigned
-from panelwise.inference.levels.candidates import candidate_groupings, is_usable, period_columns, time_columns
+from panelwise.inference.levels.candidates import candidate_groupings, is_usable
 from panelwise.inference.levels.score_test import is_coarser, level_codes, not_coarser, score_variance
+from panelwise.inference.levels.time_column import time_columns
+from panelwise.inference.linear.contrast import Contrast
 from panelwise.runtime.jit import Array
 
 _FALSE_ALARMS = 0.04
@@ -30,43 +31,35 @@ class Alarm(NamedTuple):
 class LevelCheck:
     alarm: Alarm | None = None
     checked: list[Grouping] = field(default_factory=list)
-    passed_over: int = 0
 
 
 class _Search:
-    def __init__(
-        self,
-        regression: Regression,
-        choice: CovarianceChoice,
-        term: int,
-        fine: Grouping | None,
-        groupings: Sequence[Grouping],
-    ) -> None:
-        self._regression, self._choice, self._term, self._fine = regression, choice, term, fine
-        self._name, self._groupings = regression.ols.terms[term], groupings
-        self._times = time_columns(regression, choice)
-        self._periods = period_columns(regression, choice)
+    def __init__(self, contrast: Contrast, choice: CovarianceChoice, groupings: Sequence[Grouping]) -> None:
+        self._contrast, self._choice, self._groupings = contrast, choice, groupings
+        self._regression, self._fine, self._name = contrast.regression, contrast.cluster, contrast.name
+        self._periods = time_columns(contrast, choice)
+        self._times = self._periods[:1]
 
     def _members(self, group: Grouping, cells: TermCells) -> Array:
         if self._fine is None:
             return cells.rows
-        labels = self._regression.cluster_labels(joined(group, self._fine))
+        labels = self._regression.groups.labels(joined(group, self._fine))
         return np.bincount(level_codes(labels, range(len(group))))[cells.group]
 
     def _is_unit(self, group: Grouping, period: str, cells: TermCells) -> bool:
         """Whether these are a panel's units and periods, with about a row for each."""
-        is_time = period in (self._times or self._periods[:1]) and not set(group) & set(self._times)
+        is_time = period in self._times and not set(group) & set(self._times)
         return self._fine is None and is_time and cells.rows.sum() < 1.5 * len(cells.rows)
 
     def by_design(self, group: Grouping) -> str | None:
         log_alpha = np.log(_BY_CHANCE / len(self._groupings))
         name = grouping_name(group)
         for period in [None, *(column for column in self._periods[:3] if column not in (*group, *(self._fine or ())))]:
-            cells = TermCells.of(self._regression, self._term, group, () if period is None else (period,))
+            cells = TermCells.of(self._contrast, group, () if period is None else (period,))
             if period is not None and self._is_unit(group, period, cells):
                 if cells.is_constant and cells.is_lasting_policy():
                     return f"{self._name} is assigned to a level of {name} for several periods"
-                rho = serial_correlation(self._regression, self._term, cells, joined(group, (period,)))
+                rho = serial_correlation(self._contrast, cells, joined(group, (period,)))
                 if rho is not None:
                     return f"{self._name} and the residuals both persist within {name} (autocorrelation {rho:.2f})"
             elif cells.is_constant and was_assigned(cells, self._members(group, cells), log_alpha):
@@ -85,7 +78,7 @@ class _Search:
             if evidence := self.by_design(group):
                 return Alarm(group, evidence)
         tests = {
-            group: score_variance(self._regression, self._fine, group, self._term, self._choice.ssc)
+            group: score_variance(self._contrast, group, self._choice.ssc)
             for group in self._groupings
             if with_test and census.n_clusters(group) >= _FEWEST_TESTED
         }
@@ -99,30 +92,27 @@ class _Search:
         )
 
 
-def check_levels(
-    regression: Regression, choice: CovarianceChoice, term: int, named: Sequence[Grouping] | None
-) -> LevelCheck:
+def check_levels(contrast: Contrast, choice: CovarianceChoice, named: Sequence[Grouping] | None) -> LevelCheck:
     """With two cluster variables only the design is checked, as the test allows for one."""
-    result = LevelCheck()
+    regression, result = contrast.regression, LevelCheck()
     fines = list[Grouping | None](choice.clusters or [None])
     for grouping in named or ():
-        regression.check_clusters([grouping])
+        regression.groups.check([grouping])
         if not any(is_coarser(regression, fine, grouping) for fine in fines):
             raise not_coarser(fines[0], grouping)
     for fine in fines:
-        found, passed_over = candidate_groupings(regression, choice, fine) if named is None else (list(named), 0)
-        groupings = [g for g in found if is_usable(regression, g) and is_coarser(regression, fine, g)]
+        found = candidate_groupings(regression, choice, fine) if named is None else named
+        groupings = [one for one in found if is_usable(regression, one) and is_coarser(regression, fine, one)]
         result.checked += groupings
-        result.passed_over += passed_over
         if groupings and result.alarm is None:
-            result.alarm = _Search(regression, choice, term, fine, groupings).alarm(with_test=len(fines) == 1)
+            result.alarm = _Search(contrast.by(fine), choice, groupings).alarm(with_test=len(fines) == 1)
     return result
 
 
-def timing_cautions(regression: Regression, choice: CovarianceChoice, term: int) -> list[Caution]:
-    effects = regression.request.formula.effects
-    if len(effects) < 2 or regression.support(term, effects[0]) is None:
+def timing_cautions(contrast: Contrast, choice: CovarianceChoice) -> list[Caution]:
+    effects, term = contrast.regression.request.formula.effects, contrast.combination.position
+    if len(effects) < 2 or term is None or contrast.regression.support(term, effects[0]) is None:
         return []
-    periods = period_columns(regression, choice)
+    periods = time_columns(contrast, choice)
     units = [effect for effect in effects if periods and periods[0] not in effect]
-    return staggered_timing(regression, term, units[0], periods[0]) if units else []
+    return staggered_timing(contrast, units[0], periods[0]) if units else []

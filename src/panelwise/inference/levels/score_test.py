@@ -11,7 +11,7 @@ from panelwise.design.factors import compact, cross
 from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.influence import unit_contrasts
+from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.small_sample import count
 from panelwise.runtime.jit import Array
 
@@ -60,12 +60,13 @@ def level_codes(labels: pd.Index, levels: Sequence[int]) -> Array:
     return cross([compact(labels.codes[at].astype(np.int32), labels.levels[at]) for at in levels]).codes
 
 
-def _score_powers(regression: Regression, fine: Grouping | None, coarse: Grouping, term: int) -> Array:
+def _score_powers(contrast: Contrast, coarse: Grouping) -> Array:
     """By coarse cluster: Σs, Σs² and Σs⁴ over the scores s of its fine clusters."""
-    contrast = unit_contrasts(regression)[:, term] / np.sqrt(regression.rss / regression.nobs)
+    regression, fine = contrast.regression, contrast.cluster
+    direction = contrast.direction / contrast.error_scale
 
     def by_row(rows: Chunk) -> Array:
-        s = (rows.regressors @ contrast) * rows.residuals
+        s = (rows.regressors @ direction) * rows.residuals
         if fine is not None:
             return s[:, None]
         squares = s**2 if rows.copies is None else s**2 / rows.copies
@@ -75,15 +76,14 @@ def _score_powers(regression: Regression, fine: Grouping | None, coarse: Groupin
         return regression.cluster_sums(coarse, by_row)
     both = joined(coarse, fine)
     s = regression.cluster_sums(both, by_row)[:, 0]
-    homes = level_codes(regression.cluster_labels(both), range(len(coarse)))
+    homes = level_codes(regression.groups.labels(both), range(len(coarse)))
     return np.column_stack([np.bincount(homes, s**power) for power in (1, 2, 4)])
 
 
-def score_variance(
-    regression: Regression, fine: Grouping | None, coarse: Grouping, term: int, ssc: str
-) -> ScoreVariance:
+def score_variance(contrast: Contrast, coarse: Grouping, ssc: str) -> ScoreVariance:
     """τ = [q_coarse Σ_g (Σ_h s_h)² - q_fine Σ s_h²] / √(2 Σ_g (Σ_h s_h²)² - 2 Σ s_h⁴)."""
-    regression.check_clusters([coarse])
+    regression, fine = contrast.regression, contrast.cluster
+    regression.groups.check([coarse])
     if not is_coarser(regression, fine, coarse):
         raise not_coarser(fine, coarse)
     census, k = regression.census(), regression.ols.k
@@ -91,7 +91,7 @@ def score_variance(
     q_fine = count(census, k, ssc, [fine] if fine else []).q
     if regression.fits_exactly:
         return ScoreVariance(np.nan, 1.0, q_fine)
-    sums, squares, fourths = _score_powers(regression, fine, coarse, term).T
+    sums, squares, fourths = _score_powers(contrast, coarse).T
     excess = q_coarse * (sums @ sums) - q_fine * squares.sum()
     variances = np.maximum(2 * (squares**2 - fourths), 0)
     if not variances.sum() > 1e-12 * (squares @ squares):

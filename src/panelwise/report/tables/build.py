@@ -1,6 +1,6 @@
 """From fits to the content of their table."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import starmap
 from string import ascii_lowercase
@@ -62,26 +62,27 @@ class Builder:
         self._marked: dict[str, str] = {}
         """By note, its mark."""
 
-    def _cautions(self, column: int, terms: Sequence[str]) -> list[Caution]:
-        """Those of whichever method gives each term its stars."""
+    def _cautions(self, column: int, terms: Sequence[str]) -> list[tuple[Caution, Collection[str]]]:
+        """Those of whichever method gives each term its stars, each with the terms that it marks."""
         fit, others = self._fits[column], self._others[column]
-        found = fit.cautions([term for term in terms if term not in others])
+        own = [term for term in terms if term not in others]
+        found = [(caution, caution.terms or own) for caution in fit.cautions(own)]
         for term in filter(others.__contains__, terms):
             inherited = beyond_own_test(fit.cautions([term]))
-            found += [one for one in inherited if not (one.voids and others[term].allows_lone_unit)]
-            found += others[term].cautions
-        return found
+            inherited = [one for one in inherited if not (one.voids and others[term].allows_lone_unit)]
+            found += [(caution, [term]) for caution in (*inherited, *others[term].cautions)]
+        return list(found)
 
     def _is_general(self, column: int, caution: Caution) -> bool:
         """Whether it stands among the notes, and not behind a mark on its terms."""
         is_of_fit = caution.terms is None and caution in self._fits[column].sampling.all_cautions
         return caution.severity is Severity.NOTE or is_of_fit
 
-    def _general_cautions(self, lines: Sequence[Line]) -> dict[str, list[int]]:
+    def _general_cautions(self) -> dict[str, list[int]]:
         """By fact, its columns."""
         found: dict[str, list[int]] = {}
-        for column, terms in enumerate(zip(*lines, strict=True)):
-            for caution in self._cautions(column, list(filter(None, terms))):
+        for column, cautions in enumerate(self._shown_cautions):
+            for caution, _ in cautions:
                 if self._is_general(column, caution):
                     found.setdefault(caution.fact, []).append(column)
         return found
@@ -90,7 +91,9 @@ class Builder:
         """The stars, and a mark for each caution."""
         other = self._others[column].get(term)
         pvalue = self._tidy[column].pvalue[term] if other is None else other.pvalue
-        marked = [caution for caution in self._cautions(column, [term]) if not self._is_general(column, caution)]
+        marked = [
+            one for one, terms in self._shown_cautions[column] if term in terms and not self._is_general(column, one)
+        ]
         is_void = any(caution.voids for caution in marked) or (other is not None and np.isnan(pvalue))
         marks = [_VOID] if is_void else ["*" * sum(pvalue < bound for bound in self._style.stars)]
         for caution in marked:
@@ -205,11 +208,13 @@ class Builder:
         if style.stars:
             parts.append(", ".join(f"{'*' * count} p < {bound:g}" for count, bound in enumerate(style.stars, 1)) + ".")
         yield " ".join(parts)
-        for text, columns in self._general_cautions(lines).items():
+        for text, columns in self._general_cautions().items():
             where = self._of_columns(columns)
             yield f"I{where[2:]}: {text}" if where else text
 
     def sheet(self, lines: Sequence[Line], notes: Sequence[str], caption: str | None, label: str | None) -> Sheet:
+        shown = ([term for line in lines if (term := line[column])] for column in range(len(self._fits)))
+        self._shown_cautions = list(starmap(self._cautions, enumerate(shown)))
         estimates = [row for line in lines for row in self._term_rows(line)]
         sections = [estimates, list(self._effect_rows()), list(self._statistic_rows())]
         remarks = [*map(Cell, self._notes(lines)), *starmap(Cell, self._marked.items()), *map(Cell, notes)]

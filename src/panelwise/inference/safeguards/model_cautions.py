@@ -6,6 +6,7 @@ from panelwise.design.names import joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import CovarianceChoice
+from panelwise.inference.safeguards.outcome import rare_outcome
 
 
 def is_reference(coding: Coding, term: str) -> bool:
@@ -55,7 +56,8 @@ def model_cautions(regression: Regression, choice: CovarianceChoice) -> list[Cau
     unit = [choice.panel.unit] if choice.panel and choice.panel.unit in choice.kind.columns(choice) else []
     ids = joined(*regression.request.formula.absorbed, *choice.clusters, tuple(filter(None, unit)))
     cautions = [*regression.data_cautions, *regression.terms.doubts]
-    cautions += [doubt for name in ids for doubt in regression.id_doubts(name)]
+    cautions += [doubt for name in ids for doubt in regression.groups.id_doubts(name)]
+    cautions += rare_outcome(regression.ols.outcome_mean, regression.ols.tss / regression.ols.weight)
     if regression.text == regression.terms.formula.text:
         cautions += _reference_cautions(regression)
     if regression.request.singletons == "keep" and (singletons := regression.row_counts.singletons):

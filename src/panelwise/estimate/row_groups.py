@@ -1,0 +1,54 @@
+"""The rows of a sample as members of groups: levels of effects, clusters, periods. No regressor is known here."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import pandas as pd
+
+from panelwise.absorb.census import Census
+from panelwise.cautions import Caution
+from panelwise.design.names import Grouping
+from panelwise.runtime.jit import Array
+
+
+class RowGroups(ABC):
+    """Shared by a regression and all that are derived from it, in memory or on Dask."""
+
+    @abstractmethod
+    def census(self, singletons: str | None = None) -> Census:
+        """Counts for the sample, or for the one with singletons "keep" or "drop"."""
+
+    @abstractmethod
+    def check(self, groupings: Sequence[Grouping]) -> None:
+        """Refuse groupings that are missing in rows of the sample."""
+
+    @abstractmethod
+    def labels(self, grouping: Grouping) -> pd.Index:
+        """Sorted. Everything by group comes in this order."""
+
+    @abstractmethod
+    def sizes(self, grouping: Grouping) -> Array:
+        """The rows of each group, each as often as its frequency weight says."""
+
+    @abstractmethod
+    def weights(self, grouping: Grouping) -> Array:
+        """The total weight of each group."""
+
+    @abstractmethod
+    def id_doubts(self, name: str) -> list[Caution]:
+        """About the spelling of an effect's or a cluster's labels."""
+
+    @abstractmethod
+    def glimpse(self) -> pd.DataFrame:
+        """A few thousand rows of every column. They can show that a column is no grouping, but never that it is one."""
+
+    @abstractmethod
+    def load(self, names: Sequence[str]) -> None:
+        """Fetch at once these columns, which may be asked for as groupings."""
+
+
+def changes_sample(name: str, rows: int) -> str:
+    return (
+        f"Column {name!r} is missing in {rows:,} of the rows used, so using it would change the sample. "
+        "Fit the model again with this covariance."
+    )

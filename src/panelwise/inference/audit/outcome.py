@@ -1,0 +1,90 @@
+"""What an audit is asked, and what it finds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import pandas as pd
+
+from panelwise.advice import Advice
+from panelwise.cautions import Caution, Doubt, Severity
+from panelwise.design.names import Grouping
+from panelwise.design.request import RowCounts
+from panelwise.errors import check_reps
+from panelwise.inference.audit.methods import Answer, Methods
+from panelwise.inference.audit.rates import Rates
+from panelwise.inference.diagnostics import Findings
+from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import resolve_seed
+
+
+class AuditOptions(NamedTuple):
+    reps: int | None
+    seed: int
+    coarser: Sequence[Grouping] | None
+    """None to look for them."""
+
+    @classmethod
+    def checked(cls, reps: int | None, seed: int, coarser: Sequence[Grouping] | None) -> "AuditOptions":
+        if reps is not None:
+            check_reps(reps)
+        return cls(reps, resolve_seed(seed), coarser)
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    recommended: str | None
+    fact: str
+    advice: Advice | str = ""
+    assumption: str = ""
+    coarser: str | None = None
+
+    @property
+    def reason(self) -> str:
+        return " ".join(filter(None, [self.fact, str(self.advice), self.assumption]))
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """To recommend nothing is itself a caution."""
+        rest = Advice("{} {}", self.advice, self.assumption) if self.advice else self.assumption
+        return [] if self.recommended else [Caution(Doubt.NO_METHOD, self.fact, rest, severity=Severity.VOID)]
+
+
+@dataclass(frozen=True, eq=False)
+class AuditOutcome:
+    term: str
+    estimate: float
+    formula: str
+    rows: RowCounts
+    findings: Findings
+    methods: Methods
+    table: pd.DataFrame
+    rates: Rates
+    models: dict[str, str]
+    """Each error model's description, by its name."""
+    verdict: Verdict
+    notes: list[str]
+    cautions: list[Caution]
+    is_anderson_rubin: bool = False
+
+    def _by_model(self, values: Mapping[str, Array]) -> pd.DataFrame:
+        rows = [values[name] for name in self.table.index]
+        return pd.DataFrame(rows, self.table.index, pd.Index(list(self.models), name="errors"))
+
+    @cached_property
+    def size(self) -> pd.DataFrame:
+        return self._by_model(self.rates.size)
+
+    @cached_property
+    def size_error(self) -> pd.DataFrame:
+        return self._by_model(self.rates.size_error)
+
+    @cached_property
+    def power(self) -> pd.DataFrame:
+        return self._by_model(self.rates.power)
+
+
+def answers_table(methods: Methods) -> pd.DataFrame:
+    index = pd.Index(list(methods.answers), name="method")
+    return pd.DataFrame(list(methods.answers.values()), index, Answer._fields, dtype=float)

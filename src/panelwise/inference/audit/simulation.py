@@ -1,0 +1,79 @@
+"""The rates that are simulated: of the methods that read the rows, and of the wild bootstrap."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from panelwise.estimate.cluster_blocks import RowBlocks
+from panelwise.inference.audit.by_rows import RowSimulator
+from panelwise.inference.audit.by_sums import ClusterSimulator
+from panelwise.inference.audit.methods import Methods
+from panelwise.inference.audit.models import AuditDesign
+from panelwise.inference.audit.rates import Rates
+from panelwise.inference.audit.regression_methods import UNCLUSTERED_WILD_ROWS
+from panelwise.inference.audit.replications import Simulator
+from panelwise.inference.audit.row_squares import UnclusteredSimulator
+from panelwise.inference.audit.wild_test import WildTest
+from panelwise.inference.bootstrap.wild import advised_weights
+from panelwise.inference.error_shapes import ALPHA, ALTERNATIVE
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.runtime.jit import Array
+from panelwise.runtime.progress import tracked
+from panelwise.runtime.seeds import batches, generator
+from panelwise.runtime.threads import add_up, stream
+
+EXACT_ROWS = 2_000
+_MANY_ROWS = 50_000
+
+
+def _has_slight_effects(contrast: Contrast) -> bool:
+    """Whether the levels that are not nested are few beside the rows, and no cluster has much of any."""
+    assert contrast.cluster is not None
+    census, sizes = contrast.regression.census(), contrast.units.sizes
+    free = sum(census.levels[effect] for effect in census.split_by_nesting(contrast.cluster)[1]) + sum(census.slopes)
+    return 50 * free <= len(contrast.rows.values) and 50 * sizes.max() <= sizes.sum()
+
+
+def _simulator(contrast: Contrast, design: AuditDesign, names: Collection[str]) -> tuple[Simulator, int]:
+    """The simulator for this design, and the replications that it can afford."""
+    regression, cluster = contrast.regression, contrast.cluster
+    blocks = regression.blocks(cluster) if cluster else None
+    affordable = 2_000 if len(design.units.sizes) <= 64 else 1_000
+    if cluster is None and regression.nobs > UNCLUSTERED_WILD_ROWS:
+        return UnclusteredSimulator(contrast, design), 20_000
+    if blocks is not None and (regression.nobs > EXACT_ROWS or not isinstance(blocks, RowBlocks)):
+        return ClusterSimulator(contrast, design, blocks, names), affordable if blocks.width <= 200 else 500
+    if cluster and regression.nobs > _MANY_ROWS and _has_slight_effects(contrast):
+        simulator = ClusterSimulator(contrast, design, contrast.rows.regressor_blocks(cluster), names)
+        simulator.approximations.append("They also leave out the effects' small part in each cluster's leverage.")
+        return simulator, affordable
+    return RowSimulator(contrast, design, names), affordable if regression.nobs <= 20_000 else 400
+
+
+def simulate(
+    contrast: Contrast, design: AuditDesign, methods: Methods, rates: Rates, reps: int | None, seed: int
+) -> None:
+    simulator, affordable = _simulator(contrast, design, methods.answers)
+    names = [*methods.row_rules, *methods.answers.keys() & {"wild"}]
+    effects = [ALTERNATIVE * np.sqrt(design.estimate_variances(model).sum()) for model in design.models]
+
+    def run(batch: slice) -> tuple[Array, float]:
+        rng, wild, shared = generator(seed, 1, batch.start), None, 0.0
+        rejected = np.zeros((len(names), 2, len(effects)))
+        for column, sample in enumerate(simulator(rng, batch.stop - batch.start)):
+            distances = np.array([sample.errors, sample.errors + effects[column]])
+            for row, (variance, critical) in enumerate(methods.row_rules.values()):
+                rejected[row, :, column] = (distances**2 > critical**2 * variance(sample.squares)).sum(axis=1)
+            if sample.wild is not None:
+                wild = wild or WildTest(rng, sample.wild, advised_weights(len(design.units.sizes)))
+                rejected[-1, :, column] = [wild.rejects(sample.wild, distance, ALPHA).sum() for distance in distances]
+                shared = wild.is_random * len(sample.errors) ** 2 / wild.draws
+        return rejected, shared
+
+    rates.reps = reps or affordable
+    work = batches(rates.reps, simulator.batch)
+    rejected, shared = add_up(tracked(stream(run, work), len(work), "Audit"))
+    for name, (size, power) in zip(names, rejected / rates.reps, strict=True):
+        # Samples that share bootstrap draws err together.
+        rates.add_simulated(name, size, power, 1 + shared / rates.reps if name == "wild" else 1)
+    rates.approximations += simulator.approximations

@@ -1,0 +1,75 @@
+"""From an audit's rates and checks to its verdict, for any estimate."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from panelwise.advice import Advice, Way, call
+from panelwise.design.names import Grouping, grouping_name
+from panelwise.errors import listed
+from panelwise.inference.audit.methods import Methods, add_worst_cases
+from panelwise.inference.audit.models import AuditDesign
+from panelwise.inference.audit.outcome import Verdict
+from panelwise.inference.audit.rates import ExactRates, Rates
+from panelwise.inference.audit.recommend import AIMED_AT, best_method, clearly_holds, recommend
+from panelwise.inference.diagnostics import Findings, essential_labels
+from panelwise.inference.levels.coarser import LevelCheck
+from panelwise.inference.linear.followed import MOST_FOLLOWED
+from panelwise.inference.linear.linear_estimate import LinearEstimate
+
+
+def add_exact_rates(
+    methods: Methods, rates: Rates, estimate: LinearEstimate, design: AuditDesign, seed: int, most: int = MOST_FOLLOWED
+) -> None:
+    """Of the methods so far and, unless one of them leaves nothing to gain, of the worst-case tests."""
+    exact, units = ExactRates(estimate, design, rates, seed, most), design.units
+    exact.add(methods)
+    is_costly = units.cluster is None or len(units.sizes) > 30
+    if is_costly and (clearly_holds(rates) or (len(units.sizes) > 100 and best_method(rates))):
+        methods.notes.append(
+            f"The worst-case test is left out, as a cheaper method clearly holds; see {call('worst_case')}."
+        )
+        return
+    needed = exact.jackknife_critical_value(AIMED_AT)
+    methods.attempt("The worst-case test", partial(add_worst_cases, methods, estimate, needed))
+    exact.add(methods)
+
+
+def _assumption(clusters: Sequence[Grouping], levels: LevelCheck) -> str:
+    names = [grouping_name(cluster) for cluster in clusters]
+    if len(names) > 1:
+        between = f"rows that share neither {' nor '.join(names)}"
+    else:
+        between = f"clusters of {names[0]}" if names else "rows"
+    checked = listed(dict.fromkeys(map(grouping_name, levels.checked)))
+    evidence = f"no sign of dependence was found within {checked}" if checked else "no coarser grouping was checked"
+    return f"This assumes an unbiased estimate, roughly normal errors, and independence between {between}; {evidence}."
+
+
+def reach_verdict(
+    term: str, clusters: Sequence[Grouping], methods: Methods, rates: Rates, levels: LevelCheck, lone: str | None
+) -> Verdict:
+    """`lone` is the cluster or row without which the term is not identified, if there is one."""
+    if levels.alarm is not None:
+        name = grouping_name(levels.alarm.grouping)
+        fault = "The clusters are too fine" if clusters else "The errors need clusters"
+        way = Way(f"fit.with_vcov(cluster={name!r}).audit({term!r})", f"the same with --cluster {name}")
+        fact = f"{fault}: {levels.alarm.evidence}. Every method here assumes otherwise."
+        return Verdict(None, fact, Advice("Run {}.", way), coarser=name)
+    assumption = _assumption(clusters, levels)
+    if lone is not None:
+        fact = (
+            f"{term} is not identified without {lone}, so its effect cannot be told from that one's own shock, unless "
+            "you assume a bound on that shock."
+        )
+        return Verdict(None, fact, Advice("{} says how large it may be.", call("worst_case")), assumption)
+    recommended, fact = recommend(rates, term, "clusters" if clusters else "rows")
+    if recommended and np.isnan(methods.answers[recommended].pvalue + next(iter(methods.answers.values())).se):
+        return Verdict(None, "The model fits the outcome exactly, or the term's variance is zero, so there is no test.")
+    return Verdict(recommended, fact, assumption=assumption)
+
+
+def lone_cluster(findings: Findings) -> str | None:
+    essential = essential_labels(findings)
+    return f"{findings.cluster} = {listed(essential)}" if essential else None

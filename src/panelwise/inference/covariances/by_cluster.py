@@ -1,0 +1,63 @@
+"""What the clustered covariances share: the check that their tests hold on this design."""
+
+import numpy as np
+import scipy
+
+from panelwise.advice import AUDIT, Advice, vcov
+from panelwise.cautions import Caution
+from panelwise.design.names import Grouping, grouping_name
+from panelwise.estimate.regression import Regression
+from panelwise.inference.covariances.covariance import Covariance, CovarianceKind, Tested
+from panelwise.inference.error_shapes import ALPHA
+from panelwise.inference.hypotheses import Combination
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.safeguards.influence import ClusterInfluence, unit_contrasts
+from panelwise.inference.safeguards.rejection_rates import cluster_rates, exact_rate, joint_rate
+from panelwise.inference.safeguards.size_and_power import joint_over_rejection, over_rejection
+from panelwise.runtime.jit import Array
+
+_WORTH_AN_EXACT_RATE = 0.06
+
+
+def _influence(regression: Regression, cluster: Grouping, rows: Array | None) -> ClusterInfluence:
+    if rows is None:
+        return ClusterInfluence.of_terms(regression, cluster)
+    return ClusterInfluence(regression, cluster, unit_contrasts(regression, rows))
+
+
+class ClusteredKind(CovarianceKind):
+    """Each cluster variable is examined, as if the errors were dependent along it alone."""
+
+    is_clustered, reads_clusters = True, True
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    def _rates(self, regression: Regression, cluster: Grouping, tested: Tested) -> Array:
+        rates = cluster_rates(_influence(regression, cluster, tested.rows), self.exponent, tested.critical)
+        # The approximation is rougher for corrected scores, whose covariance has already paid for the exact route.
+        for at in np.flatnonzero(rates > _WORTH_AN_EXACT_RATE).tolist() if self.exponent else ():
+            weights = np.eye(regression.ols.k)[at] if tested.rows is None else tested.rows[at]
+            contrast = Contrast(regression, cluster, Combination(tested.names[at], weights))
+            rates[at] = exact_rate(contrast, self.exponent, tested.critical[at])
+        return rates
+
+    def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
+        clusters, found = covariance.choice.clusters, []
+        advice = Advice("{} says which test holds.", AUDIT)
+        for cluster in clusters:
+            rates = dict(zip(tested.names, self._rates(covariance.regression, cluster, tested), strict=True))
+            where = f", by {grouping_name(cluster)}" if len(clusters) > 1 else ""
+            found += over_rejection("Few effective clusters", self.title, rates, advice, where)
+        return found
+
+    def joint_size_cautions(self, covariance: Covariance, rows: Array) -> list[Caution]:
+        if self.dof_rule:  # Its own degrees of freedom allow for the clusters.
+            return []
+        regression, counts = covariance.regression, covariance.counts
+        contrasts = np.linalg.qr(unit_contrasts(regression, rows))[0]
+        critical = counts.q * float(scipy.special.fdtri(len(rows), counts.df, 1 - ALPHA))
+        influences = (ClusterInfluence(regression, cluster, contrasts) for cluster in covariance.choice.clusters)
+        rate = np.max([joint_rate(influence, self.exponent, critical) for influence in influences])
+        return joint_over_rejection(self.title, len(rows), rate, Advice("Use {} or the wild bootstrap.", vcov("CR2")))

@@ -1,0 +1,1 @@
+"""Estimates that are linear in the outcome, θ = a'y: all that the jackknives, the exact laws and the audit ask."""

@@ -1,0 +1,33 @@
+"""An estimate's independent units: the clusters or, without clusters, the rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelwise.design.names import Grouping
+from panelwise.runtime.jit import Array
+
+
+@dataclass(frozen=True, eq=False)
+class EstimateUnits:
+    """With the row weights a scaled to length one, the estimate's error is a'e."""
+
+    cluster: Grouping | None
+    sizes: Array
+    shares: Array
+    """γ = Σa², the partial leverage."""
+    sums: Array
+    """Σa."""
+    mean_weights: Array | None
+    """Under analytic weights."""
+    treated: Array | None
+    """Where some clusters never have the regressor: which do."""
+
+    @property
+    def noun(self) -> str:
+        return "clusters" if self.cluster else "rows"
+
+    @property
+    def copies(self) -> Array:
+        """How many units each entry stands for. Without clusters, each copy of a row is one."""
+        return np.ones(len(self.sizes)) if self.cluster else self.sizes

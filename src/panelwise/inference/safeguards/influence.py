@@ -1,0 +1,126 @@
+"""How much each cluster matters to some estimates, and how much of its own error the model absorbs.
+
+An estimate's error is a'e with a = Qc of length one, and A holds the clusters' parts a_g in separate columns. Cluster
+g's share is γ_g = a_g'a_g. The scores A'u have the covariance diag(γ) - A'HA under iid errors.
+
+The hat matrix is taken as H ≈ QQ' + Σ PP', with an orthonormal basis P of each effect that is not nested in the
+clusters. That is exact in a balanced panel, and costs a pass over the rows however large the effects are.
+"""
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from panelwise.absorb.sums import group_sums
+from panelwise.design.names import Grouping
+from panelwise.estimate.regression import CellSums, Chunk, Regression, weighted_values
+from panelwise.inference.error_shapes import NO_SHARE
+from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import batches
+
+_SLIGHT = 0.05
+"""A bound on the effects' part that is below this serves in the place of the part itself."""
+_MOST_CELLS = 1 << 22
+
+
+def unit_contrasts(regression: Regression, rows: Array | None = None) -> Array:
+    """The directions of these combinations of the coefficients, or of each one, as columns c of length one."""
+    directions = regression.ols.transform if rows is None else rows @ regression.ols.transform
+    return (directions / np.linalg.norm(directions, axis=1)[:, None]).T
+
+
+def _free_effects(regression: Regression, cluster: Grouping) -> list[Grouping]:
+    """Those that are neither nested in the clusters nor spanned by a finer effect."""
+    census = regression.census()
+    kept: list[int] = []
+    for effect in sorted(census.split_by_nesting(cluster)[1], key=lambda effect: -census.levels[effect]):
+        if all(census.components(finer, effect) < census.levels[effect] for finer in kept):
+            kept.append(effect)
+    return [regression.request.formula.effects[effect] for effect in kept]
+
+
+class ClusterInfluence:
+    """Arrays have a row for each cluster, and a column for each contrast."""
+
+    def __init__(self, regression: Regression, cluster: Grouping, contrasts: Array) -> None:
+        self.regression, self.cluster, self.contrasts = regression, cluster, contrasts
+
+        def squares(rows: Chunk) -> Array:
+            out = np.empty((len(rows.values), contrasts.shape[1] + 1))
+            np.square(rows.regressors @ contrasts, out=out[:, :-1])
+            np.einsum("ij,ij->i", rows.regressors, rows.regressors, out=out[:, -1])
+            return out
+
+        sums = regression.cluster_sums(cluster, squares)
+        self.shares, self.regressor_leverage = sums[:, :-1], sums[:, -1]
+        """γ, and tr(Q_g'Q_g)."""
+        self.sizes = regression.groups.sizes(cluster)
+        self._effects = _free_effects(regression, cluster)
+
+    @classmethod
+    def of_terms(cls, regression: Regression, cluster: Grouping) -> "ClusterInfluence":
+        if ("influence", cluster) not in regression.memo:
+            regression.memo["influence", cluster] = cls(regression, cluster, unit_contrasts(regression))
+        return cast(ClusterInfluence, regression.memo["influence", cluster])
+
+    @property
+    def effective_clusters(self) -> Array:
+        """G* = (Σγ)²/Σγ², by contrast."""
+        return 1 / (self.shares**2).sum(axis=0)
+
+    @cached_property
+    def _loadings(self) -> list[CellSums]:
+        """P'A for each effect, by cluster and level."""
+        regression = self.regression
+        sloped = regression.slope_loadings(self.cluster)
+        found = [cells for columns in sloped.values() for cells in columns]
+        for effect in self._effects:
+            if effect not in sloped:
+                cells = regression.cell_sums(self.cluster, effect, weighted_values)
+                roots = np.sqrt(regression.groups.weights(effect))[cells.level, None]
+                found.append(cells._replace(sums=cells.sums / roots))
+        return [cells._replace(sums=cells.sums[:, :-1] @ self.contrasts) for cells in found]
+
+    @cached_property
+    def _constant(self) -> Array:
+        """The loadings on the constant, which each effect after the first would count again."""
+        repeats = len(self._effects) - 1
+        if repeats < 1 or self.regression.census().split_by_nesting(self.cluster)[0]:
+            return np.zeros(self.shares.shape)
+        sums = self.regression.cluster_sums(self.cluster, weighted_values)[:, :-1] @ self.contrasts
+        return sums * np.sqrt(repeats / self.regression.ols.weight)
+
+    @cached_property
+    def absorbed_by_effects(self) -> Array:
+        """The part of each share that the effects absorb, a_g'PP'a_g/γ_g; or a bound on it, where that is slight."""
+        groups = self.regression.groups
+        if not self.regression.request.formula.slopes:
+            lightest = np.array([groups.weights(effect).min() for effect in self._effects])
+            if (bound := groups.weights(self.cluster) * (1 / lightest).sum()).max() < _SLIGHT:
+                return np.broadcast_to(bound[:, None], self.shares.shape)
+        own = -(self._constant**2)
+        for cells in self._loadings:
+            own += group_sums(cells.sums**2, cells.cluster.astype(np.int32), len(own))
+        return np.clip(own / np.maximum(self.shares, NO_SHARE), 0, 1)
+
+    def through_hat(self, which: Array, followed: Array) -> Array:
+        """A'HA for each of these contrasts, among the clusters in its own row of `followed`."""
+        chosen, places = np.unique(followed, return_inverse=True)
+        places, each_contrast = places.reshape(followed.shape), np.arange(len(which))[:, None]
+        on_regressors = self.regression.regressor_grams(self.cluster, chosen) @ self.contrasts[:, which]
+        loadings = on_regressors[places, :, each_contrast]
+        constant = self._constant[followed, which[:, None], None]
+        total = loadings @ loadings.mT - constant @ constant.mT
+
+        place_of_cluster = np.full(len(self.sizes), -1)
+        place_of_cluster[chosen] = np.arange(len(chosen))
+        for cells in self._loadings:
+            used = np.flatnonzero(place_of_cluster[cells.cluster] >= 0)
+            levels, columns = np.unique(cells.level[used], return_inverse=True)
+            for span in batches(len(which), _MOST_CELLS // (len(chosen) * len(levels))):
+                table = np.zeros((span.stop - span.start, len(chosen), len(levels)))
+                table[:, place_of_cluster[cells.cluster[used]], columns] = cells.sums[np.ix_(used, which[span])].T
+                loadings = np.take_along_axis(table, places[span, :, None], axis=1)
+                total[span] += loadings @ loadings.mT
+        return total

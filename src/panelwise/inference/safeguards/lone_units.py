@@ -1,0 +1,113 @@
+"""Whether one cluster, place, period or row alone identifies a term. No robust error can see that unit's own noise."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from panelwise.absorb.dense import eigenpairs
+from panelwise.advice import Advice, call
+from panelwise.cautions import Caution, Doubt, Severity, naming_terms
+from panelwise.design.names import Grouping, grouping_name
+from panelwise.errors import TooLargeError, listed
+from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.estimate.regression import Chunk, Regression
+from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE
+from panelwise.inference.corrections.moments import is_lost
+from panelwise.inference.safeguards.influence import ClusterInfluence, unit_contrasts
+from panelwise.runtime.jit import Array
+
+_FEW_COLUMNS = 200
+
+
+def _suspects(influence: ClusterInfluence) -> Array:
+    """The clusters without which some combination of the regressors may have no variation left.
+
+    Such a combination has at least 1 - f of its squared length in the cluster, where f is what the effects absorb
+    there. As f is approximate, half of that and less makes a suspect.
+    """
+    needed = np.maximum(0.5 - 0.6 * influence.absorbed_by_effects.max(axis=1), 0.005)
+    if not len(heavy := np.flatnonzero(influence.regressor_leverage > needed)):
+        return heavy
+    grams = influence.regression.regressor_grams(influence.cluster, heavy)
+    may_be = np.linalg.norm(grams, axis=(1, 2)) > needed[heavy]
+    return heavy[may_be][np.linalg.eigvalsh(grams[may_be])[:, -1] > needed[heavy[may_be]]]
+
+
+def _grams_without(regression: Regression, cluster: Grouping, suspects: Array) -> Iterable[Array]:
+    """The cross-product of the model's orthonormal columns, of which Q is last, without each of these clusters."""
+    census = regression.census()
+    free_levels = sum(census.levels[effect] for effect in census.split_by_nesting(cluster)[1]) + sum(census.slopes)
+    if isinstance(regression, MemoryRegression) and (free_levels > _FEW_COLUMNS or len(suspects) == 1):
+        return (regression.gram_without(cluster, suspect) for suspect in suspects)
+    if (blocks := regression.blocks(cluster)) is None:
+        raise TooLargeError("On Dask, that needs the large effects to be nested in the clusters.")
+    return np.eye(blocks.width) - blocks.grams(suspects)[:, :-1, :-1]
+
+
+def lost_terms(regression: Regression, cluster: Grouping) -> Array:
+    """Clusters × terms: whether the term is not identified without the cluster."""
+    influence = ClusterInfluence.of_terms(regression, cluster)
+    lost, k = np.zeros(influence.shares.shape, bool), regression.ols.k
+    suspects = _suspects(influence)
+    for suspect, gram in zip(
+        suspects, _grams_without(regression, cluster, suspects) if len(suspects) else (), strict=True
+    ):
+        values, vectors = eigenpairs(gram)
+        along_null = vectors[-k:, values <= 1 - LEVERAGE_ONE].T @ influence.contrasts
+        lost[suspect] = is_lost((along_null**2).sum(axis=0), influence.contrasts)
+    return lost
+
+
+def _without_one(noun: str, name: str, labels: Mapping[str, Sequence[object]], terms: Sequence[str]) -> str:
+    by_labels: dict[str, list[str]] = {}
+    for term in terms:
+        by_labels.setdefault(listed(labels[term], 3), []).append(term)
+    cases = (f"{name} = {which} ({listed(own, 3)})" for which, own in by_labels.items())
+    return (
+        f"Not identified without {listed(cases, 3)}. No robust p-value can be trusted for a term that is not "
+        f"identified without a single {noun}, as with one treated {noun}."
+    )
+
+
+def lone_unit_cautions(terms: Sequence[str], labels: pd.Index, lost: Array, noun: str = "cluster") -> list[Caution]:
+    """From flags, units × terms. The labels are named after their columns."""
+    by_term = {terms[term]: list(labels[lost[:, term]]) for term in np.flatnonzero(lost.any(axis=0)).tolist()}
+    describe = partial(_without_one, noun, grouping_name(tuple(labels.names)), by_term)
+    advice = Advice("{} says how noisy that cluster may be for the effect to stay significant.", call("worst_case"))
+    return Caution.of_terms(
+        Doubt.LONE_UNIT, list(by_term), describe, advice if noun == "cluster" else "", Severity.VOID
+    )
+
+
+def essential_clusters(regression: Regression, cluster: Grouping, lost: Array, noun: str = "cluster") -> list[Caution]:
+    return lone_unit_cautions(regression.ols.terms, regression.groups.labels(cluster), lost, noun) if lost.any() else []
+
+
+def exactly_fitted(regression: Regression) -> Callable[[Chunk], Array]:
+    """A function that gives Σ qq' over the rows whose residual is zero, as it is where leverage is one."""
+    floor = 1e-8 * np.sqrt(regression.rss / regression.nobs)
+
+    def gram(rows: Chunk) -> Array:
+        regressors = rows.regressors[np.abs(rows.residuals) < floor]
+        return regressors.T @ regressors
+
+    return gram
+
+
+def rests_on_exact_rows(exact_gram: Array, contrasts: Array) -> Array:
+    """By contrast, from the total of `exactly_fitted`: whether those rows carry a real part of its weight."""
+    return np.einsum("it,ij,jt->t", contrasts, exact_gram, contrasts) > 0.1
+
+
+def rests_on_one_row(regression: Regression, exact_gram: Array | None = None) -> list[Caution]:
+    """Give the total of `exactly_fitted` if another pass over the rows has made it."""
+    if exact_gram is None:
+        exact_gram = regression.row_total(exactly_fitted(regression))
+    resting = np.flatnonzero(rests_on_exact_rows(exact_gram, unit_contrasts(regression)))
+    describe = naming_terms(
+        "A coefficient rests on a row that the model fits exactly, as a dummy for one row does: ",
+        ". Robust errors cannot see that row's noise, so no p-value can be trusted for such a term.",
+    )
+    return Caution.of_terms(Doubt.LONE_UNIT, [regression.ols.terms[at] for at in resting], describe, "", Severity.VOID)

@@ -1,0 +1,143 @@
+"""About how often a fit's own 5% test rejects a true null, under the audit's `iid` and `correlated` errors.
+
+The audit finds these rates exactly for one term. Here they are approximate, and cheap enough for every term of every
+fit. A test rejects where |b| > critical × √Σ scores², with the scores corrected to some exponent.
+"""
+
+import numpy as np
+
+from panelwise.estimate.regression import Chunk, Regression
+from panelwise.inference.corrections.matrix_power import inflation
+from panelwise.inference.distributions import f_p, two_sided_p
+from panelwise.inference.error_shapes import CORRELATION, NO_SHARE
+from panelwise.inference.exact.quadratic import JointLaw, shock_covariance, shock_transfer
+from panelwise.inference.linear.linear_estimate import LinearEstimate
+from panelwise.inference.safeguards.influence import ClusterInfluence
+from panelwise.inference.small_sample import absorbed_df
+from panelwise.runtime.jit import Array
+
+WORTH_A_LOOK = 0.07
+_FOLLOWED = 24
+
+
+def _variance_parts(influence: ClusterInfluence) -> list[tuple[float, Array]]:
+    """By error model: each row's own variance, and what each cluster's shock adds to each estimate's variance."""
+    shocks = CORRELATION * influence.shares * influence.sizes[:, None]
+    return [(1.0, 0 * shocks), (1 - CORRELATION, shocks)]
+
+
+def _rough_rates(influence: ClusterInfluence, critical: Array) -> Array:
+    """Pessimistic, from the shares alone. Most fits with many clusters need no more."""
+    absorbed = np.minimum(influence.regressor_leverage[:, None] + influence.absorbed_by_effects, 1)
+    rates = []
+    for noise, shocks in _variance_parts(influence):
+        parts = noise * influence.shares + shocks
+        seen = parts * (1 - absorbed)
+        mean = seen.sum(axis=0) / parts.sum(axis=0)
+        dof = parts.sum(axis=0) ** 2 / (parts**2).sum(axis=0)
+        rates.append(two_sided_p(critical * np.sqrt(mean), np.maximum(dof - 1, 0.1)))
+    return np.max(rates, axis=0)
+
+
+def cluster_laws(influence: ClusterInfluence, which: Array, exponent: float) -> list[JointLaw]:
+    """By error model, the joint laws of these contrasts' errors and scores.
+
+    A correction divides a cluster's score by (1 - f)^exponent, where f is the part of its share that is absorbed.
+    """
+    shares, models = influence.shares[:, which].T, _variance_parts(influence)
+    importance = np.maximum(shares, models[1][1][:, which].T / models[1][1][:, which].sum(axis=0)[:, None])
+    followed = np.argsort(-importance.round(12), axis=1, kind="stable")[:, :_FOLLOWED]
+    is_pooled = np.ones(shares.shape, bool)
+    np.put_along_axis(is_pooled, followed, False, axis=1)
+    own, pooled_share = np.take_along_axis(shares, followed, axis=1), (shares * is_pooled).sum(axis=1)
+
+    through_hat = influence.through_hat(which, followed)
+    absorbed = np.clip(np.diagonal(through_hat, 0, 1, 2) / np.maximum(own, NO_SHARE), 0, 1)
+    correction = inflation(absorbed, exponent)
+    reach = correction[:, :, None] * (own[:, :, None] * np.eye(own.shape[1]) - through_hat)
+    transfer = shock_transfer(reach, own, pooled_share)
+    of_noise = np.pad(reach * correction[:, None, :], ((0, 0), (1, 0), (1, 0)))
+    of_noise[:, 0, 0] = 1
+
+    # The regressors take as much of a pooled cluster's share, for its leverage, as they do of the least followed one's.
+    of_effects = influence.absorbed_by_effects[:, which].T
+    least = followed[:, -1:]
+    leverage = influence.regressor_leverage / np.maximum(influence.regressor_leverage[least], NO_SHARE)
+    of_regressors = np.maximum(absorbed[:, -1:] - np.take_along_axis(of_effects, least, axis=1), 0) * leverage
+    left = is_pooled * np.clip(1 - of_effects - np.minimum(of_regressors, absorbed[:, -1:]), 1e-6, 1) ** (
+        1 - 2 * exponent
+    )
+
+    laws = []
+    for noise, shocks in models:
+        shocks = shocks[:, which].T
+        own_shocks = np.take_along_axis(shocks, followed, axis=1)
+        covariance = noise * of_noise + shock_covariance(transfer, own_shocks, (shocks * is_pooled).sum(axis=1))
+        seen = left * (noise * shares + shocks + shares**2 * own_shocks.sum(axis=1)[:, None])
+        mean = seen.sum(axis=1)
+        laws.append(JointLaw(covariance, mean, np.maximum(mean**2 / np.maximum((seen**2).sum(axis=1), 1e-300), 1)))
+    return laws
+
+
+def cluster_rates(influence: ClusterInfluence, exponent: float, critical: Array) -> Array:
+    """By contrast, the higher of the two rates; zero where it is plainly low, or where the critical value is NaN."""
+    rates = np.zeros(len(critical))
+    if len(which := np.flatnonzero(_rough_rates(influence, critical) > WORTH_A_LOOK)):
+        laws = cluster_laws(influence, which, exponent)
+        rates[which] = np.max([law.rejection_rate(critical[which]) for law in laws], axis=0)
+    return rates
+
+
+def exact_rate(estimate: LinearEstimate, exponent: float, critical: float) -> float:
+    """The same as the audit finds it."""
+    units = estimate.units
+    shocks = CORRELATION * units.shares * units.sizes
+    scores = estimate.follow(np.maximum(units.shares, shocks / shocks.sum()), 2 * _FOLLOWED)
+    ones = np.ones(len(shocks))
+    laws = scores.law(exponent, ones, 0 * shocks), scores.law(exponent, (1 - CORRELATION) * ones, shocks)
+    return max(float(law.rejection_rate(critical)) for law in laws)
+
+
+def row_rates(regression: Regression, contrasts: Array, exponent: float, critical: Array) -> Array:
+    """Without clusters, under iid errors, by Satterthwaite's approximation to the law of the variance estimate.
+
+    With b = a/(1 - h)^exponent, the scores have the covariance P = diag(b)(I - H)diag(b). Off the diagonal H is taken
+    as aa', and on it the effects are taken to add their mean leverage.
+    """
+    of_effects = absorbed_df(regression.census(), "reghdfe") / regression.nobs
+
+    def sums(rows: Chunk) -> Array:
+        copies = np.ones(len(rows.values)) if rows.copies is None else rows.copies
+        leverage = np.einsum("ij,ij->i", rows.regressors, rows.regressors) / copies
+        leverage = np.minimum(leverage + of_effects * (1 - leverage), 1)
+        a_squared = (rows.regressors @ contrasts) ** 2 / copies[:, None]
+        a_fourth, correction = a_squared**2, inflation(leverage, 2 * exponent)
+        seen = correction * (1 - leverage)
+        return np.array(
+            [
+                (copies * seen) @ a_squared,
+                (copies * seen**2) @ a_fourth,
+                (copies * correction) @ a_fourth,
+                (copies * correction**2) @ a_fourth**2,
+            ]
+        )
+
+    trace, on_diagonal, along, along_on_diagonal = regression.row_total(sums)
+    dof = trace**2 / np.maximum(on_diagonal + along**2 - along_on_diagonal, 1e-300)
+    return np.nan_to_num(two_sided_p(critical * np.sqrt(trace), dof))
+
+
+def joint_rate(influence: ClusterInfluence, exponent: float, critical: float) -> float:
+    """For q orthonormal contrasts whose Wald statistic over q, without any factor, is compared with `critical`.
+
+    The covariance is taken as a Wishart with the contrasts' mean bias and harmonic mean of degrees of freedom, so the
+    statistic has Hotelling's law. It is NaN where those degrees of freedom are too few for that law.
+    """
+    n_restrictions, rates = influence.contrasts.shape[1], []
+    for law in cluster_laws(influence, np.arange(n_restrictions), exponent):
+        bias, dof = law.mean_and_dof()
+        eta = 1 / np.mean(1 / dof)
+        if not (left := eta - n_restrictions + 1) >= 1:
+            return np.nan
+        rates.append(f_p(critical * bias.mean() * left / eta, n_restrictions, left))
+    return max(rates)

@@ -1,0 +1,73 @@
+"""The cautions that a test rejects true nulls too often, or can hardly reject at all."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from panelwise.advice import Advice
+from panelwise.cautions import Caution, Doubt, Severity, naming_terms
+from panelwise.errors import listed
+from panelwise.inference.error_shapes import ALPHA
+from panelwise.runtime.jit import Array
+
+TOO_OFTEN = 0.08
+"""Midway between 6.5%, which is fine, and 10%, which is not. That leaves room for the approximation."""
+_NEXT_TO_NO_POWER = 0.2
+
+
+def _per_cent(rates: Iterable[float]) -> str:
+    low, high = (f"{100 * rate:.0f}" for rate in np.quantile(list(rates), [0, 1]))
+    return f"{low}%" if low == high else f"{low} to {high}%"
+
+
+def _rejects(cause: str, method: str, where: str, rates: Mapping[str, float], terms: Sequence[str]) -> str:
+    shown = _per_cent(rates[term] for term in terms)
+    return f"{cause}: {method}'s 5% test rejects about {shown} of true nulls here (for {listed(terms, 3)}{where})."
+
+
+def over_rejection(
+    cause: str, method: str, rates: Mapping[str, float], advice: Advice | str, where: str = ""
+) -> list[Caution]:
+    """For the terms whose rate is too high."""
+    terms = [term for term, rate in rates.items() if rate > TOO_OFTEN]
+    describe = partial(_rejects, cause, method, where, rates)
+    return Caution.of_terms(Doubt.OVER_REJECTION, terms, describe, advice, Severity.NOTE)
+
+
+def joint_over_rejection(method: str, n_restrictions: int, rate: float, advice: Advice | str) -> list[Caution]:
+    if rate <= TOO_OFTEN:
+        return []
+    often = "rejects true nulls far too often" if np.isnan(rate) else f"rejects about {rate:.0%} of true nulls"
+    fact = (
+        f"A joint {method} test of {n_restrictions} restrictions {often} with so few effective clusters, so its "
+        "p-value may be much too small."
+    )
+    return [Caution(Doubt.OVER_REJECTION, fact, advice)]
+
+
+def _power(n_restrictions: int, dof: Any) -> Any:
+    """Of the F test, against an effect that a test which knew the variance would find 80% of the time."""
+    distance = scipy.special.chndtrinc(scipy.special.chdtri(n_restrictions, ALPHA), n_restrictions, 0.2)
+    return 1 - scipy.special.ncfdtr(n_restrictions, dof, distance, scipy.special.fdtri(n_restrictions, dof, 1 - ALPHA))
+
+
+def low_power(terms: Sequence[str], dof: Array) -> list[Caution]:
+    few = np.flatnonzero(dof < 2)
+    weak = [terms[at] for at in few[_power(1, dof[few]) < _NEXT_TO_NO_POWER]] if len(few) else []
+    describe = naming_terms(
+        "The test of ", " has about one degree of freedom, and so next to no power: a large p-value says little."
+    )
+    return Caution.of_terms(Doubt.LOW_POWER, weak, describe, severity=Severity.NOTE)
+
+
+def joint_low_power(n_restrictions: int, dof: float) -> list[Caution]:
+    if not 0 < dof < 20 or (power := _power(n_restrictions, dof)) >= _NEXT_TO_NO_POWER:
+        return []
+    fact = (
+        f"This joint test has next to no power: on {dof:.2g} degrees of freedom it finds only {power:.0%} of the "
+        "effects that would be found 80% of the time with many clusters. A large p-value says little."
+    )
+    return [Caution(Doubt.LOW_POWER, fact, "Test fewer restrictions, or their mean.")]
