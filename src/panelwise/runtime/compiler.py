@@ -1,57 +1,129 @@
-"""From a kernel's Python to machine code that needs nothing of Numba to run."""
+"""From a kernel's Python to Numba's compiled function, by way of Numba's cache."""
 
 import functools
-from collections.abc import Callable, Sequence
-from types import FunctionType
+import hashlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any
 
-import llvmlite.binding as llvm
 import numba
 from numba import types
+from numba.extending import register_jitable
 
+from panelwise.errors import PanelwiseError
 from panelwise.runtime import lowering
+from panelwise.runtime.kernel_files import KernelFiles
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_NOTICEABLE_SECONDS = 2.0
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint in _SCALARS:
+        return _SCALARS[hint]
+    if isinstance(hint, type):  # A named tuple of arrays.
+        return types.BaseTuple.from_types(list(map(_numba_type, hint.__annotations__.values())), hint)
+    form = hint.__metadata__[0]
+    layout = "C" if form.is_contiguous else "A"
+    return types.Array(numba.from_dtype(form.dtype), form.ndim, layout, readonly=not form.is_written)
+
+
+def _globals_of(function: Any) -> dict[str, Any]:
+    return {name: function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__}
+
+
+def _ingredients(function: Any) -> Iterator[bytes]:
+    """All that its machine code is made from: its own source, its helpers', and the constants that they read."""
+    yield _source(function.__code__.co_filename)
+    for name, value in _globals_of(function).items():
+        if isinstance(value, FunctionType):
+            yield from _ingredients(value)
+        elif not isinstance(value, ModuleType):
+            yield f"{name} = {value!r}".encode()
+
+
+@functools.cache
+def _source(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
 
 
 @functools.cache
 def _for_numba(function: Any) -> Any:
+    """A copy for Numba to call, which calls such copies of its own helpers."""
     if vars(function).get("is_builtin"):
         return getattr(lowering, function.__name__)
-    names = {name: function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__}
-    names = {name: _for_numba(value) if isinstance(value, FunctionType) else value for name, value in names.items()}
-    copy = FunctionType(function.__code__, names | {"__name__": function.__module__}, function.__name__)
-    return numba.njit(inline="always" if vars(function).get("is_inline") else "never", **_OPTIONS)(copy)
+    known = {
+        key: _for_numba(one) if isinstance(one, FunctionType) else one for key, one in _globals_of(function).items()
+    }
+    copy = FunctionType(function.__code__, known | {"__name__": function.__module__}, function.__name__)
+    inline = "always" if vars(function).get("is_inline") else "never"
+    return register_jitable(inline=inline, forceinline=True, error_model="numpy")(copy)
 
 
-def _entry(function: Callable[..., Any], forms: Sequence[Any]) -> Any:
-    """Takes each array by its address, and returns an int64."""
-    names: dict[str, Any] = {"kernel": _for_numba(function), "__name__": __name__}
-    for at, form in enumerate(forms):
-        if isinstance(form, type):
-            names[f"read{at}"] = form
-        else:
-            layout = "C" if form.is_contiguous else "A"
-            kind = types.Array(numba.from_dtype(form.dtype), form.ndim, layout, readonly=not form.is_written)
-            names[f"read{at}"] = lowering.array_reader(kind)
-    places = range(len(forms))
-    call = f"kernel({', '.join(f'read{at}(a{at})' for at in places)})"
-    body = f"return {call}" if function.__annotations__["return"] else f"{call}; return 0"
-    exec(f"def entry({', '.join(f'a{at}' for at in places)}): {body}", names)
-    signature = types.int64(*(types.float64 if form is float else types.int64 for form in forms))
-    return numba.njit(signature, **_OPTIONS)(names["entry"])
+def _enter(arguments: Any) -> Any:
+    return _kernel(*_borrowed(arguments))  # type: ignore[name-defined]  # noqa: F821
 
 
-def object_code(function: Callable[..., Any], forms: Sequence[Any], name: str, machine: Any) -> bytes:
-    """With one public symbol, `name`, in Numba's calling convention: the result's address and an error's come first."""
-    entry = _entry(function, forms)
-    ((signature, compiled),) = entry.overloads.items()
-    module = llvm.parse_assembly(entry.inspect_llvm(signature))
-    for each in module.functions:
-        if each.is_declaration and each.name.startswith(("numba", "NRT", "Py", "_Py")):
-            raise TypeError(f"{function.__name__} needs {each.name}, which is not there without Numba")
-        if each.name == compiled.fndesc.mangled_name:
-            each.name = name
-        elif not each.is_declaration:
-            each.linkage = "internal"
-    return machine.emit_object(module)
+def _entry(function: Any, name: str) -> Any:
+    """The function that Python calls. Counting the references to its arrays would double some kernels' time."""
+    known = {"_kernel": _for_numba(function), "_borrowed": lowering.borrowed, "__name__": __name__}
+    entry = FunctionType(_enter.__code__, known, name)
+    entry.__qualname__ = name
+    return entry
+
+
+class _Wait:
+    """Speaks up once in a process, when compiling has taken long enough to notice."""
+
+    def __init__(self) -> None:
+        self._seconds, self._has_spoken = 0.0, False
+
+    def add(self, seconds: float, is_kept: bool) -> None:
+        self._seconds += seconds
+        if self._seconds > _NOTICEABLE_SECONDS and not self._has_spoken and sys.stderr is not None:
+            self._has_spoken = True
+            later = (
+                "They are kept for later runs."
+                if is_kept
+                else "No cache can be written: set NUMBA_CACHE_DIR to a writable folder to stop recompiling."
+            )
+            print(f"panelwise: compiling the routines that this step needs. {later}", file=sys.stderr, flush=True)
+
+
+_wait = _Wait()
+
+
+def compiled(function: Callable[..., Any]) -> Callable[[tuple[Any, ...]], Any]:
+    """It takes its arguments as one tuple.
+
+    Numba's cache sees a change in one file only, so the kernel's name carries a digest of all that it is made from.
+    """
+    if numba.config.DISABLE_JIT:
+        raise PanelwiseError("panelwise's routines work only when they are compiled. Unset NUMBA_DISABLE_JIT.")
+    ingredients = [*_ingredients(function), _source(__file__), _source(lowering.__file__)]
+    stem = f"{function.__module__.rpartition('.')[2]}_{function.__name__}"
+    name = f"{stem}_{hashlib.sha256(b''.join(ingredients)).hexdigest()[:16]}"
+    hints = [hint for argument, hint in function.__annotations__.items() if argument != "return"]
+    signature = (types.Tuple(list(map(_numba_type, hints))),)
+
+    def dispatcher(cache: bool) -> Any:
+        return numba.njit(cache=cache, nogil=True, error_model="numpy")(_entry(function, name))
+
+    started, is_kept = time.monotonic(), True
+    try:
+        kernel = dispatcher(cache=True)
+        files = KernelFiles(Path(kernel.stats.cache_path), stem, name)
+        files.discard_unsound()
+        kernel.compile(signature)
+    except (RuntimeError, OSError):  # There is no writable folder, or the disk is full.
+        kernel, is_kept = dispatcher(cache=False), False
+        kernel.compile(signature)
+    kernel.disable_compile()
+    if kernel.stats.cache_misses:
+        _wait.add(time.monotonic() - started, is_kept)
+        if is_kept:
+            files.vouch()
+    return kernel

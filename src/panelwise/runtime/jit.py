@@ -1,18 +1,16 @@
-"""Row kernels: compiled by Numba on first use, for one signature, and kept on disk as machine code.
+"""Row kernels: compiled by Numba for one signature when first called, and kept in Numba's cache on disk.
 
-A later process loads that code without importing Numba, which would take longer than most fits. So a kernel works on
-the arrays that it is given: it allocates none, raises nothing, and returns at most one whole number.
+This module only marks them, so that importing the package does not import Numba. A kernel works on the arrays that it
+is given: it allocates none, raises nothing, and returns at most one whole number.
 """
 
-import ctypes
 import functools
+import os
 import threading
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 import numpy as np
-
-from panelwise.runtime.machine_code import loaded
 
 Array = np.ndarray[Any, Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -45,40 +43,10 @@ OutFlags = Annotated[Array, Form(np.bool_, 1, True)]
 NO_WEIGHTS = np.empty(0)
 NO_FLAGS = np.empty(0, bool)
 
-_SCALARS = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_int64}
-_CONTIGUOUS, _WRITEABLE = 0x1, 0x400
-_loading = threading.Lock()
-
-
-def _bound(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The machine code trusts its arguments, so they are checked here."""
-    hints = dict(function.__annotations__)
-    returned = hints.pop("return")
-    forms = [hint if hint in _SCALARS else hint.__metadata__[0] for hint in hints.values()]
-    arguments: list[Any] = [_SCALARS.get(form, ctypes.py_object) for form in forms]
-    native = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *arguments)(loaded(function, forms))
-    checks = [
-        (at, np.dtype(form.dtype), form.ndim, _CONTIGUOUS * form.is_contiguous | _WRITEABLE * form.is_written)
-        for at, form in enumerate(forms)
-        if isinstance(form, Form)
-    ]
-    room = ctypes.c_int64 * 2
-
-    def call(*given: Any) -> Any:
-        for at, dtype, ndim, flags in checks:
-            array = given[at]
-            if (
-                not isinstance(array, np.ndarray)
-                or array.dtype != dtype
-                or array.ndim != ndim
-                or ~array.flags.num & flags
-            ):
-                raise TypeError(f"{list(hints)[at]} of {function.__name__} must be {forms[at]}")
-        if native(result := room(), room(), *given):
-            raise RuntimeError(f"{function.__name__} failed")
-        return returned and returned(result[0])
-
-    return call
+_loading = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child forked in mid-compilation would inherit the compiler's lock, and no thread to release it.
+    os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
 
 
 def kernel(function: _Function) -> _Function:
@@ -90,8 +58,10 @@ def kernel(function: _Function) -> _Function:
         nonlocal bound
         if bound is None:
             with _loading:
-                bound = bound or _bound(function)
-        return bound(*arguments)
+                from panelwise.runtime.compiler import compiled
+
+                bound = bound or compiled(function)
+        return bound(arguments)
 
     return cast(_Function, call)
 

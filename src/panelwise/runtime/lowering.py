@@ -1,4 +1,4 @@
-"""The machine code of the functions that are marked `builtin`. It is imported only to compile."""
+"""The machine code of the functions that are marked `builtin`. It is written in Numba's extension API."""
 
 import operator
 from collections.abc import Callable
@@ -29,7 +29,7 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
 def _by_size(context: Any, builder: Any, signature: Any, arguments: Any, access: Callable[..., None]) -> None:
     """Emit `access(size, pointers to the two halves)` for halves of 4, 2 and 1 numbers; one of them runs."""
     at, count, width = cgutils.unpack_tuple(builder, arguments[2])
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    data = cgutils.create_struct_proxy(signature.args[0])(context, builder, value=arguments[0]).data
     start = builder.gep(data, [builder.add(builder.mul(arguments[1], width), at)])
 
     def emit(size: int) -> None:
@@ -107,7 +107,7 @@ def prefetch(_context: Any, array: Any, row: Any) -> Any:
         hint = builder.module.declare_intrinsic(
             "llvm.prefetch", [byte], ir.FunctionType(ir.VoidType(), [byte, *[word] * 3])
         )
-        view = context.make_array(signature.args[0])(context, builder, arguments[0])
+        view = cgutils.create_struct_proxy(signature.args[0])(context, builder, value=arguments[0])
         stride = builder.extract_value(view.strides, 0)
         first = builder.gep(builder.bitcast(view.data, byte), [builder.mul(arguments[1], stride)])
         for address in (first, builder.gep(first, [builder.sub(stride, stride.type(1))]))[: signature.args[0].ndim]:
@@ -136,25 +136,21 @@ def swap_bytes(_context: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda _context, builder, _signature, arguments: builder.bswap(arguments[0])
 
 
-def array_reader(kind: Any) -> Any:
-    """From a NumPy array's address to the array. The fields after the object's head are part of NumPy's stable ABI."""
+@intrinsic
+def borrowed(_context: Any, value: Any) -> Any:
+    """The same arrays, alone or in tuples, without an owner. The caller keeps them alive, so no view is counted."""
 
     def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        long = ir.IntType(64)
+        def without_owner(kind: Any, given: Any) -> Any:
+            if isinstance(kind, types.BaseTuple):
+                for at, member in enumerate(kind):
+                    given = builder.insert_value(given, without_owner(member, builder.extract_value(given, at)), at)
+            elif isinstance(kind, types.Array):
+                array = cgutils.create_struct_proxy(kind)(context, builder, value=given)
+                array.meminfo = cgutils.get_null_value(array.meminfo.type)
+                return array._getvalue()
+            return given
 
-        def word(address: Any, offset: int) -> Any:
-            return builder.load(builder.inttoptr(builder.add(address, long(offset)), long.as_pointer()))
+        return without_owner(value, arguments[0])
 
-        data, shape, strides = (word(arguments[0], object.__basicsize__ + offset) for offset in (0, 16, 24))
-        array = context.make_array(kind)(context, builder)
-        context.populate_array(
-            array,
-            data=builder.inttoptr(data, array.data.type),
-            shape=[word(shape, 8 * axis) for axis in range(kind.ndim)],
-            strides=[word(strides, 8 * axis) for axis in range(kind.ndim)],
-            itemsize=long(context.get_abi_sizeof(context.get_data_type(kind.dtype))),
-            meminfo=None,
-        )
-        return array._getvalue()
-
-    return intrinsic(lambda _context, address: (kind(types.int64), generate))
+    return value(value), generate

@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from panelwise.runtime.quota import cpu_quota
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -30,7 +32,8 @@ def thread_count() -> int:
         value = os.environ.get(variable, "")
         if value.isdigit() and int(value) > 0:
             return int(value)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, cpu_quota() or cores)
 
 
 @functools.cache
