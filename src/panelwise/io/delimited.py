@@ -87,7 +87,7 @@ class DelimitedFile:
             type(cell) is str and cell == "NA" for row in body for cell in row
         )
         is_eurostat = "\\" in header[0] and dialect.delimiter == "\t"
-        sample = chain(*body, [":"] * is_eurostat)
+        sample = chain(*body, ([":"] if is_eurostat else []))
         self._cells = CellReader(name, options, sample, dialect.delimiter, is_told_apart)
 
     def _end_of_rows(self) -> int:
@@ -107,7 +107,9 @@ class DelimitedFile:
 
     def _ragged(self, record: Record, is_last: bool) -> PanelwiseError:
         count = len(record.cells)
-        facts = f"line {record.first} has {count} field{'s' * (count > 1)}, but the header has {len(self.columns)}."
+        facts = (
+            f"line {record.first} has {count} field{'s' if count > 1 else ''}, but the header has {len(self.columns)}."
+        )
         if is_last and count < len(self.columns):
             return PanelwiseError(
                 f"{self._name} is truncated: {facts} If it is a note, leave it out with {reading_option('footer')}."

@@ -107,8 +107,6 @@ def to_utf8(name: str, data: bytes, options: ReadOptions) -> bytes:
             data = data.decode(errors="backslashreplace").encode()
         elif encoding != "utf-8" or ((options.encoding or data.startswith(codecs.BOM_UTF8)) and not _is_utf8(data)):
             data = data.decode(encoding).encode()
-    except LookupError:
-        raise PanelwiseError(f"There is no text encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from None
     except UnicodeError as error:
         raise PanelwiseError(f"{name} is truncated, or is not {encoding}: {error}.") from None
     while data.startswith(codecs.BOM_UTF8):

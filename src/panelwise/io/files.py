@@ -15,6 +15,7 @@ from panelwise.advice import reading_option
 from panelwise.cautions import Caution, kept_in, muted
 from panelwise.errors import PanelwiseError, PanelwiseWarning, one_of
 from panelwise.io import formats
+from panelwise.io.archives import HEAD_BYTES, MAX_TEXT_BYTES, too_much_text, unpacked
 from panelwise.io.column_names import find_column
 from panelwise.io.options import ReadOptions
 
@@ -64,6 +65,9 @@ class DataFile:
             raise PanelwiseError(f"There is no file {self._name}.") from None
         except PermissionError:
             raise PanelwiseError(f"There is no permission to read {self._name}.") from None
+        except UnicodeDecodeError as error:
+            remedy = f"Give its encoding with {reading_option('encoding')}."
+            raise PanelwiseError(f"{self._name} has text that is not {error.encoding}. {remedy}") from None
         except Exception as error:
             what, cause = formats.DESCRIPTIONS.get(self._kind, "Parquet"), str(error).partition("\n")[0]
             raise PanelwiseError(
@@ -71,8 +75,8 @@ class DataFile:
             ) from error
 
     def _bytes(self) -> bytes:
-        if self._streamed is None and os.path.getsize(self._path) > formats.MAX_TEXT_BYTES:
-            raise formats.too_much_text(self._name)
+        if self._streamed is None and os.path.getsize(self._path) > MAX_TEXT_BYTES:
+            raise too_much_text(self._name)
         return Path(self._path).read_bytes() if self._streamed is None else self._streamed
 
     def _open(self) -> _FileReader:
@@ -84,15 +88,11 @@ class DataFile:
             return ArrowFile(self._name, self._path, "folder")
         if content is None:
             with open(self._path, "rb") as stream:
-                head = stream.read(64)
+                head = stream.read(HEAD_BYTES)
         else:
-            head = content[:64]
-        is_archive = head.startswith(b"PK") and formats.format_by_name(self._name) is None and options.format != "excel"
-        if is_archive and head[2:3] < b" " and (member := formats.unzip(self._name, self._bytes(), options)):
-            (name, content), head = member, member[1][:64]
-        if compression := head and formats.compression_of(name, head, trust_name=options.format is None):
-            content = formats.decompress(name, content or self._bytes(), compression)
-            head = content[:64]
+            head = content[:HEAD_BYTES]
+        if inside := unpacked(name, head, self._bytes, options):
+            (name, content), head = inside, inside[1][:HEAD_BYTES]
         if not head:
             raise PanelwiseError(f"{self._name} is empty.")
         if options.format is None:

@@ -1,11 +1,19 @@
 """What the user may say about a file. Whatever is None is guessed."""
 
+import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from panelwise.advice import Advice, argument, reading_option
 from panelwise.cautions import data_doubt, warn
 from panelwise.errors import PanelwiseError
+
+
+def is_encoding(name: str) -> bool:
+    try:
+        return bool("a".encode(name))
+    except (LookupError, ValueError):
+        return False
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,10 @@ class ReadOptions:
     """Also say what is hardly a guess, such as NA in a column of numbers."""
 
     def __post_init__(self) -> None:
+        if self.encoding is not None:
+            if not isinstance(self.encoding, str) or not is_encoding(self.encoding):
+                raise PanelwiseError(f"There is no text encoding {self.encoding!r}. Try utf-8, utf-16 or cp1252.")
+            object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
         if self.decimal not in (None, ".", ","):
             raise PanelwiseError(f"The decimal mark must be '.' or ','; got {self.decimal!r}.")
         if self.thousands is not None and (

@@ -1,5 +1,6 @@
 """R's .rds and .RData files, which the rdata package parses."""
 
+import contextlib
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,10 +9,12 @@ import pandas as pd
 import rdata
 
 from panelwise.advice import reading_option
-from panelwise.cautions import warn
+from panelwise.cautions import data_doubt, warn
 from panelwise.errors import PanelwiseError, listed, unknown
 from panelwise.io.header import require_distinct
-from panelwise.io.options import ReadOptions
+from panelwise.io.options import ReadOptions, is_encoding
+from panelwise.io.r_tree import make_plain
+from panelwise.runtime.jit import Array
 
 
 class _Classed(NamedTuple):
@@ -29,8 +32,7 @@ class _AnyClass(dict[Any, Any]):
         return _Classed
 
 
-def _column(column: Any) -> Any:
-    """None for what is no plain vector."""
+def _vector(column: Any) -> Array | None:
     values = column.value if isinstance(column, _Classed) else column
     values = getattr(values, "values", values) if not isinstance(values, dict) else None
     if not isinstance(values, np.ndarray) or values.size != len(values):
@@ -38,25 +40,87 @@ def _column(column: Any) -> Any:
     values = values.ravel()
     if np.ma.is_masked(values):
         values = np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
-    values = np.asarray(values, values.dtype.newbyteorder("="))
-    if not isinstance(column, _Classed):
+    return np.asarray(values, values.dtype.newbyteorder("="))
+
+
+def _from_1970(values: Array, unit: str) -> pd.DatetimeIndex:
+    with np.errstate(invalid="ignore"):  # R's NA is a NaN that signals.
+        return pd.to_datetime(values * 1.0, unit=unit)
+
+
+def _times(name: str, seconds: Array, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
+    """R stores instants, and shows them on the clocks of a zone."""
+    times, zone = _from_1970(seconds, "s"), str(next(iter(attributes.get("tzone", ())), ""))
+    if zone in ("UTC", "GMT"):
+        return times
+    if zone:
+        with contextlib.suppress(KeyError, ValueError, OSError):
+            return times.tz_localize("UTC").tz_convert(zone)
+    whose = f"the unknown time zone {zone!r}" if zone else "no time zone"
+    fact = f"Column {name!r} has {whose}, so its times are read in UTC, and a date may differ from what R shows."
+    warn(data_doubt(fact, "In R, set its tzone attribute, or save it with as.Date().", [name]))
+    return times
+
+
+def _clock_times(parts: Mapping[str, Any]) -> pd.DatetimeIndex:
+    """R's POSIXlt has the clock's own reading, in years from 1900 and months from 0."""
+    names = {"year": "year", "month": "mon", "day": "mday", "hour": "hour", "minute": "min", "second": "sec"}
+    fields = pd.DataFrame({ours: _vector(parts[theirs]) for ours, theirs in names.items()}, dtype=float)
+    with np.errstate(invalid="ignore"):  # A missing time is NaN in every field.
+        return pd.DatetimeIndex(pd.to_datetime(fields.assign(year=fields.year + 1900, month=fields.month + 1)))
+
+
+def _without_missing_codes(values: Array, attributes: Mapping[str, Any]) -> Array:
+    """SPSS marks some values as missing, and R's haven keeps them with that mark."""
+    is_missing = np.isin(values, attributes.get("na_values", []))
+    if "na_range" in attributes:
+        is_missing |= pd.Series(values).between(*attributes["na_range"]).to_numpy()
+    return np.where(is_missing, np.nan, values.astype(float if values.dtype.kind in "biuf" else object))
+
+
+def _column(name: str, column: Any) -> Any:
+    """None for what is no plain vector."""
+    if isinstance(column, _Classed) and column.inherits("POSIXlt"):
+        return _clock_times(column.value)
+    if (values := _vector(column)) is None or not isinstance(column, _Classed):
         return values
     if column.inherits("factor"):
         codes = np.nan_to_num(values).astype(int) - 1
         levels = pd.Index(column.attributes["levels"].tolist())
         return pd.Categorical(np.array([*levels, None], object)[codes], levels.dropna(), column.inherits("ordered"))
-    if column.inherits("Date") or column.inherits("POSIXct"):
-        return pd.to_datetime(values * 1.0, unit="D" if column.inherits("Date") else "s")
+    if column.inherits("Date"):
+        return _from_1970(values, "D")
+    if column.inherits("POSIXct"):
+        return _times(name, values, column.attributes)
     if column.inherits("integer64"):
         return pd.arrays.IntegerArray(whole := values.view(np.int64), whole == -(2**63))
+    if {"na_values", "na_range"} & set(column.attributes):
+        return _without_missing_codes(values, column.attributes)
     return values
+
+
+def _converted(name: str, data: bytes, options: ReadOptions) -> Any:
+    try:
+        parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
+    except NotImplementedError as error:
+        raise PanelwiseError(
+            f"{name} holds a kind of R object that cannot be read here ({error}). In R, save the data frame alone "
+            "with saveRDS(), and convert any raw column with as.integer()."
+        ) from None
+    named = parsed.extra.encoding
+    try:
+        make_plain(parsed.object, options.encoding or (named if named and is_encoding(named) else "utf-8"))
+    except UnicodeDecodeError:
+        if options.encoding:
+            raise
+        options.guessed(f"{name} has text that is not {named or 'UTF-8'}; read it as latin-1", "encoding")
+        make_plain(parsed.object, "latin-1")
+    return rdata.conversion.convert(parsed, constructor_dict=_AnyClass(), default_encoding="utf-8")
 
 
 class RFile:
     def __init__(self, name: str, data: bytes, options: ReadOptions) -> None:
-        is_workspace, encoding = data.startswith(b"RD"), options.encoding or "utf-8"
-        parsed = rdata.parser.parse_data(data, extension=".rda" if is_workspace else ".rds")
-        found = rdata.conversion.convert(parsed, constructor_dict=_AnyClass(), default_encoding=encoding)
+        found = _converted(name, data, options)
         objects = {str(key): value for key, value in found.items()} if isinstance(found, dict) else {"": found}
         frames = {
             key: value for key, value in objects.items() if isinstance(value, _Classed) and value.inherits("data.frame")
@@ -71,7 +135,7 @@ class RFile:
             )
         frame = frames[options.member or next(iter(frames))]
         require_distinct(name, list(map(str, frame.attributes["names"])))
-        columns = {str(key): _column(value) for key, value in frame.value.items()}
+        columns = {str(key): _column(str(key), value) for key, value in frame.value.items()}
         if nested := [key for key, column in columns.items() if column is None]:
             warn(f"Left out the columns of {name} that hold lists or matrices: {listed(nested)}.")
         self._frame = pd.DataFrame(

@@ -64,6 +64,14 @@ class ArrowFile:
         return to_pandas({name: table[name] for name in self.columns})
 
 
+def _for_iconv(encoding: str | None) -> str | None:
+    """pyreadstat knows encodings by the names that iconv gives them, and not by Python's."""
+    if encoding is None:
+        return None
+    others = {"utf-8-sig": "UTF-8", "mac-roman": "MACINTOSH", "ascii": "US-ASCII", "shift_jis": "SHIFT_JIS"}
+    return others.get(encoding) or encoding.upper().replace("_", "-").replace("ISO8859", "ISO-8859")
+
+
 class StatisticalFile:
     """A labelled variable keeps its number; the labels go to `frame.attrs`."""
 
@@ -109,7 +117,9 @@ class StatisticalFile:
         )
         try:
             with self._path() as path:
-                return reader(path, disable_datetime_conversion=True, encoding=self._options.encoding, **arguments)
+                return reader(
+                    path, disable_datetime_conversion=True, encoding=_for_iconv(self._options.encoding), **arguments
+                )
         except UnicodeDecodeError:
             if self._options.encoding:
                 raise
