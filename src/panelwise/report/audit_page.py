@@ -78,7 +78,7 @@ def audit_page(report: AuditOutcome) -> str:
 <header><h1>{title}</h1>
 <p><code>{escape_html(report.formula)}</code><br>
 {escape_html(estimate_line(report))}</p></header>
-<div class="verdict{" none" * (report.verdict.recommended is None)}">
+<div class="verdict{"" if report.verdict.recommended else " none"}">
 <strong>{escape_html(headline(report))}</strong>
 {to_html([report.verdict.reason, *further_cautions(report)])}</div>
 <div class="charts">{"".join(images[:2])}</div>

@@ -11,7 +11,7 @@ from matplotlib.ticker import FixedLocator, NullLocator, PercentFormatter
 
 from panelwise.inference.audit.outcome import AuditOutcome
 from panelwise.report.audit_text import further_cautions, headline, rejects_too_often
-from panelwise.report.charts import MARKERS, label_rows, style, wrapped
+from panelwise.report.charts import MARKERS, label_rows, shown_once, style, wrapped
 from panelwise.report.document import printable
 
 GOOD, BAD, NEUTRAL, INK = "#00795c", "#c2452d", "#7a838d", "#1d242b"
@@ -149,7 +149,7 @@ def leave_one_out(axes: Axes, report: AuditOutcome) -> None:
 
 
 def charts(report: AuditOutcome) -> dict[str, Chart]:
-    """By description."""
+    """Each chart, by its description for a reader who cannot see it."""
     found: dict[str, Chart] = {
         "95% intervals by method": intervals,
         "Rejection rates against the 5% line": rejection_rates,
@@ -172,4 +172,4 @@ def audit_figure(report: AuditOutcome) -> Figure:
         chart(axes, report)
     np.ravel(grid)[1].tick_params(labelleft=False, left=False)
     figure.suptitle(title, x=0.01, ha="left", fontsize=11 if "\n" in title else 13, parse_math=False)
-    return figure
+    return shown_once(figure)

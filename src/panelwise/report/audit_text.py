@@ -40,7 +40,7 @@ def answers_grid(audit: AuditOutcome) -> Grid:
         if name == audit.verdict.recommended:
             return "recommended"
         is_borderline = (audit.size.loc[name] - audit.size_error.loc[name]).max() > HOLDS
-        return "rejects too often" if rejects_too_often(audit, name) else "borderline" * bool(is_borderline)
+        return "rejects too often" if rejects_too_often(audit, name) else "borderline" if is_borderline else ""
 
     def shown(value: float, digits: int) -> str:
         return "" if np.isnan(value) else f"{value:.0f}" if digits == 3 and value >= 100 else number(value, digits)

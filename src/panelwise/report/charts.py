@@ -2,14 +2,29 @@
 
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from panelwise.report.document import printable
 
 PALETTE = ("#0072b2", "#d55e00", "#00795c", "#a3539b", "#e69f00", "#56606b")
 MARKERS = "osD^v<>P"
+
+
+def _close_if_inline(figure: Figure, **_: object) -> dict[str, Any]:
+    if "inline" in pyplot.get_backend():
+        pyplot.close(figure)
+    return {}
+
+
+def shown_once(figure: Figure) -> Figure:
+    """A notebook shows a cell's value, and then every open figure. So one that it has shown as a value is closed."""
+    vars(figure)["_repr_mimebundle_"] = partial(_close_if_inline, figure)
+    return figure
 
 
 def wrapped(text: str, width: int) -> str:

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from panelwise.cautions import Caution
 from panelwise.errors import PanelwiseError, unknown
 from panelwise.inference.bands import band_cautions, simultaneous_intervals
-from panelwise.report.charts import MARKERS, PALETTE, label_rows, legend_above, notes_below, style, wrapped
+from panelwise.report.charts import MARKERS, PALETTE, label_rows, legend_above, notes_below, shown_once, style, wrapped
 from panelwise.report.labels import Labeller
 from panelwise.report.reportable import FactorPoint, Reportable
 from panelwise.report.selection import Line, name_of
@@ -48,7 +49,7 @@ def by_term(
     labeller: Labeller,
     level: float,
     axes: Axes | None,
-) -> Axes:
+) -> Figure:
     shown = [list(filter(None, own)) for own in zip(*lines, strict=True)]
     notes = list(_notes({name: fit.cautions(own) for (name, fit), own in zip(fits.items(), shown, strict=True) if own}))
     height = 1.5 + 0.17 * len(lines) * (len(fits) + 1) + 0.25 * (len(notes) + (len(fits) > 1))
@@ -66,7 +67,7 @@ def by_term(
     if len(fits) > 1 or are_named:
         legend_above(axes, entries)
     notes_below(axes, notes)
-    return axes
+    return shown_once(cast(Figure, axes.figure))
 
 
 class _Series(NamedTuple):
@@ -114,7 +115,7 @@ def by_level(
     level: float,
     seed: int | None,
     axes: Axes | None,
-) -> Axes:
+) -> Figure:
     """With a `seed`, it adds simultaneous bands."""
     found = [fit.factors for fit in fits.values()]
     if not (names := list(dict.fromkeys(name for own in found for name, *_ in own))):
@@ -159,4 +160,4 @@ def by_level(
     legend += " Shaded: simultaneous band." * (seed is not None)
     legend += " Hollow: left out, and so zero." * any(point.term is None for one in series for point in one.points)
     notes_below(axes, [legend, *_notes(cautions)])
-    return axes
+    return shown_once(cast(Figure, axes.figure))

@@ -11,8 +11,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from panelwise.report.legible import Text, with_plain_symbols
+
 _WIDTH = 100
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+_ENTITIES = {ord(sign): f"&#{ord(sign)};" for sign in "−×†²³±∞√τχλ"}
 _MATHEMATICS = (
     r"- \times \dagger \pm \le \ge \surd \infty " r"\tau \alpha \beta \gamma \delta \lambda \mu \rho \sigma \chi \Delta"
 )
@@ -44,13 +47,6 @@ Document = Sequence[str | Grid | list[str]]
 """Paragraphs, tables, and runs of lines."""
 
 
-class Text(str):
-    """Text that a prompt or a notebook shows as it is, without quotes."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
 def number(value: Any, digits: int = 6) -> str:
     return "NaN" if math.isnan(value) else f"{value:.{digits}g}"
 
@@ -77,8 +73,13 @@ def printable(text: str) -> str:
     return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
+def legible(text: str) -> str:
+    return with_plain_symbols(printable(text))
+
+
 def escape_html(text: str) -> str:
-    return html.escape(printable(text))
+    """Our own symbols are entities, which no stream or locale can spoil."""
+    return html.escape(printable(text)).translate(_ENTITIES)
 
 
 def escape_latex(text: str) -> str:
@@ -86,7 +87,7 @@ def escape_latex(text: str) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    escaped = re.sub(r"[\\`*|\[\]$~]|(?<!\w)_|_(?!\w)", r"\\\g<0>", printable(text))
+    escaped = re.sub(r"[\\`*|\[\]$~]|(?<!\w)_|_(?!\w)", r"\\\g<0>", legible(text))
     return html.escape(escaped, quote=False)
 
 
@@ -95,7 +96,7 @@ def columns_taken(text: str) -> int:
 
 
 def _text_grid(grid: Grid) -> str:
-    table = [[printable(cell) for cell in row] for row in (grid.header, *grid.rows)]
+    table = [[legible(cell) for cell in row] for row in (grid.header, *grid.rows)]
     widths = [max(map(columns_taken, column)) for column in zip(*table, strict=True)]
 
     def line(row: Sequence[str]) -> str:
@@ -112,13 +113,13 @@ def _lines(part: str | list[str]) -> list[str]:
 def to_text(document: Document) -> Text:
     def wrap(line: str, indent: str) -> str:
         return textwrap.fill(
-            printable(line), _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+            legible(line), _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
         )
 
     def render(part: str | Grid | list[str]) -> str:
         if isinstance(part, Grid):
             return _text_grid(part)
-        return "\n".join(wrap(line, "  " * isinstance(part, list)) for line in _lines(part))
+        return "\n".join(wrap(line, "  " if isinstance(part, list) else "") for line in _lines(part))
 
     return Text("\n\n".join(render(part) for part in document if part))
 
@@ -172,7 +173,7 @@ def to_csv(frame: Any) -> str:
 
     def cell(value: object) -> object:
         if isinstance(value, str):
-            return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+            return f"'{printable(value)}" if value.lstrip().startswith(("=", "+", "-", "@")) else printable(value)
         return "" if isinstance(value, float) and math.isnan(value) else value
 
     out, flat = io.StringIO(), frame.reset_index()

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from panelwise.cautions import Caution, sentences
-from panelwise.report.document import Document, Text, to_html, to_text
+from panelwise.report.document import Document, to_html, to_text
+from panelwise.report.legible import Text
 from panelwise.report.reportable import TermTest
 
 

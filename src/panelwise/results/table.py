@@ -6,7 +6,7 @@ from pathlib import PurePath
 
 from panelwise.errors import PanelwiseError
 from panelwise.io.output import write_text
-from panelwise.report.document import Text
+from panelwise.report.legible import Text, with_plain_symbols
 from panelwise.report.tables import latex, plain
 from panelwise.report.tables.sheet import Sheet
 
@@ -34,7 +34,7 @@ class RegressionTable:
     _inputs: tuple[str, ...]
 
     def to_text(self) -> Text:
-        return Text(plain.to_text(self._sheet))
+        return Text(with_plain_symbols(plain.to_text(self._sheet)))
 
     def to_markdown(self) -> str:
         return plain.to_markdown(self._sheet)
@@ -57,7 +57,7 @@ class RegressionTable:
 
             write_text(path, to_word(self._sheet), self._inputs)
         else:
-            head = '<!DOCTYPE html>\n<meta charset="utf-8">\n' * (kind == "html")
+            head = '<!DOCTYPE html>\n<meta charset="utf-8">\n' if kind == "html" else ""
             write_text(path, head + getattr(self, f"to_{kind}")() + "\n", self._inputs)
 
     summary, _repr_html_ = to_text, to_html

@@ -89,7 +89,7 @@ def _html_cell(cell: Cell, widest: tuple[str, str]) -> str:
         return sum(0.5 if sign in ".,()[]" else 1 for sign in text)
 
     left, right = (width(most) - width(own) for most, own in zip(widest, cell.halves, strict=True))
-    mark = f'<sup style="display:inline-block;width:0;line-height:0">{cell.mark}</sup>' * bool(cell.mark)
+    mark = f'<sup style="display:inline-block;width:0;line-height:0">{escape_html(cell.mark)}</sup>' * bool(cell.mark)
     return f'<span style="padding:0 {right:g}ch 0 {left:g}ch">{escape_html(cell.text)}{mark}</span>'
 
 
@@ -122,7 +122,7 @@ def to_html(sheet: Sheet) -> str:
     for section in sheet.sections:
         rows = "\n".join(row(escape_html(one.label), numbers(one.cells)) for one in section)
         parts.append(_tag("tbody", rows, f"border-top:1px {rule}"))
-    lines = (f"<sup>{note.mark}</sup> " * bool(note.mark) + escape_html(note.text) for note in sheet.notes)
+    lines = (f"<sup>{escape_html(note.mark)}</sup> " * bool(note.mark) + escape_html(note.text) for note in sheet.notes)
     notes = _tag("div", "<br>".join(lines), "width:0;min-width:100%;font-size:.85em")
     foot = _tag("td", notes, "padding:.3em 0;text-align:left", f' colspan="{len(widest) + 1}"')
     parts.append(_tag("tfoot", f"<tr>{foot}</tr>", f"border-top:2px {rule}"))

@@ -30,7 +30,7 @@ def _width(figure: str) -> float:
 
 
 def _rule(cell: Any, side: str, eighths: int) -> None:
-    properties = cell._tc.get_or_add_tcPr()
+    properties = cell.paragraphs[0].paragraph_format.element.getparent().get_or_add_tcPr()
     if (borders := properties.find(qn("w:tcBorders"))) is None:
         properties.append(borders := OxmlElement("w:tcBorders"))
     borders.append(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): str(eighths)}))
