@@ -81,7 +81,7 @@ def test_every_number_of_regressors(width, monkeypatch):
 @pytest.mark.parametrize("dense_rows", [400, 10], ids=["eigenvalues", "lanczos"])
 @pytest.mark.parametrize(("effects", "cluster"), MODELS[1:], ids=str)
 def test_large_effects_that_are_not_nested(data, wide, monkeypatch, effects, cluster, dense_rows):
-    monkeypatch.setattr("panelwise.inference.corrections.wide.DENSE_ROWS", dense_rows)
+    monkeypatch.setattr("panelwise.inference.corrections.wide_blocks.DENSE_ROWS", dense_rows)
     check(data, effects, cluster, "w")
 
 

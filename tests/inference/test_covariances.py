@@ -69,7 +69,7 @@ def test_two_way_jackknife(request, monkeypatch, data, weights, route):
     if route != "narrow":
         request.getfixturevalue("wide")
     if route == "lone rows":
-        monkeypatch.setattr("panelwise.inference.corrections.wide._MANY_LONE_ROWS", 1)
+        monkeypatch.setattr("panelwise.inference.corrections.wide_blocks._MANY_LONE_ROWS", 1)
     fit = pw.feols("y ~ x + z | worker + year", data, vcov="CR3", cluster=["firm", "year"], weights=weights)
     first, second, both = (
         Dense(data[fit.sample], X, list(PANEL), by, weights).vcov("CR3") for by in ("firm", "year", "firm^year")

@@ -1,10 +1,18 @@
 """Singleton GMM without each unit in turn, from sums over the units.
 
-Both steps are linear solves in totals, from which a unit's own are subtracted. The weight matrix Σmm' is quadratic in
-the first step's estimate, so one table of the units' fourth moments gives it at any estimate.
+Unit i's moments are m_i = c_i - A_i θ, in three blocks of p (see `gmm_steps`). Without unit i:
+
+    θ₁ = (A'(Z'Z)⁻¹A)⁻¹ A'(Z'Z)⁻¹c      the first step
+    Ω  = Σ_j m_j m_j' - m_i m_i'        at θ₁
+    θ₂ = (A'Ω⁻¹A)⁻¹ A'Ω⁻¹c              the second step
+
+A, c and Z'Z are totals, from which a unit's own are subtracted. For Ω, write block a of m_j as B_ja e_a, where e_a is
+(-β, 1) in the first block and (-γ, 1) in the others. Then block (a, b) of Σ m m' is Σ_rs e_ar e_bs F_abrs, with
+F_abrs = Σ_j (column r of B_ja)(column s of B_jb)'. So one table of those fourth moments gives Ω at any θ₁.
 """
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -21,11 +29,12 @@ _RIDGE = 1e-12
 
 
 def _moment_blocks(own: Totals) -> Array:
-    """Units × 3 × p × (p + 1): each block of a unit's moments is this times (-β, 1) or (-γ, 1)."""
+    """B, as units × 3 × p × (p + 1)."""
     slopes, constants = own.system()
     p = own.within.shape[-1]
-    used = np.concatenate([slopes[:, :p, :p], slopes[:, p:, p:]], axis=1)
-    return np.concatenate([used, constants[..., None]], axis=-1).reshape(-1, 3, p, p + 1)
+    on_beta, on_gamma = slopes[:, :p, :p], slopes[:, p:, p:]
+    on_own_parameters = np.concatenate([on_beta, on_gamma], axis=1)
+    return np.concatenate([on_own_parameters, constants[..., None]], axis=-1).reshape(-1, 3, p, p + 1)
 
 
 def _fourth_moments(batch: int, units: Units) -> Array:
@@ -41,32 +50,40 @@ def _weighted_solve(slopes: Array, constants: Array, spread: Array, usual: Array
     return np.linalg.solve(information + ridge, weighted.mT @ constants[..., None])[..., 0]
 
 
+def _omega(fourth: Array, own: Totals, theta: Array) -> tuple[Array, Array]:
+    """Σ m m' and m_i m_i', at each of these units' own first-step estimate."""
+    n_units, p = len(theta), own.within.shape[-1]
+    beta, gamma = theta[:, :p], theta[:, p:]
+    e = np.concatenate([-np.stack([beta, gamma, gamma], axis=1), np.ones((n_units, 3, 1))], axis=-1)
+    omega = np.empty((n_units, 3, p, 3, p))
+    for a, b in product(range(3), repeat=2):
+        pairs = (e[:, a, :, None] * e[:, b, None, :]).reshape(n_units, -1)
+        omega[:, a, :, b] = (pairs @ fourth[a, b]).reshape(n_units, p, p)
+    moments = times(_moment_blocks(own), e).reshape(n_units, 3 * p)
+    return omega.reshape(n_units, 3 * p, 3 * p), moments[:, :, None] * moments[:, None, :]
+
+
+def _lost_directions(own: Totals, rest: Totals) -> Array:
+    """The regressors are orthonormal within units, so a unit that alone identifies something has a trace of one."""
+    is_heavy = np.trace(own.within[:, :-1, :-1], axis1=1, axis2=2) > 0.999
+    values, vectors = np.linalg.eigh(rest.within[is_heavy, :-1, :-1])
+    return ((vectors * (values < 1e-9)[:, None, :]) @ vectors.mT).sum(axis=0)
+
+
 def _leave_out(steps: TwoStep, fourth: Array, own: Totals) -> tuple[Array, Array]:
     """Σ (θ₍i₎ - θ)(θ₍i₎ - θ)' over these units, and the directions in which β is lost without one of them."""
-    p, select = own.within.shape[-1], selection(steps.basis)
     rest = Totals(*(whole - part for whole, part in zip(steps.totals, own, strict=True)))
+    kept = selection(steps.basis)  # The moments that are not redundant.
     slopes, constants = rest.system()
-    slopes, constants = select @ slopes, constants @ select.T
+    slopes, constants = kept @ slopes, constants @ kept.T
     usual = instrument_gram(steps.totals, steps.basis).diagonal()
     theta = _weighted_solve(slopes, constants, instrument_gram(rest, steps.basis), usual)
-
     if steps.overidentified:
-        mixes = np.concatenate([-theta.reshape(-1, 2, p)[:, [0, 1, 1]], np.ones((len(theta), 3, 1))], axis=-1)
-        omega = np.empty((len(theta), 3, p, 3, p))
-        for a in range(3):
-            for b in range(3):
-                pairs = (mixes[:, a, :, None] * mixes[:, b, None, :]).reshape(len(theta), -1)
-                omega[:, a, :, b] = (pairs @ fourth[a, b]).reshape(-1, p, p)
-        moments = times(_moment_blocks(own), mixes).reshape(-1, 3 * p) @ select.T
-        omega = select @ omega.reshape(-1, 3 * p, 3 * p) @ select.T
-        usual = np.diagonal(omega, 0, -2, -1).mean(axis=0)
-        theta = _weighted_solve(slopes, constants, omega - moments[:, :, None] * moments[:, None, :], usual)
-
-    # The regressors are orthonormal within units, so a unit that alone identifies something has a trace of one.
-    heavy = rest.within[np.trace(own.within[:, :-1, :-1], axis1=1, axis2=2) > 0.999, :-1, :-1]
-    values, vectors = np.linalg.eigh(heavy)
-    lost = ((vectors * (values < 1e-9)[:, None, :]) @ vectors.mT).sum(axis=0)
-    return (theta - steps.theta).T @ (theta - steps.theta), lost
+        every_unit, own_part = (kept @ part @ kept.T for part in _omega(fourth, own, theta))
+        usual = np.diagonal(every_unit, 0, -2, -1).mean(axis=0)
+        theta = _weighted_solve(slopes, constants, every_unit - own_part, usual)
+    shifts = theta - steps.theta
+    return shifts.T @ shifts, _lost_directions(own, rest)
 
 
 def jackknife_vcov(over_units: OverUnits, steps: TwoStep) -> tuple[Array, Array]:
@@ -79,7 +96,7 @@ def jackknife_vcov(over_units: OverUnits, steps: TwoStep) -> tuple[Array, Array]
         )
     forewarn("The GMM jackknife", n * (1e-9 * p**4 + 2e-5), "With so many units, the default standard errors will do.")
     batch = max(_BATCH_CELLS // (9 * p * p), 1)
-    fourth = over_units(partial(_fourth_moments, batch)).reshape(3, p, p + 1, 3, p, p + 1)
-    fourth = fourth.transpose(0, 3, 2, 5, 1, 4).reshape(3, 3, (p + 1) ** 2, p * p)
+    by_entry = over_units(partial(_fourth_moments, batch)).reshape(3, p, p + 1, 3, p, p + 1)
+    fourth = np.einsum("airbjs->abrsij", by_entry).reshape(3, 3, (p + 1) ** 2, p * p)
     squares, lost = over_units(lambda units: add_up(_leave_out(steps, fourth, own) for own in units.one_by_one(batch)))
     return (n - 1) / n * squares, lost

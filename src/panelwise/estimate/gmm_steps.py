@@ -45,7 +45,7 @@ class Totals(NamedTuple):
         return total
 
     def system(self) -> tuple[Array, Array]:
-        """ΣA and Σc."""
+        """ΣA and Σc of the moments m = c - Aθ."""
         p = self.within.shape[-1]
         both = np.zeros((*self.within.shape[:-2], 3 * p, 2 * p + 1))
         both[..., : p - 1, np.r_[: p - 1, -1]] = self.within[..., :-1, :]

@@ -17,7 +17,7 @@ from panelwise.inference.bootstrap.wild_draws import ClusterDraws, Draws, RowDra
 from panelwise.inference.bootstrap.wild_instruments import InstrumentCurves
 from panelwise.inference.bootstrap.wild_interval import Curves, Inverted, share_beyond
 from panelwise.inference.corrections.matrix_power import inflation
-from panelwise.inference.corrections.wide import WideCorrections
+from panelwise.inference.corrections.wide_blocks import WideBlocks
 from panelwise.inference.covariances.clustered import CR0, CR1, intersections
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.covariances.iid import Iid
@@ -75,7 +75,7 @@ class WildOutcome:
     term: str | None
     """The coefficient, where the hypothesis is that one is zero."""
     estimate: float | None
-    """Of that coefficient."""
+    """The estimate of that coefficient."""
 
     @property
     def pvalue_error(self) -> float:
@@ -152,7 +152,7 @@ def _row_draws(
     elif series.fitted is not None and drawn_by is not None:
         if choice.clusters != (drawn_by,):
             raise PanelwiseError(f"{_JACKKNIFED} needs the bootstrap's cluster to be the fit's only cluster.")
-        residuals, _ = WideCorrections(local, drawn_by).adjust(residuals, 1, local.values[:, :-1] @ series.fitted)
+        residuals, _ = WideBlocks(local, drawn_by).adjust(residuals, 1, local.values[:, :-1] @ series.fitted)
     terms = [(sign, local.factor(joint)) for sign, joint in intersections(choice.clusters)]
     return RowDraws(local, series.directions, residuals, local.factor(drawn_by) if drawn_by else None, terms, reps)
 

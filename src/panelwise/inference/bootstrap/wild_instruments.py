@@ -1,10 +1,23 @@
-"""The wild restricted efficient bootstrap, for one endogenous term (Davidson and MacKinnon 2010).
+"""The wild restricted efficient bootstrap, for one endogenous term (Davidson and MacKinnon 2010, section 3).
 
-With P the projection on the instruments Z, a draw at any null is a mix of six series: vu, vd, vPu, vPd, Pu and Pd.
-Each draw keeps their moments with Z and the cross-products of their scores, so another null costs no new draws.
+All columns are free of the controls. Z is an orthonormal basis of the instruments, P = ZZ', M = I - P, d is the
+endogenous term, and u the two-stage residual. For the null β₀ = b - δ:
+
+    ũ   = u + δd                         the restricted residual, y - β₀d
+    ρ   = d'Mũ/ũ'Mũ                      the slope on ũ in the regression of d on Z and ũ
+    Zπ̃  = Pd - ρPũ                       the efficient first stage
+    d*  = Zπ̃ + v(d - Zπ̃)                 a draw, with one weight v for both equations
+    y*  = β₀d* + vũ
+    b* - β₀ = (Z'd*)'(Z'vũ)/|Z'd*|²
+    s_g = (Z'd*)'Z_g'(vũ - (b* - β₀)d*)  the scores, once the controls are partialled out again
+    t*  = (Z'd*)'(Z'vũ)/√(q Σ s_g²)
+
+So at any null, d* and vũ are sums of six series: vu, vd, vPu, vPd, Pu and Pd. Each draw keeps their products with Z and
+the cross-products of their scores, and another null costs no new draws.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +39,8 @@ from panelwise.runtime.threads import stream
 
 _CELLS = 1 << 20
 _STORED_CELLS = 20_000_000
+_PROJECTIONS = slice(2, 4)
+"""Pu and Pd, among the series (u, d, Pu, Pd)."""
 
 Scores = Callable[[Array], list[Array]]
 """From weights v: Z'(vr) as draws × 1 × Z × r, and then each clustering's scores, as draws × clusters × Z × r."""
@@ -34,21 +49,23 @@ Scores = Callable[[Array], list[Array]]
 def _by_blocks(blocks: ClusterBlocks, instruments: Array, series: Array) -> tuple[Scores, list[Array]]:
     """Also the scores of the series as they are."""
     width, n_instruments = instruments.shape
+    after_controls = n_instruments + 2  # Z, d and u.
 
     def gather(rows: Array) -> Gathered:
         z = rows[..., -width:] @ instruments
         r = rows[..., -width:] @ series
-        controls = rows[..., : -2 - n_instruments]
+        controls = rows[..., :-after_controls]
         return (z.mT @ r, z.mT @ controls, r.mT @ controls), ()
 
-    zr, zc, rc = blocks.gather(gather)[0]
+    z_by_series, z_by_controls, series_by_controls = blocks.gather(gather)[0]
 
     def scores(v: Array) -> list[Array]:
-        own = v[:, :, None, None] * zr
-        slopes = np.tensordot(v, rc, 1)
-        return [own.sum(axis=1, keepdims=True), own - np.einsum("gzp,brp->bgzr", zc, slopes, optimize=True)]
+        own = v[:, :, None, None] * z_by_series
+        slopes_on_controls = np.tensordot(v, series_by_controls, 1)
+        explained = np.einsum("gzp,brp->bgzr", z_by_controls, slopes_on_controls, optimize=True)
+        return [own.sum(axis=1, keepdims=True), own - explained]
 
-    return scores, [zr]
+    return scores, [z_by_series]
 
 
 def _by_rows(
@@ -92,63 +109,86 @@ def _stored(scores: Scores, units: int) -> Scores:
     return lambda v: [np.tensordot(v, table, 1) for table in of_units]
 
 
+class _Draws(NamedTuple):
+    """With a first axis for the draws."""
+
+    products: Array
+    """Z' times the six series, in a basis of the at most six directions of Z that they reach."""
+    meat: Array
+    """The cross-product of the clusters' scores, for each pair of such a direction and a series."""
+    is_the_data: Array
+    """Whether all weights are one."""
+
+
+def _summarised(v: Array, scores: Scores, signs: Sequence[int], undrawn: Sequence[Array], explained: Array) -> _Draws:
+    """`undrawn` has each clustering's scores of (u, d, Pu, Pd), and `explained` is Z'(u, d)."""
+    totals, *by_clustering = scores(v)
+    products = np.concatenate([totals[:, 0], np.broadcast_to(explained, (len(v), *explained.shape))], axis=2)
+    basis, products = np.linalg.qr(products)
+    meat = np.zeros(1)
+    for sign, drawn, plain in zip(signs, by_clustering, undrawn, strict=True):
+        of_projections = np.broadcast_to(plain[..., _PROJECTIONS], (*drawn.shape[:3], 2))
+        six = np.concatenate([drawn, of_projections], axis=3)
+        rotated = six * basis[:, None] if len(explained) == 1 else basis.mT[:, None] @ six
+        flat = rotated.reshape(*six.shape[:2], -1)
+        meat = meat + sign * flat.mT @ flat
+    return _Draws(products, meat, (v == 1).all(axis=1))
+
+
 class InstrumentCurves(Inverted):
     def __init__(
         self, observed: Covariance, drawn_by: Grouping | None, weights: Multipliers, impose_null: bool
     ) -> None:
         regression, clusters, stages = observed.regression, observed.choice.clusters, observed.regression.stages
         assert stages is not None
-        columns = spanning(regression, stages.frame)
+        # Each series is a combination of the columns [controls, Z, d, u] of the stages' frame.
+        unit, n_controls = np.eye(stages.frame.shape[1]), len(stages.controls)
+        instruments, (d, u) = unit[:, n_controls : len(stages.exogenous)], unit[len(stages.exogenous) :]
+        small, u_and_d = regression.root @ stages.frame, np.column_stack([u, d])
+        explained = (small @ instruments).T @ small @ u_and_d
+        projections = instruments @ explained
+        series = np.hstack([u_and_d, projections])
+        unexplained = small @ (u_and_d - projections)
+        self._unexplained_gram = unexplained.T @ unexplained
+
         term = int(regression.terms.reports_intercept)
-        small = regression.root @ stages.frame
-        unit = np.eye(stages.frame.shape[1])
-        instruments, both = unit[:, len(stages.controls) : -2], unit[:, [-1, -2]]
-        explained = (small @ instruments).T @ small @ both
-        series = np.hstack([both, instruments @ explained])
-        left = small @ (both - series[:, 2:])
-        self._unexplained = left.T @ left
-        self._step = impose_null * observed.se[term] / stages.contrasts[-1, term]
-        self._q, self._sign, self._impose_null = observed.counts.q, np.sign(stages.contrasts[-1, term]), impose_null
+        units_of_d = stages.contrasts[-1, term]  # The frame has rescaled d.
+        self._delta_per_t = observed.se[term] / units_of_d if impose_null else 0.0
+        self._q, self._sign, self._impose_null = observed.counts.q, np.sign(units_of_d), impose_null
+
+        columns = spanning(regression, stages.frame)
         signs, joints = zip(*intersections(clusters), strict=True) if clusters else ((1,), ())
         if blocks := columns.blocks(drawn_by) if drawn_by and clusters == (drawn_by,) else None:
-            scores, plain = _by_blocks(blocks, instruments, series)
+            scores, undrawn = _by_blocks(blocks, instruments, series)
         else:
-            controls = spanning(regression, stages.frame[:, np.r_[: len(stages.controls), -1]])
-            scores, plain = _by_rows(columns, controls, instruments, series, drawn_by, joints)
-            if 2 * weights.units <= weights.reps and weights.units * sum(p.size for p in plain) <= _STORED_CELLS:
+            controls = spanning(regression, stages.frame[:, np.r_[:n_controls, -1]])
+            scores, undrawn = _by_rows(columns, controls, instruments, series, drawn_by, joints)
+            if 2 * weights.units <= weights.reps and weights.units * sum(one.size for one in undrawn) <= _STORED_CELLS:
                 scores = _stored(scores, weights.units)
 
-        def summarise(v: Array) -> tuple[Array, Array, Array]:
-            moments, *by_cluster = scores(v)
-            moments = np.concatenate([moments[:, 0], np.broadcast_to(explained, (len(v), *explained.shape))], axis=2)
-            basis, moments = np.linalg.qr(moments)  # however many instruments there are, six directions matter
-            meat = 0.0
-            for sign, drawn, fixed in zip(signs, by_cluster, plain, strict=True):
-                six = np.concatenate([drawn, np.broadcast_to(fixed[..., 2:], (*drawn.shape[:3], 2))], axis=3)
-                flat = (six * basis[:, None] if len(explained) == 1 else basis.mT[:, None] @ six).reshape(
-                    *six.shape[:2], -1
-                )
-                meat = meat + sign * flat.mT @ flat
-            return moments, np.asarray(meat), (v == 1).all(axis=1)
-
-        def run(batch: slice) -> list[tuple[Array, Array, Array]]:
-            v = weights.of(batch)
-            return [summarise(v[span]) for span in batches(len(v), max(_CELLS // sum(p.size for p in plain), 1))]
+        def run(batch: slice) -> list[_Draws]:
+            v, at_once = weights.of(batch), _CELLS // sum(one.size for one in undrawn)
+            return [_summarised(v[span], scores, signs, undrawn, explained) for span in batches(len(v), at_once)]
 
         work = weights.batches
         parts = [part for some in tracked(stream(run, work), len(work), "Wild bootstrap") for part in some]
-        self._moments, self._meat, self._is_the_data = map(np.concatenate, zip(*parts, strict=True))
+        self._draws = _Draws(*map(np.concatenate, zip(*parts, strict=True)))
 
     def draws(self, t: float) -> Array:
-        restricted = np.array([1, t * self._step])  # ũ = y - βd, in terms of u and d
-        with_u, with_d = self._unexplained @ restricted / (restricted @ self._unexplained @ restricted)
-        fitted = np.array([-with_d, with_u])  # Zπ̃, from the regression of d on Z and ũ
-        outcome, endogenous = np.r_[restricted, 0, 0, 0, 0], np.r_[0, 1, -fitted, fitted]
-        first_stage = self._moments @ endogenous
-        reduced_form = self._moments @ outcome
-        numerator = (first_stage * reduced_form).sum(axis=1)
-        residuals = outcome - (numerator / (first_stage**2).sum(axis=1))[:, None] * endogenous
-        combination = (first_stage[:, :, None] * residuals[:, None, :]).reshape(len(numerator), -1)
-        variance = self._q * np.einsum("bi,bi->b", np.einsum("bij,bj->bi", self._meat, combination), combination)
+        delta = t * self._delta_per_t
+        restricted = np.array([1, delta])  # ũ, in terms of u and d.
+        with_u, with_d = self._unexplained_gram @ restricted
+        rho = with_d / (with_u + delta * with_d)
+        on_pu, on_pd = -rho, with_u / (with_u + delta * with_d)  # Zπ̃ = -ρPu + (1 - ρδ)Pd.
+        # In terms of vu, vd, vPu, vPd, Pu and Pd:
+        drawn_error = np.array([1, delta, 0, 0, 0, 0])
+        drawn_d = np.array([0, 1, -on_pu, -on_pd, on_pu, on_pd])
+
+        first_stage = self._draws.products @ drawn_d
+        numerator = (first_stage * (self._draws.products @ drawn_error)).sum(axis=1)
+        error_of_estimate = numerator / (first_stage**2).sum(axis=1)
+        residual = drawn_error - error_of_estimate[:, None] * drawn_d
+        score = (first_stage[:, :, None] * residual[:, None, :]).reshape(len(numerator), -1)
+        variance = self._q * np.einsum("bi,bi->b", np.einsum("bij,bj->bi", self._draws.meat, score), score)
         draws = self._sign * numerator / np.sqrt(np.where(variance > 0, variance, np.nan))
-        return np.where(self._is_the_data & self._impose_null, t, draws)
+        return np.where(self._draws.is_the_data & self._impose_null, t, draws)

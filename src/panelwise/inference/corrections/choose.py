@@ -10,6 +10,7 @@ from panelwise.inference.corrections.matrix_power import by_factor, inflation
 from panelwise.inference.corrections.moments import Corrections, Moments
 from panelwise.inference.corrections.narrow import NarrowCorrections, weights_of
 from panelwise.inference.corrections.wide import WideCorrections
+from panelwise.inference.corrections.wide_blocks import WideBlocks
 from panelwise.runtime.jit import Array
 
 _SPARSE_FROM = 64
@@ -52,4 +53,4 @@ def corrected_weights(
         return blocks.by_row(
             lambda rows: by_factor(rows[..., :-1], weights_of(rows, contrast[:, None]), exponent)[0][..., 0]
         )
-    return WideCorrections(regression, cluster).adjust(a[:, None], exponent)[0][:, 0]
+    return WideBlocks(regression, cluster).adjust(a[:, None], exponent)[0][:, 0]

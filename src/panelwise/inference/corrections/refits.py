@@ -14,7 +14,7 @@ from panelwise.estimate.two_stage import Stages
 from panelwise.inference.corrections.choose import corrections_for, is_few_columns
 from panelwise.inference.corrections.matrix_power import by_factor, inflation
 from panelwise.inference.corrections.moments import is_lost
-from panelwise.inference.corrections.wide import WideCorrections
+from panelwise.inference.corrections.wide_blocks import WideBlocks
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
 from panelwise.runtime.threads import each
@@ -100,7 +100,7 @@ def two_stage_shifts(regression: Regression, cluster: Grouping | None) -> tuple[
         def shares(span: slice) -> Array:
             return values[span, :, None] * (values[span] * factor[span, None])[:, None, :]
     else:
-        wide = WideCorrections(local, cluster)
+        wide = WideBlocks(local, cluster)
         adjusted, _ = wide.adjust(values, 1, np.zeros((len(values), 1)))
         by_cluster = np.stack([wide.by_cluster(column) @ adjusted for column in values.T], axis=1)
 

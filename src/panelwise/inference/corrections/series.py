@@ -1,12 +1,32 @@
-"""(I - H_gg)^-exponent x by its power series, for the clusters in which that converges quickly.
+"""(I - H_gg)^-e x by its binomial series, for the clusters in which that converges quickly.
 
-H_gg is applied through the few levels that a cluster touches, and is never formed.
+    (I - H)^-e x = Σ_j t_j,    with t_0 = x and t_(j+1) = (e + j)/(j + 1) × H t_j.
+
+H_gg is never formed. In the notation of `EffectsHat`, H = PP' + D̃S⁺D̃' + QQ' with D̃ = D - PC and C = P'D, so
+
+    m = P't,    s = S⁺(D't - C'm),    Ht = P(m - Cs) + Ds + QQ't,
+
+and only the groups and levels that the cluster touches take part. The kernel works on a strip of columns of x at once.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from panelwise.absorb.hat import EffectsHat
-from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutCodes, OutFlags, OutMatrix, Vector, inline, kernel
+from panelwise.runtime.jit import (
+    Array,
+    Codes,
+    Longs,
+    Matrix,
+    OutCodes,
+    OutFlags,
+    OutLongs,
+    OutMatrix,
+    OutVector,
+    inline,
+    kernel,
+)
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
 from panelwise.runtime.threads import each, group_lanes
 
@@ -17,29 +37,86 @@ _MOST_LEVELS = 2_000
 _LANES = (0, STRIP, STRIP)
 
 
-@inline
-def _mark(columns: Codes, low: int, high: int, seen: OutFlags, touched: OutCodes, count: int) -> int:
-    for a in range(low, high):
-        if not seen[columns[a]]:
-            seen[columns[a]], touched[count] = True, columns[a]
-            count += 1
+class SparseRows(NamedTuple):
+    starts: OutLongs
+    columns: OutCodes
+    values: OutVector
+
+    @classmethod
+    def of(cls, matrix: Any) -> "SparseRows":
+        return cls(matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int32), matrix.data)
+
+
+class Touched(NamedTuple):
+    """Room for the groups, or the levels, that one cluster touches, and for a strip of numbers for each."""
+
+    is_listed: OutFlags
+    listed: OutCodes
+    strips: OutMatrix
+
+    @classmethod
+    def room_for(cls, size: int) -> "Touched":
+        return cls(np.zeros(size, bool), np.empty(size, np.int32), np.empty((size + 2, STRIP)))
+
+
+class Scratch(NamedTuple):
+    term: OutMatrix
+    """t_j, by row of the cluster."""
+    slopes: OutMatrix
+    """Q't."""
+    packed: OutMatrix
+    """The touched levels' strips, side by side."""
+    lengths: OutMatrix
+    """The squared lengths of t_0 and of the latest term."""
+
+
+def _list_touched(matrix: SparseRows, rows: Codes, touched: Touched, count: int) -> int:
+    """Add the columns that these rows have to the list, which has `count` so far."""
+    for i in rows:
+        for at in range(matrix.starts[i], matrix.starts[i + 1]):
+            column = matrix.columns[at]
+            if not touched.is_listed[column]:
+                touched.is_listed[column], touched.listed[count] = True, column
+                count += 1
     return count
 
 
 @inline
-def _solve_touched(inverse: Matrix, levels: Codes, count: int, compact: OutMatrix, by_level: OutMatrix) -> None:
+def _clear(strips: OutMatrix, which: Codes) -> None:
+    for row in which:
+        store(strips, row, _LANES, repeat(0.0))
+
+
+@inline
+def _scatter(matrix: SparseRows, i: int, value: Any, out: OutMatrix) -> None:
+    """out += (row i of the matrix)' × value."""
+    starts, columns, values = matrix
+    for at in range(starts[i], starts[i + 1]):
+        add_to(out, columns[at], _LANES, value * repeat(values[at]))
+
+
+@inline
+def _gather(matrix: SparseRows, i: int, strips: OutMatrix) -> Any:
+    """(Row i of the matrix) × strips."""
+    starts, columns, values = matrix
+    total = repeat(0.0)
+    for at in range(starts[i], starts[i + 1]):
+        total += load(strips, columns[at], _LANES) * repeat(values[at])
+    return total
+
+
+def _solve_touched(inverse: Matrix, levels: Codes, packed: OutMatrix, by_level: OutMatrix) -> None:
     """by_level = S⁺ by_level on these levels, four at a time so that the sums do not wait for each other."""
+    count = len(levels)
     for a in range(count):
-        store(compact, a, _LANES, load(by_level, levels[a], _LANES))
+        store(packed, a, _LANES, load(by_level, levels[a], _LANES))
     for a in range(0, count, 4):
         la, lb = levels[a], levels[min(a + 1, count - 1)]
-        lc = levels[min(a + 2, count - 1)]
-        ld = levels[min(a + 3, count - 1)]
+        lc, ld = levels[min(a + 2, count - 1)], levels[min(a + 3, count - 1)]
         row_a, row_b, row_c, row_d = inverse[la], inverse[lb], inverse[lc], inverse[ld]
         sum_a = sum_b = sum_c = sum_d = repeat(0.0)
         for b in range(np.uint64(count)):
-            value = load(compact, b, _LANES)
-            level = np.uint32(levels[b])
+            value, level = load(packed, b, _LANES), np.uint32(levels[b])
             sum_a = sum_a + value * repeat(row_a[level])
             sum_b = sum_b + value * repeat(row_b[level])
             sum_c = sum_c + value * repeat(row_c[level])
@@ -50,130 +127,114 @@ def _solve_touched(inverse: Matrix, levels: Codes, count: int, compact: OutMatri
         store(by_level, ld, _LANES, sum_d)
 
 
+class Hat(NamedTuple):
+    pivot: SparseRows
+    """P."""
+    others: SparseRows
+    """D."""
+    shares: SparseRows
+    """C."""
+    inverse: OutMatrix
+    """S⁺."""
+    regressors: OutMatrix
+    """Its first k columns are Q."""
+    k: int
+
+
+def _times_hat(
+    hat: Hat, rows: Codes, groups: Codes, levels: Codes, by_group: OutMatrix, by_level: OutMatrix, scratch: Scratch
+) -> None:
+    """term = H_gg term."""
+    pivot, others, shares, inverse, regressors, k = hat
+    term, slopes = scratch.term, scratch.slopes
+    _clear(by_group, groups)
+    _clear(by_level, levels)
+    slopes[:] = 0
+    for r in range(len(rows)):  # m, D't and Q't.
+        i, value = rows[r], load(term, r, _LANES)
+        _scatter(pivot, i, value, by_group)
+        _scatter(others, i, value, by_level)
+        for j in range(k):
+            add_to(slopes, j, _LANES, value * repeat(regressors[i, j]))
+    for g in groups:  # D't - C'm.
+        _scatter(shares, g, load(by_group, g, _LANES) * repeat(-1.0), by_level)
+    _solve_touched(inverse, levels, scratch.packed, by_level)
+    for g in groups:  # m - Cs.
+        store(by_group, g, _LANES, load(by_group, g, _LANES) - _gather(shares, g, by_level))
+    for r in range(len(rows)):
+        i = rows[r]
+        value = _gather(pivot, i, by_group) + _gather(others, i, by_level)
+        for j in range(k):
+            value += load(slopes, j, _LANES) * repeat(regressors[i, j])
+        store(term, r, _LANES, value)
+
+
 @kernel
 def _sum_series(
+    hat: Hat,
     starts: Longs,
     order: Codes,
-    p_starts: Longs,
-    p_columns: Codes,
-    p_values: Vector,
-    d_starts: Longs,
-    d_columns: Codes,
-    d_values: Vector,
-    c_starts: Longs,
-    c_columns: Codes,
-    c_values: Vector,
-    inverse: Matrix,
-    regressors: Matrix,
-    k: int,
     exponent: float,
-    group_seen: OutFlags,
-    level_seen: OutFlags,
-    groups: OutCodes,
-    levels: OutCodes,
-    by_group: OutMatrix,
-    by_level: OutMatrix,
-    compact: OutMatrix,
-    small: OutMatrix,
-    term: OutMatrix,
+    groups: Touched,
+    levels: Touched,
+    scratch: Scratch,
     x: OutMatrix,
     done: OutFlags,
 ) -> None:
-    """In place. p, d and c are the sparse P, D and P'D of `EffectsHat`; the first k columns of q are the regressors.
-
-    `small` holds Q'x in k rows, and then the squared lengths of the first and of the latest term.
-    """
+    term, lengths = scratch.term, scratch.lengths
     for cluster in range(len(starts) - 1):
         if done[cluster]:
             continue
-        rows, n_groups, n_levels = order[starts[cluster] : starts[cluster + 1]], 0, 0
-        for i in rows:
-            n_groups = _mark(p_columns, p_starts[i], p_starts[i + 1], group_seen, groups, n_groups)
-            n_levels = _mark(d_columns, d_starts[i], d_starts[i + 1], level_seen, levels, n_levels)
-        for g in groups[:n_groups]:
-            n_levels = _mark(c_columns, c_starts[g], c_starts[g + 1], level_seen, levels, n_levels)
-            group_seen[g] = False
-        for level in levels[:n_levels]:
-            level_seen[level] = False
-        converging = n_levels <= _MOST_LEVELS
+        rows = order[starts[cluster] : starts[cluster + 1]]
+        own_groups = groups.listed[: _list_touched(hat.pivot, rows, groups, 0)]
+        n_levels = _list_touched(hat.others, rows, levels, 0)
+        own_levels = levels.listed[: _list_touched(hat.shares, own_groups, levels, n_levels)]
+        for g in own_groups:
+            groups.is_listed[g] = False
+        for level in own_levels:
+            levels.is_listed[level] = False
+
+        is_converging = len(own_levels) <= _MOST_LEVELS
         for at in range(0, x.shape[1], STRIP):
-            strip = strip_of(x, at)
-            squares = repeat(0.0)
-            step = 0
-            left = 1.0
+            strip, squares = strip_of(x, at), repeat(0.0)
             for r in range(len(rows)):
                 value = load(x, rows[r], strip)
                 store(term, r, _LANES, value)
                 squares += value * value
-            store(small, k, _LANES, squares)
-            while converging and left > _ACCURACY**2:
-                for g in groups[:n_groups]:
-                    store(by_group, g, _LANES, repeat(0.0))
-                for level in levels[:n_levels]:
-                    store(by_level, level, _LANES, repeat(0.0))
-                for j in range(k):
-                    store(small, j, _LANES, repeat(0.0))
-                for r in range(len(rows)):
-                    i, value = rows[r], load(term, r, _LANES)
-                    for a in range(p_starts[i], p_starts[i + 1]):
-                        add_to(by_group, p_columns[a], _LANES, value * repeat(p_values[a]))
-                    for a in range(d_starts[i], d_starts[i + 1]):
-                        add_to(by_level, d_columns[a], _LANES, value * repeat(d_values[a]))
-                    for j in range(k):
-                        add_to(small, j, _LANES, value * repeat(regressors[i, j]))
-                for g in groups[:n_groups]:
-                    mean = load(by_group, g, _LANES)
-                    for a in range(c_starts[g], c_starts[g + 1]):
-                        add_to(by_level, c_columns[a], _LANES, mean * repeat(-c_values[a]))
-                _solve_touched(inverse, levels, n_levels, compact, by_level)
-                for g in groups[:n_groups]:
-                    mean = load(by_group, g, _LANES)
-                    for a in range(c_starts[g], c_starts[g + 1]):
-                        mean -= load(by_level, c_columns[a], _LANES) * repeat(c_values[a])
-                    store(by_group, g, _LANES, mean)
+            store(lengths, 0, _LANES, squares)
+            j, relative_square = 0, 1.0
+            while is_converging and relative_square > _ACCURACY**2:
+                _times_hat(hat, rows, own_groups, own_levels, groups.strips, levels.strips, scratch)
                 squares = repeat(0.0)
                 for r in range(len(rows)):
-                    i, value = rows[r], repeat(0.0)
-                    for a in range(p_starts[i], p_starts[i + 1]):
-                        value += load(by_group, p_columns[a], _LANES) * repeat(p_values[a])
-                    for a in range(d_starts[i], d_starts[i + 1]):
-                        value += load(by_level, d_columns[a], _LANES) * repeat(d_values[a])
-                    for j in range(k):
-                        value += load(small, j, _LANES) * repeat(regressors[i, j])
-                    value = value * repeat((exponent + step) / (step + 1))
+                    value = load(term, r, _LANES) * repeat((exponent + j) / (j + 1))
                     store(term, r, _LANES, value)
-                    add_to(x, i, strip, value)
+                    add_to(x, rows[r], strip, value)
                     squares += value * value
-                store(small, k + 1, _LANES, squares)
-                before, left, step = left, 0.0, step + 1
+                store(lengths, 1, _LANES, squares)
+                before, relative_square, j = relative_square, 0.0, j + 1
                 for lane in range(STRIP):
-                    left = max(left, small[k + 1, lane] / max(small[k, lane], 1e-300))
-                converging = left <= max(_SLOWEST**2 * before, _ACCURACY**2)
-        done[cluster] = converging
+                    relative_square = max(relative_square, lengths[1, lane] / max(lengths[0, lane], 1e-300))
+                is_converging = relative_square <= max(_SLOWEST**2 * before, _ACCURACY**2)
+        done[cluster] = is_converging
 
 
 def by_series(
-    hat: EffectsHat, regressors: Array, k: int, order: Array, starts: Array, exponent: float, x: Array, done: Array
+    effects: EffectsHat, regressors: Array, k: int, order: Array, starts: Array, exponent: float, x: Array, done: Array
 ) -> None:
     """Correct the rows of x in the clusters that are not `done`, and mark those that succeed. The others' are spoilt.
 
     `order` lists the rows cluster by cluster, from `starts`.
     """
-    sparse = [
-        part
-        for matrix in (hat.pivot, hat.others, hat.shares)
-        for part in (matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int32), matrix.data)
-    ]
-    n_groups, n_levels = hat.shares.shape
+    pivot, others, shares = map(SparseRows.of, (effects.pivot, effects.others, effects.shares))
+    hat = Hat(pivot, others, shares, np.ascontiguousarray(effects.inverse), regressors, int(k))
+    n_groups, n_levels = effects.shares.shape
 
     def run(lane: slice) -> None:
         own = starts[lane.start : lane.stop + 1]
-        seen = np.zeros(n_groups, bool), np.zeros(n_levels, bool)
-        touched = np.empty(n_groups, np.int32), np.empty(n_levels, np.int32)
-        heights = n_groups, n_levels, n_levels, k + 2, np.diff(own).max(initial=0)
-        scratch = [np.empty((height + 2, STRIP)) for height in heights]
-        _sum_series(
-            own, order, *sparse, hat.inverse, regressors, k, float(exponent), *seen, *touched, *scratch, x, done[lane]
-        )  # type: ignore[call-arg]
+        heights = np.diff(own).max(initial=0), k, n_levels, 2
+        scratch = Scratch(*(np.empty((height + 2, STRIP)) for height in heights))
+        groups, levels = Touched.room_for(n_groups), Touched.room_for(n_levels)
+        _sum_series(hat, own, order, float(exponent), groups, levels, scratch, x, done[lane])
 
     each(run, group_lanes(starts))

@@ -1,111 +1,62 @@
-"""CR2 and CR3 where a large effect is not nested in the clusters: H_gg from the levels that a cluster touches."""
+"""CR2 and the jackknife where a large effect is not nested in the clusters.
+
+The scores' covariance under iid errors is P = B'(I - H)B, where B has each cluster's b_g in a column of its own. In
+the notation of `EffectsHat`, with V = B'P for the largest effect, E = B'D̃ for the others and F = B'Q,
+
+    B'HB = VV' + ES⁺E' + FF',    and    P = diag(b_g'b_g) - B'HB.
+
+The degrees of freedom need tr(P) and ‖P‖², and so a sum over pairs of clusters or, if that is cheaper, of levels.
+"""
 
 from functools import cached_property
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from panelwise.absorb.graph import is_nested
-from panelwise.absorb.layout import Layout, first_rows
-from panelwise.absorb.sums import group_sums
 from panelwise.advice import vcov
 from panelwise.design.names import Grouping
 from panelwise.errors import TooLargeError
 from panelwise.estimate.in_memory import MemoryRegression
-from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE, by_eigenvalues, by_lanczos, inflation
 from panelwise.inference.corrections.moments import Corrections, Moments, is_lost
-from panelwise.inference.corrections.series import by_series
+from panelwise.inference.corrections.wide_blocks import WideBlocks
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import batches
 from panelwise.runtime.threads import add_up, each, stream
 
-DENSE_ROWS = 400
 MAX_CR2_CLUSTERS = 100_000
-_BATCH_ROWS = 128
 _BLOCK_CELLS = 1 << 21
-_MANY_LONE_ROWS = 1_000
 _LEVELS_FOR_MOMENTS = 4_000
-_CHEAPER = "CR1 needs none, and clusters that nest the large effects are much quicker."
+_MOST_PAIRS_OF_ROWS = 5e7
+
+
+class _Loadings(NamedTuple):
+    """With a row for each cluster."""
+
+    on_pivot: Any
+    """V, which is sparse."""
+    on_others: Any
+    """E, which is sparse."""
+    on_regressors: Array
+    """F."""
+
+
+def _summed_variance(entries: Array) -> float:
+    """Σ_st tr(P_st P_st) + ‖Σ_s P_ss‖², from blocks P_st that are stacked as s × t × clusters × clusters."""
+    of_trace = np.einsum("ssij->ij", entries)
+    return float(np.einsum("ij,ij->", of_trace, of_trace) + np.einsum("stij,tsij->", entries, entries))
 
 
 class WideCorrections(Corrections):
     def __init__(self, regression: MemoryRegression, cluster: Grouping) -> None:
         self._regression, self._cluster = regression, regression.factor(cluster)
+        self._blocks = WideBlocks(regression, cluster)
         self._regressors, self._residuals = regression.values[:, :-1], regression.values[:, -1]
-        self._order = Layout.grouped_by(self._cluster).source_rows()
-        self._starts = first_rows(self._cluster.counts)
-
-    def _batches(self, clusters: Array) -> list[list[int]]:
-        """Runs of small clusters, whose blocks are cut from one larger block; a large cluster comes alone."""
-        runs: list[list[int]] = []
-        rows = 0
-        for cluster, size in zip(clusters.tolist(), self._cluster.counts[clusters].tolist(), strict=True):
-            if not runs or rows + size > min(_BATCH_ROWS, DENSE_ROWS):
-                runs.append([])
-                rows = 0
-            runs[-1].append(cluster)
-            rows += size
-        return runs
-
-    def _adjust_lone_rows(self, exponent: float, x: Array, mass: Array) -> Array:
-        """Where many clusters are single rows, their leverage is all that is needed. Returns which were done."""
-        is_lone = self._cluster.counts == 1
-        if is_lone.sum() < _MANY_LONE_ROWS or (leverage := self._regression.leverage()).halves:
-            return np.zeros(len(is_lone), bool)
-        rows, copies = self._order[self._starts[:-1][is_lone]], self._regression.copies
-        h = leverage.values[rows] * (1 if copies is None else copies[rows])
-        mass[is_lone] = x[rows] ** 2 * (h >= LEVERAGE_ONE)[:, None]
-        x[rows] *= inflation(h, exponent)[:, None]
-        return is_lone
-
-    def adjust(self, x: Array, exponent: float, regressors: Array | None = None) -> tuple[Array, Array]:
-        """(I - H_gg)^-exponent x in every cluster, for the model of the effects and these orthonormal regressors."""
-        out = np.array(x, order="C")
-        mass = np.zeros((self._cluster.size, x.shape[1]))
-        if regressors is None:
-            done, q, k = self._adjust_lone_rows(exponent, out, mass), self._regression.values, self._regressors.shape[1]
-        else:
-            done = np.zeros(self._cluster.size, bool)
-            q = np.ascontiguousarray(regressors)
-            k = regressors.shape[1]
-        if done.all():
-            return out, mass
-        effects = self._regression.effects_hat
-        by_series(effects, q, k, self._order, self._starts, exponent, out, done)
-
-        def run(clusters: list[int]) -> None:
-            members = [self._order[self._starts[cluster] : self._starts[cluster + 1]] for cluster in clusters]
-            rows = np.concatenate(members)
-            of_effects, slopes = effects.block(rows), q[rows, :k]
-            if len(rows) > DENSE_ROWS:
-                out[rows], mass[clusters[0]] = by_lanczos(
-                    lambda v: of_effects(v) + slopes @ (slopes.T @ v), x[rows], exponent
-                )
-                return
-            hat = of_effects(np.eye(len(rows))) + slopes @ slopes.T
-            edges = pairwise(first_rows(self._cluster.counts[clusters]).tolist())
-            for cluster, own, (low, high) in zip(clusters, members, edges, strict=True):
-                out[own], mass[cluster] = by_eigenvalues(hat[low:high, low:high], x[own], exponent)
-
-        work = self._batches(np.flatnonzero(~done))
-        for _ in tracked(stream(run, work), len(work), "Cluster leverage", _CHEAPER):
-            pass
-        return out, mass
-
-    def by_cluster(self, weights: Array) -> Any:
-        """The sparse B' that has each cluster's weights in a row of its own."""
-        parts = weights[self._order], self._order, self._starts
-        return scipy.sparse.csr_array(parts, (self._cluster.size, len(weights)))
-
-    def _sums(self, values: Array, scale: Array) -> Array:
-        return group_sums((values, scale), self._cluster.codes, self._cluster.size)
 
     def shifts(self, contrasts: Array) -> tuple[Array, Array]:
-        adjusted, mass = self.adjust(self._regressors @ contrasts, 1)
-        return self._sums(adjusted, self._residuals), is_lost(mass, contrasts)
+        b, lost_mass = self._blocks.adjust(self._regressors @ contrasts, 1)
+        return self._blocks.sums(b, self._residuals), is_lost(lost_mass, contrasts)
 
     def _require_few_clusters(self) -> None:
         if self._cluster.size > MAX_CR2_CLUSTERS:
@@ -115,78 +66,76 @@ class WideCorrections(Corrections):
             )
 
     @cached_property
-    def meets_pivot(self) -> bool:
-        """Whether the largest effect cuts across the clusters."""
+    def _meets_pivot(self) -> bool:
+        """Whether the largest effect cuts across the clusters. If not, V is zero."""
         absorber = self._regression.absorber
         assert absorber is not None
         return not is_nested(absorber.effects[absorber.pivot], self._cluster)
 
     def _is_cheaper_by_level(self) -> bool:
         n_levels = len(self._regression.effects_hat.inverse)
-        pairs_of_groups = self.meets_pivot * (self._cluster.counts.astype(float) ** 2).sum()
-        return n_levels <= min(_LEVELS_FOR_MOMENTS, self._cluster.size) and pairs_of_groups <= 5e7
+        pairs_of_rows = (self._cluster.counts.astype(float) ** 2).sum() if self._meets_pivot else 0
+        return n_levels <= min(_LEVELS_FOR_MOMENTS, self._cluster.size) and pairs_of_rows <= _MOST_PAIRS_OF_ROWS
+
+    def _by_level_pairs(self, a: Array, b: Array, exponent: float, lost_mass: Array) -> tuple[float, float]:
+        """tr(P) and ‖P‖². The latter is ‖B'HB‖², with its diagonal exchanged for that of P."""
+        codes = self._cluster.codes
+        # P_gg = b_g'(I - H_gg)b_g, which is a_g'b_g for the jackknife and a_g'a_g, less what is lost, for CR2.
+        diagonal = np.bincount(codes, a * b) if exponent == 1 else np.bincount(codes, a**2) - lost_mass
+        through_hat = np.bincount(codes, b**2) - diagonal
+        on_regressors = self._blocks.sums(self._regression.values, b)[:, :-1]
+        whole = self._regression.effects_hat.squared_norm(self._blocks.by_cluster(b), on_regressors, self._meets_pivot)
+        return diagonal.sum(), whole + (diagonal**2 - through_hat**2).sum()
 
     def moments(self, contrasts: Array, exponent: float) -> Moments:
         if not (by_level := self._is_cheaper_by_level()):
             self._require_few_clusters()
         a = self._regressors @ contrasts
-        adjusted, mass = self.adjust(a, exponent)
-
-        def by_cluster_pairs(column: int) -> tuple[float, float]:
-            mean, variance = self._moments(adjusted[:, [column]])
-            return mean[0, 0], variance / 2
-
-        def by_level_pairs(column: int) -> tuple[float, float]:
-            b, codes = adjusted[:, column], self._cluster.codes
-            if exponent == 1:
-                diagonal = np.bincount(codes, a[:, column] * b)
-            else:
-                diagonal = np.bincount(codes, a[:, column] ** 2) - mass[:, column]
-            own = np.bincount(codes, b**2) - diagonal
-            slopes = self._sums(self._regression.values, b)[:, :-1]
-            whole = self._regression.effects_hat.squared_norm(self.by_cluster(b), slopes, self.meets_pivot)
-            return diagonal.sum(), whole + (diagonal**2 - own**2).sum()
-
+        b, lost_mass = self._blocks.adjust(a, exponent)
         columns = range(contrasts.shape[1])
-        found = each(by_level_pairs, columns) if by_level else [by_cluster_pairs(column) for column in columns]
+        if by_level:
+            found = each(lambda j: self._by_level_pairs(a[:, j], b[:, j], exponent, lost_mass[:, j]), columns)
+        else:  # The variance of one sum of squares is 2‖P‖².
+            found = [
+                (mean[0, 0], variance / 2) for mean, variance in (self._by_cluster_pairs(b[:, [j]]) for j in columns)
+            ]
         trace, squares = np.reshape(found, (-1, 2)).T
-        scores = self._sums(adjusted, self._residuals)
-        return Moments(scores.T @ scores, trace, squares, is_lost(mass, contrasts))
+        scores = self._blocks.sums(b, self._residuals)
+        return Moments(scores.T @ scores, trace, squares, is_lost(lost_mass, contrasts))
 
     def _joint_moments(self, contrasts: Array) -> tuple[Array, float]:
         self._require_few_clusters()
-        return self._moments(self.adjust(self._regressors @ contrasts, 0.5)[0])
+        return self._by_cluster_pairs(self._blocks.adjust(self._regressors @ contrasts, 0.5)[0])
 
-    def _loadings(self, weights: Array) -> tuple[Any, Any, Array]:
-        """By cluster: the parts of B'HB from the largest effect, the other effects and the regressors."""
-        means, others = self._regression.effects_hat.loadings(self.by_cluster(weights))
-        return means, others, self._sums(self._regressors, weights)
+    def _loadings(self, b: Array) -> _Loadings:
+        on_pivot, on_others = self._regression.effects_hat.loadings(self._blocks.by_cluster(b))
+        return _Loadings(on_pivot, on_others, self._blocks.sums(self._regressors, b))
 
-    def _moments(self, adjusted: Array) -> tuple[Array, float]:
-        """Σ tr(P_st P_st) + ‖Σ P_ss‖², a few columns of the clusters × clusters matrices P_st at a time."""
-        inverse, n, q = self._regression.effects_hat.inverse, self._cluster.size, adjusted.shape[1]
-        loadings = [self._loadings(column) for column in adjusted.T]
-        own = np.stack([self._sums(adjusted, column) for column in adjusted.T], axis=1)
+    def _by_cluster_pairs(self, b: Array) -> tuple[Array, float]:
+        """The mean of the covariance of several contrasts, and the summed variance of its entries.
+
+        With P_st = B_s'(I - H)B_t, the mean has the entries tr(P_st). A few columns of each P_st are formed at a time.
+        """
+        inverse, n_clusters, n_contrasts = self._regression.effects_hat.inverse, self._cluster.size, b.shape[1]
+        loadings = [self._loadings(column) for column in b.T]
+        own_products = np.stack([self._blocks.sums(b, column) for column in b.T], axis=1)
 
         def part(span: slice) -> tuple[Array, float]:
-            # Only the rows from this block down are formed; symmetry supplies those above.
-            width = span.stop - span.start
-            blocks = np.empty((q, q, n - span.start, span.stop - span.start))
-            for t, (means_t, others_t, slopes_t) in enumerate(loadings):
-                solved = np.ascontiguousarray((others_t[span] @ inverse).T)
-                means_block = means_t[span].T.tocsr()
-                for s, (means, others, slopes) in enumerate(loadings):
-                    blocks[s, t] = others[span.start :] @ solved
-                    blocks[s, t] += slopes[span.start :] @ slopes_t[span].T
-                    shared = (means[span.start :] @ means_block).tocoo()
-                    blocks[s, t, shared.row, shared.col] += shared.data
-                    blocks[s, t, range(width), range(width)] -= own[span, s, t]
+            # Only the rows from this block down are formed, as symmetry supplies those above.
+            below, width = slice(span.start, None), span.stop - span.start
+            minus_p = np.empty((n_contrasts, n_contrasts, n_clusters - span.start, width))
+            for t, right in enumerate(loadings):
+                solved = np.ascontiguousarray((right.on_others[span] @ inverse).T)
+                right_pivot = right.on_pivot[span].T.tocsr()
+                for s, left in enumerate(loadings):
+                    block = minus_p[s, t]
+                    block[:] = left.on_others[below] @ solved
+                    block += left.on_regressors[below] @ right.on_regressors[span].T
+                    shared = (left.on_pivot[below] @ right_pivot).tocoo()
+                    block[shared.row, shared.col] += shared.data
+                    block[range(width), range(width)] -= own_products[span, s, t]
+            on_diagonal = minus_p[:, :, :width]
+            return -np.trace(minus_p, axis1=2, axis2=3), 2 * _summed_variance(minus_p) - _summed_variance(on_diagonal)
 
-            def variance(entries: Array) -> float:
-                summed = np.einsum("ssij->ij", entries)
-                return np.einsum("ij,ij->", summed, summed) + np.einsum("stij,tsij->", entries, entries)
-
-            return -np.trace(blocks, axis1=2, axis2=3), 2 * variance(blocks) - variance(blocks[:, :, :width])
-
-        spans = batches(n, min(max(_BLOCK_CELLS // (n * q * q), 4), 64))
+        spans = batches(n_clusters, min(max(_BLOCK_CELLS // (n_clusters * n_contrasts**2), 4), 64))
         return add_up(tracked(stream(part, spans), len(spans), "Degrees of freedom", "CR3 and CR1 need none."))
