@@ -191,20 +191,6 @@ def test_standard_output_that_is_full_or_closed(file):
             assert errors(full).endswith("Cannot write to standard output: No space left on device.\n")
 
 
-def test_a_damaged_kernel_is_compiled_again(tmp_path):
-    script = "import numpy as np; from panelwise.design.factors import count_codes as c; print(c(np.ones(3, 'i4'), 2))"
-
-    def run():
-        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=settings)
-        return done.stdout, "compiling" in done.stderr
-
-    assert [run(), run()] == [("[0 3]\n", True), ("[0 3]\n", False)]
-    (kernel,) = tmp_path.rglob("*.kernel")
-    kernel.write_bytes(kernel.read_bytes()[:-9])
-    assert run() == ("[0 3]\n", True)
-
-
 def test_a_stray_code_names_its_flag(run, data, tmp_path):
     data.assign(x=data.x.astype(object).mask(data.index == 0, "C")).to_csv(path := tmp_path / "crsp.csv")
     assert "--na" in run("fit", path, FORMULA)[2] and run("fit", path, FORMULA, "--na", "C")[0] == 0

@@ -28,7 +28,8 @@ def _interrupted(*_: object) -> NoReturn:
     for clean_up in [*(path.unlink for path in list(writing)), *on_interrupt]:
         with contextlib.suppress(Exception):
             clean_up()
-    os.write(2, b"\x1b[?25h\n" * os.isatty(2) + b"panelwise: interrupted\n")  # a progress bar hides the cursor
+    show_cursor = b"\x1b[?25h\n" if os.isatty(2) else b""  # A progress bar hides it.
+    os.write(2, show_cursor + b"panelwise: interrupted\n")
     os._exit(130)
 
 

@@ -41,22 +41,11 @@ def demo() -> None:
 
 
 @app.command(cls=GroupedCommand, epilog='panelwise fit panel.dta "y ~ treated + x | firm + year" -c state --vcov CR2')
+@flags.shared(flags.model, flags.covariance, flags.reading)
 def fit(
     context: typer.Context,
     file: flags.File,
     formula: flags.FormulaText,
-    cluster: flags.Cluster = None,
-    vcov: flags.VcovFlag = None,
-    panel: flags.PanelColumns = None,
-    lag: flags.Lag = None,
-    lat: flags.Latitude = None,
-    lon: flags.Longitude = None,
-    cutoff: flags.Cutoff = None,
-    kernel: flags.Kernel = None,
-    weights: flags.Weights = None,
-    weights_type: flags.WeightsType = "aweights",
-    singletons: flags.Singletons = "drop",
-    ssc: flags.Ssc = "reghdfe",
     level: Annotated[float, Option(help="Confidence level of the intervals.")] = 0.95,
     test: flags.Tests = None,
     delta: flags.Deltas = None,
@@ -86,18 +75,6 @@ def fit(
     seed: flags.SeedFlag = 0,
     output_format: flags.Format = "table",
     output: flags.Output = None,
-    input_format: flags.InputFormat = None,
-    sheet: flags.SheetFlag = None,
-    encoding: flags.EncodingFlag = None,
-    sep: flags.Sep = None,
-    decimal: flags.Decimal = None,
-    thousands: flags.Thousands = None,
-    skip: flags.Skip = None,
-    footer: flags.Footer = None,
-    quote: flags.Quote = None,
-    member: flags.Member = None,
-    na: flags.Na = None,
-    scheduler: flags.Scheduler = None,
 ) -> None:
     """Fit a regression with absorbed fixed effects."""
     from panelwise.cli.data import fitted, opened
@@ -122,36 +99,19 @@ def fit(
 
 
 @app.command(cls=GroupedCommand, epilog='panelwise audit panel.dta "y ~ treated | firm + year" --term treated -c state')
+@flags.shared(flags.model, flags.reading)
 def audit(
     context: typer.Context,
     file: flags.File,
     formula: flags.FormulaText,
-    term: Annotated[str, Option(help="The coefficient to audit.")],
-    cluster: flags.Cluster = None,
-    panel: flags.PanelColumns = None,
+    term: Annotated[str, Option(help="The coefficient to audit, or a contrast such as 'a + b'.")],
     coarser: flags.Coarser = None,
     search: Annotated[bool, Option(help="Whether to look for coarser groupings.")] = True,
     html: Annotated[str | None, Option(metavar="OUT", help="Also write a self-contained report.")] = None,
-    weights: flags.Weights = None,
-    weights_type: flags.WeightsType = "aweights",
-    singletons: flags.Singletons = "drop",
-    ssc: flags.Ssc = "reghdfe",
     reps: flags.Reps = None,
     seed: flags.SeedFlag = 0,
     output_format: flags.Format = "table",
     output: flags.Output = None,
-    input_format: flags.InputFormat = None,
-    sheet: flags.SheetFlag = None,
-    encoding: flags.EncodingFlag = None,
-    sep: flags.Sep = None,
-    decimal: flags.Decimal = None,
-    thousands: flags.Thousands = None,
-    skip: flags.Skip = None,
-    footer: flags.Footer = None,
-    quote: flags.Quote = None,
-    member: flags.Member = None,
-    na: flags.Na = None,
-    scheduler: flags.Scheduler = None,
 ) -> None:
     """Say which p-value to believe on this design."""
     from panelwise.cli import json_records
@@ -171,22 +131,11 @@ def audit(
 @app.command(
     cls=GroupedCommand, epilog='panelwise table panel.dta "y ~ x" "y ~ csw(x, z) | firm" -c state -o table.tex'
 )
+@flags.shared(flags.model, flags.covariance, flags.reading)
 def table(
     context: typer.Context,
     file: flags.File,
     formulas: Annotated[list[str], Argument(metavar="FORMULA...", help="One or more. They are run as Python code.")],
-    cluster: flags.Cluster = None,
-    vcov: flags.VcovFlag = None,
-    panel: flags.PanelColumns = None,
-    lag: flags.Lag = None,
-    lat: flags.Latitude = None,
-    lon: flags.Longitude = None,
-    cutoff: flags.Cutoff = None,
-    kernel: flags.Kernel = None,
-    weights: flags.Weights = None,
-    weights_type: flags.WeightsType = "aweights",
-    singletons: flags.Singletons = "drop",
-    ssc: flags.Ssc = "reghdfe",
     level: Annotated[float, Option(help="Confidence level, for --brackets ci.")] = 0.95,
     keep: Annotated[list[str] | None, Option(metavar="PATTERN", help="Show only these terms.")] = None,
     drop: Annotated[list[str] | None, Option(metavar="PATTERN", help="Leave out these terms.")] = None,
@@ -208,18 +157,6 @@ def table(
     seed: flags.SeedFlag = 0,
     output_format: Annotated[str | None, Option("--format", help="table, markdown, latex or html.")] = None,
     output: Annotated[str | None, Option("--output", "-o", help="A .tex, .docx, .html, .md or .txt file.")] = None,
-    input_format: flags.InputFormat = None,
-    sheet: flags.SheetFlag = None,
-    encoding: flags.EncodingFlag = None,
-    sep: flags.Sep = None,
-    decimal: flags.Decimal = None,
-    thousands: flags.Thousands = None,
-    skip: flags.Skip = None,
-    footer: flags.Footer = None,
-    quote: flags.Quote = None,
-    member: flags.Member = None,
-    na: flags.Na = None,
-    scheduler: flags.Scheduler = None,
 ) -> None:
     """Put several models side by side, for a paper."""
     from panelwise.cli.tables import make_table
@@ -228,6 +165,7 @@ def table(
 
 
 @app.command(cls=GroupedCommand, epilog='panelwise gmm firms.csv "sales ~ labour + capital | firm"')
+@flags.shared(flags.reading)
 def gmm(
     context: typer.Context,
     file: flags.File,
@@ -239,18 +177,6 @@ def gmm(
     delta: flags.Deltas = None,
     output_format: flags.Format = "table",
     output: flags.Output = None,
-    input_format: flags.InputFormat = None,
-    sheet: flags.SheetFlag = None,
-    encoding: flags.EncodingFlag = None,
-    sep: flags.Sep = None,
-    decimal: flags.Decimal = None,
-    thousands: flags.Thousands = None,
-    skip: flags.Skip = None,
-    footer: flags.Footer = None,
-    quote: flags.Quote = None,
-    member: flags.Member = None,
-    na: flags.Na = None,
-    scheduler: flags.Scheduler = None,
 ) -> None:
     """Estimate by singleton GMM, beside plain fixed effects."""
     from panelwise.cli import json_records

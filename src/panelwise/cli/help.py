@@ -27,7 +27,8 @@ class GroupedCommand(TyperCommand):
             if record := parameter.get_help_record(context):
                 record = re.sub(r"<(?:list\[)?(str|int|float)]?>", lambda kind: _VALUES[kind[1]], record[0]), record[1]
                 is_argument = parameter.param_type_name == "argument"
-                record = record[0].removesuffix(" TEXT" * is_argument), record[1]
+                if is_argument:
+                    record = record[0].removesuffix(" TEXT"), record[1]
                 records["Arguments" if is_argument else home.get(parameter.name or "", "Other")].append(record)
         for title, own in records.items():
             if own:

@@ -18,7 +18,7 @@ from panelwise.results.fit import Fit
 from panelwise.results.gmm import GmmFit
 from panelwise.results.instruments import AndersonRubin, Instruments
 from panelwise.results.views import document_of, estimates_document, reportable, resampling_document
-from panelwise.results.wild import WildBootstrap
+from panelwise.results.wild_bootstrap import WildBootstrap
 from panelwise.results.worst_case import WorstCase
 
 _FIT_FIGURES = ("df_absorbed", "r2", "r2_adj", "r2_within", "rmse", "approximation")

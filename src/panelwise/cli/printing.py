@@ -45,7 +45,7 @@ class Printout:
 
     @classmethod
     def of_several(cls, printouts: Mapping[str, "Printout"]) -> "Printout":
-        """By formula."""
+        """Joins the printouts of several models, given by formula."""
         parts = [part for printout in printouts.values() for part in printout.parts]
         frames = {formula: pd.concat(printout.frames) for formula, printout in printouts.items()}
         record = {"models": [printout.record for printout in printouts.values()]}

@@ -65,4 +65,4 @@ def make_table(flags: Mapping[str, Any]) -> None:
     elif kind is None:
         cast(RegressionTable, table).save(path)
     else:
-        write_text(path, f"{table}\n", inputs)
+        write_text(path, cast(str, table) + "\n", inputs)
