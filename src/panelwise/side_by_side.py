@@ -4,14 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from panelwise.advice import argument
 from panelwise.cautions import check_level
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, one_of
-from panelwise.report.document import Text
 from panelwise.report.labels import Labeller
+from panelwise.report.legible import Text
 from panelwise.report.reportable import Reportable, TermTest
 from panelwise.report.selection import Patterns, select
 from panelwise.report.tables.build import BRACKETS, STATISTICS, Builder, Style
@@ -175,7 +175,7 @@ def coefplot(
         raise PanelwiseError("There is no coefficient to draw.")
     if terms is None and keep is None:
         lines = [line for line in lines if INTERCEPT not in line] or lines
-    return cast("Figure", by_term(named, are_named, lines, labeller, level, ax).figure)
+    return by_term(named, are_named, lines, labeller, level, ax)
 
 
 def iplot(
@@ -206,4 +206,4 @@ def iplot(
     named, are_named = _named(fits)
     labeller = Labeller(labels, named.values())
     bands = resolve_seed(seed) if simultaneous else None
-    return cast("Figure", by_level(named, are_named, factor, labeller, level, bands, ax).figure)
+    return by_level(named, are_named, factor, labeller, level, bands, ax)

@@ -24,11 +24,12 @@ class SlopedAbsorber(Absorber):
         }
         self._solved: list[tuple[int, int]] = []
         """The other effects' components, largest first, without constants that a finer effect spans."""
-        finer = [effects[pivot]] * has_level(effects[pivot])
+        finer = [effects[pivot]] if has_level(effects[pivot]) else []
         for at in sorted(set(range(len(effects))) - {pivot}, key=lambda at: (-effects[at].size, at)):
             is_spanned = has_level(effects[at]) and any(is_nested(fine, effects[at]) for fine in finer)
             self._solved += [(at, part) for part in range(int(is_spanned), len(components(effects[at])))]
-            finer += [effects[at]] * has_level(effects[at])
+            if has_level(effects[at]):
+                finer.append(effects[at])
         is_plain = [part == 0 and has_level(effects[at]) for at, part in self._solved]
         values = np.ones((0 if all(is_plain) else len(is_plain), self.rows))
         for row, (at, part), plain in zip(values, self._solved, is_plain, strict=False):

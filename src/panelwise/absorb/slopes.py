@@ -31,7 +31,7 @@ def has_level(effect: Factor) -> bool:
 
 def components(effect: Factor) -> list[Array | None]:
     """What multiplies each of the effect's sets of dummies: None for its constants, and then each slope's variable."""
-    return [*[None] * effect.has_level, *effect.slopes.T] if isinstance(effect, Sloped) else [None]
+    return [*([None] if effect.has_level else []), *effect.slopes.T] if isinstance(effect, Sloped) else [None]
 
 
 @kernel

@@ -49,7 +49,7 @@ class Tiles:
         return out
 
     def times(self, other: Array) -> Array:
-        """AB."""
+        """This matrix times a dense one."""
         if self._tiles is None:
             return self._matrix @ other
         out = np.zeros((self._matrix.shape[0], other.shape[1]))

@@ -22,7 +22,7 @@ class Side(NamedTuple):
     products: tuple[Product, ...]
     intercept: bool
     typed: dict[str, str]
-    """By expression."""
+    """Each expression as the user typed it."""
     doubts: tuple[Caution, ...]
     """Where the formula may not mean what was intended."""
 
@@ -77,7 +77,7 @@ class _Parser:
             if len(left) == 1 or not text.isdecimal() or not 0 < int(text) < 10:
                 base, power = (self._as_typed(part.strip()) for part in _OPERATOR.split(whole, 1)[::2])
                 hint = typed.replace("^", "**") if "(" in base else f"{base}**{power}"
-                also = " For the combinations of two columns, write a:b." * bool(ALIAS.search(text))
+                also = " For the combinations of two columns, write a:b." if ALIAS.search(text) else ""
                 raise PanelwiseError(f"In a formula, {typed} is no power. Write I({hint}).{also}")
             self._doubt(f"{typed} means those terms and their interactions, without powers.", "For a power, use I().")
             return _crossed(*[left] * int(text))

@@ -55,7 +55,8 @@ class Coding:
     @cached_property
     def names(self) -> list[str]:
         """Of all the columns."""
-        return [INTERCEPT] * self.reports_intercept + [name for block in self.blocks for name in block.names]
+        names = [name for block in self.blocks for name in block.names]
+        return [INTERCEPT, *names] if self.reports_intercept else names
 
     @cached_property
     def pieces(self) -> dict[str, tuple[TermPiece, ...]]:
@@ -86,7 +87,7 @@ class Coding:
 
     def columns(self, values: Values, rows: int, keep: Array | None = None) -> ColumnSet:
         """A block whose expressions are not among the `values` is zero."""
-        parts: list[Part] = [np.broadcast_to(1.0, rows)] * self.reports_intercept
+        parts: list[Part] = [np.broadcast_to(1.0, rows)] if self.reports_intercept else []
         for block in self.blocks:
             is_known = all(encoding.code in values for encoding in block.encodings)
             parts += block.parts(values) if is_known else [np.broadcast_to(0.0, rows)] * block.width

@@ -37,7 +37,7 @@ class Shift(NamedTuple):
 
     code: str
     steps: int
-    """How far back."""
+    """How many periods back it looks; negative for a lead."""
     is_difference: bool
 
 

@@ -40,17 +40,11 @@ class Columns(dict[str, pd.Series]):
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Columns":
-        return cls(dict(zip(frame.columns, _column_arrays(frame), strict=True)), frame.index, frame.attrs)
+        return cls({name: bare(column) for name, column in frame.items()}, frame.index, frame.attrs)
 
     def __missing__(self, name: str) -> pd.Series:
         values = self.arrays[name]
         return self.setdefault(name, pd.Series(values, dtype=values.dtype, name=name, copy=False))
-
-
-def _column_arrays(frame: pd.DataFrame) -> list[Any]:
-    if hasattr(frame, "_iter_column_arrays"):  # a hundred times quicker than through Series
-        return list(frame._iter_column_arrays())
-    return [bare(column) for _, column in frame.items()]
 
 
 class Table(ABC):
@@ -120,7 +114,7 @@ class PandasTable(Table):
 
     @cached_property
     def _arrays(self) -> dict[str, Any]:
-        return dict(zip(self._stored, _column_arrays(self._frame), strict=True))
+        return {name: bare(column) for name, (_, column) in zip(self._stored, self._frame.items(), strict=True)}
 
     def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
         index = self._frame.index

@@ -97,7 +97,7 @@ class InputColumns:
         self._checks: dict[str, Check] = {}
         self.panel_rows: PanelRows | None = None
         self.cautions: dict[str, list[Caution]] = {}
-        """By shifted column."""
+        """Those that came with each lag, lead or difference."""
 
     def name_row(self, position: int) -> str:
         return self.table.name_row(position, self.index)
@@ -157,7 +157,7 @@ class CompleteRows:
                 self._drop(gaps[expression.typed])
         rows, complete = len(source.index), self.count
         self.weights: Array | None = None
-        """Over all rows."""
+        """One for each input row, used or not."""
         if request.weights is not None:
             self.weights = as_weights(source.columns, request.weights, self.mask, request.frequency, source.name_row)
             self._drop(self.weights == 0)

@@ -23,7 +23,7 @@ def _steps(name: str, arguments: Sequence[str]) -> list[str]:
         chosen = (subset for size in range(len(arguments)) for subset in combinations(arguments, size + 1))
         return [_NOTHING, *islice(map(" + ".join, chosen), MOST_MODELS)]
     steps = list(accumulate(arguments, "{} + {}".format) if name.startswith("c") else arguments)
-    return [_NOTHING] * name.endswith("0") + steps
+    return [_NOTHING, *steps] if name.endswith("0") else steps
 
 
 def _variants(text: str) -> list[str]:

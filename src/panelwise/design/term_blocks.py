@@ -98,7 +98,7 @@ def _of_levels(code: str, typed: str, variable: str, levels: Levels, is_reduced:
 
     def piece(at: int) -> TermPiece:
         name = (
-            f"{typed}[{'T.' * is_reduced}{labels[at]}]"
+            f"{typed}[{'T.' if is_reduced else ''}{labels[at]}]"
             if levels.prefix is None
             else f"{levels.prefix}::{level_name(labels[at])}"
         )
@@ -139,7 +139,7 @@ class Block:
 
     @cached_property
     def pieces(self) -> list[tuple[TermPiece, ...]]:
-        """By column."""
+        """For each column, the factors that it is the product of."""
         columns = list(product(*(encoding.pieces for encoding in self._slowest_first)))[int(self.skips_first) :]
         return columns if self.is_indicator else [pieces[::-1] for pieces in columns]
 

@@ -58,7 +58,7 @@ class Terms:
     slopes: tuple[str, ...]
     intercept: bool
     expressions: dict[str, Expression]
-    """By code."""
+    """Every factor of every term, by its code."""
     doubts: tuple[Caution, ...]
 
     @classmethod

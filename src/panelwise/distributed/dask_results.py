@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from panelwise.design.frames import PandasTable, as_table, is_dask
 from panelwise.design.names import Grouping, grouping_name
@@ -94,5 +95,5 @@ class DaskRowResults(RowResults):
         return (
             Spread.of(new)
             .map(lambda frame: predictor(PandasTable(frame, snapshot=False)))
-            .to_dask(predictor(PandasTable(new._meta)))
+            .to_dask(predictor(PandasTable(make_meta(new))))
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from panelwise.distributed.row_order import fixed_order
 from panelwise.distributed.shards import Piece, Pieces
@@ -45,7 +46,7 @@ def lazy_series(
             if count == 1
             else found.set_index("partition", divisions=[*range(count), count])
         )
-    meta = pd.Series([], original._meta.index, bool if function is None else float, name=name)
+    meta = pd.Series([], make_meta(original).index, bool if function is None else float, name=name)
     return (
         Spread.of(found).join(Spread.of(original), partial(_in_place, name, function is None, reordered)).to_dask(meta)
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from panelwise.advice import IN_MEMORY
 from panelwise.cautions import Caution, data_doubt
@@ -163,7 +164,7 @@ class DaskSource:
             partitions = partitions.map(partial(in_fixed_order, request.columns))
         if plan.pivot is not None:
             tag = partial(_tagged, pivot=request.formula.effects[plan.pivot])
-            tagged = partitions.join(range(len(partitions)), tag).to_dask(tag(frame._meta, 0))
+            tagged = partitions.join(range(len(partitions)), tag).to_dask(tag(make_meta(frame), 0))
             count = max(math.ceil(plan.rows / SHUFFLED_ROWS), min(len(partitions), 4))
             partitions = Spread.of(tagged.shuffle(_KEY, npartitions=count, ignore_index=True))
         build = partial(_shard, request=request, ids=ids, categories=plan.categories)

@@ -89,7 +89,7 @@ class Predictor:
     constant: float = 0.0
 
     def _needed(self) -> list[str]:
-        """The expressions."""
+        """The codes of the expressions that a prediction needs."""
         needed = list(self.coding.terms.slopes)
         at = int(self.coding.reports_intercept)
         for block in self.coding.blocks:

@@ -1,7 +1,8 @@
 """The rows that a fit in memory uses, grouped by the largest effect. Models on the same rows share one of these."""
 
 import contextlib
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -58,6 +59,12 @@ def _slope_values(rows: CompleteRows, keep: Array | None) -> list[Array]:
     return [cast(Array, values[code]) for code in terms.slopes]
 
 
+def _weakly(method: Callable[[Grouping], Factor]) -> Callable[[Grouping], Factor]:
+    """A census that held its sample would keep the rows in memory until Python next looked for cycles."""
+    reference = weakref.WeakMethod(method)
+    return lambda grouping: cast(Callable[[Grouping], Factor], reference())(grouping)
+
+
 class Sample(RowGroups):
     def __init__(self, rows: CompleteRows, request: Request, ids: dict[Grouping, Factor]) -> None:
         formula, source = request.formula, rows.source
@@ -94,7 +101,8 @@ class Sample(RowGroups):
         self._bases: dict[Grouping, DummyBasis | StoredBasis | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "effects_hat"} | {"_bases": {}}
+        made_again = ("effects_hat", "_own_census", "_other_census")
+        return {name: value for name, value in vars(self).items() if name not in made_again} | {"_bases": {}}
 
     def _unfitted(self, rows: CompleteRows) -> dict[int, Array]:
         """For each grouping that has only slopes, the rows in which those are all zero."""
@@ -178,8 +186,8 @@ class Sample(RowGroups):
     def _own_census(self) -> FactorCensus:
         effects = self.absorber.effects if self.absorber else []
         if self._formula.slopes:
-            return SlopedCensus(self.nobs, effects, self.factor, self._slope_counts)
-        return FactorCensus(self.nobs, effects, self.factor)
+            return SlopedCensus(self.nobs, effects, _weakly(self.factor), self._slope_counts)
+        return FactorCensus(self.nobs, effects, _weakly(self.factor))
 
     def _other_factor(self, grouping: Grouping) -> Factor:
         factor = self._input_factor(grouping)
@@ -190,7 +198,7 @@ class Sample(RowGroups):
     def _other_census(self) -> Census:
         """The slopes count as in the rows used."""
         nobs = self.nobs + (1 if self._drops else -1) * sum(self.rounds)
-        census = FactorCensus(nobs, list(map(self._other_factor, self._formula.effects)), self._other_factor)
+        census = FactorCensus(nobs, list(map(self._other_factor, self._formula.effects)), _weakly(self._other_factor))
         census.slopes = self._own_census.slopes
         return census
 

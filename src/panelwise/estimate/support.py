@@ -14,7 +14,7 @@ class _Marks(NamedTuple):
     is_binary: bool
     bits: Array | None
     column: Array | None
-    """For dummies."""
+    """For dummies, which one is not zero in each row."""
 
 
 def _marks(part: Part, keep: Array | None) -> _Marks | None:

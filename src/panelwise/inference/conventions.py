@@ -63,9 +63,8 @@ def _corrected(regression: Regression, choice: CovarianceChoice, term: int) -> d
             "panelwise, CR3": row(found.counts, "The jackknife's own q = (G-1)/G, under every ssc."),
             "pyfixest, CRV3": row(theirs, "Takes CR1's q = G/(G-1) × (N-1)/(N-K) in place of the jackknife's own."),
         }
-    refusal = " It refuses absorbed effects; these are its figures with dummies." * bool(
-        regression.request.formula.absorbed
-    )
+    has_effects = regression.request.formula.absorbed
+    refusal = " It refuses absorbed effects; these are its figures with dummies." if has_effects else ""
     return {
         f"panelwise, {name}": row(found.counts, "Leverage is the only correction, under every ssc."),
         f"pyfixest, {name}": row(theirs, f"Also applies HC1's q = N/(N-K).{refusal}"),

@@ -52,6 +52,6 @@ def gmm_sampling(solution: GmmSolution) -> Sampling:
         fact = "There are no singletons, so the GMM slopes are the fixed-effects slopes and homogeneity has no test."
         result.cautions.append(Caution(Doubt.MODEL, fact))
     elif is_heterogeneous(solution):
-        fact = "Homogeneity is rejected at 5%: singletons differ from the other units, so GMM is biased."
+        fact = "Homogeneity is rejected at 5%: singletons differ from other units, so GMM is biased."
         result.cautions.append(Caution(Doubt.BIAS, fact, "Use FE.", severity=Severity.NOTE))
     return result

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from panelwise.results.cluster_test import ClusterTest
     from panelwise.results.diagnosis import Diagnosis
     from panelwise.results.instruments import AndersonRubin, Instruments
-    from panelwise.results.wild import WildBootstrap
+    from panelwise.results.wild_bootstrap import WildBootstrap
     from panelwise.results.worst_case import WorstCase
 
 ByRow: TypeAlias = "pd.Series | dd.Series"
@@ -283,7 +283,7 @@ class Fit(Estimates):
         True
         """
         from panelwise.inference.bootstrap.wild import WildOptions, wild_bootstrap
-        from panelwise.results.wild import WildBootstrap
+        from panelwise.results.wild_bootstrap import WildBootstrap
 
         options = WildOptions.checked(reps, seed, level, weights, impose_null, residuals, ties)
         named = parse_clusters(cluster, self._regression.columns)

@@ -102,7 +102,7 @@ class ClusterSimulator:
         self.approximations = [
             f"The simulated rates are approximate: all but {len(explicit)} influential clusters are pooled."
             if self._has_pool
-            else "The rates of iid, HC1, HC3 and Moulton are approximate: row-level noise is drawn as one χ²."
+            else "The rates of iid, HC1, HC3 and Moulton are approximate: row-level noise is drawn as one chi-squared."
         ]
 
     def _wild_inputs(self, residual_sums: Array, scores: Array, pooled_squares: Array) -> WildInputs:

@@ -66,9 +66,7 @@ class UnclusteredSimulator:
     batch = 1_000
 
     def __init__(self, contrast: Contrast, design: AuditDesign) -> None:
-        self.approximations = [
-            "The rates of iid are approximate: its variance estimate is drawn from a χ² with its mean and variance."
-        ]
+        self.approximations = ["The rates of iid are approximate: its variance estimate is drawn as one chi-squared."]
         self._design, self._rss = design, square_moments(contrast, with_hc3=False)["rss"]
 
     @cached_property

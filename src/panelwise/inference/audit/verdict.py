@@ -1,7 +1,6 @@
 """From an audit's rates and checks to its verdict, for any estimate."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -31,8 +30,9 @@ def add_exact_rates(
             f"The worst-case test is left out, as a cheaper method clearly holds; see {call('worst_case')}."
         )
         return
-    needed = exact.jackknife_critical_value(AIMED_AT)
-    methods.attempt("The worst-case test", partial(add_worst_cases, methods, estimate, needed))
+    methods.attempt(
+        "The worst-case test", lambda: add_worst_cases(methods, estimate, exact.jackknife_critical_value(AIMED_AT))
+    )
     exact.add(methods)
 
 

@@ -118,7 +118,7 @@ class Strength(OnInstruments):
             return Test(name, np.nan, (len(tested), np.nan), np.nan, (Caution(Doubt.VARIANCE, str(error)),))
 
     def figure(self, key: str) -> Any:
-        """For a table."""
+        """A statistic for the foot of a table."""
         if key == "first_stage_f":
             return dict(zip(self.endogenous, self.first_stage_f, strict=True))
         if key == "j_pvalue":

@@ -130,6 +130,6 @@ def staggered_timing(contrast: Contrast, unit: Grouping, period: str) -> list[Ca
         f"Treatment is staggered: levels of {grouping_name(unit)} adopt it at different times. If its effect grows or "
         "differs between them, this estimate is biased, and no standard error repairs that. Of the "
         f"{len(weights):,} treated cells, {negative.mean():.1%} get negative weights, which sum to "
-        f"{weights[negative].sum():.3f} (de Chaisemartin and D'Haultfœuille 2020)."
+        f"{weights[negative].sum():.3f} (de Chaisemartin and D'Haultfoeuille 2020)."
     )
     return [Caution(Doubt.BIAS, text, terms=(contrast.name,))]

@@ -86,10 +86,8 @@ class _Search:
         if not rejected:
             return None
         group = min(rejected, key=lambda group: (tests[group].skewed_pvalue, -tests[group].tau))
-        return Alarm(
-            group,
-            f"the scores of {self._name} are correlated within {grouping_name(group)} (τ = {tests[group].tau:.2f})",
-        )
+        where = f"{grouping_name(group)} (test statistic {tests[group].tau:.2f})"
+        return Alarm(group, f"the scores of {self._name} are correlated within {where}")
 
 
 def check_levels(contrast: Contrast, choice: CovarianceChoice, named: Sequence[Grouping] | None) -> LevelCheck:

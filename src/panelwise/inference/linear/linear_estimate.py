@@ -26,7 +26,7 @@ class LinearEstimate(ABC):
 
     @abstractmethod
     def labels(self) -> pd.Index:
-        """Of the clusters."""
+        """The clusters' labels, in the order of `units`."""
 
     @abstractmethod
     def shifts(self) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ def bias_reduced_rule(moments: Moments) -> StudentRule:
 
 
 def jackknife_rule(n_clusters: int) -> StudentRule:
-    """CR3."""
+    """CR3, with q = (G - 1)/G on G - 1 degrees of freedom."""
     return StudentRule(1, (n_clusters - 1) / n_clusters, n_clusters - 1)
 
 

@@ -19,7 +19,7 @@ class EstimateUnits:
     sums: Array
     """Σa."""
     mean_weights: Array | None
-    """Under analytic weights."""
+    """Each unit's mean weight, under analytic weights."""
     treated: Array | None
     """Where some clusters never have the regressor: which do."""
 

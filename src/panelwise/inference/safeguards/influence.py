@@ -7,6 +7,7 @@ The hat matrix is taken as H ≈ QQ' + Σ PP', with an orthonormal basis P of ea
 clusters. That is exact in a balanced panel, and costs a pass over the rows however large the effects are.
 """
 
+import weakref
 from functools import cached_property
 from typing import cast
 
@@ -60,8 +61,9 @@ class ClusterInfluence:
 
     @classmethod
     def of_terms(cls, regression: Regression, cluster: Grouping) -> "ClusterInfluence":
+        """The regression keeps it. It refers back weakly, so that the rows are freed with the fit."""
         if ("influence", cluster) not in regression.memo:
-            regression.memo["influence", cluster] = cls(regression, cluster, unit_contrasts(regression))
+            regression.memo["influence", cluster] = cls(weakref.proxy(regression), cluster, unit_contrasts(regression))
         return cast(ClusterInfluence, regression.memo["influence", cluster])
 
     @property

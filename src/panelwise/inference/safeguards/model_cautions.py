@@ -6,7 +6,7 @@ from panelwise.design.names import joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import CovarianceChoice
-from panelwise.inference.safeguards.outcome import rare_outcome
+from panelwise.inference.safeguards.skewed_outcome import rare_outcome
 
 
 def is_reference(coding: Coding, term: str) -> bool:

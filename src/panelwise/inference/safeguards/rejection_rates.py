@@ -136,7 +136,7 @@ def joint_rate(influence: ClusterInfluence, exponent: float, critical: float) ->
     n_restrictions, rates = influence.contrasts.shape[1], []
     for law in cluster_laws(influence, np.arange(n_restrictions), exponent):
         bias, dof = law.mean_and_dof()
-        eta = 1 / np.mean(1 / dof)
+        eta = 1 / np.mean(1 / np.maximum(dof, 1e-9))
         if not (left := eta - n_restrictions + 1) >= 1:
             return np.nan
         rates.append(f_p(critical * bias.mean() * left / eta, n_restrictions, left))
