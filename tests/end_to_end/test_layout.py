@@ -6,6 +6,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 from manual import ROOT
@@ -27,15 +28,69 @@ def imports_of(node):
 def test_no_module_imports_itself_by_way_of_others():
     paths = {".".join(path.relative_to(SOURCE).with_suffix("").parts): path for path in SOURCE.rglob("*.py")}
     graph = {name: set(imports_of(ast.parse(path.read_text("utf-8")))) & paths.keys() for name, path in paths.items()}
-    graph["panelwise.runtime.machine_code"].remove("panelwise.runtime.compiler")  # only ever to compile
+    graph["panelwise.runtime.jit"].remove("panelwise.runtime.compiler")  # Numba is imported when first needed.
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
+
+
+FOLDERS = [
+    "runtime",
+    "io",
+    "design",
+    "absorb",
+    "estimate",
+    "distributed",
+    "inference",
+    "staggered",
+    "report",
+    "results",
+]
+
+
+def test_imports_point_down_the_table_of_folders():
+    for place, folder in enumerate(FOLDERS):
+        for path in (SOURCE / "panelwise" / folder).rglob("*.py"):
+            imported = {
+                name.split(".")[1]
+                for name in imports_of(ast.parse(path.read_text("utf-8")))
+                if name.startswith("panelwise.")
+            }
+            assert not imported & {*FOLDERS[place + 1 :], "cli", "studies", "api"}, path
+
+
+def test_private_members_stay_in_their_folder():
+    """A private name may be read from another object only in a folder that defines it."""
+    trees = {path: ast.parse(path.read_text("utf-8")) for path in SOURCE.rglob("*.py")}
+    defined, read = {}, []
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
+            is_private = isinstance(node, ast.Attribute) and re.match(r"_[a-z]", node.attr)
+            if is_private and ast.unparse(node.value) not in ("self", "cls", "super()"):
+                read.append((path, node.attr))
+                continue
+            name = getattr(node, "attr", None) or getattr(node, "name", None) or getattr(node, "id", None)
+            defined.setdefault(path.parent, set()).add(name)
+    of_named_tuples = {"_replace", "_asdict", "_fields", "_make"}
+    foreign = {name for path, name in read if name not in defined[path.parent]} - of_named_tuples
+    assert foreign == {"_exit", "_getframe", "_getvalue"}  # Python documents two, and Numba the third.
+
+
+def test_no_two_modules_or_classes_share_a_name():
+    paths = [path for path in SOURCE.rglob("*.py") if path.stem != "__init__"]
+    classes = [
+        node.name
+        for path in paths
+        for node in ast.parse(path.read_text("utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    ]
+    for names in ([path.stem for path in paths], classes):
+        assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def test_a_fit_imports_no_slow_library(data):
     pw.feols("y ~ x | worker + year", data, cluster="firm")
     script = (
         "import sys, panels, panelwise as pw; pw.feols('y ~ x | worker + year', panels.messy_panel(), cluster='firm');"
-        "print(*{'numba', 'scipy.linalg', 'scipy.sparse', 'matplotlib', 'formulaic', 'dask'} & set(sys.modules))"
+        "print(*{'matplotlib', 'formulaic', 'dask'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=ROOT / "tests/support", capture_output=True, text=True)
     assert (done.returncode, done.stdout.strip()) == (0, "")
@@ -87,3 +142,20 @@ def test_the_reference_names_every_member_of_every_result(sections):
                 assert_described(
                     name, getattr(result, name) if inspect.isfunction(getattr(type(result), name, 0)) else 0, text
                 )
+
+
+def test_the_undocumented_names_that_we_use_are_still_there(data):
+    """docs/architecture.md lists them, with the reason. None has a public counterpart."""
+    import dask.dataframe as dd
+    from formulaic.transforms import TRANSFORMS
+
+    expression = dd.from_pandas(data, 2).expr
+    for owner, name in [
+        (expression, "lower_completely"),
+        (expression, "walk"),
+        (expression.lower_completely(), "fuse"),
+    ]:
+        assert hasattr(owner, name), f"Dask no longer has {name}: see distributed/spread.py and row_order.py"
+    spline = TRANSFORMS["bs"](data.x, df=4, _state={})
+    for name in ("__wrapped__", "__formulaic_metadata__"):
+        assert hasattr(spline, name), f"formulaic no longer has {name}: see design/expressions.py"

@@ -26,7 +26,13 @@ ARGUMENTS = {
 def objects():
     data = pw.studies.policy_panel()
     fit = pw.feols(FORMULA, data, cluster="state")
+    two_stages = pw.feols("y ~ 1 | firm | x ~ z", data.eval("z = x > 0"))
     return {
+        "worst": fit.worst_case("x"),
+        "level": fit.with_vcov(cluster="firm").cluster_test("x", "state"),
+        "fits": pw.feols("y + x ~ treated", data),
+        "instruments": two_stages.instruments(),
+        "anderson_rubin": two_stages.anderson_rubin(),
         "pw": pw,
         "fit": fit,
         "gmm": pw.singleton_gmm("y ~ x | firm", data),
