@@ -1,16 +1,19 @@
 """The estimators' public functions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 from panelwise.advice import argument
-from panelwise.cautions import warn
-from panelwise.design.calendar import PanelIds, parse_panel
+from panelwise.cautions import muted, warn
 from panelwise.design.coding import Coding
+from panelwise.design.factors import encode
 from panelwise.design.frames import Data, Table, as_table, is_dask
+from panelwise.design.panel import PanelIds, parse_panel
 from panelwise.design.request import Request
 from panelwise.design.several import read_models
 from panelwise.design.snapshot import snapshot
+from panelwise.design.subset import Subset
 from panelwise.errors import PanelwiseError, listed, one_of
 from panelwise.estimate.prepare import fit_in_memory, naming
 from panelwise.estimate.regression import Regression
@@ -26,13 +29,34 @@ from panelwise.runtime.threads import serial_blas
 if TYPE_CHECKING:
     from panelwise.results.gmm import GmmFit
 
+WEIGHTS_TYPES = ("aweights", "fweights", "pweights")
+_MOST_SPLITS = 1_000
 
-def _source(data: Data, formula: str) -> Any:
+
+def open_data(data: Data, expected: str) -> Any:
     if is_dask(data):
         from panelwise.distributed.source import DaskSource
 
         return DaskSource(data)
-    return snapshot(as_table(data, str(formula)))
+    return snapshot(as_table(data, expected))
+
+
+def _subsets(source: Any, condition: str | None, split: str | None) -> list[Subset | None]:
+    subset = None if condition is None else Subset.where(condition, source.columns)
+    if split is None:
+        return [subset]
+    subset, split = subset or Subset(), find_column(split, source.columns)
+    if isinstance(source, Table):
+        columns = source.fetch([*subset.columns, split], [split])
+        with muted():  # Each fit reads the condition again, and keeps its cautions.
+            found = subset.levels(split, columns, lambda row: source.name_row(row, columns.index))
+    else:
+        found = source.levels(subset, split)
+    if not 0 < len(found) <= _MOST_SPLITS:
+        raise PanelwiseError(
+            f"{argument('split')} takes 1 to {_MOST_SPLITS:,} levels, and {split!r} has {len(found):,}."
+        )
+    return [subset.at(split, level) for level in encode(found, split).labels]
 
 
 def _regressions(source: Any, requests: Sequence[Request]) -> Sequence[Regression]:
@@ -67,6 +91,8 @@ def feols(
     singletons: str = "drop",
     ssc: str = "reghdfe",
     panel: PanelIds = None,
+    subset: str | None = None,
+    split: str | None = None,
 ) -> Fit | Fits:
     """Least squares with absorbed fixed effects: b = (X̃'WX̃)⁻¹X̃'Wỹ, where ~ marks the effects partialled out.
 
@@ -78,25 +104,39 @@ def feols(
             `DriscollKraay` or `Conley`. By default "CR1" with `cluster`, else "iid".
         cluster: a column, "a^b", or a list of them.
         weights: a column.
-        weights_type: "aweights" (analytic) or "fweights" (each row stands for that many).
+        weights_type: "aweights" (analytic), "fweights" (each row stands for that many) or "pweights" (sampling
+            weights: as analytic ones, but the default errors are "HC1").
         singletons: "drop" or "keep".
         ssc: whose small-sample factors to use: "reghdfe", "fixest", "areg", "xtreg", "exact" or "none".
-        panel: the columns of the unit and of time, for lags and for errors that depend on time.
+        panel: the columns of the unit and of time, for lags and for errors that depend on time. A third entry states
+            the length of a period, such as 2, "quarter" or "trading day".
+        subset: a condition for the rows to use, such as "year > 2000". Lags still see the other rows.
+        split: a column. The result is a `Fits`, with a fit for each of its levels.
 
     >>> fit = pw.feols("y ~ treated + x | firm + year", data, cluster="state")
     >>> round(float(fit.coef()["x"]), 1)
     0.5
     """
-    frequency = one_of(argument("weights_type"), weights_type, ("aweights", "fweights")) == "fweights"
+    weights_type = one_of(argument("weights_type"), weights_type, WEIGHTS_TYPES)
     singletons = one_of(argument("singletons"), singletons, ("drop", "keep"))
-    source = _source(data, formula)
+    source = open_data(data, f"{formula} {subset or ''} {split or ''}")
     models, is_several = read_models(formula, source.columns)
-    choice = read_choice(vcov, cluster, ssc, panel, source.columns)
-    weights = None if weights is None else find_column(weights, source.columns)
-    shared = choice.clusters, weights, frequency and weights is not None, singletons, tuple(choice.kind.columns(choice))
-    regressions = _regressions(source, [Request(terms, *shared, choice.panel) for terms in models])
-    fits = [_fit(regression, choice, len(models) > 1) for regression in regressions]
-    return Fits(fits) if is_several else fits[0]
+    choice = read_choice(
+        vcov, cluster, ssc, panel, source.columns, (), weights is not None and weights_type == "pweights"
+    )
+    shared = Request(
+        models[0],
+        clusters=choice.clusters,
+        weights=None if weights is None else find_column(weights, source.columns),
+        frequency=weights is not None and weights_type == "fweights",
+        singletons=singletons,
+        covariance_columns=tuple(choice.kind.columns(choice)),
+        panel=choice.panel,
+    )
+    subsets = _subsets(source, subset, split)
+    requests = [replace(shared, terms=terms, subset=rows) for terms in models for rows in subsets]
+    fits = [_fit(regression, choice, len(requests) > 1) for regression in _regressions(source, requests)]
+    return Fits(fits) if is_several or split is not None else fits[0]
 
 
 def fit_one(formula: str, data: Data, **options: Any) -> Fit:
@@ -128,7 +168,7 @@ def singleton_gmm(
     from panelwise.estimate.gmm_panel import gmm_in_memory
     from panelwise.results.gmm import GmmFit
 
-    source = _source(data, formula)
+    source = open_data(data, str(formula))
     (terms, *_), is_several = read_models(formula, source.columns)
     if is_several:
         raise PanelwiseError("Singleton GMM fits one model at a time.")

@@ -25,7 +25,9 @@ def opened(flags: Mapping[str, Any]) -> Iterator[Data | Table]:
     """`flags` are the command's parameters."""
     file, scheduler = flags["file"], flags["scheduler"]
     formulas = flags.get("formulas") or [flags["formula"]]
-    names = " ".join([*formulas, *(flags.get("cluster") or ()), flags.get("weights") or ""])
+    names = " ".join(
+        [*formulas, *(flags.get("cluster") or ()), *(flags.get(name) or "" for name in ("weights", "subset", "split"))]
+    )
     if scheduler is None and not os.path.isdir(file):
         stated = {name: flags[name] for name in _READING}
         options = ReadOptions(flags["input_format"], **stated, na=flags["na"] or None, expected=names, verbose=True)
@@ -57,6 +59,6 @@ def _vcov(flags: Mapping[str, Any]) -> Vcov:
 
 
 def fitted(formula: str, data: Data | Table, flags: Mapping[str, Any]) -> Fit | Fits:
-    options = {name: flags[name] for name in ("weights", "weights_type", "singletons", "ssc")}
+    options = {name: flags[name] for name in ("weights", "weights_type", "singletons", "ssc", "subset", "split")}
     panel = ",".join(flags["panel"]) if flags["panel"] else None
     return feols(formula, data, vcov=_vcov(flags), cluster=flags["cluster"] or None, panel=panel, **options)

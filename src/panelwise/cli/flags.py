@@ -12,7 +12,9 @@ FormulaText = Annotated[
     str, Argument(metavar="FORMULA", help="Such as 'y ~ x | firm + year'. It is run as Python code.")
 ]
 
-PanelColumns = Annotated[list[str] | None, Option(metavar="UNIT,TIME", help="The panel's ids, for lags, NW and DK.")]
+PanelColumns = Annotated[
+    list[str] | None, Option(metavar="UNIT,TIME", help="The panel's ids. Add ,STEP to state a period's length.")
+]
 Tests = Annotated[list[str] | None, Option("--test", help="Linear restrictions to test, such as 'a + b = 1'.")]
 Deltas = Annotated[list[str] | None, Option("--delta", help="A function of the coefficients, such as 'a / b'.")]
 Coarser = Annotated[list[str] | None, Option(help="A grouping at which errors may be dependent. Repeat for more.")]
@@ -29,7 +31,9 @@ def model(
     ] = None,
     panel: PanelColumns = None,
     weights: Annotated[str | None, Option(help="A column of weights.")] = None,
-    weights_type: Annotated[str, Option(help="aweights or fweights.")] = "aweights",
+    weights_type: Annotated[str, Option(help="aweights, fweights or pweights.")] = "aweights",
+    subset: Annotated[str | None, Option(metavar="CONDITION", help="The rows to use, such as 'year > 2000'.")] = None,
+    split: Annotated[str | None, Option(metavar="COLUMN", help="Fit once for each of its levels.")] = None,
     singletons: Annotated[str, Option(help="drop or keep.")] = "drop",
     ssc: Annotated[str, Option(help="Small-sample factors: reghdfe, fixest, areg, xtreg, exact or none.")] = "reghdfe",
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 from typer.core import TyperCommand
 
 _GROUPS = {
-    "The model": "term weights weights_type singletons panel",
+    "The model": "term weights weights_type singletons panel subset split",
     "Standard errors": "cluster vcov ssc lag lat lon cutoff kernel windmeijer level",
     "Tests and diagnostics": "test delta diagnose conventions worst_case variance_ratio anderson_rubin instruments "
     "null cluster_test coarser search audit",

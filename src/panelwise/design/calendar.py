@@ -1,142 +1,191 @@
-"""A panel's two ids, and its periods as whole steps on the calendar."""
+"""A panel's calendar: in what order its periods come, and how far apart they are. All that needs time asks here."""
 
-import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from panelwise.advice import PANEL, Way
-from panelwise.cautions import data_doubt, muted, warn
-from panelwise.design.factors import Factor
+from panelwise.advice import Advice
+from panelwise.cautions import Caution, data_doubt
+from panelwise.design.factors import Factor, match_labels
+from panelwise.design.panel import Panel, Step
+from panelwise.design.time_labels import Times, read_times
+from panelwise.design.time_steps import DAYS_IN, Successions, exact_step, place, step_of_dates, step_of_day_numbers
 from panelwise.errors import PanelwiseError
-from panelwise.io.column_names import find_column
 from panelwise.runtime.jit import Array
 
-PanelIds = Sequence[str | None] | str | None
-_SUB_YEAR = re.compile(r"(\d{4})[ -]?([QqMm])(\d{1,2})")
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T][\d:.]+)?)?")
-_SHORTEST_MONTH = np.timedelta64(25, "D")
+
+def _in_one_series(times: Times) -> Successions:
+    order = np.argsort(times.values if times.seconds is None else times.seconds)
+    return Successions(order[:-1], order[1:], np.ones(len(order) - 1))
 
 
-class Panel(NamedTuple):
-    unit: str | None
-    """None for a single time series."""
-    time: str
+def _within_units(times: Times, time: Factor, unit: Factor) -> Successions:
+    order = np.argsort(times.values if times.seconds is None else times.seconds)
+    keys = np.sort(unit.codes.astype(np.int64) * time.size + np.argsort(order)[time.codes])
+    units, ranks = np.divmod(keys, time.size)
+    follows = (units[1:] == units[:-1]) & (ranks[1:] > ranks[:-1])
+    if not follows.any():
+        return _in_one_series(times)
+    pairs, count = np.unique(ranks[:-1][follows] * time.size + ranks[1:][follows], return_counts=True)
+    return Successions(order[pairs // time.size], order[pairs % time.size], count)
+
+
+def _is_even(times: Times) -> bool:
+    """Whether these are counts of periods, of which few are skipped. No unit's rows need then be read."""
+    if times.measure == "day":
+        return False
+    gaps = np.diff(np.sort(times.values))
+    is_long_daily = len(gaps) >= 15 and len(np.unique(times.values % 7)) in (5, 6)
+    return not len(gaps) or (np.isclose(np.median(gaps), exact_step(times.values)) and not is_long_daily)
+
+
+def needs_units(panel: Panel, times: Times) -> bool:
+    return panel.step is not None or not _is_even(times)
+
+
+def _step_of(times: Times, pairs: Successions) -> Step:
+    if times.measure == "day":
+        return step_of_dates(times, pairs)
+    if times.measure == "number" and times.values.dtype.kind == "i" and not _is_even(times):
+        return step_of_day_numbers(times.values, pairs) or Step(exact_step(times.values))
+    return Step(exact_step(times.values), times.measure)
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    panel: Panel
+    labels: pd.Index
+    """The distinct values of the time column."""
+    steps: Array
+    """By label, how many steps its period lies after the first. Labels that are nearly the same date share a period."""
+    step: Step
+    cautions: tuple[Caution, ...]
+    times: Times
+    order: pd.Index | None
+
+    @classmethod
+    def of(cls, panel: Panel, time: Factor, unit: Factor | None = None, order: pd.Index | None = None) -> "Calendar":
+        """`order` has the categories of an ordered categorical. Without `unit`, the labels are one series."""
+        labels, name = time.labels, panel.time
+        times = read_times(labels, name, order)
+        if len(np.unique(times.values if times.seconds is None else times.seconds)) < len(labels):
+            raise PanelwiseError(f"Column {name!r} cannot serve as time: it spells one period in two ways.")
+        pairs = _within_units(times, time, unit) if unit and needs_units(panel, times) else _in_one_series(times)
+        step = panel.step or _step_of(times, pairs)
+        if (placed := place(times, step, pairs)) is None:
+            example = panel.with_step("month" if times.measure != "week" else "week")
+            raise PanelwiseError(
+                f"Column {name!r} holds values such as {labels[0]}, which cannot step by {step}. Write, say, {example}."
+            )
+        cautions = []
+        if times.guess and panel.step is None:
+            cautions.append(
+                data_doubt(f"Column {name!r} is read as {times.guess}.", "To be sure, convert it to dates.")
+            )
+        if placed.misfits.any() and (panel.step is None or pairs.share(placed.misfits) > 0.5):
+            first = np.flatnonzero(placed.misfits)[0]
+            fact = (
+                f"Column {name!r} is taken in steps of {step}, but {labels[pairs.earlier[first]]} is followed by "
+                f"{labels[pairs.later[first]]}."
+            ).replace(" 00:00:00", "")
+            cautions.append(data_doubt(fact, _state_the_step(panel)))
+        return cls(panel, labels, placed.periods - placed.periods.min(), step, tuple(cautions), times, order)
+
+    @cached_property
+    def ranks(self) -> Array:
+        """By label, how many of the data's periods come before its own."""
+        return np.unique(self.steps, return_inverse=True)[1].astype(np.int32)
 
     @property
-    def columns(self) -> list[str]:
-        return [name for name in self if name is not None]
+    def n_periods(self) -> int:
+        return int(self.ranks.max()) + 1
 
+    @cached_property
+    def period_labels(self) -> pd.Index:
+        """The first label of each period, in their order."""
+        by_time = np.argsort(self.times.values, kind="stable")
+        return self.labels[by_time[np.unique(self.ranks[by_time], return_index=True)[1]]]
 
-def parse_panel(panel: PanelIds, columns: Sequence[str]) -> Panel | None:
-    if panel is None:
-        return None
-    ids = [name.strip() for name in panel.split(",")] if isinstance(panel, str) else panel
-    if not isinstance(ids, list | tuple) or len(ids) != 2 or ids[0] == ids[1]:
-        time_series = Way("panel=(None, 'time')", "--panel ,TIME")
-        raise PanelwiseError(
-            f"Name two columns, as in {PANEL}; got {panel!r}. A time series has no unit: {time_series}."
-        )
-    return Panel(find_column(ids[0], columns) if ids[0] else None, find_column(ids[1], columns))
+    @property
+    def description(self) -> str:
+        holidays = "; a weekday without rows is a holiday" if self.step.measure == "trading day" else ""
+        return f"Time: {self.panel.time}, in steps of {self.step}{holidays}."
 
+    def steps_of(self, labels: pd.Index) -> Array:
+        """Where other labels lie. One between two periods, or outside them all, gets a fraction or a distance."""
+        position = match_labels(self.labels, labels)
+        steps = self.steps[position].astype(float)
+        if (position < 0).any():
+            both = read_times(self.labels.append(labels[position < 0]), self.panel.time, self.order)
+            known, new = np.split(both.values.astype(float), [len(self.labels)])
+            by_time = np.argsort(known)
+            pace = np.ptp(self.steps) / np.ptp(known) if len(known) > 1 else 1.0
+            outside = new - np.clip(new, known.min(), known.max())
+            between = np.interp(new, known[by_time], self.steps[by_time]) + outside * pace
+            # Months differ in length, so a date that is a whole number of steps away may seem a little off.
+            is_whole = np.abs(between - np.round(between)) < (0.12 if both.measure == "day" else 1e-6)
+            steps[position < 0] = np.where(is_whole, np.round(between), between)
+        return steps
 
-def _of_dates(dates: pd.DatetimeIndex) -> Array:
-    """Months where the dates fit them, which covers quarters and years; else the clock's own ticks."""
-    local = dates.tz_localize(None)
-    months = np.asarray(local.year * 12 + local.month, np.int64)
-    if len(set(months)) == len(months) and (np.diff(np.sort(local.to_numpy())) >= _SHORTEST_MONTH).all():
-        late = np.asarray(local.day > 15)
-        # Dates around the turn of the month, such as 31 March and 1 July, belong to the nearest turn.
-        near_turn = bool(((local.day <= 7) | (local.day >= 24)).all())
-        return months + late if near_turn and len(set(months + late)) == len(months) else months
-    return (local if (local == local.normalize()).all() else dates).asi8
-
-
-def _of_numbers(values: Array, name: str) -> Array:
-    for per_unit in (1, 2, 4, 12):  # R writes quarters and months as fractions of a year
-        scaled = values * per_unit
-        if (np.abs(scaled - np.round(scaled)) < (0.011 if per_unit == 12 else 1e-9)).all():
-            return np.round(scaled).astype(np.int64)
-    raise PanelwiseError(f"Column {name!r} cannot serve as time: its numbers are not whole periods.")
-
-
-def _of_text(labels: Sequence[str], name: str) -> Array:
-    found = [_SUB_YEAR.fullmatch(label) for label in labels]
-    if all(found):
-        return np.array([int(m[1]) * (4 if m[2] in "Qq" else 12) + int(m[3]) for m in found if m])
-    if all(label.isdecimal() for label in labels):
-        return np.array(list(map(int, labels)))
-    if all(map(_ISO_DATE.fullmatch, labels)):
-        dates = pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601", errors="coerce"))
-        if not dates.hasnans:
-            return _of_dates(dates)
-    raise PanelwiseError(
-        f"Column {name!r} cannot serve as time: it holds text such as {labels[0]!r}, whose order is not certain. "
-        "Use whole numbers, dates or periods, or text such as 2020-01-31, 2020Q1 or 2020m1."
-    )
-
-
-def _warn_of_packed_dates(ticks: Array, name: str) -> None:
-    for base, most, example in (
-        (10, 4, "20201 for a quarter"),
-        (100, 12, "202001 for a month"),
-        (10_000, 1231, "20200131"),
-    ):
-        year, rest = np.divmod(ticks, base)
-        is_packed = ((year >= 1500) & (year <= 2200) & (rest >= 1) & (rest <= most)).all()
-        if is_packed and np.ptp(year) and np.ptp(rest):
-            fact = (
-                f"Column {name!r} looks like dates written as numbers ({example}). It is taken as a count of periods, "
-                "so each turn of the year is a gap."
+    def for_new_rows(self, time: Factor) -> "Calendar":
+        """New rows step as the fit's data did, however few periods they have."""
+        position = match_labels(self.labels, time.labels)
+        labels = self.labels.append(time.labels[position < 0])
+        if self.step.measure == "number" and (self.steps_of(time.labels) % 1).any():
+            raise PanelwiseError(
+                f"Column {self.panel.time!r} has periods between those of the fit, so its lags would be others."
             )
-            warn(data_doubt(fact, "Convert it to dates."))
-            return
+        position[position < 0] = np.arange(len(self.labels), len(labels))
+        both = Calendar.of(self.panel._replace(step=self.step), Factor.one_each(labels), None, self.order)
+        return replace(self, labels=time.labels, steps=both.steps[position], cautions=())
+
+    def periods_of(self, time: Factor) -> Array:
+        """Each row's rank of period."""
+        return time.codes if np.array_equal(self.ranks, np.arange(len(self.ranks))) else self.ranks[time.codes]
+
+    def by_period(self, by_label: Array) -> Array:
+        """Add up the rows of each period's labels."""
+        sums = np.zeros((self.n_periods, *by_label.shape[1:]))
+        np.add.at(sums, self.ranks, by_label)
+        return sums
+
+    def duplicate_error(self, unit: Factor, time: Factor, row: int, feature: str) -> PanelwiseError:
+        where = f"{self.panel.unit} = {unit.labels[unit.codes[row]]} and " if self.panel.unit else ""
+        where += f"{self.panel.time} = {time.labels[time.codes[row]]}"
+        if self.n_periods < len(self.labels):
+            where += f", or a date in the same period of {self.step}. {str(_state_the_step(self.panel))[:-1]}"
+        return PanelwiseError(f"{feature} needs one row for each unit and period, but several have {where}.")
+
+    def neighbour_cautions(self, found: int, possible: int, feature: str, distance: int = 1) -> list[Caution]:
+        """`possible` rows have as many rows of their unit on that side, and `found` have one `distance` steps away."""
+        if 2 * found >= possible:
+            return []
+        away = f"{distance} steps of {self.step}" if distance > 1 else f"one step of {self.step}"
+        fact = (
+            f"{feature} looks {away} away in {self.panel.time!r}, and only {found:,} of {possible:,} rows have a "
+            "row of their unit there."
+        )
+        return [data_doubt(fact, _state_the_step(self.panel))]
+
+    def pooling_cautions(self, feature: str) -> list[Caution]:
+        """For a method that takes all the units' rows of one period to be at the same time."""
+        if self.n_periods == len(self.labels) or self.step.measure not in DAYS_IN:
+            return []
+        spread = pd.Series(self.times.values).groupby(self.ranks).agg(np.ptp).max()
+        length = np.ptp(self.times.values) / max(np.ptp(self.steps), 1)
+        fact = f"The dates in {self.panel.time!r} differ between units. {feature} pools them in periods of {self.step}."
+        return (
+            [data_doubt(fact, "To choose the periods yourself, make a column of them.")]
+            if spread > 0.2 * length
+            else []
+        )
 
 
-def _ticks(labels: pd.Index, name: str) -> Array:
-    labels = pd.Index(np.asarray(labels)) if isinstance(labels, pd.CategoricalIndex) else labels
-    kind = pd.api.types.infer_dtype(labels)
-    if kind == "period":
-        return pd.PeriodIndex(labels).asi8
-    if kind.startswith("date"):
-        return _of_dates(pd.DatetimeIndex(labels))
-    if kind.startswith("timedelta"):
-        return pd.TimedeltaIndex(labels).asi8
-    if kind == "string":
-        return _of_text([label.strip() for label in labels], name)
-    if kind not in ("integer", "boolean", "floating", "mixed-integer-float", "decimal"):
-        raise PanelwiseError(f"Column {name!r} cannot serve as time. Use whole numbers, dates or periods.")
-    ticks = labels.to_numpy(np.int64) if kind == "integer" else _of_numbers(labels.to_numpy(float), name)
-    _warn_of_packed_dates(ticks, name)
-    return ticks
-
-
-def calendar_steps(labels: pd.Index, name: str) -> Array:
-    """For distinct periods, how many steps each lies after the first. A step is the gcd of their differences."""
-    ticks = _ticks(labels, name)
-    if len(np.unique(ticks)) < len(ticks):
-        raise PanelwiseError(f"Column {name!r} cannot serve as time: it spells one period in two ways.")
-    ticks = ticks - ticks.min()
-    return ticks // max(np.gcd.reduce(ticks), 1)
-
-
-def duplicate_error(panel: Panel, unit: Factor, time: Factor, row: int, feature: str) -> PanelwiseError:
-    where = f"{panel.unit} = {unit.labels[unit.codes[row]]} and " if panel.unit else ""
-    return PanelwiseError(
-        f"{feature} needs one row for each unit and period, but several have {where}{panel.time} = "
-        f"{time.labels[time.codes[row]]}."
+def _state_the_step(panel: Panel) -> Advice:
+    return Advice(
+        "If a period has another length, state it, as in {}; with {}, each distinct value is the next period.",
+        panel.with_step("year"),
+        panel.with_step("rank"),
     )
-
-
-def looks_like_time(labels: pd.Index) -> bool:
-    """Whether these distinct values are dates, periods or years, and not just numbers or names."""
-    kind = pd.api.types.infer_dtype(np.asarray(labels) if isinstance(labels, pd.CategoricalIndex) else labels)
-    try:
-        with muted():
-            ticks = _ticks(labels, "")
-    except PanelwiseError:
-        return False
-    is_numbered = kind in ("integer", "floating", "boolean", "decimal") or str(labels[0]).isdecimal()
-    return not is_numbered or bool(1800 <= ticks.min() <= ticks.max() <= 2100)

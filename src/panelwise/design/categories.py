@@ -1,7 +1,7 @@
 """`C()` and `i()`: a column as levels, and the way in which those become dummies."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.factors import Factor, bare, compact, encode, match_labels
+from panelwise.design.operators import kind_of
+from panelwise.design.time_labels import dated, stated_order
 from panelwise.design.values import missing_rows
 from panelwise.errors import PanelwiseError, listed
 from panelwise.runtime.jit import Array
@@ -51,6 +53,7 @@ class Levels:
     spans_intercept: bool = True
     places: Mapping[Any, float] = field(default_factory=dict)
     """Where each bin of numbers lies on an axis."""
+    empty_bins: tuple[Any, ...] = ()
 
     def stated(self, typed: str) -> Array:
         """The references' positions."""
@@ -110,32 +113,52 @@ def categories(
     return Categories(codes, Levels(labels, spans_intercept=spans_intercept, **_read_contrasts(contrasts)))
 
 
-def _binned(factor: Factor, bins: Any) -> tuple[Factor, dict[Any, float]]:
-    if not isinstance(bins, Mapping):
+def _in_order_of_time(factor: Factor) -> Factor:
+    """As text, 2020m10 would come before 2020m2."""
+    if kind_of(factor.labels) != "text" or (times := dated(factor.labels)) is None:
+        return factor
+    order = np.argsort(times.values, kind="stable")
+    return Factor(np.argsort(order).astype(np.int32)[factor.codes], factor.labels[order])
+
+
+def _binned(factor: Factor, bins: Any, levels: Levels) -> Categories:
+    """A bin stands where its first member stood, or where the level or number that it is named after stands."""
+    if not isinstance(bins, Mapping) or any(map(callable, bins.values())):
         raise PanelwiseError("bin is a dictionary from each new level to the old ones, as in {'early': range(-9, -4)}")
-    renamed, taken = list(factor.labels), np.zeros(factor.size, bool)
-    places = {}
+    old, is_numeric = factor.labels, factor.labels.dtype.kind in "iuf"
+    renamed, taken = list(old), np.zeros(factor.size, bool)
+    rank = dict(zip(renamed, map(float, old if is_numeric else range(factor.size)), strict=True))
+    places, empty = {}, []
     for name, members in bins.items():
-        found = match_labels(factor.labels, pd.Index(_as_list(members)))
+        found = match_labels(old, pd.Index(_as_list(members)))
         if taken[found := np.unique(found[found >= 0])].any():
-            raise PanelwiseError(f"the level {level_name(factor.labels[found[taken[found]][0]])} is in two bins")
+            raise PanelwiseError(f"the level {level_name(old[found[taken[found]][0]])} is in two bins")
+        if not len(found):
+            empty.append(name)
+            continue
         taken[found] = True
+        namesake = match_labels(old, pd.Index([name]))[0]
+        label = name if namesake < 0 else old[namesake]
+        rank.setdefault(label, float(label) if is_numeric and isinstance(label, Real) else rank[old[found[0]]])
         for at in found:
-            renamed[at] = name
-        if len(found) and factor.labels.dtype.kind in "iuf" and not isinstance(name, Real):
-            places[name] = float(min(factor.labels[found], key=lambda level: abs(level - np.median(factor.labels))))
-    labels = sorted(set(renamed), key=lambda level: (isinstance(level, str), level))
-    position = np.array([labels.index(level) for level in renamed], np.int32)
-    return compact(position[factor.codes], pd.Index(labels)), places
+            renamed[at] = label
+        if is_numeric and not isinstance(label, Real):
+            places[label] = float(min(old[found], key=lambda level: abs(level - np.median(old))))
+    labels = sorted(dict.fromkeys(renamed), key=rank.__getitem__)
+    binned = compact(np.array(list(map(labels.index, renamed)), np.int32)[factor.codes], pd.Index(labels))
+    stated = [(level, match_labels(old, pd.Index([level]))[0]) for level in levels.references]
+    references = tuple(dict.fromkeys(level if at < 0 else renamed[at] for level, at in stated))
+    levels = replace(levels, labels=binned.labels, references=references, places=places, empty_bins=tuple(empty))
+    return Categories(binned.codes, levels)
 
 
 def indicators(data: Any, prefix: str, ref: Any = None, bin: Any = None, spans_intercept: bool = False) -> Categories:
     """One factor of `i()`."""
-    factor, places = (_coded(data), {}) if bin is None else _binned(_coded(data), bin)
-    references = tuple(_as_list(ref))
-    return Categories(
-        factor.codes, Levels(factor.labels, prefix, references, None, spans_intercept and not references, places)
-    )
+    factor, references = _coded(data), tuple(_as_list(ref))
+    if not isinstance(data, Categories) and stated_order(data.dtype) is None:
+        factor = _in_order_of_time(factor)
+    levels = Levels(factor.labels, prefix, references, None, spans_intercept and not references)
+    return Categories(factor.codes, levels) if bin is None else _binned(factor, bin, levels)
 
 
 def second_factor(data: Any, prefix: str, ref: Any = None, bin: Any = None) -> Any:

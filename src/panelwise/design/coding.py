@@ -3,27 +3,28 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import Advice, Way, argument
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.algebra import Product
-from panelwise.design.categories import Categories, Levels
+from panelwise.design.categories import Categories, Levels, level_name
 from panelwise.design.columns import ColumnSet, Part
 from panelwise.design.expressions import Basis, Expression, Value, Variables
 from panelwise.design.factors import match_labels
 from panelwise.design.formula import ALIAS, Formula
 from panelwise.design.functions import MAX_CELLS, MAX_COLUMNS
 from panelwise.design.operators import kind_of
-from panelwise.design.spellings import doubts_about
+from panelwise.design.spellings import doubts_about, rounding_doubts
 from panelwise.design.term_blocks import Block, Encoding, TermPiece, encoding_of, full_rank
 from panelwise.design.terms import INTERCEPT, Terms
 from panelwise.design.values import RowNamer, require_finite
-from panelwise.errors import PanelwiseError, TooLargeError
+from panelwise.errors import PanelwiseError, TooLargeError, listed
 from panelwise.runtime.jit import Array
 
 Values = dict[str, Value]
@@ -99,7 +100,7 @@ def check_finite(terms: Terms, values: Values, name_row: RowNamer) -> None:
         expression = terms.expressions[code]
         if not expression.is_column and not isinstance(value, Categories):
             for column in value.columns.values() if isinstance(value, Basis) else [value]:
-                require_finite(column, expression.typed, name_row)
+                require_finite(column, expression.typed, name_row, _leaving_out(expression))
         if code in (terms.outcome, *terms.slopes) and not isinstance(value, np.ndarray):
             role = "outcome" if code == terms.outcome else "varying slope"
             raise PanelwiseError(f"The {role} {expression.typed} must be one column of numbers.")
@@ -172,6 +173,27 @@ def _require_distinct(coding: Coding) -> None:
     raise PanelwiseError(f"Two terms would both be named {twice!r}. Remove one, or rename the column.")
 
 
+def _level_doubts(terms: Terms, values: Values) -> Iterator[Caution]:
+    for code, value in values.items():
+        if not isinstance(value, Categories):
+            continue
+        labels, typed = value.levels.labels, terms.expressions[code].typed
+        if labels.dtype.kind not in "biufmM":
+            yield from doubts_about(terms.formula.columns_in(code)[0], labels)
+        yield from rounding_doubts(typed, labels)
+        if empty := value.levels.empty_bins:
+            fact = f"In {typed}, no level of the rows used falls in the bin {listed(map(repr, empty))}."
+            yield Caution(Doubt.MODEL, fact, f"The levels are {listed(map(level_name, labels), 12)}.")
+
+
+def _leaving_out(expression: Expression) -> Advice:
+    """How to leave out the rows in which a logarithm is not finite."""
+    if found := re.fullmatch(r"(?:np\.)?(?:ln|log|log2|log10)\(([^()]*)\)", expression.typed):
+        condition = f"{found[1]} > 0"
+        return Advice(" To leave such rows out, give {}.", Way(f"subset={condition!r}", f"--subset {condition!r}"))
+    return Advice(" To leave such rows out, give {}.", argument("subset"))
+
+
 def learn_coding(
     terms: Terms, variables: Variables, rows: int, copies: Array | None, name_row: RowNamer
 ) -> tuple[Coding, Values]:
@@ -205,12 +227,7 @@ def learn_coding(
         n_instruments=sum(block.width for block in instruments),
         doubts=(
             *terms.doubts,
-            *(
-                doubt
-                for code, value in values.items()
-                if isinstance(value, Categories) and value.levels.labels.dtype.kind not in "biufmM"
-                for doubt in doubts_about(terms.formula.columns_in(code)[0], value.levels.labels)
-            ),
+            *_level_doubts(terms, values),
             *(
                 Caution(Doubt.MODEL, f"{typed} has no level but its reference in the rows used, so it adds no term.")
                 for typed in sorted(lone)

@@ -4,7 +4,7 @@ import ast
 from functools import lru_cache
 from types import CodeType
 
-from panelwise.design.functions import STATEFUL, ufunc_named
+from panelwise.design.functions import STATEFUL, names_a_column, ufunc_named
 from panelwise.design.habits import foreign_word
 from panelwise.errors import PanelwiseError
 
@@ -48,6 +48,11 @@ class _Rewriter(ast.NodeTransformer):
             else:
                 raise PanelwiseError("'is' does not compare rows. Write ==, or x.isna() for missing values")
         return links[0] if len(links) == 1 else _call("logical", "and_", *links)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        is_by_column = names_a_column(node.value) and names_a_column(node.slice)
+        self.generic_visit(node)
+        return ast.Subscript(node.value, _call("row_filter", node.slice), ast.Load()) if is_by_column else node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = ast.unparse(node.func)

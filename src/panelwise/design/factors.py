@@ -70,6 +70,10 @@ class Factor:
     def constant(cls, rows: int) -> "Factor":
         return cls(np.zeros(rows, np.int32), pd.RangeIndex(1))
 
+    @classmethod
+    def one_each(cls, labels: pd.Index) -> "Factor":
+        return cls(np.arange(len(labels), dtype=np.int32), labels)
+
     def take(self, rows: Array) -> "Factor":
         return compact(self.codes[rows], self.source)
 

@@ -21,14 +21,15 @@ def joined(*groupings: Grouping) -> Grouping:
 
 
 def parse_groupings(text: str, columns: Sequence[str]) -> tuple[Grouping, ...]:
-    """Read `a + b^c`."""
+    """Read `a + b^c`, or `a + b:c`."""
     if not isinstance(text, str) or match_column(text, columns) is not None:
         return ((find_column(text, columns),),)
     groupings: dict[frozenset[str], Grouping] = {}
     for term in split_outside_brackets(text, "+"):
         names = [
             name if match_column(name, columns) else re.sub(r"^C\(([^,()]*)\)$", r"\1", name)
-            for name in split_outside_brackets(term, "^")
+            for part in ([term] if match_column(term, columns) else split_outside_brackets(term, "^"))
+            for name in ([part] if match_column(part, columns) else split_outside_brackets(part, ":"))
         ]
         for name in names:
             if re.fullmatch(r"i\.\w+", name) and match_column(name, columns) is None:

@@ -112,3 +112,13 @@ def caret(left: Any, right: Any) -> Any:
     if not are_conditions:
         raise PanelwiseError("^ between columns is not understood. For a power, write **")
     return left ^ right
+
+
+def row_filter(index: Any) -> Any:
+    """In x[...], a condition chooses rows. A column there would be taken for row numbers."""
+    if np.ndim(index) and np.asarray(index).dtype.kind != "b":
+        raise PanelwiseError(
+            "a slope for each level is absorbed, after the bar, as in 'y ~ x | firm[t]'. To see the slopes, "
+            "write i(firm, t)"
+        )
+    return index

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from panelwise.advice import PANEL
-from panelwise.cautions import Caution, kept_in
-from panelwise.design.calendar import Panel
+from panelwise.cautions import Caution, data_doubt, kept_in
 from panelwise.design.expressions import Expression
 from panelwise.design.factors import bare
 from panelwise.design.formula import Formula
 from panelwise.design.frames import Table
 from panelwise.design.names import Grouping, joined
+from panelwise.design.operators import kind_of
+from panelwise.design.panel import Panel
 from panelwise.design.shifts import PanelRows, shifted
+from panelwise.design.subset import Subset
 from panelwise.design.terms import Terms
 from panelwise.design.values import Check, Use, as_weights, check_column, read_variable
 from panelwise.errors import PanelwiseError, listed
@@ -34,6 +36,13 @@ class Request:
     singletons: str = "drop"
     covariance_columns: tuple[str, ...] = ()
     panel: Panel | None = None
+    subset: Subset | None = None
+
+    @property
+    def name(self) -> str:
+        """Tells it from the other models of one call."""
+        level = self.subset and self.subset.level_text
+        return f"{self.formula.text} [{level}]" if level else self.formula.text
 
     @property
     def formula(self) -> Formula:
@@ -44,9 +53,13 @@ class Request:
         return [*joined(*self.clusters), *([self.weights] if self.weights else []), *self.covariance_columns]
 
     @property
-    def columns(self) -> list[str]:
-        """Those that a row needs."""
+    def needed_columns(self) -> list[str]:
+        """Those in which a row needs a value."""
         return list(dict.fromkeys([*self.formula.columns, *self.other_columns]))
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.needed_columns, *(self.subset.columns if self.subset else ())]))
 
     @property
     def ids(self) -> set[str]:
@@ -62,7 +75,13 @@ class RowCounts:
     missing: int
     missing_by_column: dict[str, int]
     zero_weight: int
+    outside: int = 0
+    """Of the subset."""
     singleton_rounds: tuple[int, ...] = ()
+
+    @property
+    def complete(self) -> int:
+        return self.input_rows - self.outside - self.missing - self.zero_weight
 
     @property
     def singletons(self) -> int:
@@ -72,8 +91,9 @@ class RowCounts:
         dropped = self.singletons if dropping_singletons else 0
         if self.input_rows == 0:
             raise PanelwiseError("The data have no rows.")
-        if self.input_rows == self.missing + self.zero_weight + dropped:
+        if self.complete == dropped:
             causes = {
+                "are outside the subset": self.outside,
                 f"have a missing value (in {listed(self.missing_by_column)})": self.missing,
                 "have weight zero": self.zero_weight,
                 "are singletons, alone in a level of a fixed effect": dropped,
@@ -139,7 +159,7 @@ class CompleteRows:
     """The rows with nothing missing and a positive weight, as a mask: no column is copied."""
 
     def __init__(self, source: InputColumns, request: Request, names: Sequence[str] | None = None) -> None:
-        names = request.columns if names is None else names
+        names = request.needed_columns if names is None else names
         source.add_shifts(request, names)
         self.source, self.terms, checks = source, request.terms, source.checks(names)
         self.cautions = list(dict.fromkeys(chain(*(source.cautions.get(name, ()) for name in names))))
@@ -149,20 +169,47 @@ class CompleteRows:
         tolerant = request.terms.tolerant_columns - set(request.other_columns)
         gaps = {name: check.gaps for name, check in checks.items() if check.gaps is not None and name not in tolerant}
         self.mask: Array | None = ~np.logical_or.reduce(list(gaps.values())) if gaps else None
+        rows = inside = len(source.index)
+        if request.subset:
+            with kept_in(self.cautions):
+                chosen = request.subset.rows(source.columns, source.name_row)
+            gaps, inside = {name: gap & chosen for name, gap in gaps.items()}, int(np.count_nonzero(chosen))
+            self._drop(~chosen)
+        self.cautions += self._units_without_event_time(request, gaps)
         for expression in request.terms.expressions.values():
             if expression.sees_gaps and set(request.formula.columns_in(expression.code)) <= set(names) and self.count:
                 gaps[expression.typed] = np.zeros(len(source.index), bool)
                 with kept_in(self.cautions):
                     gaps[expression.typed][self.positions] = expression.gaps(self.variables(self.mask, [expression]))
                 self._drop(gaps[expression.typed])
-        rows, complete = len(source.index), self.count
+        complete = self.count
         self.weights: Array | None = None
         """One for each input row, used or not."""
         if request.weights is not None:
             self.weights = as_weights(source.columns, request.weights, self.mask, request.frequency, source.name_row)
             self._drop(self.weights == 0)
         by_column = {name: count for name, gap in gaps.items() if (count := int(np.count_nonzero(gap)))}
-        self.row_counts = RowCounts(rows, rows - complete, by_column, complete - self.count)
+        self.row_counts = RowCounts(rows, inside - complete, by_column, complete - self.count, rows - inside)
+
+    def _units_without_event_time(self, request: Request, gaps: dict[str, Array]) -> list[Caution]:
+        """Units that are never treated have no event time, and so leave an event study without its controls."""
+        formula, arrays = request.formula, self.source.columns.arrays
+        factors = [code for code in self.terms.expressions if code.startswith(("_i(", "C("))]
+        ids = [name for name in joined(*formula.effects, *request.clusters) if name in arrays]
+        for name in formula.columns_in(*factors):
+            if name not in gaps or name in formula.shifts or kind_of(arrays[name]) == "text" or not self.count:
+                continue
+            lost = gaps[name] & (sum(gaps.values()) == 1)
+            for unit in ids if lost.any() else ():
+                column = self.source.columns[unit]
+                if unit != name and column[lost].isin(column[self.mask].unique()).mean() < 0.5:
+                    fact = f"Whole levels of {unit} are dropped, because {name} is missing in all their rows."
+                    advice = (
+                        "If those are never treated, the estimates have lost their controls. Give them a value, and "
+                        f"make it a reference, as in i({name}.fillna(-1000), ref=[-1, -1000])."
+                    )
+                    return [data_doubt(fact, advice)]
+        return []
 
     def _drop(self, flags: Array) -> None:
         if flags.any():

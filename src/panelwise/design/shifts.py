@@ -5,15 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from panelwise.cautions import kept_in
+from panelwise.cautions import warn
 from panelwise.design.algebra import canonical
-from panelwise.design.calendar import Panel, calendar_steps, duplicate_error
-from panelwise.design.factors import Factor, bare, encode, match_labels
+from panelwise.design.calendar import Calendar
+from panelwise.design.factors import Factor, bare, encode
 from panelwise.design.formula import Formula
+from panelwise.design.panel import Panel
 from panelwise.design.spellings import id_doubts
 from panelwise.design.terms import expression_of
+from panelwise.design.time_labels import stated_order
 from panelwise.design.values import RowNamer, Use, missing_rows, read_variable
-from panelwise.errors import PanelwiseError
+from panelwise.errors import PanelwiseError, listed
 from panelwise.runtime.jit import Array, Codes, Longs, OutCodes, kernel
 
 
@@ -35,56 +37,61 @@ def _look_back(units: Codes, periods: Codes, rows: Codes, earlier: Longs, table:
             out[rows[at]] = table[np.int64(units[at]) * len(earlier) + earlier[periods[at]]]
 
 
-def _steps_beside(periods: pd.Index, known: pd.Index, name: str) -> Array:
-    """New rows step as the fit's data did, however few periods they have."""
-    position = match_labels(known, periods)
-    steps = calendar_steps(known.append(periods[position < 0]), name)
-    if np.gcd.reduce(steps[: len(known)] - steps[0]) > 1:
-        raise PanelwiseError(f"Column {name!r} has periods between those of the fit, so its lags would be others.")
-    position[position < 0] = len(known) + np.arange((position < 0).sum())
-    return steps[position]
-
-
 class PanelRows:
     """Where each unit and period is."""
 
-    def __init__(self, frame: Mapping[str, pd.Series], panel: Panel, known_periods: pd.Index | None = None) -> None:
+    def __init__(self, frame: Mapping[str, pd.Series], panel: Panel, known: Calendar | None = None) -> None:
         self._n_rows = len(frame[panel.time])
         gaps = [gap for name in panel.columns if (gap := missing_rows(frame[name])) is not None]
         placed = ~np.logical_or.reduce(gaps) if gaps else slice(None)
         self._rows = np.arange(self._n_rows, dtype=np.int32)[placed]
-        self._time = time = encode(frame[panel.time][placed])
+        if not len(self._rows):
+            raise PanelwiseError(f"No rows are left: none has both of the panel's ids, {listed(panel.columns)}.")
+        time = encode(frame[panel.time][placed])
         self._unit = unit = encode(frame[panel.unit][placed]) if panel.unit else Factor.constant(len(self._rows))
+        self._is_new = known is not None
+        self.calendar = (
+            known.for_new_rows(time) if known else Calendar.of(panel, time, unit, stated_order(frame[panel.time].dtype))
+        )
         self.cautions = id_doubts(panel.unit, bare(frame[panel.unit][placed]), unit) if panel.unit else []
-        self.periods, self._steps = time.labels, np.empty(0, np.int64)
-        with kept_in(self.cautions):
-            if time.size and known_periods is None:
-                self._steps = calendar_steps(time.labels, panel.time)
-            elif time.size:
-                self._steps = _steps_beside(time.labels, known_periods, panel.time)
+        self.cautions += self.calendar.cautions
+        self._steps = np.unique(self.calendar.steps)
+        self._periods, n_periods = self.calendar.periods_of(time), len(self._steps)
         self._cells: Array | pd.Index
-        if unit.size * time.size <= 16 * self._n_rows:
-            self._cells = np.full(unit.size * time.size, -1, np.int32)
-            twice = _fill_cells(unit.codes, time.codes, self._rows, time.size, self._cells)
+        if unit.size * n_periods <= 16 * self._n_rows:
+            self._cells = np.full(unit.size * n_periods, -1, np.int32)
+            twice = _fill_cells(unit.codes, self._periods, self._rows, n_periods, self._cells)
         else:
-            self._cells = pd.Index(unit.codes.astype(np.int64) * time.size + time.codes)
+            self._cells = pd.Index(unit.codes.astype(np.int64) * n_periods + self._periods)
             twice = -1 if self._cells.is_unique else int(self._cells.duplicated().argmax())
         if twice >= 0:
-            raise duplicate_error(panel, unit, time, twice, "A lag, lead or difference")
+            raise self.calendar.duplicate_error(unit, time, twice, "A lag, lead or difference")
 
-    def earlier(self, steps: int) -> Array:
+    def earlier(self, steps: int, name: str) -> Array:
         """For each row, that of the same unit `steps` periods before; -1 if there is none."""
         period = pd.Index(self._steps).get_indexer(self._steps - steps).astype(np.int64)
         out = np.full(self._n_rows, -1, np.int32)
         if isinstance(self._cells, pd.Index):
-            wanted = period[self._time.codes]
+            wanted = period[self._periods]
             found = self._cells.get_indexer(
                 np.where(wanted < 0, -1, self._unit.codes.astype(np.int64) * len(period) + wanted)
             )
             out[self._rows] = np.where(found < 0, -1, self._rows[found])
         else:
-            _look_back(self._unit.codes, self._time.codes, self._rows, period, self._cells, out)
+            _look_back(self._unit.codes, self._periods, self._rows, period, self._cells, out)
+        if not self._is_new:
+            self._check_neighbours(int(np.count_nonzero(out >= 0)), abs(steps), name)
         return out
+
+    def _check_neighbours(self, found: int, distance: int, name: str) -> None:
+        possible = int(np.maximum(self._unit.counts - distance, 0).sum())
+        if not found and not possible:
+            time = self.calendar.panel.time
+            raise PanelwiseError(f"No rows are left: for {name}, no unit has {distance + 1} periods of {time!r}.")
+        for caution in self.calendar.neighbour_cautions(found, possible, name, distance):
+            if not found:
+                raise PanelwiseError(f"No rows are left. {caution}")
+            warn(caution)
 
 
 def _source(formula: Formula, name: str, frame: Mapping[str, pd.Series], name_row: RowNamer) -> pd.Series:
@@ -121,7 +128,7 @@ def shifted(
     formula: Formula, name: str, frame: Mapping[str, pd.Series], rows: PanelRows, name_row: RowNamer
 ) -> pd.Series:
     shift, source = formula.shifts[name], _source(formula, name, frame, name_row)
-    earlier = rows.earlier(shift.steps)
+    earlier = rows.earlier(shift.steps, name)
     if source.dtype != np.float64:
         exact = source.convert_dtypes() if source.dtype.kind in "biu" else source
         return pd.Series(exact.array.take(earlier, allow_fill=True), name=name)

@@ -34,8 +34,23 @@ def doubts_about(name: str, labels: Iterable[Any]) -> list[Caution]:
     return [data_doubt(fact, "If they are one, spell them alike.")]
 
 
+def rounding_doubts(name: str, labels: pd.Index) -> list[Caution]:
+    """A caution, if some fractions differ by no more than arithmetic leaves behind."""
+    if labels.dtype.kind != "f" or len(values := np.sort(labels.to_numpy()[np.isfinite(labels.to_numpy())])) < 2:
+        return []
+    gaps, is_single = np.diff(values), values.dtype.itemsize < 8
+    is_near = gaps < (3e-7 if is_single else 1e-11) * max(np.abs(values).max(), 1)
+    if not (near := np.flatnonzero(is_near & (gaps < 1e-3 * gaps.max()) & (gaps < 0.5))).size:
+        return []
+    first, second = values[near[0]], values[near[0] + 1]
+    fact = f"In {name}, {float(first)!r} and {float(second)!r} differ only by rounding. They count as different levels."
+    return [data_doubt(fact, "If they are one, round the column, as in round(x, 6).")]
+
+
 def id_doubts(name: str, values: Any, factor: Factor) -> list[Caution]:
     """The same for a coded column."""
+    if values.dtype.kind == "f":
+        return rounding_doubts(f"column {name!r}", factor.labels)
     if isinstance(values.dtype, np.dtype) and values.dtype != object:
         return []
     if may_look_alike(values, factor.codes, factor.size) is False or factor.labels.dtype.kind in "biufmM":

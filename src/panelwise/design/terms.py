@@ -1,13 +1,14 @@
 """A formula's terms, before any row has been seen."""
 
 import ast
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from panelwise.cautions import Caution
-from panelwise.design.algebra import Product, canonical, parse_side
+from panelwise.cautions import Caution, Doubt
+from panelwise.design.algebra import Product, Side, canonical, parse_side
 from panelwise.design.expressions import Expression
 from panelwise.design.formula import ALIAS, Formula
 from panelwise.design.functions import SEES_GAPS, names_a_column
@@ -46,6 +47,24 @@ def _indicator_factors(formula: Formula, code: str, typed: str) -> dict[str, str
 
     first = factor("_i", "factor_var", "ref", "bin", f", {not is_paired}")
     return first | (factor("_i2", "var", "ref2", "bin2") if is_paired else {})
+
+
+def _endogenous_elsewhere(formula: Formula, controls: Side, endogenous: Side, instruments: Side) -> tuple[Caution, ...]:
+    """A term that holds all the columns of an endogenous one is endogenous too."""
+    found = []
+    for side in (controls, instruments):
+        for product, inner in itertools.product(side.products, endogenous.products):
+            if set(formula.columns_in(*inner)) <= set(formula.columns_in(*product)):
+                name = ":".join(side.typed[code] for code in product)
+                inner_name = ":".join(endogenous.typed[code] for code in inner)
+                fact = f"{name} is taken as exogenous, though it is made from the endogenous term {inner_name}."
+                advice = (
+                    "Make it endogenous too, with an instrument of its own, as in 'y ~ q | d + d:q ~ z + z:q'."
+                    if side is controls
+                    else "Such an instrument keeps the bias of least squares."
+                )
+                found.append(Caution(Doubt.BIAS, fact, advice))
+    return tuple(found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +108,7 @@ class Terms:
             list(add(code))
         by_slope = tuple(canonical(slope.code, slope.typed) for slope in formula.slopes)
         doubts = tuple(doubt for side in sides for doubt in side.doubts)
+        doubts += _endogenous_elsewhere(formula, sides[1], sides[2], sides[3])
         return cls(
             formula,
             products[0][0][0],

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelwise.advice import reading_option
+from panelwise.advice import Advice, reading_option
 from panelwise.cautions import data_doubt, warn
 from panelwise.design.factors import bare, encode
 from panelwise.design.frames import Columns
@@ -74,14 +74,14 @@ def missing_rows(column: Any) -> Array | None:
     return missing if missing.any() else None
 
 
-def require_finite(values: Array, what: str, name_row: RowNamer) -> None:
+def require_finite(values: Array, what: str, name_row: RowNamer, advice: Advice | str = "") -> None:
     if values.ndim == 1 and _has_finite_squares(values):
         return
     bad = np.argwhere(~(np.abs(values) < _TOO_LARGE))
     if len(bad):
         value = values[tuple(bad[0])]
         problem = "is too large to square" if np.isfinite(value) else "is not a finite number"
-        raise PanelwiseError(f"{what} is {value} in {name_row(int(bad[0, 0]))}, which {problem}.")
+        raise PanelwiseError(f"{what} is {value} in {name_row(int(bad[0, 0]))}, which {problem}.{advice}")
 
 
 def _is_numeric(column: pd.Series) -> bool:
@@ -207,6 +207,8 @@ def _as_operand(column: pd.Series, name_row: RowNamer) -> Any:
         return pd.to_datetime(column).array if column.dtype == object and kind_of(column) == "date" else column.array
     if not _is_numeric(column) and kind_of(column) == "text" and not looks_like_numbers(column.dropna()):
         return column.array
+    if _is_numeric(column):  # An expression may remove an infinite value, so only its result is checked.
+        return column.to_numpy(float, na_value=np.nan)
     if not column.hasnans:
         return as_numbers(column, name_row, may_be_categories=True)
     present, numbers = column.notna().to_numpy(), np.full(len(column), np.nan)

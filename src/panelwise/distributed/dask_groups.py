@@ -1,12 +1,17 @@
 """The groups of rows that stay on the workers."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from panelwise.cautions import Caution
+from panelwise.design.calendar import Calendar, needs_units
+from panelwise.design.factors import Factor, encode
 from panelwise.design.names import Grouping
+from panelwise.design.panel import Panel
+from panelwise.design.time_labels import read_times, stated_order
 from panelwise.distributed.dask_census import DaskCensus
 from panelwise.distributed.effects import row_weights
 from panelwise.distributed.shards import Piece
@@ -47,6 +52,19 @@ class DaskGroups(RowGroups):
 
     def weights(self, grouping: Grouping) -> Array:
         return self.census().gathered(grouping, _weights).to_numpy()[:, 0]
+
+    def calendar(self, panel: Panel) -> Calendar:
+        labels = self.labels((panel.time,))
+        order = stated_order(self.data.dtype_of(panel.time))
+        if panel.unit and needs_units(panel, read_times(labels, panel.time, order)):
+            with contextlib.suppress(
+                PanelwiseError
+            ):  # With gaps in the unit, or too many rows, the dates are one series.
+                self.check([(panel.unit,)])
+                cells = self.labels((panel.unit, panel.time))
+                time = Factor(labels.get_indexer(cells.get_level_values(1)).astype(np.int32), labels)
+                return Calendar.of(panel, time, encode(cells.get_level_values(0), panel.unit), order)
+        return Calendar.of(panel, Factor.one_each(labels), None, order)
 
     def id_doubts(self, name: str) -> list[Caution]:
         return self.data.doubts.get(name, [])

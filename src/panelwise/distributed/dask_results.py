@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.utils import make_meta
 
+from panelwise.advice import option
+from panelwise.cautions import warn
 from panelwise.design.frames import PandasTable, as_table, is_dask
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.distributed.dask_census import MAX_GATHERED_CLUSTERS
@@ -74,6 +76,10 @@ class DaskRowResults(RowResults):
                 f"predict gathers the effects, of at most {MAX_GATHERED_CLUSTERS:,} levels. Use fitted(), or "
                 "merge with fixef()."
             )
+
+        if self._fitted.request.singletons == "drop" and self._fitted.row_counts.singletons:
+            keep = option("singletons", "keep")
+            warn(f"Levels that were dropped as singletons are predicted as NaN. To predict them, fit with {keep}.")
 
         def whole(values: Any) -> pd.Series:
             return values.reduce(pd.Series.copy, pd.concat) if isinstance(values, Spread) else values

@@ -119,8 +119,8 @@ def merge_row_counts(counts: Sequence[RowCounts]) -> RowCounts:
     by_column: dict[str, int] = {}
     for row_counts in counts:
         by_column |= {name: by_column.get(name, 0) + count for name, count in row_counts.missing_by_column.items()}
-    totals = np.sum([(a.input_rows, a.missing, a.zero_weight) for a in counts], axis=0).tolist()
-    return RowCounts(totals[0], totals[1], by_column, totals[2])
+    totals = np.sum([(a.input_rows, a.missing, a.zero_weight, a.outside) for a in counts], axis=0).tolist()
+    return RowCounts(totals[0], totals[1], by_column, totals[2], totals[3])
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,10 @@ from panelwise.advice import IN_MEMORY
 from panelwise.cautions import Caution, data_doubt
 from panelwise.design.expressions import Variables
 from panelwise.design.factors import Factor, cross, encode, encode_grouping
+from panelwise.design.frames import Columns
 from panelwise.design.names import Grouping
 from panelwise.design.request import Request
+from panelwise.design.subset import Subset
 from panelwise.design.terms import Terms
 from panelwise.distributed.hashed_labels import distinct, hashes, joint_hashes, smallest_hashes
 from panelwise.distributed.row_order import has_shuffle, in_fixed_order
@@ -95,6 +97,10 @@ class Plan:
     cautions: list[Caution]
 
 
+def _levels(frame: pd.DataFrame, subset: Subset, split: str) -> pd.Series:
+    return subset.levels(split, Columns.of(frame), lambda _: "a row")
+
+
 class DaskSource:
     def __init__(self, frame: Any) -> None:
         if not hasattr(frame, "columns") or not hasattr(frame, "to_delayed"):
@@ -119,10 +125,18 @@ class DaskSource:
             frame = frame.assign(**{self._index_name: frame.index})
         return frame[list(dict.fromkeys(names))]
 
+    def levels(self, subset: Subset, split: str) -> pd.Series:
+        """The distinct values of a column within the subset."""
+        subset.require_rowwise()
+        partitions = Spread.of(self.select([*subset.columns, split]))
+        return partitions.reduce(partial(_levels, subset=subset, split=split), pd.concat).drop_duplicates()
+
     def plan(self, request: Request, pivot: int | None = None) -> Plan:
         """One pass over the id columns, which estimates how many levels each effect has."""
         formula, terms = request.formula, request.terms
         require_rowwise(terms)
+        if request.subset:
+            request.subset.require_rowwise()
         regressors = self.select(formula.columns_in(*terms.expressions))
         categorical = [name for name, dtype in regressors.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
         bare = formula.columns_in(*(code for code, expression in terms.expressions.items() if expression.is_column))

@@ -111,6 +111,9 @@ class WorkerData:
     def frame(self) -> Any:
         return self._source.select(self.request.columns)
 
+    def dtype_of(self, name: str) -> object:
+        return self._source.select([name]).dtypes[name]
+
     def glimpse(self) -> pd.DataFrame:
         partitions = Spread.of(self._source.select(self.columns))
         head = partial(pd.DataFrame.head, n=GLIMPSED_ROWS)

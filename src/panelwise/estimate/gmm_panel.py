@@ -9,6 +9,7 @@ import pandas as pd
 
 from panelwise.absorb.absorber import DummyAbsorber
 from panelwise.absorb.layout import Layout, first_rows
+from panelwise.design.calendar import Calendar
 from panelwise.design.coding import Coding
 from panelwise.design.columns import ColumnSet, Dummies, Part
 from panelwise.design.factors import Factor
@@ -172,7 +173,7 @@ def gmm_in_memory(
     return solution, regression, (layout.position >= 0).copy
 
 
-def gmm_predictor(solution: GmmSolution, request: Request, with_bias: bool, periods: pd.Index | None) -> Predictor:
+def gmm_predictor(solution: GmmSolution, request: Request, with_bias: bool, calendar: Calendar | None) -> Predictor:
     """x₁'β, with the further effects' dummies. The first effect is none of it, so its part is one constant."""
     coding, values = solution.coding, solution.by_column @ [1, with_bias]
     cuts = np.cumsum([len(levels) - 1 for levels in solution.labels], dtype=int)
@@ -189,6 +190,6 @@ def gmm_predictor(solution: GmmSolution, request: Request, with_bias: bool, peri
         np.zeros(len(slopes) + 1),
         0,
         no_drift,
-        periods,
+        calendar,
         values[-1],
     )

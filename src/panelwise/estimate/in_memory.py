@@ -60,7 +60,7 @@ class MemoryRegression(Regression):
         self.weights = sample.row_weights
         self.copies = sample.copies
         self.absorber = sample.absorber
-        self.periods = rows.source.panel_rows.periods if rows.source.panel_rows else None
+        self.calendar = rows.source.panel_rows.calendar if rows.source.panel_rows else None
         self.gram, whole = shared.gram[selected][:, selected], shared.scale
         self.scale = Scale(whole.shift[selected], whole.squares[selected], whole.sums[selected], whole.weight)
         self._solve()

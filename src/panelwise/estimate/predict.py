@@ -1,13 +1,15 @@
 """Predictions for new rows, which are read as the fit read its own. What the fit cannot know is NaN."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from panelwise.cautions import announce
+from panelwise.advice import option
+from panelwise.cautions import announce, warn
+from panelwise.design.calendar import Calendar
 from panelwise.design.categories import Categories
 from panelwise.design.coding import Coding, Values, check_finite
 from panelwise.design.factors import encode, look_up, match_labels
@@ -84,9 +86,11 @@ class Predictor:
     drifts: Sequence[Array]
     """With the two before, a random change of the estimates that moves no fitted value. A prediction that it moves is
     not identified."""
-    periods: pd.Index | None = None
-    """Those of the fit's data, where it has lags."""
+    calendar: Calendar | None = None
+    """That of the fit's data, where it has lags."""
     constant: float = 0.0
+    singleton_levels: Mapping[Grouping, pd.Index] = field(default_factory=dict)
+    """Those that the fit dropped."""
 
     def _needed(self) -> list[str]:
         """The codes of the expressions that a prediction needs."""
@@ -113,9 +117,9 @@ class Predictor:
         codes, formula = self._needed(), self.coding.formula
         aliases = dict.fromkeys(alias for code in codes for alias in self.coding.expressions[code].names)
         names = list(dict.fromkeys([*formula.columns_in(*aliases), *joined(*(part.grouping for part in self.parts))]))
-        request = replace(self.request, clusters=(), weights=None, covariance_columns=())
+        request = replace(self.request, clusters=(), weights=None, covariance_columns=(), subset=None)
         source = InputColumns(table, [request], names)
-        source.add_shifts(request, names, self.periods)
+        source.add_shifts(request, names, self.calendar)
         rows = CompleteRows(source, request, names)
         announce(rows.cautions)
         predictions = np.full(len(source.index), np.nan)
@@ -137,7 +141,16 @@ class Predictor:
             values = self.coding.evaluate(variables, codes)
             check_finite(self.coding.terms, values, name_row)
             predictions[rows.positions] = np.where(unknown, np.nan, self._predict(values, columns, rows.count))
+            self._warn_of_singletons(columns, np.isnan(predictions[rows.positions]))
         return pd.Series(predictions, source.index, name="prediction")
+
+    def _warn_of_singletons(self, ids: dict[str, pd.Series], is_unknown: Array) -> None:
+        for grouping, levels in self.singleton_levels.items() if is_unknown.any() else ():
+            if count := np.count_nonzero(look_up(levels, [ids[name][is_unknown] for name in grouping]) >= 0):
+                warn(
+                    f"The prediction is NaN in {count:,} of the rows, whose {grouping_name(grouping)} was dropped from "
+                    f"the fit as a singleton. To predict them, fit with {option('singletons', 'keep')}."
+                )
 
     def _predict(self, values: Values, ids: dict[str, pd.Series], rows: int) -> Array:
         columns = self.coding.columns(values, rows)

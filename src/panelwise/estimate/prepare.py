@@ -54,7 +54,7 @@ def naming(request: Request, is_one_of_several: bool) -> Iterator[None]:
         yield
     except PanelwiseError as error:
         if is_one_of_several:
-            raise type(error)(f"In {request.formula.text}: {error}") from None
+            raise type(error)(f"In {request.name}: {error}") from None
         raise
 
 
@@ -91,5 +91,5 @@ def fit_in_memory(table: Table, requests: Sequence[Request]) -> list[MemoryRegre
         request, rows = models[0]
         with naming(request, several):
             sample = Sample(rows, request, ids)
-        found |= {regression.text: regression for regression in fit_on_sample(sample, models, several)}
-    return [found[request.formula.text] for request in requests]
+        found |= {regression.request.name: regression for regression in fit_on_sample(sample, models, several)}
+    return [found[request.name] for request in requests]

@@ -7,12 +7,12 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
-import pandas as pd
 
 from panelwise.absorb.census import Census
 from panelwise.absorb.sums import Summand
 from panelwise.advice import Advice
 from panelwise.cautions import Caution
+from panelwise.design.calendar import Calendar
 from panelwise.design.coding import Coding
 from panelwise.design.names import Grouping
 from panelwise.design.request import Request, RowCounts
@@ -95,8 +95,8 @@ class Regression(ABC):
     """About the columns that the model reads."""
     file_cautions: Sequence[Caution] = ()
     """About any columns of the file. They were warned of as it was read."""
-    periods: pd.Index | None = None
-    """Those of the data, where the model has lags."""
+    calendar: Calendar | None = None
+    """That of the data, where the model has lags."""
 
     groups: RowGroups
 

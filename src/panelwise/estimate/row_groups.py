@@ -7,7 +7,9 @@ import pandas as pd
 
 from panelwise.absorb.census import Census
 from panelwise.cautions import Caution
+from panelwise.design.calendar import Calendar
 from panelwise.design.names import Grouping
+from panelwise.design.panel import Panel
 from panelwise.runtime.jit import Array
 
 
@@ -33,6 +35,10 @@ class RowGroups(ABC):
     @abstractmethod
     def weights(self, grouping: Grouping) -> Array:
         """The total weight of each group."""
+
+    @abstractmethod
+    def calendar(self, panel: Panel) -> Calendar:
+        """Of the rows used. Its labels are those of `labels`."""
 
     @abstractmethod
     def id_doubts(self, name: str) -> list[Caution]:

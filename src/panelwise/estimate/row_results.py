@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -50,7 +51,7 @@ class RowResults(ABC):
             null_combination=null_combination,
             null_constant=float(regression.scale.shift @ null_combination),
             drifts=drifts,
-            periods=regression.periods,
+            calendar=regression.calendar,
         )
 
 
@@ -87,7 +88,8 @@ class MemoryRowResults(RowResults):
         changes = regression.absorber.unidentified_change() if regression.absorber else []
         of_omitted = regression.effect_values(regression.own_columns @ regression.ols.null_combination)
         drifts = [change - omitted for change, omitted in zip(changes, of_omitted, strict=True)]
-        return self._predictor(list(self.fixed_effects().values()), drifts)(as_table(new))
+        predictor = self._predictor(list(self.fixed_effects().values()), drifts)
+        return replace(predictor, singleton_levels=regression.groups.singleton_levels())(as_table(new))
 
     def predict_with(self, predictor: Predictor, new: Any) -> pd.Series:
         return predictor(self._fitted.groups.table if new is None else as_table(new))

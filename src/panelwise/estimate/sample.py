@@ -21,11 +21,14 @@ from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
 from panelwise.absorb.sloped_basis import MOST_STORED_CELLS, StoredBasis, parameters, stored_basis
 from panelwise.absorb.slopes import Sloped, varying_levels
 from panelwise.cautions import Caution, muted
+from panelwise.design.calendar import Calendar
 from panelwise.design.coding import check_finite
 from panelwise.design.factors import Factor, cross, encode_where
 from panelwise.design.names import Grouping, joined
+from panelwise.design.panel import Panel
 from panelwise.design.request import CompleteRows, Request
 from panelwise.design.spellings import id_doubts
+from panelwise.design.time_labels import stated_order
 from panelwise.design.values import among, missing_rows
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import is_narrow
@@ -103,6 +106,25 @@ class Sample(RowGroups):
     def __getstate__(self) -> dict[str, Any]:
         made_again = ("effects_hat", "_own_census", "_other_census")
         return {name: value for name, value in vars(self).items() if name not in made_again} | {"_bases": {}}
+
+    def singleton_levels(self) -> dict[Grouping, pd.Index]:
+        """By effect, the levels that left with the singletons."""
+        if not (self._drops and self.rounds):
+            return {}
+        rows = slice(None) if self.complete is None else self.complete
+        effects = {grouping: self._input_factors[grouping] for grouping in self._formula.absorbed}
+        return {key: one.labels[np.setdiff1d(one.codes[rows], one.codes[self.keep])] for key, one in effects.items()}
+
+    def calendar(self, panel: Panel) -> Calendar:
+        has_units = panel.unit is not None and self.is_complete(panel.unit)
+        unit = self.factor((panel.unit,)) if panel.unit and has_units else None
+        dtype = self.table.fetch([panel.time]).arrays[panel.time].dtype
+        return Calendar.of(panel, self.factor((panel.time,)), unit, stated_order(dtype))
+
+    def is_complete(self, name: str) -> bool:
+        """Whether every row used has a value in this column."""
+        gaps = missing_rows(self.table.fetch([name], [name]).arrays[name])
+        return gaps is None or not (gaps if self.keep is None else gaps[self.keep]).any()
 
     def _unfitted(self, rows: CompleteRows) -> dict[int, Array]:
         """For each grouping that has only slopes, the rows in which those are all zero."""

@@ -42,14 +42,14 @@ def _screened(
 ) -> tuple[Solution, Array]:
     """The regression of y on the controls and the `others`, and those of the latter that it kept.
 
-    One that the effects and controls span is an error, unless it is just one level of a factor.
+    An endogenous term that the effects and controls span is an error, unless it is just one level of a factor.
     """
     columns = np.r_[controls, others, -1]
     solution = _solve_among(columns, root[:, columns], scale, terms, role)
-    for at, causes in solution.causes.items():
+    for at in solution.causes if role != "instrument" else ():
         name = terms.names[columns[at]]
         is_level = at >= len(controls) and any(piece.level is not None for piece in terms.pieces[name])
-        if at >= len(controls) and not is_level and (role != "instrument" or (causes < len(controls)).all()):
+        if at >= len(controls) and not is_level:
             raise PanelwiseError(f"The {role} {name} is {solution.omitted[name]}, so it has no variation of its own.")
     return solution, columns[solution.kept[solution.kept >= len(controls)]]
 
@@ -63,7 +63,7 @@ def two_stage(root: Array, scale: Scale, terms: Coding) -> tuple[Solution, Stage
     first, kept_instruments = _screened(root, scale, terms, controls, instruments, "instrument")
     if not 0 < len(kept_endogenous) <= len(kept_instruments):
         dropped = "".join(
-            f" {name} is {why}."
+            f" {name} is {why}, so it has no variation of its own."
             for name, why in (plain.omitted | first.omitted).items()
             if names.index(name) >= len(controls)
         )

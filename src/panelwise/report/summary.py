@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.cautions import Doubt
 from panelwise.design.names import grouping_name
-from panelwise.design.request import RowCounts
+from panelwise.design.request import Request, RowCounts
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.regression import Regression
@@ -47,13 +47,13 @@ def omitted_lines(omitted: Mapping[str, str]) -> list[str]:
 
 
 def rows_line(row_counts: RowCounts, singletons_kept: bool) -> str:
-    dropped = []
+    dropped = [f"{row_counts.outside:,} outside the subset"] if row_counts.outside else []
     if row_counts.missing:
         columns = listed(f"{name} {count:,}" for name, count in row_counts.missing_by_column.items())
         dropped.append(f"{row_counts.missing:,} with a missing value ({columns})")
     if row_counts.zero_weight:
         dropped.append(f"{row_counts.zero_weight:,} of zero weight")
-    used, kept = row_counts.input_rows - row_counts.missing - row_counts.zero_weight, ""
+    used, kept = row_counts.complete, ""
     if row_counts.singletons and singletons_kept:
         kept = f", {plural(row_counts.singletons, 'singleton')} among them"
     elif row_counts.singletons:
@@ -67,6 +67,8 @@ def rows_line(row_counts: RowCounts, singletons_kept: bool) -> str:
 def sample_lines(regression: Regression, covariance: Covariance) -> list[str]:
     kept = regression.request.singletons == "keep"
     lines = [rows_line(regression.row_counts, kept)]
+    if calendar := regression.calendar or covariance.calendar:
+        lines.append(calendar.description)
     if exact := regression.exactly_fitted_rows():
         lines.append(
             f"Rows fitted exactly by their level's own slopes: {exact:,}. They act as singletons, but count in N and G."
@@ -128,6 +130,10 @@ def _quality_line(covariance: Covariance) -> str:
     return f"R² = {r2:.4f}, adjusted R² = {adjusted:.4f}{shown_within}, RMSE = {number(rmse, 4)}."
 
 
+def weights_kind(request: Request, choice: CovarianceChoice) -> str:
+    return "frequency" if request.frequency else "sampling" if choice.has_sampling_weights else "analytic"
+
+
 def fit_document(covariance: Covariance, tidy: pd.DataFrame, level: float, strength: Strength | None) -> Document:
     regression, choice, request = covariance.regression, covariance.choice, covariance.regression.request
     kind = "Fixed-effects regression" if request.formula.absorbed else "Linear regression"
@@ -136,7 +142,9 @@ def fit_document(covariance: Covariance, tidy: pd.DataFrame, level: float, stren
         f"Standard errors: {covariance.description}",
     ]
     if request.weights:
-        heading.append(f"{'Frequency' if request.frequency else 'Analytic'} weights: {request.weights}")
+        heading.append(f"{weights_kind(request, choice).capitalize()} weights: {request.weights}")
+    if request.subset:
+        heading.append(f"Subset: {request.subset.text}")
     return [
         heading,
         coefficient_grid(tidy, regression.attrs, bool(choice.kind.dof_rule), level) if len(tidy) else "",

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from panelwise.cautions import Caution, Doubt, about, announce
-from panelwise.design.calendar import PanelIds
 from panelwise.design.frames import Data
 from panelwise.design.names import grouping_name, parse_clusters
+from panelwise.design.panel import PanelIds
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.predict import effect_parts
 from panelwise.estimate.regression import Regression

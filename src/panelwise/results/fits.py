@@ -1,8 +1,13 @@
 """The result of a formula that stands for several models."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
 
+import pandas as pd
+
+from panelwise.design.panel import PanelIds
 from panelwise.errors import PanelwiseError, listed
+from panelwise.inference.covariances.by_name import Clusters, Vcov
 from panelwise.report.document import Document
 from panelwise.results.fit import Fit
 from panelwise.results.result import Printable
@@ -14,27 +19,67 @@ class _UnknownFormula(PanelwiseError, KeyError):
 
 
 class Fits(Printable, Mapping[str, Fit]):
-    """Each model's `Fit`, by its own formula; read-only. `etable`, `coefplot` and `iplot` take it.
+    """Several fits, by formula or by position; read-only. `etable`, `coefplot` and `iplot` take it.
+
+    Under `split`, a key has the level too, as in "y ~ x [region = West]".
 
     >>> list(pw.feols("y ~ csw(treated, x) | firm", data))
     ['y ~ treated | firm', 'y ~ treated + x | firm']
     """
 
     def __init__(self, fits: Sequence[Fit]) -> None:
-        self._fits = {fit.formula: fit for fit in fits}
+        self._fits = {fit._regression.request.name: fit for fit in fits}
 
-    def __getitem__(self, formula: str) -> Fit:
-        """Spaces do not matter."""
-        for text, fit in self._fits.items():
-            if "".join(text.split()) == "".join(str(formula).split()):
-                return fit
-        raise _UnknownFormula(f"There is no model {formula!r}. There are: {listed(map(repr, self._fits))}.")
+    def __getitem__(self, key: str | int) -> Fit:
+        """Spaces do not matter. Under `split`, a level's name will do where only one fit has it."""
+        if isinstance(key, Integral) and -len(self) <= int(key) < len(self):
+            return list(self._fits.values())[int(key)]
+        wanted = "".join(str(key).split())
+        packed = {"".join(name.split()): fit for name, fit in self._fits.items()}
+        of_level = [fit for name, fit in packed.items() if isinstance(key, str) and name.endswith(f"={wanted}]")]
+        if wanted in packed or len(of_level) == 1:
+            return packed.get(wanted) or of_level[0]
+        raise _UnknownFormula(f"There is no model {key!r}. There are: {listed(map(repr, self._fits))}.")
+
+    def __contains__(self, key: object) -> bool:
+        return isinstance(key, str) and super().__contains__(key)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._fits)
 
     def __len__(self) -> int:
         return len(self._fits)
+
+    @property
+    def cautions(self) -> list[str]:
+        """Those of all the fits, each after its model's key."""
+        return [f"{name}: {caution}" for name, fit in self._fits.items() for caution in fit.cautions]
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Each fit's `tidy()`, one under another, by model and term.
+
+        >>> pw.feols("y ~ csw(treated, x) | firm", data).tidy().shape
+        (3, 7)
+        """
+        frame = pd.concat({name: fit.tidy(level) for name, fit in self._fits.items()}, names=["model"])
+        frame.attrs = {"cautions": self.cautions}
+        return frame
+
+    def with_vcov(
+        self,
+        vcov: Vcov = None,
+        cluster: Clusters = None,
+        ssc: str | None = None,
+        *,
+        seed: int = 0,
+        panel: PanelIds = None,
+    ) -> "Fits":
+        """Each fit's `with_vcov`.
+
+        >>> pw.feols("y + x ~ treated | firm", data).with_vcov("CR2", "state")[0].vcov_type
+        'CR2'
+        """
+        return Fits([fit.with_vcov(vcov, cluster, ssc, seed=seed, panel=panel) for fit in self._fits.values()])
 
     def _document(self) -> Document:
         return [part for fit in self._fits.values() for part in fit._document()]

@@ -102,7 +102,7 @@ class GmmFit(Estimates):
         """
         regression = self.fe._regression
         return self.fe._by_row.predict_with(
-            gmm_predictor(self._solution, regression.request, with_bias, regression.periods), new
+            gmm_predictor(self._solution, regression.request, with_bias, regression.calendar), new
         )
 
     @property

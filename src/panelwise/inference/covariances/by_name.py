@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from panelwise.advice import Advice, Way, argument, option
 from panelwise.cautions import Caution, Doubt
-from panelwise.design.calendar import PanelIds, parse_panel
 from panelwise.design.names import Grouping, grouping_name, parse_clusters
+from panelwise.design.panel import PanelIds, parse_panel
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.inference.covariances.bias_reduced import CR2
 from panelwise.inference.covariances.clustered import CR0, CR1
@@ -72,6 +72,7 @@ def read_choice(
     panel: PanelIds,
     columns: Sequence[str],
     inherited: tuple[Grouping, ...] = (),
+    has_sampling_weights: bool = False,
 ) -> CovarianceChoice:
     given = vcov
     clusters = inherited if cluster is None else parse_clusters(cluster, columns)
@@ -82,11 +83,15 @@ def read_choice(
         if cluster is not None and set(parse_clusters(named, columns)) != set(clusters):
             raise PanelwiseError(f"vcov names the clusters {named!r}, but cluster is {cluster!r}. Give one of them.")
         clusters = parse_clusters(named, columns)
+    if vcov is None and has_sampling_weights and not clusters:
+        vcov = "HC1"
     kind = kind_named(vcov, clusters).bound(columns)
     cautions = _ignored_clusters(kind, clusters) if cluster is not None or isinstance(given, Mapping) else ()
-    choice = CovarianceChoice(
-        kind, clusters, one_of(argument("ssc"), ssc, CONVENTIONS), 0, parse_panel(panel, columns), cautions
-    )
+    if has_sampling_weights and kind.name in ("iid", "moulton"):
+        fact = f"{kind.name} errors take a weight for a row's precision, which a sampling weight is not."
+        cautions += (Caution(Doubt.REQUEST, fact, Advice("Give {}, or clusters.", option("vcov", "HC1"))),)
+    ssc = one_of(argument("ssc"), ssc, CONVENTIONS)
+    choice = CovarianceChoice(kind, clusters, ssc, 0, parse_panel(panel, columns), cautions, has_sampling_weights)
     kind.check(choice)
     return choice
 
@@ -98,4 +103,5 @@ def revise_choice(
     if vcov is None and (cluster is None or (own.kind.is_clustered and cluster)):
         vcov = own.kind.name if own.kind.is_clustered else own.kind
     panel = own.panel if panel is None else panel
-    return read_choice(vcov, cluster, own.ssc if ssc is None else ssc, panel, columns, own.clusters)
+    ssc = own.ssc if ssc is None else ssc
+    return read_choice(vcov, cluster, ssc, panel, columns, own.clusters, own.has_sampling_weights)

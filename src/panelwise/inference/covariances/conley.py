@@ -11,13 +11,14 @@ import pandas as pd
 
 from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, Severity
+from panelwise.design.calendar import Calendar
 from panelwise.design.names import Grouping
 from panelwise.design.values import as_numbers
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
-from panelwise.inference.covariances.lags import check_lag, within_unit_meats
+from panelwise.inference.covariances.lags import UnitSeries, check_lag
 from panelwise.inference.covariances.neighbours import spatial_meat
 from panelwise.inference.safeguards.lone_units import rests_on_one_row
 from panelwise.io.column_names import find_column
@@ -90,30 +91,31 @@ class Conley(CovarianceKind):
             )
         return latitude, longitude
 
-    def _spatial(self, regression: MemoryRegression, time: Sequence[str]) -> tuple[Array, float]:
+    def _spatial(self, regression: MemoryRegression, calendar: Calendar | None) -> tuple[Array, float]:
         """The meat, and how many neighbourhoods the rows would fill if those did not overlap."""
-        place = (self.lat, self.lon, *time)
+        place = (self.lat, self.lon, calendar.panel.time) if calendar else (self.lat, self.lon)
         labels = regression.groups.labels(place)
         sizes = regression.factor(place).counts
         sums = regression.cluster_sums(place, scores)
         sums[:, -1] = sizes
-        periods = labels.codes[2] if time else np.zeros(len(labels), np.int64)
+        periods = calendar.ranks[labels.codes[2]].astype(np.int64) if calendar else np.zeros(len(labels), np.int64)
         meat = spatial_meat(sums, *self._degrees(labels), periods, float(self.cutoff), self.kernel == "bartlett")
         return meat[:-1, :-1], float(sizes.sum()) ** 2 / meat[-1, -1]
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         local = in_memory(regression, "Conley")
         counts = choice.counts(regression)
-        if self.lag is None:
-            meat, neighbourhoods = self._spatial(local, [])
-        else:
-            panel = choice.require_panel("Conley with a lag")
-            meat, neighbourhoods = self._spatial(local, [panel.time])
-            if self.lag:
-                _, across_periods = within_unit_meats(local, panel, int(self.lag), "Conley with a lag")
-                meat = meat + across_periods
+        calendar = None if self.lag is None else local.groups.calendar(choice.require_panel("Conley with a lag"))
+        meat, neighbourhoods = self._spatial(local, calendar)
+        cautions = calendar.pooling_cautions("Conley") if calendar else []
+        if calendar and self.lag:
+            series = UnitSeries(local, calendar, "Conley with a lag")
+            _, across_periods = series.meats(int(self.lag))
+            meat = meat + across_periods
+            cautions += series.cautions(int(self.lag))
         result = Covariance.of(regression, choice, counts, sandwich(regression, meat))
-        result.cautions += rests_on_one_row(local)
+        result.calendar = calendar
+        result.cautions += [*cautions, *rests_on_one_row(local)]
         if neighbourhoods < _FEW_NEIGHBOURHOODS:
             text = (
                 f"A cutoff of {self.cutoff:g} km leaves only about {neighbourhoods:.1f} separate neighbourhoods. As "

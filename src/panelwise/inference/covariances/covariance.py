@@ -15,8 +15,9 @@ import numpy as np
 
 from panelwise.advice import PANEL, Way, option, reclustered
 from panelwise.cautions import Caution, Doubt, Severity, kept_in, naming_terms
-from panelwise.design.calendar import Panel
+from panelwise.design.calendar import Calendar
 from panelwise.design.names import Grouping, grouping_name
+from panelwise.design.panel import Panel
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.linear.student_rules import StudentRule
@@ -107,6 +108,7 @@ class CovarianceChoice:
     panel: Panel | None = None
     cautions: tuple[Caution, ...] = ()
     """About the way in which it was asked for."""
+    has_sampling_weights: bool = False
 
     @property
     def counted_clusters(self) -> tuple[Grouping, ...]:
@@ -155,6 +157,8 @@ class Covariance(Sampling):
     parts: tuple[Array, ...]
     """What `matrix` is made from, before any repair. Each is a quadratic function of the outcome."""
     approximation: str | None = None
+    calendar: Calendar | None = None
+    """Where the errors depend on time."""
 
     @classmethod
     def of(cls, regression: Regression, choice: CovarianceChoice, counts: Counts, unscaled: Array) -> "Covariance":

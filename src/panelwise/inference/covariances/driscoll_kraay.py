@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelwise.cautions import Caution, Doubt
-from panelwise.design.calendar import calendar_steps
 from panelwise.design.names import Grouping
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
-from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, lagged_meats
+from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, lagged_meats, long_lag
 from panelwise.inference.small_sample import count_by_period
 
 
@@ -41,13 +40,12 @@ class DriscollKraay(CovarianceKind):
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         (time,) = self.columns(choice)
-        labels = regression.groups.labels((time,))
-        steps, periods = calendar_steps(labels, time), len(labels)
+        calendar = regression.groups.calendar(choice.require_panel("Driscoll-Kraay"))
+        labels, periods = calendar.period_labels, calendar.n_periods
         lag = default_lag(periods) if self.lag is None else int(self.lag)
         counts = count_by_period(choice.counts(regression), periods, choice.ssc)
 
-        order = np.argsort(steps)
-        by_period = regression.cluster_sums((time,), scores)[order]
+        by_period = calendar.by_period(regression.cluster_sums((time,), scores))
         by_period[:, -1] = 1
         rank = np.arange(periods, dtype=np.int32)
         one_unit = np.zeros(periods, np.int32)
@@ -55,12 +53,15 @@ class DriscollKraay(CovarianceKind):
         unscaled = sandwich(regression, same_period + across_periods)
 
         result = Covariance.of(regression, choice.using(replace(self, lag=lag)), counts, unscaled)
-        if lag and len(gaps := np.flatnonzero(np.diff(steps[order]) > 1)):
-            before, after = labels[order[gaps[0]]], labels[order[gaps[0] + 1]]
+        if lag and len(gaps := np.flatnonzero(np.diff(np.unique(calendar.steps)) > 1)):
+            before, after = labels[gaps[0]], labels[gaps[0] + 1]
             text = (
                 f"Periods are missing, first between {time} = {before} and {after}. Driscoll-Kraay lags by rank of "
                 "period, so it takes the periods around a gap as neighbours."
             )
             result.cautions.append(Caution(Doubt.DATA, text))
+        result.calendar = calendar
+        result.cautions += [*calendar.cautions, *calendar.pooling_cautions("Driscoll-Kraay")]
+        result.cautions += long_lag(lag, periods, calendar)
         result.cautions += few_periods(periods, "Driscoll-Kraay", "Compare them with errors clustered by the unit.")
         return result

@@ -7,7 +7,7 @@ import numpy as np
 from panelwise.absorb.layout import Layout
 from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, Severity
-from panelwise.design.calendar import Panel, calendar_steps, duplicate_error
+from panelwise.design.calendar import Calendar
 from panelwise.design.factors import Factor
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import MemoryRegression
@@ -27,6 +27,15 @@ def check_lag(lag: object) -> None:
 def default_lag(periods: int) -> int:
     """⌊4 (T/100)^(2/9)⌋ (Newey and West 1994)."""
     return int(4 * (periods / 100) ** (2 / 9))
+
+
+def long_lag(lag: int, periods: int, calendar: Calendar) -> list[Caution]:
+    """The scores add up to zero, so weights near one over the whole panel leave next to no variance."""
+    if 2 * lag < periods or lag <= default_lag(periods):
+        return []
+    fact = f"A lag of {lag} is long for the {periods} periods of {calendar.panel.time!r}, and can shrink the errors."
+    advice = f"The lag counts steps of {calendar.step}. To allow any dependence within a unit, cluster by it."
+    return [Caution(Doubt.OVER_REJECTION, fact, advice)]
 
 
 def few_periods(periods: int, method: str, advice: str) -> list[Caution]:
@@ -89,17 +98,42 @@ def _first_disorder(order: Codes, units: Codes, periods: Codes, steps: Longs) ->
     return -1
 
 
-def within_unit_meats(regression: MemoryRegression, panel: Panel, lag: int, feature: str) -> tuple[Array, Array]:
-    """`lagged_meats` over each unit's own rows, by their distance on the calendar."""
-    rows = len(regression.values)
-    time = regression.factor((panel.time,))
-    unit = regression.factor((panel.unit,)) if panel.unit else Factor.constant(rows)
-    steps = calendar_steps(time.labels, panel.time)
-    order = np.arange(rows, dtype=np.int32)
-    if _first_disorder(order, unit.codes, time.codes, steps) >= 0:
-        rank = np.argsort(np.argsort(steps)).astype(np.int32)
-        by_time = Layout.grouped_by(Factor(rank[time.codes], time.labels)).source_rows()
-        order = by_time[Layout.grouped_by(Factor(unit.codes[by_time], unit.labels)).source_rows()]
-        if (row := _first_disorder(order, unit.codes, time.codes, steps)) >= 0:
-            raise duplicate_error(panel, unit, time, row, feature)
-    return lagged_meats(regression.values, order, unit.codes, time.codes, steps, lag)
+@kernel
+def _count_neighbours(order: Codes, units: Codes, periods: Codes, steps: Longs) -> int:
+    """The rows of `order` that come one step after a row of their unit."""
+    count = 0
+    for place in range(1, len(order)):
+        i, j = order[place], order[place - 1]
+        count += (units[i] == units[j]) & (steps[periods[i]] == steps[periods[j]] + 1)
+    return count
+
+
+class UnitSeries:
+    """Each unit's rows, in the order of the calendar."""
+
+    def __init__(self, regression: MemoryRegression, calendar: Calendar, feature: str) -> None:
+        panel, rows = calendar.panel, len(regression.values)
+        self._regression, self._calendar, self._feature = regression, calendar, feature
+        self.time = time = regression.factor((panel.time,))
+        self.unit = unit = regression.factor((panel.unit,)) if panel.unit else Factor.constant(rows)
+        self.order = np.arange(rows, dtype=np.int32)
+        if _first_disorder(*self._arrays) >= 0:
+            periods = Factor(calendar.periods_of(time), calendar.period_labels)
+            by_time = Layout.grouped_by(periods).source_rows()
+            self.order = by_time[Layout.grouped_by(Factor(unit.codes[by_time], unit.labels)).source_rows()]
+            if (row := _first_disorder(*self._arrays)) >= 0:
+                raise calendar.duplicate_error(unit, time, row, feature)
+
+    @property
+    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.order, self.unit.codes, self.time.codes, self._calendar.steps
+
+    def meats(self, lag: int) -> tuple[Array, Array]:
+        return lagged_meats(self._regression.values, *self._arrays, lag)
+
+    def cautions(self, lag: int) -> list[Caution]:
+        if not lag:
+            return []
+        calendar, with_past = self._calendar, len(self.order) - self.unit.size
+        lonely = calendar.neighbour_cautions(_count_neighbours(*self._arrays), with_past, self._feature)
+        return [*calendar.cautions, *lonely, *long_lag(lag, int(calendar.steps.max()) + 1, calendar)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
-from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, within_unit_meats
+from panelwise.inference.covariances.lags import UnitSeries, check_lag, default_lag, few_periods
 from panelwise.inference.safeguards.lone_units import rests_on_one_row
 from panelwise.inference.small_sample import count_by_period
 
@@ -35,14 +35,16 @@ class NeweyWest(CovarianceKind):
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         local = in_memory(regression, "Newey-West")
         panel = choice.require_panel("Newey-West")
-        periods = local.factor((panel.time,)).size
+        calendar = local.groups.calendar(panel)
+        series, periods = UnitSeries(local, calendar, "Newey-West"), calendar.n_periods
         lag = default_lag(periods) if self.lag is None else int(self.lag)
         counts = choice.counts(regression)
         if choice.ssc == "fixest":
             counts = count_by_period(counts, periods, choice.ssc)
-        same_period, across_periods = within_unit_meats(local, panel, lag, "Newey-West")
+        same_period, across_periods = series.meats(lag)
         unscaled = sandwich(regression, same_period + across_periods)
         result = Covariance.of(regression, choice.using(replace(self, lag=lag)), counts, unscaled)
-        result.cautions += rests_on_one_row(local)
+        result.cautions += [*series.cautions(lag), *rests_on_one_row(local)]
+        result.calendar = calendar
         result.cautions += few_periods(periods, "Newey-West", "With many units, cluster by the unit.")
         return result

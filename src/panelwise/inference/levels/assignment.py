@@ -7,6 +7,7 @@ import pandas as pd
 
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.names import Grouping, grouping_name, joined
+from panelwise.design.time_labels import ranks_in_time
 from panelwise.estimate.regression import Chunk
 from panelwise.inference.levels.score_test import level_codes
 from panelwise.inference.linear.contrast import Contrast
@@ -25,6 +26,8 @@ class TermCells(NamedTuple):
     value: Array
     is_constant: bool
     """Whether it never varies within a cell."""
+    order: Array
+    """Takes sums by group and period into the order of these cells."""
 
     @classmethod
     def of(cls, contrast: Contrast, group: Grouping, period: Grouping) -> "TermCells":
@@ -38,9 +41,13 @@ class TermCells(NamedTuple):
         rounding = rows.sum() * (1e-8 * origin) ** 2
         total = max(squares.sum() - sums.sum() ** 2 / rows.sum(), rounding)
         is_constant = (squares - sums * means).sum() <= 1e-10 * total
-        codes = level_codes(labels, range(len(group))), level_codes(labels, range(len(group), len(both)))
+        groups, periods = level_codes(labels, range(len(group))), level_codes(labels, range(len(group), len(both)))
+        if len(both) == len(group) + 1:
+            periods = ranks_in_time(regression.groups.labels(both[-1:]))[periods]
+        order = np.lexsort((periods, groups))
         step = 10.0 ** np.floor(np.log10(np.sqrt(total / rows.sum()) + 1e-300) - 5)
-        return cls(*codes, rows, np.round((origin + means) / step) * step + 0.0, bool(is_constant))
+        value = np.round((origin + means) / step) * step + 0.0
+        return cls(groups[order], periods[order], rows[order], value[order], bool(is_constant), order)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -106,7 +113,7 @@ def _cell_sums(contrast: Contrast, both: Grouping) -> Array:
 
 def serial_correlation(contrast: Contrast, cells: TermCells, both: Grouping) -> float | None:
     """The residuals' correlation between a group's periods, if it is beyond doubt and the term persists too."""
-    a, u = _cell_sums(contrast, both).T
+    a, u = _cell_sums(contrast, both)[cells.order].T
     follows = cells.group[1:] == cells.group[:-1]
     products = (u[1:] * u[:-1])[follows]
     is_clear = products.sum() > 3 * np.linalg.norm(products) and (a[1:] * a[:-1])[follows].sum() > 0.1 * (a @ a)
@@ -123,7 +130,7 @@ def staggered_timing(contrast: Contrast, unit: Grouping, period: str) -> list[Ca
     some_on, some_off = (np.bincount(cells.period, flags, cells.shape[1]) > 0 for flags in (is_on, adopts & ~is_on))
     if cells.value.min() < 0 or stops.sum() > 0.2 * starts.sum() or not (some_on & some_off).any():
         return []
-    weights = (_cell_sums(contrast, joined(unit, (period,)))[:, 0] * cells.value)[is_on]
+    weights = (_cell_sums(contrast, joined(unit, (period,)))[cells.order, 0] * cells.value)[is_on]
     weights /= weights.sum()
     negative = weights < -1e-12
     text = (

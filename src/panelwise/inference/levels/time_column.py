@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from panelwise.design.calendar import looks_like_time
 from panelwise.design.names import joined
+from panelwise.design.time_labels import dated
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.levels.assignment import TermCells
 from panelwise.inference.levels.candidates import is_usable, other_ids
@@ -36,7 +36,7 @@ def time_columns(contrast: Contrast, choice: CovarianceChoice) -> list[str]:
         return census.n_clusters(joined(names))
 
     def is_dated(name: str) -> bool:
-        return levels(name) <= _MOST_PERIODS and looks_like_time(regression.groups.labels((name,)))
+        return levels(name) <= _MOST_PERIODS and dated(regression.groups.labels((name,))) is not None
 
     def likeliest(names: list[str], *signs: Callable[[str], bool]) -> list[str]:
         """A sign is read only where the earlier ones leave a choice."""

@@ -1,5 +1,7 @@
 """Cautions about the model itself, whatever its covariance."""
 
+import numpy as np
+
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.coding import Coding
 from panelwise.design.names import joined
@@ -52,12 +54,26 @@ def _reference_cautions(regression: Regression) -> list[Caution]:
     return cautions
 
 
+def _instruments_in_disguise(regression: Regression) -> list[Caution]:
+    if (stages := regression.stages) is None:
+        return []
+    exogenous, endogenous = regression.root[:, stages.exogenous], regression.root[:, stages.endogenous]
+    basis = np.linalg.qr(exogenous / np.linalg.norm(exogenous, axis=0))[0]
+    unexplained = np.linalg.norm(endogenous - basis @ (basis.T @ endogenous), axis=0)
+    copied = stages.endogenous[unexplained < 1e-5 * np.linalg.norm(endogenous, axis=0)]
+    names = listed(regression.terms.names[column] for column in copied)
+    fact = f"The instruments fit {names} exactly, so it is taken as exogenous, as in least squares."
+    advice = "That is right under full compliance. Otherwise, an instrument is the term itself under another name."
+    return [Caution(Doubt.BIAS, fact, advice)] if len(copied) else []
+
+
 def model_cautions(regression: Regression, choice: CovarianceChoice) -> list[Caution]:
     unit = [choice.panel.unit] if choice.panel and choice.panel.unit in choice.kind.columns(choice) else []
     ids = joined(*regression.request.formula.absorbed, *choice.clusters, tuple(filter(None, unit)))
     cautions = [*regression.data_cautions, *regression.terms.doubts]
     cautions += [doubt for name in ids for doubt in regression.groups.id_doubts(name)]
     cautions += rare_outcome(regression.ols.outcome_mean, regression.ols.tss / regression.ols.weight)
+    cautions += _instruments_in_disguise(regression)
     if regression.text == regression.terms.formula.text:
         cautions += _reference_cautions(regression)
     if regression.request.singletons == "keep" and (singletons := regression.row_counts.singletons):
