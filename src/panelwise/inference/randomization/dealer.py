@@ -1,0 +1,74 @@
+"""What any estimate must offer, to be computed again under other deals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from panelwise.inference.corrections.moments import Moments
+from panelwise.inference.randomization.deck import Deals, Deck
+from panelwise.runtime.jit import Array
+from panelwise.runtime.progress import tracked
+from panelwise.runtime.seeds import batches
+from panelwise.runtime.threads import stream
+
+
+class Dealt(ABC):
+    """The estimate under a batch of deals. Under the null θ₀ the outcome is u + (θ - θ₀)d, with u the residual."""
+
+    @abstractmethod
+    def lines(self) -> tuple[Array, Array]:
+        """For the outcomes u and d: the estimates as deals × 2, and their covariance as deals × 2 × 2."""
+
+    @property
+    @abstractmethod
+    def estimate(self) -> Array:
+        """By deal, for the outcome u, with the row weights scaled to length one. So are the members below."""
+
+    @abstractmethod
+    def scores(self, exponent: float) -> Array:
+        """Clusters × deals, corrected to this exponent."""
+
+    @abstractmethod
+    def moments(self, exponent: float) -> Moments:
+        """By deal, the trace and squares of the scores' covariance under iid errors."""
+
+    def squares(self, exponent: float) -> Array:
+        scores = self.scores(exponent)
+        return np.einsum("gb,gb->b", scores, scores)
+
+
+class Dealer(ABC):
+    deck: Deck
+    value: float
+    """The estimate on the data."""
+    unit: str
+    """What is dealt to, in words."""
+    strata: str | None
+    statistic: str
+    """The name of the covariance that studentises."""
+    q: float = 1.0
+    """Its small-sample factor."""
+    batch: int
+    """How many deals to take at once."""
+    cost: float
+    """About how many numbers one deal touches."""
+    is_exact: bool = True
+    """Whether the corrections for leverage are those of a refit."""
+
+    @abstractmethod
+    def deal(self, hands: Array) -> Dealt: ...
+
+    def observed(self) -> Dealt:
+        return self.deal(self.deck.hand[None])
+
+    def over(self, deals: Deals, function: Callable[[Dealt], tuple[Any, ...]]) -> list[Array]:
+        """Join what the function gives for each batch: arrays with a row per deal."""
+
+        def run(batch: slice) -> tuple[Any, ...]:
+            with np.errstate(divide="ignore", invalid="ignore"):  # A deal that the model absorbs gives NaN.
+                return function(self.deal(deals.hands(batch)))
+
+        work = batches(deals.count, self.batch)
+        return [np.concatenate(same) for same in zip(*tracked(stream(run, work), len(work), "Deals"), strict=True)]

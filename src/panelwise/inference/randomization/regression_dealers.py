@@ -1,0 +1,224 @@
+"""A regression under other deals, without refitting: from a few made-up rows per cluster, or from its own rows."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from panelwise.absorb.dense import eigenpairs, square_root
+from panelwise.absorb.graph import is_nested
+from panelwise.absorb.layout import largest
+from panelwise.absorb.sloped_absorber import absorber_for
+from panelwise.absorb.sums import group_sums
+from panelwise.advice import IN_MEMORY, argument
+from panelwise.design.names import Grouping, grouping_name, joined
+from panelwise.errors import PanelwiseError
+from panelwise.estimate.cluster_blocks import RowBlocks
+from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.inference.corrections.choose import is_few_columns
+from panelwise.inference.covariances.clustered import CR1, intersections
+from panelwise.inference.covariances.covariance import CovarianceChoice
+from panelwise.inference.covariances.robust import HC1
+from panelwise.inference.levels.time_column import time_columns
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.randomization.dealer import Dealer, Dealt
+from panelwise.inference.randomization.dealt_regressor import DealtMultiway, DealtRegressor
+from panelwise.inference.randomization.dealt_term import DealtTerm
+from panelwise.runtime.jit import Array
+
+_BATCH_CELLS = 1 << 17
+_MOST_STORED = 2e7
+_MOST_PATH_CELLS = 1e8
+
+
+class RegressionDealer(Dealer):
+    def __init__(self, term: DealtTerm, choice: CovarianceChoice, strata: Grouping | None) -> None:
+        self.term, self.choice, self._rows = term, choice, term.contrast.rows
+        self.deck, self.value = term.deck(strata), term.contrast.value
+        self.unit, self.strata = grouping_name(term.by) if term.by else "row", grouping_name(strata) if strata else None
+        kind = CR1() if choice.clusters else HC1()
+        self.statistic, self.q = kind.name, choice.using(kind).counts(self._rows).q
+        self._least_length = 1e-6 / term.contrast.length
+
+
+def _within_clusters(rows: MemoryRegression, cluster: Grouping, columns: Array) -> Array:
+    """Less the effects that are nested in the clusters, and times the root of the weight."""
+    effects = rows.absorber.effects if rows.absorber else []
+    if nested := [effect for effect in effects if is_nested(effect, rows.factor(cluster))]:
+        assert rows.absorber is not None
+        if rows.absorber.effects[rows.absorber.pivot] is nested[pivot := largest(nested)]:
+            absorber_for(nested, pivot, rows.weights).absorb(columns)
+        else:  # An absorber needs the rows grouped by its largest effect.
+            order = np.argsort(nested[pivot].codes, kind="stable")
+            weights, grouped = None if rows.weights is None else rows.weights[order], columns[order]
+            absorber_for([effect.take(order) for effect in nested], pivot, weights).absorb(grouped)
+            columns[order] = grouped
+    return columns if rows.weights is None else columns * np.sqrt(rows.weights)[:, None]
+
+
+def _path_basis(paths: Array) -> tuple[Array, Array]:
+    """Few rows that span the paths, and each path's coordinates in them."""
+    values, vectors = np.linalg.eigh(paths.T @ paths)
+    basis = vectors[:, values > 1e-14 * values[-1]].T
+    return basis, paths @ basis.T
+
+
+class SumsDealer(RegressionDealer):
+    """Each cluster lies within one unit, so its part of any deal is a mix of a few columns Z, one for each basic path.
+
+    With U spanning the other regressors, x_g = Z_g c_g - U_g Σ_h U_h'Z_h c_h. Cross-products by cluster give that.
+    """
+
+    def __init__(self, term: DealtTerm, choice: CovarianceChoice, strata: Grouping | None, homes: Array) -> None:
+        super().__init__(term, choice, strata)
+        rows, (cluster,), direction = self._rows, choice.clusters, term.contrast.direction
+        factor, k, dummies = rows.factor(cluster), len(direction), rows.groups.basis(cluster, rows.ols.k)
+        assert dummies is not None
+        basic_paths, self._coordinates = _path_basis(term.paths)
+        columns = _within_clusters(rows, cluster, np.ascontiguousarray(basic_paths.T)[term.periods])
+        grams = RowBlocks(dummies, np.hstack([rows.values, columns]), factor).grams(np.arange(factor.size))
+        made_up = square_root(grams)[:, -int(factor.counts.max()) :]
+        of_effects, regressors, residual, z = np.split(made_up, np.cumsum([dummies.width, k, 1]), axis=2)
+        others = np.linalg.qr(direction[:, None], mode="complete")[0][:, 1:]
+        basis = np.concatenate([of_effects, regressors @ others], axis=2)
+        self._leverage, vectors = eigenpairs(basis @ basis.mT)
+        own_term = regressors @ direction[:, None] / term.contrast.length
+        self._basis, self._residual, self._term, self._z = (vectors.mT @ one for one in (basis, residual, own_term, z))
+        self._through = np.concatenate(self._basis.mT @ self._z, axis=1)
+        self._homes, self.cost = homes, made_up.shape[0] * made_up.shape[1]
+        self.batch = int(np.clip(_BATCH_CELLS // self.cost, 8, 512))
+
+    def deal(self, hands: Array) -> DealtRegressor:
+        c = np.ascontiguousarray(self._coordinates[hands.T[self._homes]].mT)
+        x = self._z @ c
+        x -= np.tensordot(self._basis, self._through @ c.reshape(-1, len(hands)), 1)
+        return DealtRegressor(x, self._residual, self._term, self._leverage, self._basis, self._least_length)
+
+
+class RowsDealer(RegressionDealer):
+    """Any effects, units and clusters: each deal's column is built, and partialled as the data were."""
+
+    is_exact = False
+    uses_leverage = False
+    """Whether rows get their leverage, which Fisher's test does not need."""
+
+    def __init__(self, term: DealtTerm, choice: CovarianceChoice, strata: Grouping | None) -> None:
+        super().__init__(term, choice, strata)
+        rows = self._rows
+        self._a = rows.values[:, :-1] @ term.contrast.direction
+        self._root = None if rows.weights is None else np.sqrt(rows.weights)[:, None]
+        self.residual = self._by_copy(rows.values[:, -1:])
+        self._term = self._by_copy(self._a[:, None]) / term.contrast.length
+        self.cost = 4 * len(term.units)
+        self.batch = int(np.clip(_BATCH_CELLS // len(term.units), 4, 256))
+
+    def _by_copy(self, values: Array) -> Array:
+        return values if self.term.source is None else (values / self._root)[self.term.source]
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Of each row, in the model without the term."""
+        own = self._a**2 if self._rows.copies is None else self._a**2 / self._rows.copies
+        return (self._rows.leverage().values - own)[slice(None) if self.term.source is None else self.term.source]
+
+    def _partialled(self, columns: Array) -> Array:
+        """The model's residual, with the observed term's part put back."""
+        columns = columns if self._root is None else columns * self._root
+        along = self._a @ columns
+        self._rows.residualise(columns)
+        columns += self._a[:, None] * along
+        return columns
+
+    def regressor(self, hands: Array) -> Array:
+        """Rows × deals."""
+        term = self.term
+        dealt = term.paths.ravel().take(hands.T[term.units] * np.int64(term.paths.shape[1]) + term.periods[:, None])
+        dealt = np.ascontiguousarray(dealt)
+        if term.source is None:
+            return self._partialled(dealt)
+        # The copies of a row share all else, so their mean is partialled and their differences stay.
+        assert self._rows.copies is not None
+        means = group_sums(dealt, term.source.astype(np.int32), len(self._a)) / self._rows.copies[:, None]
+        return dealt - means[term.source] + self._by_copy(self._partialled(means))
+
+    def _by_cluster(self, x: Array, cluster: Grouping) -> DealtRegressor:
+        """Each cluster becomes the one row that lies along its x."""
+        factor = self._rows.factor(cluster)
+        codes = factor.codes if self.term.source is None else factor.codes[self.term.source]
+        length = np.sqrt(group_sums(x * x, codes, factor.size))
+        residual, term = (
+            group_sums((x, column[:, 0]), codes, factor.size) / np.maximum(length, 1e-300)
+            for column in (self.residual, self._term)
+        )
+        no_leverage = np.zeros((factor.size, 1))
+        return DealtRegressor(length[:, None], residual[:, None], term[:, None], no_leverage, None, self._least_length)
+
+    def deal(self, hands: Array) -> Dealt:
+        x = self.regressor(hands)
+        if not self.choice.clusters:
+            leverage = self.leverage[:, None] if self.uses_leverage else np.zeros((len(x), 1))
+            return DealtRegressor(
+                x[:, None], self.residual[:, None], self._term[:, None], leverage, None, self._least_length
+            )
+        signs, groupings = zip(*intersections(self.choice.clusters), strict=True)
+        parts = [self._by_cluster(x, grouping) for grouping in groupings]
+        return parts[0] if len(parts) == 1 else DealtMultiway(list(signs), parts)
+
+
+def _units_of_clusters(term: DealtTerm, choice: CovarianceChoice) -> Array | None:
+    """Each cluster's unit, where sums by cluster will do and take less room than the rows."""
+    rows = term.contrast.rows
+    if len(choice.clusters) != 1 or term.by is None or term.paths.shape[1] > 2_000:
+        return None
+    factor, homes = rows.factor(choice.clusters[0]), np.zeros(rows.factor(choice.clusters[0]).size, np.int64)
+    homes[factor.codes] = term.units
+    if (homes[factor.codes] != term.units).any() or not is_few_columns(rows, choice.clusters[0]):
+        return None
+    dummies, rank = rows.groups.basis(choice.clusters[0], rows.ols.k), min(term.paths.shape)
+    assert dummies is not None
+    width = dummies.width + rows.ols.k + 1 + rank
+    return homes if factor.size * width**2 <= _MOST_STORED and rank * len(term.units) <= _MOST_PATH_CELLS else None
+
+
+def dealer_for(term: DealtTerm, choice: CovarianceChoice, strata: Grouping | None) -> RegressionDealer:
+    homes = _units_of_clusters(term, choice)
+    return RowsDealer(term, choice, strata) if homes is None else SumsDealer(term, choice, strata, homes)
+
+
+def named_dealer(
+    contrast: Contrast, choice: CovarianceChoice, by: Sequence[Grouping], strata: Sequence[Grouping]
+) -> RegressionDealer:
+    """For the units and strata that the user names. By default the units are the clusters, or else the rows."""
+    feature = "The randomization test"
+    contrast.regression.require_least_squares(feature, "Test the instrument in the reduced form.")
+    if not isinstance(contrast.regression, MemoryRegression):
+        raise PanelwiseError(f"{feature} needs the rows in memory. {IN_MEMORY}.")
+    if not by:
+        choice.require_independent_units(feature)
+    if len(units := by or choice.clusters) > 1:
+        raise PanelwiseError(f"{feature} deals to one kind of unit. Name it with {argument('by')}.")
+    contrast.regression.groups.check([*by, *strata])
+    unit = units[0] if units else None
+    if unit is not None and contrast.regression.census().n_clusters(unit) < 2:
+        raise PanelwiseError(f"{feature} needs at least two levels of {grouping_name(unit)}.")
+    return dealer_for(DealtTerm.of(contrast, choice, unit), choice, joined(*strata) or None)
+
+
+def placebo_dealer(contrast: Contrast, choice: CovarianceChoice) -> RegressionDealer:
+    """By the first cluster variable that will do, and within the strata that the effects imply."""
+    if not isinstance(contrast.regression, MemoryRegression):
+        raise PanelwiseError(f"They need the rows in memory. {IN_MEMORY}.")
+    census, refusals = contrast.regression.census(), []
+    times = time_columns(contrast, choice)[:1] if len(choice.clusters) > 1 else []
+    units = sorted(choice.clusters, key=lambda cluster: (list(cluster) == times, census.n_clusters(cluster)))
+    for unit in [*units] if units else [None]:
+        try:
+            term = DealtTerm.of(contrast, choice, unit)
+        except PanelwiseError as error:
+            refusals.append(error)
+        else:
+            dealer = dealer_for(term, choice, term.implied_strata())
+            if isinstance(dealer, RowsDealer):
+                dealer.uses_leverage = True
+            return dealer
+    raise refusals[0]
