@@ -9,24 +9,26 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from panelwise.advice import argument
-from panelwise.cautions import Caution, Doubt, Severity
+from panelwise.advice import Advice, argument
+from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar
 from panelwise.design.names import Grouping
 from panelwise.design.values import as_numbers
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.regression import Regression, scores
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
+from panelwise.inference.covariances.cell_scores import CellScores
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
 from panelwise.inference.covariances.lags import UnitSeries, check_lag
 from panelwise.inference.covariances.neighbours import spatial_meat
+from panelwise.inference.safeguards.dependence import Bandwidth, hac_cautions, in_blocks
 from panelwise.inference.safeguards.lone_units import rests_on_one_row
+from panelwise.inference.safeguards.over_space import IN_REGIONS, Map
 from panelwise.io.column_names import find_column
 from panelwise.runtime.jit import Array
 
 _LIKE_LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)($|[^a-z])", re.IGNORECASE)
 _LIKE_LATITUDE = re.compile(r"(^|[^a-z])(lat|latitude)($|[^a-z])", re.IGNORECASE)
-_FEW_NEIGHBOURHOODS = 20
 
 
 @dataclass(frozen=True)
@@ -91,22 +93,19 @@ class Conley(CovarianceKind):
             )
         return latitude, longitude
 
-    def _spatial(self, regression: MemoryRegression, calendar: Calendar | None) -> tuple[Array, float]:
-        """The meat, and how many neighbourhoods the rows would fill if those did not overlap."""
+    def _spatial(self, regression: MemoryRegression, calendar: Calendar | None) -> Array:
         place = (self.lat, self.lon, calendar.panel.time) if calendar else (self.lat, self.lon)
         labels = regression.groups.labels(place)
-        sizes = regression.factor(place).counts
         sums = regression.cluster_sums(place, scores)
-        sums[:, -1] = sizes
         periods = calendar.ranks[labels.codes[2]].astype(np.int64) if calendar else np.zeros(len(labels), np.int64)
         meat = spatial_meat(sums, *self._degrees(labels), periods, float(self.cutoff), self.kernel == "bartlett")
-        return meat[:-1, :-1], float(sizes.sum()) ** 2 / meat[-1, -1]
+        return meat[:-1, :-1]
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         local = in_memory(regression, "Conley")
         counts = choice.counts(regression)
         calendar = None if self.lag is None else local.groups.calendar(choice.require_panel("Conley with a lag"))
-        meat, neighbourhoods = self._spatial(local, calendar)
+        meat = self._spatial(local, calendar)
         cautions = calendar.pooling_cautions("Conley") if calendar else []
         if calendar and self.lag:
             series = UnitSeries(local, calendar, "Conley with a lag")
@@ -116,10 +115,21 @@ class Conley(CovarianceKind):
         result = Covariance.of(regression, choice, counts, sandwich(regression, meat))
         result.calendar = calendar
         result.cautions += [*cautions, *rests_on_one_row(local)]
-        if neighbourhoods < _FEW_NEIGHBOURHOODS:
-            text = (
-                f"A cutoff of {self.cutoff:g} km leaves only about {neighbourhoods:.1f} separate neighbourhoods. As "
-                "with few clusters, the errors may be too small."
-            )
-            result.cautions.append(Caution(Doubt.OVER_REJECTION, text, severity=Severity.NOTE))
         return result
+
+    def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
+        local, calendar = in_memory(covariance.regression, "Conley"), covariance.calendar
+        cells, place = CellScores(covariance, tested), (self.lat, self.lon)
+        chart = Map(*self._degrees(local.groups.labels(place)))
+        places = cells.by(place) if calendar is None else cells.by_row.merged(local.factor(place).codes)
+        bandwidth = chart.bandwidth(places, self.cutoff, self.kernel == "bartlett")
+        if calendar is not None:  # Only the rows of one period are paired, so each period adds its own.
+            spread = max(calendar.n_periods / (int(self.lag or 0) + 1), 1)
+            bandwidth = Bandwidth.of((1 - bandwidth.mean) / spread, bandwidth.mean / bandwidth.dof / spread)
+        stated = cells.stated / bandwidth.mean
+        signs = list(chart.signs(places, stated, self.cutoff))
+        if calendar is not None:
+            signs.append((0.5, in_blocks(places, stated, 1, "over time", Advice("Leave out {}.", argument("lag")))))
+            signs = [(part / 1.5, sign) for part, sign in signs]
+        cause = f"Few separate neighbourhoods of {self.cutoff:g} km"
+        return hac_cautions("Conley", cause, IN_REGIONS, tested.names, cells.critical, bandwidth, signs)

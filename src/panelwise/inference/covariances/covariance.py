@@ -223,7 +223,7 @@ class Covariance(Sampling):
         found = low_power(names, dof)
         if np.isfinite(dof).any():
             tested = Tested(names, rows, StudentRule(self.choice.kind.exponent, self.counts.q, dof, scale).critical)
-            with _unless_too_large(found, "the test rejects too often"):
+            with _unless_too_large(found, "the test rejects too often"), np.errstate(divide="ignore", invalid="ignore"):
                 found += self.choice.kind.size_cautions(self, tested)
         return found
 

@@ -7,8 +7,11 @@ import numpy as np
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.names import Grouping
 from panelwise.estimate.regression import Regression, scores
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
-from panelwise.inference.covariances.lags import check_lag, default_lag, few_periods, lagged_meats, long_lag
+from panelwise.inference.covariances.cell_scores import CellScores
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
+from panelwise.inference.covariances.lags import check_lag, default_lag, lagged_meats, long_lag
+from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, Pieces, hac_cautions
+from panelwise.inference.safeguards.over_time import series_bandwidth, series_signs
 from panelwise.inference.small_sample import count_by_period
 
 
@@ -63,5 +66,15 @@ class DriscollKraay(CovarianceKind):
         result.calendar = calendar
         result.cautions += [*calendar.cautions, *calendar.pooling_cautions("Driscoll-Kraay")]
         result.cautions += long_lag(lag, periods, calendar)
-        result.cautions += few_periods(periods, "Driscoll-Kraay", "Compare them with errors clustered by the unit.")
         return result
+
+    def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
+        calendar = covariance.calendar
+        assert calendar is not None and self.lag is not None
+        cells, count = CellScores(covariance, tested), calendar.n_periods
+        by_label = cells.by((calendar.panel.time,))
+        periods = Pieces.of_cells(calendar.by_period(by_label.scores), calendar.by_period(by_label.shares))
+        bandwidth = series_bandwidth(periods.shares, self.lag)
+        signs = series_signs(periods, cells.stated / bandwidth.mean, self.lag)
+        critical, cause = cells.critical * np.sqrt(count / (count - 1)), f"Few periods ({count})"
+        return hac_cautions("Driscoll-Kraay", cause, IN_BLOCKS_OF_TIME, tested.names, critical, bandwidth, signs)

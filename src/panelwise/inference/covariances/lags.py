@@ -1,22 +1,32 @@
 """Scores paired with their own past under Bartlett's weights, 1 - j/(lag + 1)."""
 
+from collections.abc import Iterator
 from numbers import Integral
 
 import numpy as np
 
 from panelwise.absorb.layout import Layout
-from panelwise.advice import argument
-from panelwise.cautions import Caution, Doubt, Severity
+from panelwise.absorb.sums import group_sums
+from panelwise.advice import Advice, argument, vcov
+from panelwise.cautions import Caution, Doubt
 from panelwise.design.calendar import Calendar
-from panelwise.design.factors import Factor
+from panelwise.design.factors import Factor, encode
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.products import cross_product
+from panelwise.inference.covariances.cell_scores import CellScores
+from panelwise.inference.safeguards.dependence import (
+    FEWEST_BLOCKS,
+    IN_BLOCKS_OF_TIME,
+    Bandwidth,
+    Sign,
+    from_neighbours,
+    in_blocks,
+)
+from panelwise.inference.safeguards.over_time import block_lengths
 from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import sum_chunks
-
-FEW_PERIODS = 50
 
 
 def check_lag(lag: object) -> None:
@@ -36,11 +46,6 @@ def long_lag(lag: int, periods: int, calendar: Calendar) -> list[Caution]:
     fact = f"A lag of {lag} is long for the {periods} periods of {calendar.panel.time!r}, and can shrink the errors."
     advice = f"The lag counts steps of {calendar.step}. To allow any dependence within a unit, cluster by it."
     return [Caution(Doubt.OVER_REJECTION, fact, advice)]
-
-
-def few_periods(periods: int, method: str, advice: str) -> list[Caution]:
-    text = f"Few periods ({periods}). {method} errors need many, and may be too small here."
-    return [Caution(Doubt.OVER_REJECTION, text, advice, severity=Severity.NOTE)] if periods < FEW_PERIODS else []
 
 
 @kernel
@@ -130,6 +135,33 @@ class UnitSeries:
 
     def meats(self, lag: int) -> tuple[Array, Array]:
         return lagged_meats(self._regression.values, *self._arrays, lag)
+
+    def signs(self, cells: CellScores, stated: Array, lag: int) -> Iterator[tuple[float, Sign]]:
+        """Of dependence within a unit that outlasts the lag."""
+        rows, calendar = cells.by_row, self._calendar
+        steps, n_units = calendar.steps[self.time.codes], self.unit.size
+        advice = (
+            IN_BLOCKS_OF_TIME
+            if n_units < 6
+            else Advice("Cluster by {} under {}.", calendar.panel.unit or "", vcov("hansen"))
+        )
+        later, earlier = self.order[1:], self.order[:-1]
+        follows = (self.unit.codes[later] == self.unit.codes[earlier]) & (steps[later] == steps[earlier] + 1)
+        if follows.any():
+            pairs, length = (rows.scores[later[follows]], rows.scores[earlier[follows]]), len(steps) / n_units
+            yield 0.45, from_neighbours(*pairs, rows.squares.sum(axis=0), lag, length, advice)
+        span = int(calendar.steps.max()) + 1
+        lengths = block_lengths(lag, span, -(-(FEWEST_BLOCKS + 1) // n_units))[-3:]
+        for length in lengths:
+            blocks = rows.merged(encode(self.unit.codes * np.int64(span) + steps // length).codes)
+            yield 0.3 / len(lengths), in_blocks(blocks, stated, 1 - (lag + 1) / length / 1.5, "over time", advice)
+
+    def bandwidth(self, cells: CellScores, lag: int) -> Bandwidth:
+        """Bartlett's weights add up to lag + 1, so they act much as clusters of so many periods do."""
+        steps = self._calendar.steps[self.time.codes]
+        codes = encode(self.unit.codes * (steps.max() + 1) + steps // (lag + 1))
+        concentration = (group_sums(cells.by_row.shares, codes.codes, codes.size) ** 2).sum(axis=0)
+        return Bandwidth.of(concentration, concentration * (2 * (lag + 1) ** 2 + 1) / (3 * (lag + 1) ** 2))
 
     def cautions(self, lag: int) -> list[Caution]:
         if not lag:

@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+from panelwise.advice import Advice, vcov
+from panelwise.cautions import Caution
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
-from panelwise.inference.covariances.lags import UnitSeries, check_lag, default_lag, few_periods
+from panelwise.inference.covariances.cell_scores import CellScores
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
+from panelwise.inference.covariances.lags import UnitSeries, check_lag, default_lag
+from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, hac_cautions, in_blocks
 from panelwise.inference.safeguards.lone_units import rests_on_one_row
 from panelwise.inference.small_sample import count_by_period
 
@@ -46,5 +50,21 @@ class NeweyWest(CovarianceKind):
         result = Covariance.of(regression, choice.using(replace(self, lag=lag)), counts, unscaled)
         result.cautions += [*series.cautions(lag), *rests_on_one_row(local)]
         result.calendar = calendar
-        result.cautions += few_periods(periods, "Newey-West", "With many units, cluster by the unit.")
         return result
+
+    def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
+        assert covariance.calendar is not None and self.lag is not None
+        series = UnitSeries(in_memory(covariance.regression, "Newey-West"), covariance.calendar, "Newey-West")
+        cells = CellScores(covariance, tested)
+        bandwidth = series.bandwidth(cells, self.lag)
+        stated = cells.stated / bandwidth.mean
+        signs = list(series.signs(cells, stated, self.lag))
+        if series.unit.size > 1:
+            periods = cells.by_row.merged(covariance.calendar.periods_of(series.time))
+            # The stated variance has the products across a unit's periods too, which the periods' sums lack.
+            across = in_blocks(
+                periods, periods.squares.sum(axis=0) / bandwidth.mean, 1, "across units", Advice("Give {}.", vcov("DK"))
+            )
+            signs.append((0.25, across._replace(ratio=1 + (across.ratio - 1) * periods.squares.sum(axis=0) / stated)))
+        cause = f"Few periods ({covariance.calendar.n_periods})"
+        return hac_cautions("Newey-West", cause, IN_BLOCKS_OF_TIME, tested.names, cells.critical, bandwidth, signs)

@@ -1,0 +1,125 @@
+"""Whether the scores are correlated beyond what a covariance allows for, and what that does to its test.
+
+Two signs are read: the correlation of neighbouring periods, carried on as an AR(1); and the variance of sums over
+blocks that are much wider than the lag or the cutoff. Each gives the ratio of the true variance to the stated one.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from panelwise.absorb.sums import group_sums
+from panelwise.advice import Advice, vcov
+from panelwise.cautions import Caution, Doubt, naming_terms
+from panelwise.inference.distributions import two_sided_p
+from panelwise.inference.safeguards.size_and_power import TOO_OFTEN, over_rejection
+from panelwise.runtime.jit import Array
+
+FEWEST_BLOCKS = 4
+_FALSE_ALARMS = 0.08
+"""Shared among the signs, and among up to four terms."""
+IN_BLOCKS_OF_TIME = Advice("Cut the periods into about 6 blocks, and cluster by those under {}.", vcov("hansen"))
+
+
+class Pieces(NamedTuple):
+    """Sums over groups of the cells whose scores are paired, such as rows or places. Each is groups × terms."""
+
+    scores: Array
+    squares: Array
+    fourths: Array
+    shares: Array
+    """γ, each group's part of the estimate's variance under iid errors."""
+
+    @classmethod
+    def of_cells(cls, scores: Array, shares: Array) -> "Pieces":
+        squares = scores**2
+        return cls(scores, squares, squares**2, shares)
+
+    def merged(self, codes: Array) -> "Pieces":
+        codes = codes.astype(np.int32, copy=False)
+        return Pieces(*(group_sums(part, codes, int(codes.max()) + 1) for part in self))
+
+
+class Sign(NamedTuple):
+    """Evidence of dependence, by term."""
+
+    pvalue: Array
+    ratio: Array
+    """The true variance over the stated one."""
+    where: str
+    advice: Advice | str
+
+
+class Bandwidth(NamedTuple):
+    """By term, what the covariance's weights K do under iid errors."""
+
+    mean: Array
+    """E(stated variance)/(true variance) = 1 - γ'Kγ."""
+    dof: Array
+
+    @classmethod
+    def of(cls, weighted: Array, squared: Array) -> "Bandwidth":
+        """From γ'Kγ, and the same with the weights squared. For equal clusters, this gives (G - 1)/G and G - 1."""
+        mean = np.maximum(1 - weighted, 1e-6)
+        return cls(mean, mean / np.maximum(squared, 1e-300))
+
+    def rate(self, critical: Array | float, ratio: Array | float = 1.0) -> Array:
+        return two_sided_p(critical * np.sqrt(self.mean / ratio), self.dof)
+
+
+def in_blocks(blocks: Pieces, stated: Array, fresh: float, where: str, advice: Advice | str) -> Sign:
+    """The clustered variance against the `stated` one. `fresh` is the share of its pairs that the latter lacks."""
+    concentration = (blocks.shares**2).sum(axis=0)
+    clustered = (blocks.scores**2).sum(axis=0) / np.maximum(1 - concentration, 1e-6)
+    # Independent cells give each block's products the variance 2((Σs²)² - Σs⁴), and their sum the skewness of a χ².
+    spread = 2 * np.maximum(blocks.squares**2 - blocks.fourths, 0)
+    inflation = np.maximum(stated / blocks.squares.sum(axis=0), 1)
+    z = (clustered - stated) * np.sqrt(1 - concentration) / (inflation * np.sqrt(fresh * spread.sum(axis=0)))
+    dof = spread.sum(axis=0) ** 3 / (spread**1.5).sum(axis=0) ** 2
+    pvalue = scipy.special.chdtrc(dof, np.maximum(dof + z * np.sqrt(2 * dof), 0))
+    return Sign(np.where(concentration * FEWEST_BLOCKS <= 1.3, pvalue, 1.0), clustered / stated, where, advice)
+
+
+def from_neighbours(later: Array, earlier: Array, total: Array, lag: int, length: float, advice: Advice | str) -> Sign:
+    """From the scores of successive periods, in series of about this `length`. `total` is Σs² over all periods."""
+    products = later * earlier
+    rho = np.clip(products.sum(axis=0) / total * length / max(length - 1, 1) + 1 / len(products), 0, 0.99)
+    z = (products.sum(axis=0) + total / len(products)) / np.sqrt((products**2).sum(axis=0))
+    distance = np.arange(1, int(min(length, 2_000)))[:, None]
+    covariances = 2 * (1 - distance / length) * rho**distance
+    kept = np.maximum(1 - distance / (lag + 1), 0)
+    ratio = (1 + covariances.sum(axis=0)) / (1 + (kept * covariances).sum(axis=0))
+    return Sign(scipy.special.ndtr(-z), ratio, "over time", advice)
+
+
+def dependence_cautions(
+    method: str, names: Sequence[str], critical: Array, bandwidth: Bandwidth, signs: Iterable[tuple[float, Sign]]
+) -> list[Caution]:
+    """`critical` is that of |b|/√(unscaled variance). Each sign comes with its part of the false alarms."""
+    alpha = _FALSE_ALARMS / min(len(names), 4)
+    cautions, is_open = [], np.isfinite(critical)
+    for part, sign in signs:
+        fails = is_open & (sign.pvalue < part * alpha) & (bandwidth.rate(critical, sign.ratio) > TOO_OFTEN)
+        describe = naming_terms(
+            "The errors of ",
+            f" are correlated {sign.where}, beyond what {method} allows for. Its test rejects too often.",
+        )
+        cautions += Caution.of_terms(Doubt.DEPENDENCE, np.array(names)[fails].tolist(), describe, sign.advice)
+        is_open &= ~fails
+    return cautions
+
+
+def hac_cautions(
+    method: str,
+    cause: str,
+    advice: Advice | str,
+    names: Sequence[str],
+    critical: Array,
+    bandwidth: Bandwidth,
+    signs: Iterable[tuple[float, Sign]],
+) -> list[Caution]:
+    """Also for a test that rejects too often under independent errors, for this `cause`."""
+    rates = dict(zip(names, np.nan_to_num(bandwidth.rate(critical)), strict=True))
+    return over_rejection(cause, method, rates, advice) + dependence_cautions(method, names, critical, bandwidth, signs)

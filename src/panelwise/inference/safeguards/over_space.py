@@ -1,0 +1,42 @@
+"""The checks of errors that depend on distance. Places are grouped in squares of a map, which costs no search."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from panelwise.advice import Advice, vcov
+from panelwise.design.factors import encode
+from panelwise.inference.safeguards.dependence import FEWEST_BLOCKS, Bandwidth, Pieces, Sign, in_blocks
+from panelwise.runtime.jit import Array
+
+IN_REGIONS = Advice("Cut the map into about 8 large regions, and cluster by those under {}.", vcov("hansen"))
+_KM_IN_DEGREE = 111.2
+
+
+class Map:
+    """A flat map in km that keeps areas, cut along the meridian that is farthest from the places."""
+
+    def __init__(self, latitude: Array, longitude: Array) -> None:
+        centre = np.angle(np.exp(1j * np.radians(longitude)).sum(), deg=True)
+        east = ((longitude - centre + 180) % 360 - 180) * np.cos(np.radians(latitude))
+        self._east, self._north = (_KM_IN_DEGREE * (degrees - degrees.min()) for degrees in (east, latitude))
+
+    def squares(self, side: float) -> Array:
+        """A code for each place."""
+        column, row = (np.minimum(km / side, 2e9).astype(np.int64) for km in (self._east, self._north))
+        return encode(column * (row.max() + 1) + row).codes
+
+    def bandwidth(self, places: Pieces, cutoff: float, is_tapered: bool) -> Bandwidth:
+        """The weights act much as clusters of the same area do."""
+        area = np.pi * cutoff**2 / (3 if is_tapered else 1)
+        concentration = (places.merged(self.squares(np.sqrt(area))).shares ** 2).sum(axis=0)
+        return Bandwidth.of(concentration, concentration / (2 if is_tapered else 1))
+
+    def signs(self, places: Pieces, stated: Array, cutoff: float) -> Iterator[tuple[float, Sign]]:
+        """In squares of three cutoffs, and then ever twice as wide."""
+        extent = max(self._east.max(), self._north.max())
+        sides = [side for power in range(40) if FEWEST_BLOCKS * (side := 3 * cutoff * 2**power) <= 2 * extent]
+        sides = sides if len(sides) <= 5 else [*sides[:3], sides[len(sides) // 2 + 1], sides[-1]]
+        for side in sides:
+            blocks, fresh = places.merged(self.squares(side)), 1 - 2 * (cutoff / side) ** 2
+            yield 1 / len(sides), in_blocks(blocks, stated, fresh, "between distant places", IN_REGIONS)

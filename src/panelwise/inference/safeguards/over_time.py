@@ -1,0 +1,48 @@
+"""The checks of errors that depend on time: for one series of scores, and for a series in each unit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from panelwise.inference.safeguards.dependence import (
+    FEWEST_BLOCKS,
+    IN_BLOCKS_OF_TIME,
+    Bandwidth,
+    Pieces,
+    Sign,
+    from_neighbours,
+    in_blocks,
+)
+from panelwise.runtime.jit import Array
+
+
+def series_bandwidth(shares: Array, lag: int) -> Bandwidth:
+    """For Bartlett's weights on one series. `shares` is periods × terms."""
+    weighted = squared = (shares**2).sum(axis=0)
+    for distance in range(1, min(lag + 1, len(shares))):
+        pairs, weight = 2 * (shares[distance:] * shares[:-distance]).sum(axis=0), 1 - distance / (lag + 1)
+        weighted, squared = weighted + weight * pairs, squared + weight**2 * pairs
+    return Bandwidth.of(weighted, squared)
+
+
+def block_lengths(lag: int, periods: int, fewest: int) -> list[int]:
+    """Three times the lag, and then ever three times longer, up to that which leaves the `fewest` blocks."""
+    longest = -(-periods // fewest)
+    lengths = [(lag + 1) * 3**power for power in range(1, 12)]
+    return [
+        *(length for length in lengths if 1.5 * length <= longest),
+        *([longest] if longest > 1.5 * (lag + 1) else []),
+    ]
+
+
+def series_signs(periods: Pieces, stated: Array, lag: int) -> Iterator[tuple[float, Sign]]:
+    """`periods` are in the order of time."""
+    scores, count = periods.scores, len(periods.scores)
+    lengths = block_lengths(lag, count, FEWEST_BLOCKS + 1)
+    yield 0.6, from_neighbours(scores[1:], scores[:-1], periods.squares.sum(axis=0), lag, count, IN_BLOCKS_OF_TIME)
+    for length in lengths:
+        blocks = periods.merged(np.arange(count) // length)
+        yield (
+            0.4 / len(lengths),
+            in_blocks(blocks, stated, 1 - (lag + 1) / length / 1.5, "over time", IN_BLOCKS_OF_TIME),
+        )
