@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from panelwise.results.fit import Fit
     from panelwise.results.fits import Fits
     from panelwise.results.gmm import GmmFit
+    from panelwise.results.multiple_tests import multiple_tests
     from panelwise.side_by_side import coefplot, etable, iplot
 
 __version__ = "0.1.0"
@@ -39,6 +40,7 @@ __all__ = [
     "feols",
     "iplot",
     "jackknife",
+    "multiple_tests",
     "read",
     "singleton_gmm",
     "studies",
@@ -59,6 +61,7 @@ _HOMES = {
     "feols": "api",
     "iplot": "side_by_side",
     "jackknife": "resampling",
+    "multiple_tests": "results.multiple_tests",
     "read": "io.files",
     "singleton_gmm": "api",
 }

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 from panelwise.advice import argument
 from panelwise.cautions import check_level
@@ -16,33 +16,23 @@ from panelwise.report.reportable import Reportable, TermTest
 from panelwise.report.selection import Patterns, select
 from panelwise.report.tables.build import BRACKETS, STATISTICS, Builder, Style
 from panelwise.report.tables.pvalues import tests_by_term
-from panelwise.results.estimates import Estimates
-from panelwise.results.fits import Fits
+from panelwise.results.fits import Results, by_name
+from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.table import RegressionTable
-from panelwise.results.views import reportable, term_test
+from panelwise.results.views import adjusted_tests, reportable, term_test
 from panelwise.runtime.seeds import resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Results: TypeAlias = Estimates | Sequence[Estimates | Fits] | Mapping[str, Estimates]
 _FORMAT_ALIASES = {"md": "markdown", "tex": "latex", "table": "text"}
 
 
 def _named(fits: Results) -> tuple[dict[str, Reportable], bool]:
     """And whether the names are the user's."""
-    named: dict[str, object]
-    if isinstance(fits, Mapping) and not isinstance(fits, Fits):
-        named, are_named = {str(name): fit for name, fit in fits.items()}, True
-    else:
-        parts: Sequence[object] = fits if isinstance(fits, list | tuple) else [fits]
-        flat = [fit for part in parts for fit in (part.values() if isinstance(part, Fits) else [part])]
-        named, are_named = {f"({number})": fit for number, fit in enumerate(flat, 1)}, False
-    found = {name: reportable(fit) for name, fit in named.items() if isinstance(fit, Estimates)}
-    if not named or len(found) < len(named):
-        raise PanelwiseError("Expected results of feols or singleton_gmm: one, a list, or a dictionary by name.")
-    return found, are_named
+    named, are_named = by_name(fits)
+    return {name: reportable(fit) for name, fit in named.items()}, are_named
 
 
 def _as_list(entry: object) -> list[object]:
@@ -51,6 +41,11 @@ def _as_list(entry: object) -> list[object]:
 
 def _other_pvalues(fits: Sequence[Reportable], pvalues: object) -> list[dict[str, TermTest]]:
     """For each fit, by term."""
+    if isinstance(pvalues, MultipleTests):
+        return [
+            tests_by_term(fit, own, number)
+            for number, (fit, own) in enumerate(zip(fits, adjusted_tests(pvalues, fits), strict=True), 1)
+        ]
     entries: Sequence[object] = [None] * len(fits) if pvalues is None else _as_list(pvalues)
     if len(fits) == 1 < len(entries) and None not in entries:
         entries = [entries]
@@ -105,7 +100,7 @@ def etable(
     brackets: str | None = "se",
     level: float = 0.95,
     stats: Patterns = None,
-    pvalues: Sequence[object] | None = None,
+    pvalues: object = None,
     caption: str | None = None,
     label: str | None = None,
     notes: Patterns = None,

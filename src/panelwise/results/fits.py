@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -9,6 +10,7 @@ from panelwise.design.panel import PanelIds
 from panelwise.errors import PanelwiseError, listed
 from panelwise.inference.covariances.by_name import Clusters, Vcov
 from panelwise.report.document import Document
+from panelwise.results.estimates import Estimates
 from panelwise.results.fit import Fit
 from panelwise.results.result import Printable
 
@@ -83,3 +85,23 @@ class Fits(Printable, Mapping[str, Fit]):
 
     def _document(self) -> Document:
         return [part for fit in self._fits.values() for part in fit._document()]
+
+
+Results: TypeAlias = Estimates | Sequence[Estimates | Fits] | Mapping[str, Estimates]
+
+
+def by_name(fits: Results) -> tuple[dict[str, Estimates], bool]:
+    """And whether the names are the user's. Others are numbers in brackets."""
+    named: dict[str, object]
+    if isinstance(fits, Mapping) and not isinstance(fits, Fits):
+        named, are_named = {str(name): fit for name, fit in fits.items()}, True
+    else:
+        parts: Sequence[object] = fits if isinstance(fits, list | tuple) else [fits]
+        flat = [fit for part in parts for fit in (part.values() if isinstance(part, Fits) else [part])]
+        named, are_named = {f"({number})": fit for number, fit in enumerate(flat, 1)}, False
+    found = {name: fit for name, fit in named.items() if isinstance(fit, Estimates)}
+    if not named or len(found) < len(named):
+        raise PanelwiseError(
+            "Expected results of feols, staggered or singleton_gmm: one, a list, or a dictionary by name."
+        )
+    return found, are_named

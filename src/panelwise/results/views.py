@@ -8,6 +8,7 @@ from panelwise.report.document import Document
 from panelwise.report.reportable import Reportable, TermTest
 from panelwise.results.bootstraps import Bootstrap, Jackknife
 from panelwise.results.estimates import Estimates
+from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.result import Printable, PValueSource, Result
 
 
@@ -34,7 +35,23 @@ def reportable(result: Estimates) -> Reportable:
 def term_test(result: object) -> TermTest:
     if not isinstance(result, PValueSource):
         raise PanelwiseError(
-            "pvalues takes wild bootstraps, worst-case tests, Anderson-Rubin tests and audits; "
+            "pvalues takes wild bootstraps, worst-case, randomization and Anderson-Rubin tests, and audits; "
             f"got a {type(result).__name__}."
         )
     return result._term_test()
+
+
+def adjusted_tests(result: MultipleTests, fits: Sequence[Reportable]) -> list[list[TermTest]]:
+    """For each of the table's fits, those that are its own. They are known by their outcome and their estimate."""
+    left, found = result._term_tests(), []
+    for fit in fits:
+        coefficients = dict(zip(fit.terms, fit.sampling.coef, strict=True))
+        own: dict[str | None, tuple[str, TermTest]] = {}
+        for outcome, test in left:
+            if outcome == fit.outcome and test.estimate == coefficients.get(test.term or ""):
+                own.setdefault(test.term, (outcome, test))
+        left = [pair for pair in left if not any(pair[1] is taken for _, taken in own.values())]
+        found.append([test for _, test in own.values()])
+    if not any(found):
+        raise PanelwiseError("The adjusted p-values come from other models than those of the table.")
+    return found

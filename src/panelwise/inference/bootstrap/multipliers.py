@@ -38,6 +38,8 @@ class Multipliers:
     reps: int
     seed: int
     enumerated: bool
+    own_units: Array | None = None
+    """Where several fits share the draws: those of the units that this one has."""
 
     @classmethod
     def plan(cls, law: str, units: int, reps: int, seed: int) -> "Multipliers":
@@ -51,5 +53,7 @@ class Multipliers:
     def of(self, batch: slice) -> Array:
         """Draws × units."""
         if self.enumerated:
-            return sign_patterns(range(batch.start, batch.stop), self.units)
-        return draw(self.law, generator(self.seed, batch.start), batch.stop - batch.start, self.units)
+            drawn = sign_patterns(range(batch.start, batch.stop), self.units)
+        else:
+            drawn = draw(self.law, generator(self.seed, batch.start), batch.stop - batch.start, self.units)
+        return drawn if self.own_units is None else drawn.take(self.own_units, axis=1)

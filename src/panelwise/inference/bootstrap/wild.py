@@ -240,6 +240,7 @@ def wild_bootstrap(
     restrictions: Restrictions,
     named: Sequence[Grouping],
     options: WildOptions,
+    shared: Multipliers | None = None,
 ) -> WildRun:
     if regression.stages is not None:
         restrictions = _of_endogenous_term(regression, restrictions, options)
@@ -250,7 +251,7 @@ def wild_bootstrap(
     wald = wald_statistic(restrictions, observed)
     if np.isnan(wald):
         raise PanelwiseError(f"{restrictions.text!r} cannot be tested: its {choice.kind.name} variance is zero.")
-    multipliers = _plan(regression, drawn_by, options)
+    multipliers = shared or _plan(regression, drawn_by, options)
     cautions += beyond_own_test(about(observed.general_cautions, observed.involved(restrictions.matrix)))
 
     count_ties, interval, spread = options.ties == "count", None, None
