@@ -55,3 +55,7 @@ def check_reps(reps: int) -> None:
         raise PanelwiseError(
             f"{argument('reps')} must be a whole number, at least 1 and at most {MAX_REPS:,}; got {reps!r}."
         )
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]

@@ -41,7 +41,7 @@ def demo() -> None:
 
 
 @app.command(cls=GroupedCommand, epilog='panelwise fit panel.dta "y ~ treated + x | firm + year" -c state --vcov CR2')
-@flags.shared(flags.model, flags.covariance, flags.reading)
+@flags.shared(flags.model, flags.covariance, flags.further_tests, flags.reading)
 def fit(
     context: typer.Context,
     file: flags.File,
@@ -57,7 +57,9 @@ def fit(
     ] = math.inf,
     anderson_rubin: Annotated[bool, Option("--anderson-rubin", help="The test and set for weak instruments.")] = False,
     instruments: Annotated[bool, Option("--instruments", help="The first stages and all their diagnostics.")] = False,
-    null: Annotated[float, Option(help="For --worst-case and --anderson-rubin: the value to test.")] = 0.0,
+    null: Annotated[
+        float, Option(help="For --worst-case, --randomization and --anderson-rubin: the value to test.")
+    ] = 0.0,
     cluster_test: Annotated[str | None, Option(metavar="TERM", help="Test the clusters against --coarser.")] = None,
     coarser: flags.Coarser = None,
     wild: Annotated[
@@ -77,9 +79,10 @@ def fit(
     output: flags.Output = None,
 ) -> None:
     """Fit a regression with absorbed fixed effects."""
+    from panelwise.cli import json_records
     from panelwise.cli.data import fitted, opened
     from panelwise.cli.printing import Destination, Printout
-    from panelwise.cli.reporting import report
+    from panelwise.cli.reporting import adjusted, report
 
     destination = Destination(context.params)
     check_level(level)
@@ -87,14 +90,18 @@ def fit(
         raise PanelwiseError("--cluster-test TERM and --coarser COLUMN go together.")
     if reps is not None:
         check_reps(reps)
-        if not wild and not bootstrap:
-            raise PanelwiseError("--reps needs a bootstrap: add --wild HYPOTHESIS or --bootstrap.")
+        if not (wild or bootstrap or context.params["randomization"] or context.params["multiple"]):
+            raise PanelwiseError(
+                "--reps needs a bootstrap or deals: add --wild, --bootstrap, --randomization or --multiple."
+            )
     with opened(context.params) as data:
         result = fitted(formula, data, context.params)
         if isinstance(result, pw.Fits):
             printout = Printout.of_several({text: report(one, context.params) for text, one in result.items()})
         else:
             printout = report(result, context.params)
+        if context.params["multiple"]:
+            json_records.add_multiple_tests(printout, adjusted(result, context.params))
     destination.write(printout)
 
 
@@ -131,7 +138,7 @@ def audit(
 @app.command(
     cls=GroupedCommand, epilog='panelwise table panel.dta "y ~ x" "y ~ csw(x, z) | firm" -c state -o table.tex'
 )
-@flags.shared(flags.model, flags.covariance, flags.reading)
+@flags.shared(flags.model, flags.covariance, flags.further_tests, flags.reading)
 def table(
     context: typer.Context,
     file: flags.File,

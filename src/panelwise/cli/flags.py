@@ -51,6 +51,19 @@ def covariance(
     """The flags that choose the standard errors."""
 
 
+def further_tests(
+    randomization: Annotated[list[str] | None, Option(metavar="TERM", help="Its randomization test.")] = None,
+    by: Annotated[str | None, Option(help="For --randomization: the unit of assignment.")] = None,
+    strata: Annotated[list[str] | None, Option(help="For --randomization: deal within these groups.")] = None,
+    statistic: Annotated[str, Option(help="For --randomization: t or coef.")] = "t",
+    multiple: Annotated[
+        list[str] | None, Option(metavar="TERM", help="Adjust its p-values for testing it in all the models.")
+    ] = None,
+    adjust: Annotated[str, Option(help="For --multiple: romano-wolf, holm or bh.")] = "romano-wolf",
+) -> None:
+    """The flags of randomization tests and multiple tests."""
+
+
 def reading(
     input_format: Annotated[
         str | None, Option(help="csv, parquet, feather, excel, stata, spss, sas, xport or r.")

@@ -9,7 +9,7 @@ _GROUPS = {
     "The model": "term weights weights_type singletons panel subset split",
     "Standard errors": "cluster vcov ssc lag lat lon cutoff kernel windmeijer level",
     "Tests and diagnostics": "test delta diagnose conventions worst_case variance_ratio anderson_rubin instruments "
-    "null cluster_test coarser search audit",
+    "null cluster_test coarser search audit randomization by strata statistic multiple adjust",
     "Bootstraps and simulation": "wild wild_weights wild_residuals impose_null ties bootstrap interval jackknife "
     "bootstrap_cluster reps seed",
     "The table": "keep drop order rename digits significant stars brackets stats caption label note",

@@ -17,6 +17,8 @@ from panelwise.results.estimates import Estimates
 from panelwise.results.fit import Fit
 from panelwise.results.gmm import GmmFit
 from panelwise.results.instruments import AndersonRubin, Instruments
+from panelwise.results.multiple_tests import MultipleTests
+from panelwise.results.randomization import RandomizationTest
 from panelwise.results.views import document_of, estimates_document, reportable, resampling_document
 from panelwise.results.wild_bootstrap import WildBootstrap
 from panelwise.results.worst_case import WorstCase
@@ -92,6 +94,22 @@ def add_worst_case(printout: Printout, found: WorstCase) -> None:
     printout.add(document_of(found), {"worst_case": [record]}, row)
 
 
+def add_randomization(printout: Printout, found: RandomizationTest) -> None:
+    figures = _pick(found, ("statistic", "pvalue"))
+    record = _pick(found, ("term", "null", "level", "ci", "reps", "enumerated", "seed", "method", "cautions")) | figures
+    row = _row(f"randomization: {found.term}", found.cautions, **figures, lower=found.ci[0], upper=found.ci[1])
+    printout.add(document_of(found), {"randomization": [record]}, row)
+
+
+def add_multiple_tests(printout: Printout, found: MultipleTests) -> None:
+    rows = found.tidy().reset_index()
+    record = _pick(found, ("method", "reps", "seed", "cautions")) | {"tests": rows.to_dict("records")}
+    named = rows.set_axis([f"multiple tests: {one.model} {one.term}" for one in rows.itertuples()])
+    frame = named[["coef", "pvalue", "adjusted"]]
+    frame = frame.assign(cautions=" ".join(found.cautions)) if found.cautions else frame
+    printout.add(document_of(found), {"multiple_tests": record}, frame)
+
+
 def add_instruments(printout: Printout, found: Instruments[Fit], level: float) -> None:
     figures = _pick(found, ("effective_f", "effective_f_critical", "kleibergen_paap_f"))
     by_term = _pick(found, ("first_stage_f", "conditional_f"))
@@ -161,8 +179,9 @@ def of_audit(audit: Audit) -> Printout:
         "term": audit.term,
         **_pick(audit, ("recommended", "reason", "reps", "notes", "cautions", "coarser", "variance_ratio")),
         **tables,
+        "placebo": audit.placebo,
     }
-    rates = [audit.size.add_prefix("size_"), audit.size_error.add_prefix("size_error_")]
+    rates = [audit.size.add_prefix("size_"), audit.size_error.add_prefix("size_error_"), audit.placebo]
     frame = pd.concat([audit.table, *rates], axis=1).assign(recommended=audit.table.index == audit.recommended)
     frame = frame.assign(cautions=" ".join(audit.cautions)) if audit.cautions else frame
     return Printout(list(document_of(audit)), record, [frame])

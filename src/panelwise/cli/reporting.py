@@ -6,12 +6,28 @@ from typing import Any
 from panelwise.cli import json_records
 from panelwise.cli.printing import Printout
 from panelwise.results.fit import Fit
+from panelwise.results.fits import Results
+from panelwise.results.multiple_tests import MultipleTests, multiple_tests
+from panelwise.results.randomization import RandomizationTest
 from panelwise.results.views import reportable
+
+
+def draws_of(flags: Mapping[str, Any]) -> dict[str, Any]:
+    return {"seed": flags["seed"]} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
+
+
+def randomized(fit: Fit, term: str, flags: Mapping[str, Any]) -> RandomizationTest:
+    design = {"by": flags["by"], "strata": flags["strata"] or None, "statistic": flags["statistic"]}
+    return fit.randomization_test(term, null=flags.get("null", 0), level=flags["level"], **design, **draws_of(flags))
+
+
+def adjusted(fits: Results, flags: Mapping[str, Any]) -> MultipleTests:
+    return multiple_tests(fits, flags["multiple"], method=flags["adjust"], **draws_of(flags))
 
 
 def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
     level, cluster = flags["level"], flags["bootstrap_cluster"]
-    draws = {"seed": flags["seed"], "cluster": cluster} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
+    draws = draws_of(flags) | {"cluster": cluster}
     printout = json_records.of_estimates(fit, level, flags["test"], flags["delta"])
     if flags["instruments"] or (
         reportable(fit).estimator == "2SLS" and flags["output_format"].lower() in ("json", "csv")
@@ -26,6 +42,8 @@ def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
     for term in flags["worst_case"] or ():
         found = fit.worst_case(term, null=flags["null"], variance_ratio=flags["variance_ratio"], level=level)
         json_records.add_worst_case(printout, found)
+    for term in flags["randomization"] or ():
+        json_records.add_randomization(printout, randomized(fit, term, flags))
     for grouping in flags["coarser"] or ():
         json_records.add_cluster_test(printout, fit.cluster_test(flags["cluster_test"], grouping))
     for hypothesis in flags["wild"] or ():

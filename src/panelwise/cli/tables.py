@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from panelwise.cli.data import fitted, opened
 from panelwise.cli.printing import show
+from panelwise.cli.reporting import adjusted, draws_of, randomized
 from panelwise.errors import PanelwiseError, one_of, unknown
 from panelwise.io.output import check_target, write_text
 from panelwise.results.fit import Fit
@@ -13,6 +14,7 @@ from panelwise.results.table import RegressionTable, format_of
 from panelwise.side_by_side import etable
 
 _AS_THEY_ARE = ("digits", "significant", "brackets", "level", "caption", "label")
+_TESTS = ("wild", "worst_case", "audit", "randomization")
 
 
 def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,10 +35,9 @@ def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _tests(fit: Fit, flags: Mapping[str, Any]) -> Iterator[object]:
-    draws = {"seed": flags["seed"]} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
-    wild, worst_case, audit = (
-        [term for term in flags[name] or () if term in fit.coef().index] for name in ("wild", "worst_case", "audit")
-    )
+    draws = draws_of(flags)
+    wild, worst_case, audit, dealt = ([term for term in flags[name] or () if term in fit.coef()] for name in _TESTS)
+    yield from (randomized(fit, term, flags) for term in dealt)
     yield from (fit.wild_bootstrap(term, weights=flags["wild_weights"], **draws) for term in wild)
     yield from map(fit.worst_case, worst_case)
     yield from (fit.audit(term, **draws) for term in audit)
@@ -55,11 +56,12 @@ def make_table(flags: Mapping[str, Any]) -> None:
         results = [fitted(formula, data, flags) for formula in flags["formulas"]]
         fits = [fit for result in results for fit in (result.values() if isinstance(result, Fits) else [result])]
         known = {term for fit in fits for term in fit.coef().index}
-        for term in (
-            term for name in ("wild", "worst_case", "audit") for term in flags[name] or () if term not in known
-        ):
+        for term in (term for name in _TESTS for term in flags[name] or () if term not in known):
             raise unknown("term", term, known)
-        table = etable(fits, kind, pvalues=[list(_tests(fit, flags)) for fit in fits], **options)
+        if flags["multiple"] and any(flags[name] for name in _TESTS):
+            raise PanelwiseError("A table prints one kind of further p-value. With --multiple, give no other test.")
+        pvalues = adjusted(fits, flags) if flags["multiple"] else [list(_tests(fit, flags)) for fit in fits]
+        table = etable(fits, kind, pvalues=pvalues, **options)
     if path is None:
         show(str(table))
     elif kind is None:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from panelwise.inference.audit.methods import BOUNDED, UNBOUNDED
 from panelwise.inference.audit.outcome import AuditOutcome
 from panelwise.inference.audit.recommend import HOLDS, TOLERATED
 from panelwise.inference.error_shapes import ALTERNATIVE
@@ -10,12 +9,7 @@ from panelwise.report.document import Document, Grid, number, p_equals, probabil
 
 
 def method_in_words(audit: AuditOutcome) -> str:
-    names = {
-        BOUNDED: f"the worst-case test (variance ratio {audit.methods.variance_ratio or 0:g})",
-        UNBOUNDED: "the worst-case test",
-        "Hansen": "Hansen's jackknife",
-    }
-    return names.get(method := audit.verdict.recommended or "", method)
+    return audit.methods.in_words(audit.verdict.recommended or "")
 
 
 def headline(audit: AuditOutcome) -> str:

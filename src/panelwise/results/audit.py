@@ -69,6 +69,11 @@ class Audit(PValueSource):
         return self._outcome.power.copy()
 
     @property
+    def placebo(self) -> pd.Series | None:
+        """By method, the share of placebo laws that it rejects on this outcome; None where none can be drawn."""
+        return None if self._outcome.placebo is None else self._outcome.placebo.copy()
+
+    @property
     def recommended(self) -> str | None:
         """A row of `table`, or None where no method holds its level or the clusters are too fine."""
         return self._outcome.verdict.recommended
@@ -93,7 +98,7 @@ class Audit(PValueSource):
 
     @property
     def reps(self) -> int:
-        return self._outcome.rates.reps
+        return self._outcome.rates.completed().reps
 
     @property
     def notes(self) -> list[str]:

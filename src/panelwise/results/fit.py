@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from panelwise.results.cluster_test import ClusterTest
     from panelwise.results.diagnosis import Diagnosis
     from panelwise.results.instruments import AndersonRubin, Instruments
+    from panelwise.results.randomization import RandomizationTest
     from panelwise.results.wild_bootstrap import WildBootstrap
     from panelwise.results.worst_case import WorstCase
 
@@ -349,6 +350,36 @@ class Fit(Estimates):
         combination = self._reader.combination(term)
         inherited = self._inherited(combination.weights[None])
         return WorstCase._run(self._sampling, combination, null, variance_ratio, level, inherited)
+
+    @serial_blas
+    def randomization_test(
+        self,
+        term: str,
+        *,
+        by: str | None = None,
+        strata: Clusters = None,
+        null: float = 0,
+        level: float = 0.95,
+        statistic: str = "t",
+        reps: int = 9999,
+        seed: int | None = None,
+    ) -> "RandomizationTest":
+        """Fisher's test: hand the units' treatments to other units, refit, and take p = the share with |t*| ≥ |t|.
+
+        `by` is the unit of assignment: by default the cluster, else the row. In a panel, a unit's whole path is dealt.
+        Deals stay within `strata`. `statistic` is "t" or "coef". With at most `reps` distinct deals, all are used.
+
+        >>> fit.randomization_test("treated", seed=1).enumerated
+        True
+        """
+        from panelwise.inference.linear.contrast import Contrast
+        from panelwise.inference.randomization.regression_dealers import named_dealer
+        from panelwise.results.randomization import DealOptions, RandomizationTest
+
+        options, combination = DealOptions.checked(null, level, statistic, reps, seed), self._reader.combination(term)
+        units, within = (parse_clusters(named, self._regression.columns) for named in (by, strata))
+        dealer = named_dealer(Contrast(self._regression, None, combination), self._choice, units, within)
+        return RandomizationTest._of(combination.name, dealer, options, self._inherited(combination.weights[None]))
 
     @serial_blas
     def cluster_test(self, term: str, coarser: str) -> "ClusterTest":

@@ -17,6 +17,7 @@ from panelwise.inference.linear.student_rules import StudentRule, hansen_rule, j
 from panelwise.runtime.jit import Array
 
 BOUNDED, UNBOUNDED = "worst case, bounded", "worst case"
+JOINT = " and randomization"
 _LEAST_RATIO, _MOST_RATIO = 2, 1_000
 
 
@@ -66,6 +67,12 @@ class Methods:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"row_rules": {}}
+
+    def in_words(self, name: str) -> str:
+        if name.endswith(JOINT):
+            return f"{self.in_words(name.removesuffix(JOINT))} with a randomization test"
+        bounded = f"the worst-case test (variance ratio {self.variance_ratio or 0:g})"
+        return {BOUNDED: bounded, UNBOUNDED: "the worst-case test", "Hansen": "Hansen's jackknife"}.get(name, name)
 
     def attempt(self, name: str, add: Callable[[], None]) -> None:
         try:

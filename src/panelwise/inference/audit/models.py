@@ -43,6 +43,10 @@ class AuditDesign:
     def models(self) -> list[ErrorModel]:
         return error_models(self.units)
 
+    @property
+    def descriptions(self) -> dict[str, str]:
+        return {model.name: model.description for model in self.models}
+
     def shock_variances(self, model: ErrorModel) -> Array:
         """What each unit's shock adds to the estimate's variance."""
         return model.shock * self.units.shares * self.units.sizes

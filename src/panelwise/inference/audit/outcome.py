@@ -37,8 +37,14 @@ class Verdict:
     recommended: str | None
     fact: str
     advice: Advice | str = ""
-    assumption: str = ""
+    independence: str = ""
+    """Between what it is assumed, and on what evidence."""
     coarser: str | None = None
+    errors: str = "roughly normal errors"
+
+    @property
+    def assumption(self) -> str:
+        return self.independence and f"This assumes an unbiased estimate, {self.errors}, and {self.independence}."
 
     @property
     def reason(self) -> str:
@@ -64,25 +70,38 @@ class AuditOutcome:
     models: dict[str, str]
     """Each error model's description, by its name."""
     verdict: Verdict
-    notes: list[str]
     cautions: list[Caution]
+    placebo_laws: str | None = None
+    """How they were dealt, if they could be."""
+    first_notes: Sequence[str] = ()
     is_anderson_rubin: bool = False
 
+    @property
+    def notes(self) -> list[str]:
+        return [*self.first_notes, *self.methods.notes, *self.rates.completed().approximations]
+
+    @cached_property
+    def placebo(self) -> pd.Series | None:
+        if self.placebo_laws is None:
+            return None
+        found = self.rates.completed().placebo
+        return pd.Series(found, name="placebo").reindex(self.table.index[self.table.index.isin(found)])
+
     def _by_model(self, values: Mapping[str, Array]) -> pd.DataFrame:
-        rows = [values[name] for name in self.table.index]
+        rows = [values[self.rates.same_as.get(name, name)] for name in self.table.index]
         return pd.DataFrame(rows, self.table.index, pd.Index(list(self.models), name="errors"))
 
     @cached_property
     def size(self) -> pd.DataFrame:
-        return self._by_model(self.rates.size)
+        return self._by_model(self.rates.completed().size)
 
     @cached_property
     def size_error(self) -> pd.DataFrame:
-        return self._by_model(self.rates.size_error)
+        return self._by_model(self.rates.completed().size_error)
 
     @cached_property
     def power(self) -> pd.DataFrame:
-        return self._by_model(self.rates.power)
+        return self._by_model(self.rates.completed().power)
 
 
 def answers_table(methods: Methods) -> pd.DataFrame:

@@ -1,6 +1,10 @@
 """Rejection rates under a true null, and power, by method and error model; and those that are computed."""
 
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy
@@ -13,8 +17,10 @@ from panelwise.inference.linear.followed import MOST_FOLLOWED
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
+from panelwise.runtime.threads import serial_blas
 
 _POWER_DRAWS = 4_000
+_completing = threading.RLock()
 
 
 @dataclass
@@ -28,6 +34,22 @@ class Rates:
     """The mean half-width of the interval, in true standard errors, for the methods that may be recommended."""
     reps: int = 0
     approximations: list[str] = field(default_factory=list)
+    placebo: dict[str, float] = field(default_factory=dict)
+    """By method, the share of placebo laws that it rejects."""
+    same_as: dict[str, str] = field(default_factory=dict)
+    """For a method that is stricter than another, whose rates bound its own."""
+    pending: list[Callable[[], None]] = field(default_factory=list)
+    """The work that the verdict does not need. It is done when the rates are first shown."""
+
+    def completed(self) -> "Rates":
+        with _completing, serial_blas:
+            while self.pending:
+                self.pending[0]()
+                del self.pending[0]
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.completed())
 
     def add_simulated(self, name: str, size: Array, power: Array, inflation: float = 1.0) -> None:
         rate = np.clip(size, 1 / self.reps, 1 - 1 / self.reps)
@@ -42,43 +64,53 @@ class ExactRates:
         """It follows at most so many units one by one."""
         self._design, self._rates, self._seed = design, rates, seed
         self._scores = estimate.follow(design.influence, min(most, design.worth_following(MOST_FOLLOWED)))
-        self._laws: dict[float, list[tuple[JointLaw, Array]]] = {}
+        self._laws: dict[float, JointLaw] = {}
+        self._squared_t: dict[float, list[Array]] = {}
+        self._mean_roots: dict[float, Array] = {}
         if self._scores.n_pooled:
             rates.approximations.append(
                 f"The computed rates are approximate: all but the {len(self._scores.followed)} most influential "
                 f"{design.units.noun} are pooled."
             )
 
-    def _laws_for(self, exponent: float) -> list[tuple[JointLaw, Array]]:
-        """By model: the law, and squared t statistics under the alternative."""
+    def _laws_for(self, exponent: float) -> JointLaw:
+        """A stack, with a law for each model."""
         if exponent not in self._laws:
-            self._laws[exponent] = []
-            for model in self._design.models:
-                law = self._scores.law(exponent, model.noise, self._design.shock_variances(model))
-                errors, squares = law.draw(generator(self._seed, 2), _POWER_DRAWS)
-                estimates = errors + ALTERNATIVE * np.sqrt(law.covariance[0, 0])
-                self._laws[exponent].append((law, estimates**2 / np.maximum(squares, 1e-300)))
+            design = self._design
+            laws = [self._scores.law(exponent, one.noise, design.shock_variances(one)) for one in design.models]
+            self._laws[exponent] = JointLaw(*map(np.array, zip(*laws, strict=True)))
         return self._laws[exponent]
 
     def jackknife_critical_value(self, rate: float) -> float:
         """The least at which the jackknife's t rejects no more than `rate` under every model."""
-        critical = 1.0
-        for law, _ in self._laws_for(1):
-            if law.rejection_rate(1e4) > rate:
-                return np.inf
-            if law.rejection_rate(critical) > rate:
-                critical = scipy.optimize.brentq(
-                    lambda c, law=law: law.rejection_rate(c) - rate, critical, 1e4, rtol=1e-6
-                )
+        laws, critical = self._laws_for(1), 1.0
+        if laws.rejection_rate(1e4).max() > rate:
+            return np.inf
+        while (rates := laws.rejection_rate(critical)).max() > rate * (1 + 1e-4):
+            worst = laws.one(int(rates.argmax()))
+            critical = scipy.optimize.brentq(
+                lambda c, law=worst: law.rejection_rate(c) - rate, critical, 1e4, rtol=1e-6
+            )
         return critical
+
+    def _add_power(self, name: str, exponent: float, critical: float) -> None:
+        if exponent not in self._squared_t:
+            self._squared_t[exponent] = []
+            for law in map(self._laws_for(exponent).one, range(len(self._design.models))):
+                errors, squares = law.draw(generator(self._seed, 2), _POWER_DRAWS)
+                estimates = errors + ALTERNATIVE * np.sqrt(law.covariance[0, 0])
+                self._squared_t[exponent].append(estimates**2 / np.maximum(squares, 1e-300))
+        self._rates.power[name] = np.mean(np.greater(self._squared_t[exponent], critical**2), axis=1)
 
     def add(self, methods: Methods) -> None:
         rates = self._rates
         for name, (exponent, critical) in methods.score_rules.items():
             if name not in rates.size:
                 laws = self._laws_for(exponent)
-                rates.size[name] = np.array([law.rejection_rate(critical) for law, _ in laws])
-                rates.size_error[name] = np.zeros(len(laws))
-                rates.power[name] = np.array([np.mean(squared_t > critical**2) for _, squared_t in laws])
+                rates.size[name] = laws.rejection_rate(critical)
+                rates.size_error[name] = np.zeros(len(self._design.models))
+                rates.pending.append(partial(self._add_power, name, exponent, critical))
                 if name not in methods.only_shown:
-                    rates.width[name] = critical * np.array([max(law.mean_root(), 1e-300) for law, _ in laws])
+                    if exponent not in self._mean_roots:
+                        self._mean_roots[exponent] = np.maximum(laws.mean_root(), 1e-300)
+                    rates.width[name] = critical * self._mean_roots[exponent]

@@ -1,53 +1,67 @@
 """The audit of one term or contrast of a regression."""
 
+import contextlib
 from functools import partial
+from typing import NamedTuple
 
+from panelwise.errors import TooLargeError
+from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.methods import Methods
 from panelwise.inference.audit.models import FEWEST_EXPLICIT, AuditDesign
 from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome, answers_table
+from panelwise.inference.audit.placebo import Judge, judge_by_scores, placebo_laws
+from panelwise.inference.audit.placebo_by_rows import further_placebo_rates
 from panelwise.inference.audit.rates import Rates
 from panelwise.inference.audit.recommend import best_method
 from panelwise.inference.audit.regression_methods import RegressionMethods
 from panelwise.inference.audit.simulation import simulate
 from panelwise.inference.audit.two_way import TwoWayAudit
-from panelwise.inference.audit.verdict import add_exact_rates, lone_cluster, reach_verdict
+from panelwise.inference.audit.verdict import add_exact_rates, held_to_placebo_laws, lone_cluster, reach_verdict
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.diagnostics import Findings, diagnose_in_regression
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.levels.coarser import check_levels, timing_cautions
+from panelwise.inference.levels.lasting_shocks import lasting_shocks
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.followed import MOST_FOLLOWED
+from panelwise.inference.randomization.regression_dealers import RegressionDealer, placebo_dealer
 from panelwise.inference.safeguards.lone_units import exactly_fitted, lost_terms, rests_on_exact_rows
+from panelwise.inference.safeguards.skewed_scores import skewed_scores
 from panelwise.inference.small_sample import count
 
 _FOLLOWED_CELLS = 2e7
 _ALWAYS_FOLLOWED = 64
 
 
-def _one_way(
-    contrast: Contrast, choice: CovarianceChoice, options: AuditOptions
-) -> tuple[Methods, Rates, dict[str, str]]:
+class _Compared(NamedTuple):
+    methods: Methods
+    rates: Rates
+    models: dict[str, str]
+    judge: Judge
+
+
+def _one_way(contrast: Contrast, choice: CovarianceChoice, options: AuditOptions) -> _Compared:
     design, finder, rates = AuditDesign(contrast.units), RegressionMethods(contrast, choice), Rates()
     finder.add_analytic()
-    most = MOST_FOLLOWED
+    most, methods = MOST_FOLLOWED, finder.methods
     if not contrast.has_sums and (not contrast.cluster or len(design.units.sizes) > _ALWAYS_FOLLOWED):
         most = max(int(_FOLLOWED_CELLS / contrast.regression.nobs), FEWEST_EXPLICIT)
-    add_exact_rates(finder.methods, rates, contrast, design, options.seed, most)
-    finder.methods.attempt("wild", partial(finder.add_wild, options.seed))
-    simulate(contrast, design, finder.methods, rates, options.reps, options.seed)
-    return finder.methods, rates, {model.name: model.description for model in design.models}
+    add_exact_rates(methods, rates, contrast, design, options.seed, most)
+    methods.attempt("wild", partial(finder.add_wild, options.seed))
+    rates.pending.append(partial(simulate, contrast, design, methods, rates, options.reps, options.seed))
+    if not isinstance(contrast.regression, MemoryRegression):
+        rates.completed()  # The workers may be gone by the time that the rates are shown.
+    return _Compared(methods, rates, design.descriptions, judge_by_scores(methods))
 
 
-def _two_way(
-    contrast: Contrast, choice: CovarianceChoice, options: AuditOptions
-) -> tuple[Methods, Rates, dict[str, str]]:
+def _two_way(contrast: Contrast, choice: CovarianceChoice, options: AuditOptions) -> _Compared:
     audit = TwoWayAudit(contrast, choice)
     rates = audit.rates(options.reps)
     if best_method(rates) is None and "CR3" in rates.size:
         audit.add_worst_case()
         rates = audit.rates(options.reps)
-    return audit.methods, rates, {model.name: model.description for model in audit.models}
+    return _Compared(audit.methods, rates, {model.name: model.description for model in audit.models}, audit.rejects)
 
 
 def _lone_unit(contrast: Contrast, findings: Findings) -> str | None:
@@ -73,10 +87,20 @@ def audit_regression(
     choice.require_independent_units("The audit")
     count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
     contrast = Contrast(regression, next(iter(choice.clusters), None), combination)
-    levels = check_levels(contrast, choice, options.coarser)
-    methods, rates, models = (_two_way if len(choice.clusters) > 1 else _one_way)(contrast, choice, options)
+    methods, rates, models, judge = (_two_way if len(choice.clusters) > 1 else _one_way)(contrast, choice, options)
+    laws = placebo_laws(partial(placebo_dealer, contrast, choice), methods)
+    levels = check_levels(contrast, choice, options.coarser, laws)
     findings = diagnose_in_regression(contrast, choice)
     lone = _lone_unit(contrast, findings)
+    verdict = reach_verdict(asked_for or contrast.name, choice.clusters, methods, rates, levels, lone)
+    cautions = [*levels.cautions, *timing_cautions(contrast, choice), *lasting_shocks(contrast, choice)]
+    if laws is None:
+        with contextlib.suppress(TooLargeError):  # The diagnosis says that no unit could be left out.
+            cautions += skewed_scores(contrast)
+    else:
+        verdict = held_to_placebo_laws(verdict, methods, rates, laws, judge)
+        if len(choice.clusters) < 2 and isinstance(dealer := laws.dealer, RegressionDealer):
+            rates.pending.append(lambda: rates.placebo.update(further_placebo_rates(laws, dealer, methods)))
     return AuditOutcome(
         term=contrast.name,
         estimate=contrast.value,
@@ -87,7 +111,7 @@ def audit_regression(
         table=answers_table(methods),
         rates=rates,
         models=models,
-        verdict=reach_verdict(asked_for or contrast.name, choice.clusters, methods, rates, levels, lone),
-        notes=[*methods.notes, *rates.approximations],
-        cautions=timing_cautions(contrast, choice),
+        verdict=verdict,
+        cautions=cautions,
+        placebo_laws=laws.description if laws else None,
     )

@@ -1,17 +1,19 @@
 """From an audit's rates and checks to its verdict, for any estimate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from panelwise.advice import Advice, Way, call
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.errors import listed
+from panelwise.errors import capitalised, listed
 from panelwise.inference.audit.methods import Methods, add_worst_cases
 from panelwise.inference.audit.models import AuditDesign
 from panelwise.inference.audit.outcome import Verdict
+from panelwise.inference.audit.placebo import Judge, PlaceboLaws
 from panelwise.inference.audit.rates import ExactRates, Rates
-from panelwise.inference.audit.recommend import AIMED_AT, best_method, clearly_holds, recommend
+from panelwise.inference.audit.recommend import AIMED_AT, HOLDS, best_method, clearly_holds, recommend
 from panelwise.inference.diagnostics import Findings, essential_labels
 from panelwise.inference.levels.coarser import LevelCheck
 from panelwise.inference.linear.followed import MOST_FOLLOWED
@@ -36,7 +38,7 @@ def add_exact_rates(
     exact.add(methods)
 
 
-def _assumption(clusters: Sequence[Grouping], levels: LevelCheck) -> str:
+def _independence(clusters: Sequence[Grouping], levels: LevelCheck) -> str:
     names = [grouping_name(cluster) for cluster in clusters]
     if len(names) > 1:
         between = f"rows that share neither {' nor '.join(names)}"
@@ -44,7 +46,7 @@ def _assumption(clusters: Sequence[Grouping], levels: LevelCheck) -> str:
         between = f"clusters of {names[0]}" if names else "rows"
     checked = listed(dict.fromkeys(map(grouping_name, levels.checked)))
     evidence = f"no sign of dependence was found within {checked}" if checked else "no coarser grouping was checked"
-    return f"This assumes an unbiased estimate, roughly normal errors, and independence between {between}; {evidence}."
+    return f"independence between {between}; {evidence}"
 
 
 def reach_verdict(
@@ -57,17 +59,42 @@ def reach_verdict(
         way = Way(f"fit.with_vcov(cluster={name!r}).audit({term!r})", f"the same with --cluster {name}")
         fact = f"{fault}: {levels.alarm.evidence}. Every method here assumes otherwise."
         return Verdict(None, fact, Advice("Run {}.", way), coarser=name)
-    assumption = _assumption(clusters, levels)
+    independence = _independence(clusters, levels)
     if lone is not None:
         fact = (
             f"{term} is not identified without {lone}, so its effect cannot be told from that one's own shock, unless "
             "you assume a bound on that shock."
         )
-        return Verdict(None, fact, Advice("{} says how large it may be.", call("worst_case")), assumption)
+        return Verdict(None, fact, Advice("{} says how large it may be.", call("worst_case")), independence)
     recommended, fact = recommend(rates, term, "clusters" if clusters else "rows")
     if recommended and np.isnan(methods.answers[recommended].pvalue + next(iter(methods.answers.values())).se):
         return Verdict(None, "The model fits the outcome exactly, or the term's variance is zero, so there is no test.")
-    return Verdict(recommended, fact, assumption=assumption)
+    return Verdict(recommended, fact, independence=independence)
+
+
+def held_to_placebo_laws(verdict: Verdict, methods: Methods, rates: Rates, laws: PlaceboLaws, judge: Judge) -> Verdict:
+    """Where the recommended test rejects too many of them, it must pass Fisher's test too."""
+    names = [name for name in rates.size if name != verdict.recommended]
+
+    def add_others() -> None:
+        rates.placebo |= {name: float(found.mean()) for name, found in laws.rejections(judge, names).items()}
+
+    rates.pending.append(add_others)
+    if not laws.dealer.is_exact:
+        rates.approximations.append("The placebo rates take the corrections for leverage from the dealt term alone.")
+    if (name := verdict.recommended) is None:
+        return verdict
+    rejected = laws.rejections(judge, [name])[name]
+    rate = rates.placebo[name] = float(rejected.mean())
+    if rate <= HOLDS:
+        return replace(verdict, fact=f"{verdict.fact} It rejects {rate:.1%} of placebo laws on this outcome.")
+    joint = laws.add_joint_test(methods, rates, name, rejected)
+    fact = (
+        f"{capitalised(methods.in_words(name))} holds its level under the error models, but rejects "
+        f"{rate:.1%} of placebo laws on this outcome. So a result must also stand out among the placebo laws."
+    )
+    errors = "either roughly normal errors or units that were all as likely to be treated"
+    return replace(verdict, recommended=joint, fact=fact, errors=errors)
 
 
 def lone_cluster(findings: Findings) -> str | None:

@@ -87,12 +87,17 @@ class JointLaw(NamedTuple):
         spread = (scores**2).sum(axis=(-2, -1)) + self.pooled_mean**2 / self.pooled_dof
         return mean / self.covariance[..., 0, 0], mean**2 / np.maximum(spread, 1e-300)
 
-    def mean_root(self) -> float:
+    def mean_root(self) -> Array:
         """E √X for X = Σ scores², in true standard errors: ∫ (1 - E exp(-tX)) t^(-3/2) dt/(2√π)."""
-        weights, multiplicity = self._with_pool(np.linalg.eigvalsh(self.covariance[1:, 1:]), 1.0)
+        weights, multiplicity = self._with_pool(np.linalg.eigvalsh(self.covariance[..., 1:, 1:]), 1.0)
         t = np.exp(np.arange(-40, 40, 0.5))
-        transform = -np.expm1(-np.log1p(2 * np.outer(t, weights / self.covariance[0, 0])) @ multiplicity / 2)
-        return float(0.5 * (transform / np.sqrt(t)).sum() / (2 * np.sqrt(np.pi)))
+        scaled = t[:, None] * (weights / self.covariance[..., 0, :1])[..., None, :]
+        transform = -np.expm1(-(np.log1p(2 * scaled) @ multiplicity[..., None])[..., 0] / 2)
+        return 0.5 * (transform / np.sqrt(t)).sum(axis=-1) / (2 * np.sqrt(np.pi))
+
+    def one(self, at: int) -> "JointLaw":
+        """Of a stack."""
+        return JointLaw(*(part[at] for part in self))
 
     def draw(self, rng: np.random.Generator, reps: int) -> tuple[Array, Array]:
         """Errors, and sums of squared scores."""

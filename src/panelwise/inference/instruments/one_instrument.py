@@ -71,5 +71,5 @@ class OneInstrument:
             table=table,
             verdict=replace(outcome.verdict, fact=f"{self.note} {outcome.verdict.fact}"),
             is_anderson_rubin=True,
-            notes=notes + outcome.notes,
+            first_notes=notes,
         )

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from panelwise.cautions import Caution, Doubt
+from panelwise.design.factors import match_labels
 from panelwise.design.names import Grouping, grouping_name, joined
+from panelwise.design.operators import kind_of
 from panelwise.design.time_labels import ranks_in_time
 from panelwise.estimate.regression import Chunk
 from panelwise.inference.levels.score_test import level_codes
@@ -98,6 +100,21 @@ def was_assigned(cells: TermCells, members: Array, log_alpha: float) -> bool:
         return False
     is_real_valued = len(np.unique(cells.value)) >= 10 and np.abs(cells.value - np.round(cells.value)).max() > 1e-4
     return bool(is_real_valued) or cells.shape[0] > cells.distinct_paths()
+
+
+def restates_term(cells: TermCells, labels: pd.Index, periods: pd.Index | None) -> bool:
+    """Whether a column plainly records the term: it is the term, marks who is ever treated, or has the first period."""
+    if cells.shape[0] != len(labels) or isinstance(labels, pd.MultiIndex):
+        return False
+    is_on = cells.value != 0
+    is_ever = np.bincount(cells.group, is_on) > 0
+    if kind_of(labels) == "number" and (len(labels) == 2 and not is_ever.all()):
+        return True
+    if periods is None:
+        return kind_of(labels) == "number" and bool(np.allclose(np.asarray(labels, float), cells.value))
+    starts = np.flatnonzero(is_on[1:] & ~is_on[:-1] & (cells.group[1:] == cells.group[:-1])) + 1
+    named = np.append(ranks_in_time(periods), -1)[match_labels(periods, labels)]
+    return bool(len(starts)) and bool((named[cells.group[starts]] == cells.period[starts]).all())
 
 
 def _cell_sums(contrast: Contrast, both: Grouping) -> Array:

@@ -6,11 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelwise.cautions import Caution
+from panelwise.advice import Advice, reclustered
+from panelwise.cautions import Caution, Doubt
 from panelwise.design.names import Grouping, grouping_name, joined
+from panelwise.inference.audit.placebo import PlaceboLaws
 from panelwise.inference.covariances.covariance import CovarianceChoice
-from panelwise.inference.levels.assignment import TermCells, serial_correlation, staggered_timing, was_assigned
+from panelwise.inference.levels.assignment import (
+    TermCells,
+    restates_term,
+    serial_correlation,
+    staggered_timing,
+    was_assigned,
+)
 from panelwise.inference.levels.candidates import candidate_groupings, is_usable
+from panelwise.inference.levels.permuted import permutation_pvalue
 from panelwise.inference.levels.score_test import is_coarser, level_codes, not_coarser, score_variance
 from panelwise.inference.levels.time_column import time_columns
 from panelwise.inference.linear.contrast import Contrast
@@ -31,6 +40,7 @@ class Alarm(NamedTuple):
 class LevelCheck:
     alarm: Alarm | None = None
     checked: list[Grouping] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
 
 
 class _Search:
@@ -39,6 +49,7 @@ class _Search:
         self._regression, self._fine, self._name = contrast.regression, contrast.cluster, contrast.name
         self._periods = time_columns(contrast, choice)
         self._times = self._periods[:1]
+        self.cautions: list[Caution] = []
 
     def _members(self, group: Grouping, cells: TermCells) -> Array:
         if self._fine is None:
@@ -65,9 +76,26 @@ class _Search:
             elif cells.is_constant and was_assigned(cells, self._members(group, cells), log_alpha):
                 by = f"{name} and {period}" if period else name
                 return f"{self._name} varies only by {by}, so it was assigned at that level"
+            elif cells.is_constant and cells.log_chance(self._members(group, cells)) <= log_alpha:
+                self._doubt(group, period, cells)
+                return None
         return None
 
-    def alarm(self, with_test: bool) -> Alarm | None:
+    def _doubt(self, group: Grouping, period: str | None, cells: TermCells) -> None:
+        """Each level has a path of its own. The data cannot tell a true group from a column that restates the term."""
+        groups, name = self._regression.groups, grouping_name(group)
+        if self.cautions or restates_term(cells, groups.labels(group), groups.labels((period,)) if period else None):
+            return
+        fact = f"{self._name} is the same throughout each level of {name}{f' in each {period}' if period else ''}."
+        advice = Advice(
+            "If it was assigned by {}, cluster by that, with {}. If {} only records who is treated when, all is well.",
+            name,
+            reclustered(name),
+            name,
+        )
+        self.cautions.append(Caution(Doubt.DEPENDENCE, fact, advice, terms=(self._name,)))
+
+    def alarm(self, with_test: bool, laws: PlaceboLaws | None) -> Alarm | None:
         """The coarsest grouping that the design points to or, failing that, the one that the test points to most."""
         effects = joined(*self._regression.request.formula.effects)
         census = self._regression.census()
@@ -82,7 +110,12 @@ class _Search:
             for group in self._groupings
             if with_test and census.n_clusters(group) >= _FEWEST_TESTED
         }
-        rejected = [group for group, test in tests.items() if test.skewed_pvalue < _FALSE_ALARMS / len(tests)]
+        alpha = _FALSE_ALARMS / max(len(tests), 1)
+        rejected = [
+            group
+            for group, test in tests.items()
+            if test.skewed_pvalue < alpha and permutation_pvalue(self._contrast, group, laws) <= alpha
+        ]
         if not rejected:
             return None
         group = min(rejected, key=lambda group: (tests[group].skewed_pvalue, -tests[group].tau))
@@ -90,7 +123,9 @@ class _Search:
         return Alarm(group, f"the scores of {self._name} are correlated within {where}")
 
 
-def check_levels(contrast: Contrast, choice: CovarianceChoice, named: Sequence[Grouping] | None) -> LevelCheck:
+def check_levels(
+    contrast: Contrast, choice: CovarianceChoice, named: Sequence[Grouping] | None, laws: PlaceboLaws | None = None
+) -> LevelCheck:
     """With two cluster variables only the design is checked, as the test allows for one."""
     regression, result = contrast.regression, LevelCheck()
     fines = list[Grouping | None](choice.clusters or [None])
@@ -103,7 +138,9 @@ def check_levels(contrast: Contrast, choice: CovarianceChoice, named: Sequence[G
         groupings = [one for one in found if is_usable(regression, one) and is_coarser(regression, fine, one)]
         result.checked += groupings
         if groupings and result.alarm is None:
-            result.alarm = _Search(contrast.by(fine), choice, groupings).alarm(with_test=len(fines) == 1)
+            search = _Search(contrast.by(fine), choice, groupings)
+            result.alarm = search.alarm(len(fines) == 1, laws)
+            result.cautions += [] if result.alarm else search.cautions
     return result
 
 

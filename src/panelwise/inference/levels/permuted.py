@@ -1,0 +1,48 @@
+"""The score-variance test, calibrated by permutation. With a few treated clusters, its own law is far from normal."""
+
+import numpy as np
+
+from panelwise.absorb.sums import group_sums
+from panelwise.design.names import Grouping, joined
+from panelwise.estimate.regression import scores
+from panelwise.inference.audit.placebo import PlaceboLaws
+from panelwise.inference.levels.score_test import level_codes
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import generator
+
+_SHUFFLES = 1_999
+_FEWEST_DEALS = 100
+_NEAR_NORMAL = 500
+"""With more effective clusters or rows than this, the test's own law is kept."""
+
+
+def _tau(by_cluster: Array, homes: Array) -> Array:
+    """For each column of scores: the sum of their products within the coarse groups, over its standard error."""
+    sums, squares = (group_sums(by_cluster**power, homes, int(homes.max()) + 1) for power in (1, 2))
+    variance = 2 * ((squares**2).sum(axis=0) - (by_cluster**4).sum(axis=0))
+    return (sums**2 - squares).sum(axis=0) / np.sqrt(np.maximum(variance, 1e-300))
+
+
+def permutation_pvalue(contrast: Contrast, coarse: Grouping, laws: PlaceboLaws | None) -> float:
+    """The share of placebo laws with as large a τ or, without those, of shuffles of the clusters among the groups."""
+    regression, fine, shares = contrast.regression, contrast.cluster, contrast.units.shares
+    if shares.sum() ** 2 / (shares @ shares) > _NEAR_NORMAL or (
+        fine is None and (laws is None or regression.request.frequency)
+    ):
+        return 0.0
+    if fine is None:
+        homes = contrast.rows.factor(coarse).codes
+    else:
+        both = joined(fine, coarse)
+        homes = level_codes(regression.groups.labels(both), list(map(both.index, coarse)))
+    if laws is not None and (fine is None or laws.deals.count >= _FEWEST_DEALS):
+        own = laws.dealer.observed().scores(0)
+        (drawn,) = laws.dealer.over(laws.deals, lambda dealt: (_tau(dealt.scores(0), homes),))
+    else:
+        assert fine is not None
+        own = regression.cluster_sums(fine, scores)[:, :-1] @ contrast.direction[:, None] / contrast.error_scale
+        rng, in_order = generator(0, 5), np.sort(own[:, 0])
+        drawn = np.concatenate([_tau(rng.permutation(in_order)[:, None], np.sort(homes)) for _ in range(_SHUFFLES)])
+    observed = _tau(own, homes)[0]
+    return float(np.mean(drawn >= observed - 1e-9 * abs(observed)))
