@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from panelwise.results.fits import Fits
     from panelwise.results.gmm import GmmFit
     from panelwise.results.multiple_tests import multiple_tests
+    from panelwise.results.staggered_fit import StaggeredFit
     from panelwise.side_by_side import coefplot, etable, iplot
+    from panelwise.staggered_api import staggered
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,6 +36,7 @@ __all__ = [
     "NeweyWest",
     "PanelwiseError",
     "PanelwiseWarning",
+    "StaggeredFit",
     "bootstrap",
     "coefplot",
     "etable",
@@ -43,6 +46,7 @@ __all__ = [
     "multiple_tests",
     "read",
     "singleton_gmm",
+    "staggered",
     "studies",
 ]
 
@@ -55,6 +59,7 @@ _HOMES = {
     "Fits": "results.fits",
     "GmmFit": "results.gmm",
     "NeweyWest": "inference.covariances.newey_west",
+    "StaggeredFit": "results.staggered_fit",
     "bootstrap": "resampling",
     "coefplot": "side_by_side",
     "etable": "side_by_side",
@@ -64,6 +69,7 @@ _HOMES = {
     "multiple_tests": "results.multiple_tests",
     "read": "io.files",
     "singleton_gmm": "api",
+    "staggered": "staggered_api",
 }
 
 

@@ -32,6 +32,7 @@ class Doubt(enum.Enum):
     SKEWED_ERRORS = "the errors are far from normal"
     DEPENDENCE = "the errors may be dependent where the method takes them to be independent"
     BIAS = "the estimate itself may be biased"
+    STAGGERED = "a two-way fit of a policy that starts at different times"
     NO_METHOD = "the audit recommends nothing"
 
 

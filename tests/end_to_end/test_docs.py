@@ -38,6 +38,8 @@ def test_docstrings(module, tmp_path, monkeypatch):
     data = pw.studies.policy_panel()
     fit = pw.feols("y ~ treated + x | firm + year", data, cluster="state")
     gmm = pw.singleton_gmm("sales ~ labour + capital | firm", pw.studies.firm_survey())
-    names = {"pw": pw, "data": data, "fit": fit, "gmm": gmm}
+    laws = data.assign(law=data.year - data.year.min() >= 3 + data.state % 4 * 2)
+    did = pw.staggered("y ~ x", laws, treated="law", panel=("state", "year"))
+    names = {"pw": pw, "data": data, "fit": fit, "gmm": gmm, "laws": laws, "did": did}
     failed, attempted = doctest.testmod(importlib.import_module(module), globs=names)
     assert (failed, attempted > 0) == (0, True)

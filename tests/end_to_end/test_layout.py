@@ -40,7 +40,7 @@ FOLDERS = [
     "estimate",
     "distributed",
     "inference",
-    "staggered",
+    "adoption",
     "report",
     "results",
 ]

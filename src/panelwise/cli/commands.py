@@ -171,6 +171,55 @@ def table(
     make_table(context.params)
 
 
+@app.command(
+    cls=GroupedCommand,
+    epilog='panelwise staggered laws.dta "y ~ 1" --treated law --panel state,year --effects event --window=-4,6',
+)
+@flags.shared(flags.reading)
+def staggered(
+    context: typer.Context,
+    file: flags.File,
+    formula: Annotated[str, Argument(metavar="FORMULA", help="'y ~ 1' or 'y ~ controls'. It is run as Python code.")],
+    panel: flags.PanelColumns = None,
+    treated: Annotated[str | None, Option(metavar="COLUMN", help="A 0/1 column.")] = None,
+    first_treated: Annotated[str | None, Option(metavar="COLUMN", help="The period of adoption.")] = None,
+    method: Annotated[str, Option(help="imputation or group-time.")] = "imputation",
+    comparison: Annotated[str, Option(help="For group-time: 'not yet' or never.")] = "not yet",
+    anticipation: Annotated[int, Option(help="Periods before adoption that are no controls.")] = 0,
+    cluster: Annotated[str | None, Option("--cluster", "-c", help="A grouping of the units.")] = None,
+    weights: Annotated[str | None, Option(help="A column of weights.")] = None,
+    weights_type: Annotated[str, Option(help="aweights, fweights or pweights.")] = "aweights",
+    vcov: Annotated[str, Option(help="hansen, CR3 or analytic.")] = "hansen",
+    effects: Annotated[str, Option("--effects", "--by", help="overall, event, cohort or period.")] = "overall",
+    window: Annotated[str | None, Option(metavar="FIRST,LAST", help="The event times to show.")] = None,
+    level: Annotated[float, Option(help="Confidence level of the intervals.")] = 0.95,
+    test: flags.Tests = None,
+    delta: flags.Deltas = None,
+    pretrends: Annotated[bool, Option("--pretrends", help="Test that the leads are zero.")] = False,
+    bacon: Annotated[bool, Option("--bacon", help="Decompose the two-way coefficient.")] = False,
+    audit: Annotated[str | None, Option(metavar="TERM", help="Say which p-value to believe.")] = None,
+    diagnose: Annotated[str | None, Option(metavar="TERM", help="Cluster diagnostics.")] = None,
+    worst_case: Annotated[list[str] | None, Option(metavar="TERM", help="The worst-case test of a term.")] = None,
+    variance_ratio: Annotated[
+        float, Option(help="For --worst-case: the largest variance over the smallest.")
+    ] = math.inf,
+    randomization: Annotated[list[str] | None, Option(metavar="TERM", help="Its randomization test.")] = None,
+    strata: Annotated[list[str] | None, Option(help="For --randomization: deal within these groups.")] = None,
+    null: Annotated[float, Option(help="For --worst-case and --randomization: the value to test.")] = 0.0,
+    plot: Annotated[
+        str | None, Option(metavar="OUT", help="Also draw the effects or, overall, who is treated when.")
+    ] = None,
+    reps: flags.Reps = None,
+    seed: flags.SeedFlag = 0,
+    output_format: flags.Format = "table",
+    output: flags.Output = None,
+) -> None:
+    """Estimate the effect of a treatment that units adopt at different times."""
+    from panelwise.cli.staggered_command import run_staggered
+
+    run_staggered(context.params)
+
+
 @app.command(cls=GroupedCommand, epilog='panelwise gmm firms.csv "sales ~ labour + capital | firm"')
 @flags.shared(flags.reading)
 def gmm(

@@ -18,6 +18,8 @@ from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits
 
 _READING = ("sheet", "encoding", "sep", "decimal", "thousands", "skip", "footer", "quote", "member")
+_NAMING = ("cluster", "weights", "subset", "split", "panel", "treated", "first_treated")
+"""The flags that name columns."""
 
 
 @contextlib.contextmanager
@@ -25,9 +27,7 @@ def opened(flags: Mapping[str, Any]) -> Iterator[Data | Table]:
     """`flags` are the command's parameters."""
     file, scheduler = flags["file"], flags["scheduler"]
     formulas = flags.get("formulas") or [flags["formula"]]
-    names = " ".join(
-        [*formulas, *(flags.get("cluster") or ()), *(flags.get(name) or "" for name in ("weights", "subset", "split"))]
-    )
+    names = " ".join([*formulas, *(str(flags.get(name) or "") for name in _NAMING)])
     if scheduler is None and not os.path.isdir(file):
         stated = {name: flags[name] for name in _READING}
         options = ReadOptions(flags["input_format"], **stated, na=flags["na"] or None, expected=names, verbose=True)

@@ -6,14 +6,15 @@ from typing import Any
 from typer.core import TyperCommand
 
 _GROUPS = {
-    "The model": "term weights weights_type singletons panel subset split",
+    "The model": "term treated first_treated method comparison anticipation effects window weights weights_type "
+    "singletons panel subset split",
     "Standard errors": "cluster vcov ssc lag lat lon cutoff kernel windmeijer level",
     "Tests and diagnostics": "test delta diagnose conventions worst_case variance_ratio anderson_rubin instruments "
-    "null cluster_test coarser search audit randomization by strata statistic multiple adjust",
+    "null cluster_test coarser search audit pretrends bacon randomization by strata statistic multiple adjust",
     "Bootstraps and simulation": "wild wild_weights wild_residuals impose_null ties bootstrap interval jackknife "
     "bootstrap_cluster reps seed",
     "The table": "keep drop order rename digits significant stars brackets stats caption label note",
-    "Output": "output_format output html",
+    "Output": "output_format output html plot",
     "Reading the file": "input_format sheet member encoding sep quote decimal thousands skip footer na scheduler",
 }
 _VALUES = {"str": "TEXT", "int": "N", "float": "NUMBER"}

@@ -7,8 +7,10 @@ import pandas as pd
 
 from panelwise.cautions import sentences
 from panelwise.cli.printing import Printout
+from panelwise.design.categories import level_name
 from panelwise.inference.wald import Test
 from panelwise.report.conventions_text import conventions_document
+from panelwise.report.document import Document, Grid, number
 from panelwise.results.audit import Audit
 from panelwise.results.bootstraps import Bootstrap, Jackknife
 from panelwise.results.cluster_test import ClusterTest
@@ -19,6 +21,7 @@ from panelwise.results.gmm import GmmFit
 from panelwise.results.instruments import AndersonRubin, Instruments
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.randomization import RandomizationTest
+from panelwise.results.staggered_fit import StaggeredFit
 from panelwise.results.views import document_of, estimates_document, reportable, resampling_document
 from panelwise.results.wild_bootstrap import WildBootstrap
 from panelwise.results.worst_case import WorstCase
@@ -43,7 +46,8 @@ def of_estimates(
 ) -> Printout:
     printout, tidy, shown = Printout(), result.tidy(level), reportable(result)
     record = (
-        _pick(result, ("formula", "nobs", "n_singletons", "n_clusters", "omitted", "cautions", "vcov_type"))
+        _pick(result, ("formula", "nobs", "n_clusters", "omitted", "cautions", "vcov_type"))
+        | _pick(result, ("method",) if isinstance(result, StaggeredFit) else ("n_singletons",))
         | dict(tidy.items())
         | {"level": level}
     )
@@ -55,8 +59,13 @@ def of_estimates(
             "fe": result.fe.tidy(level),
         }
         tidy = tidy.assign(**gains)
+    elif isinstance(result, StaggeredFit):
+        record |= {"cohorts": result.cohorts().T}
     else:
-        record |= _pick(result, _FIT_FIGURES) | {"vcov_description": shown.errors}
+        record |= _pick(result, _FIT_FIGURES) | {
+            "vcov_description": shown.errors_by(str),
+            "subset": shown.subset or None,
+        }
     if result.cautions:
         tidy = tidy.assign(cautions=[" ".join(sentences(shown.cautions([term]))) for term in shown.terms])
     printout.add(estimates_document(result, level), record, tidy)
@@ -74,6 +83,28 @@ def of_estimates(
             _row(f"delta: {delta.expression}", delta.cautions, **figures, lower=delta.ci[0], upper=delta.ci[1]),
         )
     return printout
+
+
+def add_pretrends(printout: Printout, test: Test) -> None:
+    row = _row("pre-trends", test.cautions, statistic=test.statistic, pvalue=test.pvalue)
+    printout.add([repr(test)], {"pretrends": _of_test(test)}, row)
+
+
+def add_bacon(printout: Printout, table: pd.DataFrame) -> None:
+    table = table.assign(treated=table.treated.map(level_name), control=table.control.map(level_name))
+    rows = [
+        [one.treated, one.control, one.kind, number(one.estimate, 4), f"{one.weight:.4f}"] for one in table.itertuples()
+    ]
+    heading = (
+        f"The two-way coefficient, {number(table.estimate @ table.weight)}, is a weighted mean of these comparisons."
+    )
+    frame = (
+        table[["estimate", "weight"]]
+        .set_axis(["coef", "weight"], axis=1)
+        .set_axis("bacon: " + table.treated + " against " + table.control)
+    )
+    parts: Document = [heading, Grid(list(table), rows, (0, 1, 2)), table.attrs["cautions"]]
+    printout.add(parts, {"bacon": table.to_dict("records")}, frame)
 
 
 def add_wild(printout: Printout, wild: WildBootstrap) -> None:

@@ -79,9 +79,9 @@ class Destination:
         self._kind = one_of("--format", flags["output_format"], ("table", "json", "csv", "markdown", "latex"))
         self._path, file = flags["output"], flags.get("file")
         self._inputs = [] if file is None else ["/dev/stdin" if file == "-" else file]
-        targets = [flags[name] for name in ("output", "html") if flags.get(name) is not None]
+        targets = [flags[name] for name in ("output", "html", "plot") if flags.get(name) is not None]
         if len({check_target(target, self._inputs) for target in targets}) < len(targets):
-            raise PanelwiseError("--output and --html name the same file.")
+            raise PanelwiseError(f"--output and --{'html' if flags.get('html') else 'plot'} name the same file.")
 
     def write(self, printout: Printout) -> None:
         if self._path is None:

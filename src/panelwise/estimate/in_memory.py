@@ -198,6 +198,14 @@ class MemoryRegression(Regression):
         codes = factor.codes[self.layout.positions_for(among)[rows]]
         return Support(is_binary, np.flatnonzero(count_codes(codes, factor.size)))
 
+    def nonzero_rows(self, term: int) -> Array:
+        """A flag for each row in which the regressor is not zero."""
+        flags = np.zeros(self.layout.rows, bool)
+        if (found := self._shared.nonzeros.rows(self._selected[self.coded_column(term)], 1)) is None:
+            return ~flags
+        flags[self.layout.positions_for(found[1])[found[0]]] = True
+        return flags
+
     def has_confined_term(self, cluster: Grouping) -> bool:
         def is_confined(term: int) -> bool:
             """A few of the rows are often enough to show two clusters. Only all of them can show just one."""

@@ -10,6 +10,7 @@ from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar
 from panelwise.design.names import Grouping
 from panelwise.design.panel import Panel
+from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 
 
@@ -23,6 +24,14 @@ class RowGroups(ABC):
     @abstractmethod
     def check(self, groupings: Sequence[Grouping]) -> None:
         """Refuse groupings that are missing in rows of the sample."""
+
+    def is_usable(self, grouping: Grouping) -> bool:
+        """Whether every row has a level, and there are at least two."""
+        try:
+            self.check([grouping])
+            return self.census().n_clusters(grouping) > 1
+        except PanelwiseError:
+            return False
 
     @abstractmethod
     def labels(self, grouping: Grouping) -> pd.Index:

@@ -127,7 +127,7 @@ def by_level(
     series, bins, cautions = [], dict[Any, float](), {}
     for name, (head, fit), own in zip(_legend_names(fits, are_named), fits.items(), found, strict=True):
         chosen = [parts for parts in own if parts[0] == factor]
-        for _, rest, points, places in chosen:
+        for _, rest, points, places, *_ in chosen:
             words = [name] * (len(fits) > 1 or are_named) + [" × ".join(map(labeller.piece, rest)) or "all"] * (
                 len(chosen) > 1
             )

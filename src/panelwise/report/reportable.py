@@ -28,6 +28,9 @@ class FactorSeries(NamedTuple):
     points: list[FactorPoint]
     places: Mapping[object, float]
     """Where each bin of numbers lies on the axis."""
+    unidentified: Sequence[TermPiece] = ()
+    note: str = ""
+    """What a figure must say of the reference."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,7 +42,12 @@ class Reportable:
     estimator: str
     vcov_type: str
     errors: str
-    """The standard errors, in words."""
+    """The standard errors, in words, without their clusters."""
+    clusters: Mapping[str, int] = field(default_factory=dict)
+    """How many there are of each variable by which the errors are clustered."""
+    is_approximate: bool = False
+    weights: str | None = None
+    subset: str = ""
     effects: Sequence[EffectPart]
     pieces: Mapping[str, tuple[TermPiece, ...]]
     """By term, the factors that it is the product of."""
@@ -54,6 +62,11 @@ class Reportable:
     @property
     def terms(self) -> tuple[str, ...]:
         return self.sampling.terms
+
+    def errors_by(self, label: Callable[[str], str]) -> str:
+        """The standard errors in words, with the cluster variables under these labels."""
+        by = f", clustered by {' and '.join(map(label, self.clusters))}" if self.clusters else ""
+        return self.errors + by + (" (approximate)" if self.is_approximate else "")
 
     def cautions(self, terms: Collection[str]) -> list[Caution]:
         return about(self.sampling.all_cautions, terms)

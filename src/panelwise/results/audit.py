@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from panelwise.cautions import Caution
+from panelwise.cautions import Caution, Doubt
 from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome
 from panelwise.inference.audit.run import audit_regression
 from panelwise.inference.covariances.covariance import Covariance
@@ -42,6 +42,8 @@ class Audit(PValueSource):
         else:
             test = OneInstrument(regression, choice, combination, 0, "the audit")
             outcome = test.audit(audit_regression(test.regression, choice, test.combination, options, test.name))
+        if any(one.kind is Doubt.STAGGERED for one in outcome.cautions):  # The audit's own says more.
+            inherited = [one for one in inherited if one.kind is not Doubt.STAGGERED]
         return cls(replace(outcome, cautions=list(dict.fromkeys([*inherited, *outcome.cautions]))), regression.files)
 
     @property

@@ -6,7 +6,7 @@ Each method imports what it runs: together those modules take half as long to im
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
@@ -22,6 +22,7 @@ from panelwise.estimate.row_results import MemoryRowResults, RowResults
 from panelwise.inference.covariances.by_name import Clusters, Vcov, revise_choice
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.covariances.moulton import moulton_table
+from panelwise.inference.levels.staggered_policy import staggered_cautions
 from panelwise.inference.quality import Quality, quality
 from panelwise.inference.safeguards.model_cautions import file_cautions, model_cautions, omitted_terms
 from panelwise.report.document import Document
@@ -47,7 +48,7 @@ if TYPE_CHECKING:
 
 ByRow: TypeAlias = "pd.Series | dd.Series"
 """A lazy series where the data are a Dask frame."""
-_OF_ANY_METHOD = (Doubt.DATA, Doubt.MODEL, Doubt.SKEWED_ERRORS, Doubt.BIAS)
+_OF_ANY_METHOD = (Doubt.DATA, Doubt.MODEL, Doubt.SKEWED_ERRORS, Doubt.BIAS, Doubt.STAGGERED)
 
 
 class Fit(Estimates):
@@ -65,6 +66,7 @@ class Fit(Estimates):
             from panelwise.inference.instruments.weakness import instrument_cautions
 
             cautions += instrument_cautions(self._strength)
+        self._sampling.later_checks.append(partial(staggered_cautions, regression, self._choice))
         announce(cautions)
         cautions[:0] = file_cautions(regression, choice)  # These were warned of as the file was read.
 
@@ -76,7 +78,7 @@ class Fit(Estimates):
     def _inherited(self, rows: Array | None = None) -> list[Caution]:
         """The cautions about the data and the model, which hold under any method, for the terms in these rows."""
         terms = self._terms if rows is None else self._sampling.involved(rows)
-        return about((one for one in self._sampling.cautions if one.kind in _OF_ANY_METHOD), terms)
+        return about((one for one in self._sampling.model_cautions if one.kind in _OF_ANY_METHOD), terms)
 
     @cached_property
     def _strength(self) -> "Strength":
@@ -439,7 +441,11 @@ class Fit(Estimates):
             outcome=regression.outcome_name,
             estimator=self._estimator,
             vcov_type=self.vcov_type,
-            errors=self._sampling.description,
+            errors=self._choice.kind.describe(self._choice.using(self._choice.kind, ())),
+            is_approximate=bool(self.approximation),
+            clusters=self.n_clusters if self._choice.kind.is_clustered else {},
+            weights=regression.request.weights,
+            subset=regression.request.subset.text if regression.request.subset else "",
             effects=effect_parts(regression.request.formula),
             pieces=regression.terms.pieces,
             factors=factor_series(regression.terms, self._terms, self._omitted),

@@ -38,3 +38,17 @@ class CellScores:
     @cached_property
     def by_row(self) -> Pieces:
         return Pieces.of_cells(*self._of_rows(in_memory(self._regression, "This check").rows(slice(None))))
+
+    def factors(self, grouping: Grouping | None = None) -> tuple[Array, Array]:
+        """The row weights and the residuals, by row or added up within these cells."""
+
+        def both(rows: Chunk) -> Array:
+            return np.column_stack([rows.regressors @ self._directions, rows.residuals / self._noise])
+
+        regression = self._regression
+        sums = (
+            regression.cluster_sums(grouping, both)
+            if grouping
+            else both(in_memory(regression, "This check").rows(slice(None)))
+        )
+        return sums[:, :-1], sums[:, -1]

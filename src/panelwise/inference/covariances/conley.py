@@ -12,7 +12,7 @@ import pandas as pd
 from panelwise.advice import Advice, argument
 from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar
-from panelwise.design.names import Grouping
+from panelwise.design.names import Grouping, joined
 from panelwise.design.values import as_numbers
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
@@ -21,7 +21,7 @@ from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
 from panelwise.inference.covariances.lags import UnitSeries, check_lag
 from panelwise.inference.covariances.neighbours import spatial_meat
-from panelwise.inference.safeguards.dependence import Bandwidth, hac_cautions, in_blocks
+from panelwise.inference.safeguards.dependence import Bandwidth, hac_cautions, in_blocks, in_both_factors
 from panelwise.inference.safeguards.lone_units import rests_on_one_row
 from panelwise.inference.safeguards.over_space import IN_REGIONS, Map
 from panelwise.io.column_names import find_column
@@ -29,6 +29,17 @@ from panelwise.runtime.jit import Array
 
 _LIKE_LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)($|[^a-z])", re.IGNORECASE)
 _LIKE_LATITUDE = re.compile(r"(^|[^a-z])(lat|latitude)($|[^a-z])", re.IGNORECASE)
+
+
+def _periods(regression: MemoryRegression, choice: CovarianceChoice, place: Grouping) -> Array:
+    """Where places have several rows, their periods: the panel's, or the smallest effect that cuts across them."""
+    census, effects = regression.census(), regression.request.formula.effects
+    across = [effect for effect in effects if census.n_clusters(joined(place, effect)) > census.n_clusters(place)]
+    if choice.panel and regression.groups.is_usable((choice.panel.time,)):
+        across = [(choice.panel.time,)]
+    if not across:
+        return np.zeros(len(regression.values), np.int32)
+    return regression.factor(min(across, key=census.n_clusters)).codes
 
 
 @dataclass(frozen=True)
@@ -129,7 +140,10 @@ class Conley(CovarianceKind):
         stated = cells.stated / bandwidth.mean
         signs = list(chart.signs(places, stated, self.cutoff))
         if calendar is not None:
-            signs.append((0.5, in_blocks(places, stated, 1, "over time", Advice("Leave out {}.", argument("lag")))))
-            signs = [(part / 1.5, sign) for part, sign in signs]
+            signs.append((1.0, in_blocks(places, stated, 1, "over time", Advice("Leave out {}.", argument("lag")))))
+        signs = [(0.6 * part / (1 if calendar is None else 2), sign) for part, sign in signs]
+        side = np.sqrt(np.pi / (3 if self.kernel == "bartlett" else 1)) * self.cutoff
+        ladder = chart.ladder(local.factor(place).codes, _periods(local, covariance.choice, place), side)
+        signs.append((0.5, in_both_factors(*cells.factors(), ladder, "between distant places", IN_REGIONS)))
         cause = f"Few separate neighbourhoods of {self.cutoff:g} km"
         return hac_cautions("Conley", cause, IN_REGIONS, tested.names, cells.critical, bandwidth, signs)

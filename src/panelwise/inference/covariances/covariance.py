@@ -6,8 +6,8 @@ of its own, and name it in `by_name`.
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -159,6 +159,8 @@ class Covariance(Sampling):
     approximation: str | None = None
     calendar: Calendar | None = None
     """Where the errors depend on time."""
+    later_checks: list[Callable[[], list[Caution]]] = field(default_factory=list)
+    """Of the model. They cost a pass over the rows, and wait for the first p-value."""
 
     @classmethod
     def of(cls, regression: Regression, choice: CovarianceChoice, counts: Counts, unscaled: Array) -> "Covariance":
@@ -207,9 +209,17 @@ class Covariance(Sampling):
                 found += essential_clusters(self.regression, grouping, lost_terms(self.regression, grouping), noun)
         return found
 
+    @cached_property
+    def _found_later(self) -> list[Caution]:
+        return [caution for check in self.later_checks for caution in check()]
+
+    @property
+    def model_cautions(self) -> list[Caution]:
+        return [*self.cautions, *self._found_later]
+
     @property
     def general_cautions(self) -> list[Caution]:
-        return list(dict.fromkeys([*self.cautions, *self.lone_unit_cautions]))
+        return list(dict.fromkeys([*self.model_cautions, *self.lone_unit_cautions]))
 
     @serial_blas
     def test_cautions(self, names: Sequence[str], rows: Array | None) -> list[Caution]:

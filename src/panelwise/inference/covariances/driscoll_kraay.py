@@ -5,14 +5,35 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelwise.cautions import Caution, Doubt
+from panelwise.design.calendar import Calendar
 from panelwise.design.names import Grouping
+from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, lagged_meats, long_lag
-from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, Pieces, hac_cautions
-from panelwise.inference.safeguards.over_time import series_bandwidth, series_signs
+from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, Pieces, Sign, hac_cautions, in_both_factors
+from panelwise.inference.safeguards.over_time import ladder_of_time, series_bandwidth, series_signs
 from panelwise.inference.small_sample import count_by_period
+
+
+def _within_units(regression: Regression, calendar: Calendar, cells: CellScores, lag: int) -> Sign:
+    """Units that lack an id in some row are not told apart."""
+    time, unit = calendar.panel.time, calendar.panel.unit
+    grouping = (unit, time) if unit and regression.groups.is_usable((unit,)) else (time,)
+    if isinstance(regression, MemoryRegression) and unit in grouping:
+        factors, units, periods = (
+            cells.factors(),
+            regression.factor(grouping[:1]).codes,
+            regression.factor((time,)).codes,
+        )
+    else:
+        factors, labels = cells.factors(grouping), regression.groups.labels(grouping)
+        units = labels.codes[0] if unit in grouping else np.zeros(len(labels), np.int64)
+        periods = calendar.labels.get_indexer(labels.get_level_values(-1))
+    return in_both_factors(
+        *factors, ladder_of_time(units, calendar.ranks[periods], lag), "over time", IN_BLOCKS_OF_TIME
+    )
 
 
 @dataclass(frozen=True)
@@ -75,6 +96,7 @@ class DriscollKraay(CovarianceKind):
         by_label = cells.by((calendar.panel.time,))
         periods = Pieces.of_cells(calendar.by_period(by_label.scores), calendar.by_period(by_label.shares))
         bandwidth = series_bandwidth(periods.shares, self.lag)
-        signs = series_signs(periods, cells.stated / bandwidth.mean, self.lag)
+        signs = list(series_signs(periods, cells.stated / bandwidth.mean, self.lag))
+        signs.append((0.4, _within_units(covariance.regression, calendar, cells, self.lag)))
         critical, cause = cells.critical * np.sqrt(count / (count - 1)), f"Few periods ({count})"
         return hac_cautions("Driscoll-Kraay", cause, IN_BLOCKS_OF_TIME, tested.names, critical, bandwidth, signs)

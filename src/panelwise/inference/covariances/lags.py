@@ -22,8 +22,9 @@ from panelwise.inference.safeguards.dependence import (
     Sign,
     from_neighbours,
     in_blocks,
+    in_both_factors,
 )
-from panelwise.inference.safeguards.over_time import block_lengths
+from panelwise.inference.safeguards.over_time import block_lengths, ladder_of_time
 from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import sum_chunks
@@ -150,6 +151,7 @@ class UnitSeries:
         if follows.any():
             pairs, length = (rows.scores[later[follows]], rows.scores[earlier[follows]]), len(steps) / n_units
             yield 0.45, from_neighbours(*pairs, rows.squares.sum(axis=0), lag, length, advice)
+        yield 0.4, in_both_factors(*cells.factors(), ladder_of_time(self.unit.codes, steps, lag), "over time", advice)
         span = int(calendar.steps.max()) + 1
         lengths = block_lengths(lag, span, -(-(FEWEST_BLOCKS + 1) // n_units))[-3:]
         for length in lengths:

@@ -69,11 +69,22 @@ class JointLaw(NamedTuple):
         pooled = factor * self.pooled_mean / self.pooled_dof
         return _appended(np.maximum(weights, 0), pooled), _appended(np.ones(weights.shape), self.pooled_dof)
 
+    def _root(self) -> Array:
+        """A score may be zero but for rounding, which a little more on the diagonal covers."""
+        covariance = self.covariance
+        padded = covariance + 1e-13 * np.trace(covariance, axis1=-2, axis2=-1)[..., None, None] * np.eye(
+            covariance.shape[-1]
+        )
+        try:
+            return np.linalg.cholesky(padded).mT
+        except np.linalg.LinAlgError:  # An approximate law may be slightly indefinite.
+            return square_root(padded)
+
     def rejection_rate(self, critical: Any) -> Any:
         """P(error² > critical² Σ scores²)."""
         is_finite = np.isfinite(critical)
         squared = np.where(is_finite, critical, 1.0) ** 2
-        root = square_root(self.covariance)
+        root = self._root()
         error, scores = root[..., :1], root[..., 1:]
         values = np.linalg.eigvalsh(error @ error.mT - squared[..., None, None] * (scores @ scores.mT))
         weights, multiplicity = self._with_pool(-values[..., :-1], squared)
@@ -101,6 +112,6 @@ class JointLaw(NamedTuple):
 
     def draw(self, rng: np.random.Generator, reps: int) -> tuple[Array, Array]:
         """Errors, and sums of squared scores."""
-        drawn = rng.standard_normal((reps, len(self.covariance))) @ square_root(self.covariance)
+        drawn = rng.standard_normal((reps, len(self.covariance))) @ self._root()
         pooled = self.pooled_mean * rng.chisquare(self.pooled_dof, reps) / self.pooled_dof
         return drawn[:, 0], (drawn[:, 1:] ** 2).sum(axis=1) + pooled

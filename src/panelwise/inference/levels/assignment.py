@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import Advice
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.factors import match_labels
 from panelwise.design.names import Grouping, grouping_name, joined
@@ -137,7 +138,7 @@ def serial_correlation(contrast: Contrast, cells: TermCells, both: Grouping) -> 
     return float(products.sum() / (u @ u)) if is_clear else None
 
 
-def staggered_timing(contrast: Contrast, unit: Grouping, period: str) -> list[Caution]:
+def staggered_timing(contrast: Contrast, unit: Grouping, period: str, advice: Advice) -> list[Caution]:
     """The estimate weighs each treated cell's effect by its partialled regressor, which may be negative."""
     cells = TermCells.of(contrast, unit, (period,))
     is_on, follows = cells.value != 0, cells.group[1:] == cells.group[:-1]
@@ -156,4 +157,4 @@ def staggered_timing(contrast: Contrast, unit: Grouping, period: str) -> list[Ca
         f"{len(weights):,} treated cells, {negative.mean():.1%} get negative weights, which sum to "
         f"{weights[negative].sum():.3f} (de Chaisemartin and D'Haultfoeuille 2020)."
     )
-    return [Caution(Doubt.BIAS, text, terms=(contrast.name,))]
+    return [Caution(Doubt.STAGGERED, text, advice, terms=(contrast.name,))]

@@ -11,14 +11,6 @@ from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.runtime.jit import Array
 
 
-def is_usable(regression: Regression, grouping: Grouping) -> bool:
-    try:
-        regression.groups.check([grouping])
-        return regression.census().n_clusters(grouping) > 1
-    except PanelwiseError:
-        return False
-
-
 def _has_fractions(values: pd.Series | pd.Index) -> bool:
     return values.dtype.kind == "f" and bool((np.modf(values.to_numpy(float))[0] != 0).any())
 
@@ -49,7 +41,7 @@ def other_ids(regression: Regression, fine: Grouping | None) -> list[str]:
     codes = encode_grouping(glimpse, fine).codes if fine and len(glimpse) else None
     likely = [name for name in others if name in glimpse and not _is_ruled_out(glimpse[name], codes)]
     regression.groups.load(likely)
-    usable = [name for name in likely if is_usable(regression, (name,))]
+    usable = [name for name in likely if regression.groups.is_usable((name,))]
     return [name for name in usable if not _has_fractions(regression.groups.labels((name,)))]
 
 

@@ -18,9 +18,10 @@ from panelwise.inference.levels.assignment import (
     staggered_timing,
     was_assigned,
 )
-from panelwise.inference.levels.candidates import candidate_groupings, is_usable
+from panelwise.inference.levels.candidates import candidate_groupings
 from panelwise.inference.levels.permuted import permutation_pvalue
 from panelwise.inference.levels.score_test import is_coarser, level_codes, not_coarser, score_variance
+from panelwise.inference.levels.staggered_policy import advice_to_stagger
 from panelwise.inference.levels.time_column import time_columns
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.runtime.jit import Array
@@ -135,7 +136,7 @@ def check_levels(
             raise not_coarser(fines[0], grouping)
     for fine in fines:
         found = candidate_groupings(regression, choice, fine) if named is None else named
-        groupings = [one for one in found if is_usable(regression, one) and is_coarser(regression, fine, one)]
+        groupings = [one for one in found if regression.groups.is_usable(one) and is_coarser(regression, fine, one)]
         result.checked += groupings
         if groupings and result.alarm is None:
             search = _Search(contrast.by(fine), choice, groupings)
@@ -150,4 +151,7 @@ def timing_cautions(contrast: Contrast, choice: CovarianceChoice) -> list[Cautio
         return []
     periods = time_columns(contrast, choice)
     units = [effect for effect in effects if periods and periods[0] not in effect]
-    return staggered_timing(contrast, units[0], periods[0]) if units else []
+    if not units:
+        return []
+    advice = advice_to_stagger(contrast.regression, choice, contrast.name, units[0], periods[0])
+    return staggered_timing(contrast, units[0], periods[0], advice)

@@ -8,7 +8,7 @@ from panelwise.design.names import joined
 from panelwise.design.time_labels import dated
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.levels.assignment import TermCells
-from panelwise.inference.levels.candidates import is_usable, other_ids
+from panelwise.inference.levels.candidates import other_ids
 from panelwise.inference.linear.contrast import Contrast
 
 _MOST_PERIODS = 5_000
@@ -29,7 +29,7 @@ def time_columns(contrast: Contrast, choice: CovarianceChoice) -> list[str]:
     """
     regression = contrast.regression
     if choice.panel is not None:
-        return [choice.panel.time] if is_usable(regression, (choice.panel.time,)) else []
+        return [choice.panel.time] if regression.groups.is_usable((choice.panel.time,)) else []
     census, effects = regression.census(), joined(*regression.request.formula.effects)
 
     def levels(*names: str) -> int:
@@ -61,4 +61,4 @@ def time_columns(contrast: Contrast, choice: CovarianceChoice) -> list[str]:
         return ranked
     in_model = [name for name in regression.request.formula.ids if name in regression.columns]
     outside = [name for name in (*sorted(in_model), *other_ids(regression, None)) if name not in effects]
-    return [*(name for name in outside if is_usable(regression, (name,)) and is_dated(name)), *ranked]
+    return [*(name for name in outside if regression.groups.is_usable((name,)) and is_dated(name)), *ranked]

@@ -13,7 +13,7 @@ class StudentRule(NamedTuple):
     """With the scores corrected to `exponent`, se = √(q Σ scores²), and scale × b/se has Student's law on `dof`."""
 
     exponent: float
-    q: float
+    q: Any
     dof: Any
     scale: Any = 1.0
 

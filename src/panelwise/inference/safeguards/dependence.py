@@ -123,3 +123,37 @@ def hac_cautions(
     """Also for a test that rejects too often under independent errors, for this `cause`."""
     rates = dict(zip(names, np.nan_to_num(bandwidth.rate(critical)), strict=True))
     return over_rejection(cause, method, rates, advice) + dependence_cautions(method, names, critical, bandwidth, signs)
+
+
+def in_both_factors(
+    weights: Array, residuals: Array, ladder: Iterable[tuple[Array, Array | None]], where: str, advice: Advice | str
+) -> Sign:
+    """Scores are products, and hide a persistence that the row weights a and the residuals each show plainly.
+
+    The `ladder` has codes that merge the cells into blocks as wide as the bandwidth, and then those into ever wider
+    ones. The pairs that a step joins add Σ a_i a_j times the residuals' mean product over them to the variance. Beside
+    the codes may stand each new block's period, where the blocks of one period err together.
+    """
+    sums = np.column_stack([weights, residuals, np.ones(len(residuals))])
+    energy, added, noise, togetherness = (sums**2).sum(axis=0), [], [], 1.0
+    own = energy[:-2] * energy[-2] / energy[-1]
+    for step, (codes, periods) in enumerate(ladder):
+        squares, size = sums[:, -2] ** 2, int(codes.max()) + 1
+        sums, before = group_sums(sums, codes, size), energy
+        energy = (sums**2).sum(axis=0)
+        joined = (energy - before)[:-2] / max(energy[-1] - before[-1], 1)
+        within = np.bincount(codes, squares)
+        if step == 1 and periods is not None:
+            products = sums[:, -2] ** 2 - within
+            togetherness = max(
+                ((np.bincount(periods, products - products.mean()) ** 2).sum() / (products @ products)), 1
+            )
+        added.append(joined * (energy[-2] - before[-2]))
+        noise.append(joined**2 * 2 * togetherness * max(within @ within - squares @ squares, 0))
+    if len(added) < 2:
+        return Sign(np.ones(len(own)), np.ones(len(own)), where, advice)
+    # Half of the pairs that the second step joins lie across a border, and within the bandwidth all the same.
+    seen = np.maximum(own + added[0] + added[1] / 2, own / 2)
+    missed, variances = np.cumsum([added[1] / 2, *added[2:]], axis=0), np.cumsum([noise[1] / 4, *noise[2:]], axis=0)
+    z = np.fmax.reduce(missed / np.sqrt(variances), axis=0)
+    return Sign(2 * scipy.special.ndtr(-z), 1 + missed.max(axis=0) / seen, where, advice)

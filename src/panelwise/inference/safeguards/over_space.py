@@ -40,3 +40,13 @@ class Map:
         for side in sides:
             blocks, fresh = places.merged(self.squares(side)), 1 - 2 * (cutoff / side) ** 2
             yield 1 / len(sides), in_blocks(blocks, stated, fresh, "between distant places", IN_REGIONS)
+
+    def ladder(self, places: Array, periods: Array, side: float) -> Iterator[tuple[Array, None]]:
+        """Each period's rows in squares of this side, and then in blocks twice as large, until there are about four."""
+        column, row = (np.minimum(km / side, 1e6).astype(np.int64)[places] for km in (self._east, self._north))
+        while (width := int(column.max()) + 1) * (height := int(row.max()) + 1) > FEWEST_BLOCKS:
+            blocks = encode((periods * np.int64(width) + column) * height + row)
+            yield blocks.codes, None
+            rest, row = np.divmod(blocks.labels.to_numpy(), height)
+            periods, column = np.divmod(rest, width)
+            column, row = (column // 2, row) if width > height else (column, row // 2)

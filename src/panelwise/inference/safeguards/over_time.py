@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from panelwise.design.factors import encode
 from panelwise.inference.safeguards.dependence import (
     FEWEST_BLOCKS,
     IN_BLOCKS_OF_TIME,
@@ -46,3 +47,13 @@ def series_signs(periods: Pieces, stated: Array, lag: int) -> Iterator[tuple[flo
             0.4 / len(lengths),
             in_blocks(blocks, stated, 1 - (lag + 1) / length / 1.5, "over time", IN_BLOCKS_OF_TIME),
         )
+
+
+def ladder_of_time(units: Array, steps: Array, lag: int) -> Iterator[tuple[Array, Array]]:
+    """Each unit's periods in blocks of lag + 1, and then of twice as many, until it has about three."""
+    place = steps // (lag + 1)
+    while (count := int(place.max()) + 1) > 2:
+        blocks = encode(units * np.int64(count) + place)
+        units, place = np.divmod(blocks.labels.to_numpy(), count)
+        yield blocks.codes, place
+        place = place // 2

@@ -1,0 +1,97 @@
+"""The rows of a panel with each unit's period of adoption, as the estimators need them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from panelwise.adoption.entries import Entries
+from panelwise.runtime.jit import Array
+
+
+@dataclass(frozen=True, eq=False)
+class AdoptionPanel:
+    """Units are numbered in the order of their clusters."""
+
+    outcomes: Array
+    """Rows × outcomes. The estimators are linear, so they take several at once."""
+    weights: Array
+    copies: Array | None
+    """How many of the data's rows each stands for, where that is not one."""
+    unit: Array
+    period: Array
+    """By row, the period's rank."""
+    controls: Array
+    effects: tuple[Entries, ...]
+    """Beside the units and periods. Those with values are slopes."""
+    steps: Array
+    """By rank, the period's place on the calendar."""
+    first: Array
+    """By unit, the step at which it adopts; infinite for never."""
+    cluster: Array
+    """By unit."""
+    tilt: Array | None = None
+    """Σw² over the rows that each stands for, under analytic weights."""
+    tilted_excess: Array | None = None
+    """Their mean outcome under those squared weights, less `outcomes`."""
+
+    @property
+    def n_clusters(self) -> int:
+        return int(self.cluster[-1]) + 1
+
+    @cached_property
+    def row_cluster(self) -> Array:
+        return self.cluster.take(self.unit)
+
+    @cached_property
+    def _cohorts(self) -> tuple[Array, Array]:
+        return np.unique(self.first, return_inverse=True)
+
+    @property
+    def cohorts(self) -> Array:
+        return self._cohorts[0]
+
+    @cached_property
+    def cell(self) -> Array:
+        """By row, its place in a table of cohorts × periods."""
+        return (self._cohorts[1] * len(self.steps)).astype(np.int32).take(self.unit) + self.period
+
+    @property
+    def event_times(self) -> Array:
+        """Cohorts × periods; minus infinity for the never treated."""
+        return self.steps - self.cohorts[:, None]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Each cluster's rows."""
+        return np.bincount(self.row_cluster, self.copies).astype(float)
+
+    def of_rows(self, rows: Array) -> "AdoptionPanel":
+        """The units keep their numbers."""
+        by_row = ("outcomes", "weights", "copies", "unit", "period", "controls", "tilt", "tilted_excess")
+        taken = {name: values.take(rows, axis=0) for name in by_row if (values := getattr(self, name)) is not None}
+        return replace(self, effects=tuple(effect.of_rows(rows) for effect in self.effects), **taken)
+
+    def clustered_by(self, homes: Array) -> tuple["AdoptionPanel", Array]:
+        """`homes` has each unit's cluster, or -1 for a unit without rows. It gives the units' new order too."""
+        order = np.argsort(homes, kind="stable")[np.count_nonzero(homes < 0) :]
+        number = np.zeros(len(homes), np.int32)
+        number[order] = np.arange(len(order))
+        cluster = np.unique(homes[order], return_inverse=True)[1].astype(np.int32)
+        return replace(self, unit=number.take(self.unit), first=self.first[order], cluster=cluster), order
+
+
+class Aggregation(NamedTuple):
+    """Which cells of cohort and period are averaged into which term."""
+
+    kind: str = "overall"
+    window: tuple[float, float] = (-np.inf, np.inf)
+
+    def keys(self, panel: AdoptionPanel) -> Array:
+        """Cohorts × periods: a number that names each cell's term, or NaN for none."""
+        event = panel.event_times
+        if self.kind == "event":
+            return np.where(np.isfinite(event) & (self.window[0] <= event) & (event <= self.window[1]), event, np.nan)
+        key: Any = {"overall": 0.0, "cohort": panel.cohorts[:, None], "period": panel.steps}[self.kind]
+        return np.where(event >= 0, key, np.nan)

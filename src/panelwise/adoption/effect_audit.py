@@ -1,0 +1,100 @@
+"""The audit of an average effect. All its methods and rules are those of a regression's audit."""
+
+from collections.abc import Collection
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from panelwise.adoption.effects import ANALYTIC, Effect
+from panelwise.adoption.read_rows import TableColumns
+from panelwise.adoption.redealt import EffectDealer
+from panelwise.adoption.staggered_design import StaggeredDesign
+from panelwise.advice import IN_MEMORY
+from panelwise.cautions import muted
+from panelwise.design.frames import Columns, Table
+from panelwise.design.request import Request
+from panelwise.design.several import read_models
+from panelwise.errors import PanelwiseError
+from panelwise.estimate.prepare import fit_in_memory
+from panelwise.inference.audit.methods import Methods, add_cr3, add_hansen
+from panelwise.inference.audit.models import AuditDesign
+from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome, answers_table
+from panelwise.inference.audit.placebo import judge_by_scores, placebo_laws
+from panelwise.inference.audit.rates import Rates
+from panelwise.inference.audit.verdict import add_exact_rates, held_to_placebo_laws, lone_cluster, reach_verdict
+from panelwise.inference.covariances.clustered import CR1
+from panelwise.inference.covariances.covariance import CovarianceChoice
+from panelwise.inference.diagnostics import diagnose
+from panelwise.inference.hypotheses import Combination
+from panelwise.inference.levels.coarser import LevelCheck, check_levels
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.linear.student_rules import StudentRule
+from panelwise.inference.safeguards.skewed_scores import skewed_scores
+from panelwise.runtime.jit import Array
+
+_TREATMENT = "the treatment"
+
+
+class _WithTreatment(Table):
+    """The user's table, with a dummy for the treated rows that is missing in the rows not used."""
+
+    def __init__(self, table: Table, treated: Array) -> None:
+        self._table, self._treated, self.columns = table, treated, [*table.columns, _TREATMENT]
+
+    def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
+        found = self._table.fetch([name for name in names if name != _TREATMENT] or self.columns[:1], ids)
+        return Columns(found.arrays | {_TREATMENT: self._treated}, found.index, found.attrs)
+
+    def glimpse(self) -> pd.DataFrame:
+        return self._table.glimpse()
+
+
+def _check_assignment(design: StaggeredDesign, options: AuditOptions) -> LevelCheck:
+    """Whether the dates were assigned to coarser groups. Scores agree within a cohort too, so none are tested."""
+    source, panel, ids = design.observed.source, design.panel, design.observed.calendar.panel
+    if options.coarser is not None and not options.coarser:
+        return LevelCheck()
+    if not isinstance(source, TableColumns):
+        if options.coarser:
+            raise PanelwiseError(f"Coarser groupings of a staggered design are checked in memory. {IN_MEMORY}.")
+        return LevelCheck()
+    rows = np.arange(len(design.observed.panel.unit)) if source.mask is None else np.flatnonzero(source.mask)
+    treated = np.full(design.observed.row_counts.input_rows, np.nan)
+    treated[rows if design.rows is None else rows[design.rows]] = (panel.event_times >= 0).ravel()[panel.cell]
+    table = _WithTreatment(source.table, treated)
+    (terms,), _ = read_models(f"I(2 * `{_TREATMENT}`) ~ `{_TREATMENT}`", table.columns)
+    with muted():
+        (regression,) = fit_in_memory(table, [Request(terms, (design.cluster,), covariance_columns=tuple(ids.columns))])
+    contrast = Contrast(regression, design.cluster, Combination.of_term(regression.ols.terms, -1))
+    return check_levels(contrast, CovarianceChoice(CR1(), (design.cluster,), panel=ids), options.coarser)
+
+
+def audit_effect(design: StaggeredDesign, effect: Effect, options: AuditOptions) -> AuditOutcome:
+    methods, rates, errors = Methods(), Rates(), AuditDesign(effect.units)
+    analytic = float(np.linalg.norm(effect.scored(ANALYTIC).scores[effect.at, :, 0]))
+    factor = effect.effects.estimator().analytic_factors()[effect.combination.weights != 0].min()
+    methods.add_student("analytic", effect.value, analytic, StudentRule(ANALYTIC, factor, np.inf), "analytic")
+    methods.only_shown.add("analytic")
+    add_cr3(methods, effect)
+    methods.attempt("Hansen", partial(add_hansen, methods, effect))
+    add_exact_rates(methods, rates, effect, errors, options.seed)
+    findings, levels = diagnose(effect), _check_assignment(design, options)
+    verdict = reach_verdict(effect.name, [design.cluster], methods, rates, levels, lone_cluster(findings))
+    laws = placebo_laws(partial(EffectDealer, design, effect, None, None), methods)
+    if laws is not None:
+        verdict = held_to_placebo_laws(verdict, methods, rates, laws, judge_by_scores(methods))
+    return AuditOutcome(
+        term=effect.name,
+        estimate=effect.value,
+        formula=f"{design.observed.request.formula.text}, by {design.method.name}",
+        rows=design.observed.row_counts,
+        findings=findings,
+        methods=methods,
+        table=answers_table(methods),
+        rates=rates,
+        models=errors.descriptions,
+        verdict=verdict,
+        cautions=levels.cautions + ([] if laws else skewed_scores(effect)),
+        placebo_laws=laws.description if laws else None,
+    )

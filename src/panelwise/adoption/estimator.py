@@ -1,0 +1,134 @@
+"""What both estimators are: weighted means of *atoms*, the groups of treated rows that drop out together.
+
+A term's row weights are a = Zφ for a few columns Z. Without cluster g they are Zφ_g on the other clusters' rows. So
+that cluster's column of B, which gives θ - θ₍g₎, is Zδ_g + Z_gφ_g with δ_g = φ - φ_g. The analytic scores have the same
+form, with φ_g = φ and a derivative for δ_g. All laws then follow from K_g = Z_g'Z_g.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from panelwise.absorb.dense import eigenpairs
+from panelwise.adoption.adoption_panel import AdoptionPanel
+from panelwise.runtime.jit import Array
+
+ROUNDING = 1e-9
+BATCH_CELLS = 1 << 19
+_SLIGHT = 0.04
+
+
+class Support(NamedTuple):
+    """The atoms of some combinations of the terms. Each array is combinations × atoms, padded with zero weights."""
+
+    atoms: Array
+    terms: Array
+    weights: Array
+    contrasts: Array
+    """Combinations × terms."""
+
+    @classmethod
+    def of(cls, term_of_atom: Array, n_terms: int, contrasts: Array | None) -> "Support":
+        """For each term alone, or for these combinations, which then all have the same atoms."""
+        if contrasts is None:
+            members, contrasts = term_of_atom == np.arange(n_terms)[:, None], np.eye(n_terms)
+        else:
+            members = np.tile(contrasts[:, term_of_atom].any(axis=0), (len(contrasts), 1))
+        atoms = np.argsort(~members, axis=1, kind="stable")[:, : max(members.sum(axis=1).max(), 1)]
+        terms = term_of_atom[atoms]
+        return cls(
+            atoms, terms, np.take_along_axis(contrasts, terms, 1) * np.take_along_axis(members, atoms, 1), contrasts
+        )
+
+
+class Block(NamedTuple):
+    """For a run of clusters. Each array is combinations × clusters, and then columns of Z or outcomes."""
+
+    change: Array
+    """δ_g."""
+    kept: Array
+    """φ_g."""
+    of_kept: Array
+    """K_gφ_g."""
+    of_whole: Array
+    """K_gφ."""
+    scores: Array
+    is_lost: Array
+    """Whether the combination is not identified without the cluster. Its column of B is then zero."""
+    is_treated: Array
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        return (
+            blocks[0]
+            if len(blocks) == 1
+            else cls(*(np.concatenate(same, axis=1) for same in zip(*blocks, strict=True)))
+        )
+
+
+def inverses_without(grams: Array) -> tuple[Array, Array]:
+    """For a stack of K_g that add up to I: (I - K_g)⁺, and the projection on what is not identified without g."""
+    identity, is_large = np.eye(grams.shape[-1]), np.trace(grams, axis1=-2, axis2=-1) > _SLIGHT
+    inverses, nulls = np.empty(grams.shape), np.zeros(grams.shape)
+    if not is_large.all():
+        # (I + K)(I + K²)(I + K⁴) is the series as far as K⁷, and the rest is below rounding.
+        squared = grams @ grams
+        inverses = (identity + grams) @ (identity + squared) @ (identity + squared @ squared)
+    if is_large.any():
+        values, vectors = eigenpairs(grams[is_large])
+        is_null = values > 1 - ROUNDING
+        inverses[is_large] = vectors / np.where(is_null, np.inf, 1 - values)[:, None] @ vectors.mT
+        nulls[is_large] = vectors * is_null[:, None] @ vectors.mT
+    return inverses, nulls
+
+
+class Estimator(ABC):
+    panel: AdoptionPanel
+    keys: Array
+    """Those of the terms that are identified, sorted."""
+    term_of_atom: Array
+    mass: Array
+    """Each atom's weight."""
+
+    def analytic_factors(self) -> Array:
+        """By term, what multiplies the analytic variance."""
+        return np.ones(len(self.keys))
+
+    def support(self, contrasts: Array | None) -> Support:
+        return Support.of(self.term_of_atom, len(self.keys), contrasts)
+
+    def _by_term(self, by_atom: Array) -> Array:
+        return by_atom @ (self.term_of_atom[:, None] == np.arange(len(self.keys)))
+
+    def _atom_weights(self, support: Support) -> Array:
+        """α: what a unit of each atom's weight counts for."""
+        return support.weights / self._by_term(self.mass)[support.terms]
+
+    def _atom_weights_without(self, support: Support, left: Array) -> tuple[Array, Array]:
+        """From what is `left` of each atom without each cluster: α, and whether a term has nothing left."""
+        is_alive = left > ROUNDING**1.3 * self.mass
+        totals, whole = self._by_term(left * is_alive), self._by_term(self.mass)
+        is_lost = (support.contrasts != 0) @ ((totals == 0) & (whole > 0)).T
+        shares = is_alive[:, support.atoms] / np.where(totals > 0, totals, np.inf)[:, support.terms]
+        return support.weights[:, None] * shares.swapaxes(0, 1), is_lost
+
+    @abstractmethod
+    def whole(self, support: Support) -> tuple[Array, Array]:
+        """φ as combinations × columns, and the estimates as combinations × outcomes."""
+
+    @abstractmethod
+    def runs(self, support: Support) -> list[slice]:
+        """The clusters, in runs whose blocks fit the cache."""
+
+    @abstractmethod
+    def block(self, support: Support, run: slice) -> Block: ...
+
+    @abstractmethod
+    def gram(self, support: Support, noise: Array) -> Array:
+        """Σ noise_g K_g, as combinations × columns × columns."""
+
+    @abstractmethod
+    def rows_used(self) -> Array:
+        """A flag for each row."""

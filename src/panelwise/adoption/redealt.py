@@ -1,0 +1,143 @@
+"""An average effect under other deals of the dates of adoption. Each deal is estimated anew, with its jackknife."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
+from panelwise.adoption.effects import JACKKNIFE, Effect
+from panelwise.adoption.scored import Scored
+from panelwise.adoption.staggered_design import StaggeredDesign
+from panelwise.design.names import Grouping, grouping_name
+from panelwise.errors import PanelwiseError
+from panelwise.inference.corrections.moments import Moments
+from panelwise.inference.randomization.dealer import Dealer, Dealt
+from panelwise.inference.randomization.deck import Deck
+from panelwise.runtime.jit import Array
+
+_OVERHEAD = 80_000
+"""The fixed cost of an estimate, in numbers touched."""
+
+
+class _Redealt(Dealt):
+    def __init__(self, dealer: "EffectDealer", panels: list[AdoptionPanel]) -> None:
+        self._dealer, self._panels = dealer, panels
+        self._known: dict[tuple[float, bool], list[Scored | None]] = {}
+
+    def _scored(self, exponent: float, with_moments: bool = False) -> list[Scored | None]:
+        if (exponent, True) in self._known:
+            return self._known[exponent, True]
+        if (key := (exponent, with_moments)) not in self._known:
+            self._known[key] = [self._dealer.scored(panel, *key) for panel in self._panels]
+        return self._known[key]
+
+    def _gathered(
+        self, exponent: float, read: Callable[[Scored], Any], shape: tuple[int, ...] = (), with_moments: bool = False
+    ) -> Array:
+        """NaN for a deal that leaves the term unidentified."""
+        return np.array(
+            [np.full(shape, np.nan) if one is None else read(one) for one in self._scored(exponent, with_moments)]
+        )
+
+    def lines(self) -> tuple[Array, Array]:
+        covariance = self._gathered(JACKKNIFE, lambda one: one.scores[0].T @ one.scores[0], (2, 2))
+        return self._gathered(JACKKNIFE, lambda one: one.values[0], (2,)), covariance
+
+    @property
+    def estimate(self) -> Array:
+        return self._gathered(JACKKNIFE, lambda one: one.values[0, 0] / one.lengths[0])
+
+    def scores(self, exponent: float) -> Array:
+        shape = (self._panels[0].n_clusters,)
+        return self._gathered(exponent, lambda one: one.scores[0, :, 0] / one.lengths[0], shape).T
+
+    def moments(self, exponent: float) -> Moments:
+        def read(one: Scored) -> Array:
+            return np.array([one.moments.trace[0], one.moments.squares[0]]) / one.lengths[0] ** np.array([2, 4])
+
+        trace, squares = self._gathered(exponent, read, (2,), with_moments=True).T
+        return Moments(self.squares(exponent), trace, squares, np.isnan(trace))
+
+
+def _residual_and_term(effect: Effect, key: float) -> Array:
+    """The outcome less every estimated effect of this aggregation, and the dummy of the term's own rows."""
+    effects, panel = effect.effects, effect.effects.panel
+    every = Aggregation(effects.aggregation.kind, (-effects.method.anticipation, np.inf))
+    estimator, keys = effects.method.estimator(panel, every), every.keys(panel).ravel()
+    found = dict(zip(estimator.keys, estimator.whole(estimator.support(None))[1][:, 0], strict=True))
+    by_cell = np.array([found.get(one, 0.0) for one in keys])
+    return np.column_stack([panel.outcomes[:, 0] - by_cell[panel.cell], (keys == key)[panel.cell]])
+
+
+def _levels(design: StaggeredDesign, grouping: Grouping) -> Array:
+    """By unit of the panel."""
+    if grouping == (design.observed.calendar.panel.unit,):
+        return np.arange(len(design.units))
+    if grouping == design.cluster:
+        return design.panel.cluster
+    return np.unique(design.observed.source.levels(grouping, design.observed).codes[design.units], return_inverse=True)[
+        1
+    ]
+
+
+def _by_group(values: Array, groups: Array) -> Array | None:
+    own = np.zeros(groups.max() + 1, values.dtype)
+    own[groups] = values
+    return own if (own[groups] == values).all() else None
+
+
+class EffectDealer(Dealer):
+    statistic, batch = "the jackknife", 16
+
+    def __init__(self, design: StaggeredDesign, effect: Effect, by: Grouping | None, strata: Grouping | None) -> None:
+        """By default the dates are dealt to the clusters or, where those have several, to the units."""
+        self._effects, position = effect.effects, effect.combination.position
+        if position is None:
+            raise PanelwiseError(f"{effect.name} is no single term, so it cannot be dealt anew.")
+        self._key, panel = float(self._effects.estimator().keys[position]), design.panel
+        if self._effects.aggregation.kind == "event" and self._key < -design.method.anticipation:
+            raise PanelwiseError(
+                f"{effect.name} comes before the treatment, so it has no effect to deal. Use pretrends()."
+            )
+        self._cohorts, hand = np.unique(panel.first, return_inverse=True)
+        if by is None:
+            by = (
+                design.cluster
+                if _by_group(hand, panel.cluster) is not None
+                else (str(design.observed.calendar.panel.unit),)
+            )
+        self._groups, self.unit, self.strata = (
+            _levels(design, by),
+            grouping_name(by),
+            grouping_name(strata) if strata else None,
+        )
+        if (own_hand := _by_group(hand, self._groups)) is None:
+            raise PanelwiseError(
+                f"The date of adoption varies within {self.unit}, so it was not assigned at that level."
+            )
+        within = (
+            np.zeros(len(own_hand), np.int64) if strata is None else _by_group(_levels(design, strata), self._groups)
+        )
+        if within is None:
+            raise PanelwiseError(f"Each {self.unit} must lie within one stratum of {self.strata}.")
+        self._panel = replace(panel, outcomes=_residual_and_term(effect, self._key), tilted_excess=None)
+        traits = np.bincount(self._groups[panel.unit], panel.weights * panel.outcomes[:, 0])
+        self.deck, self.value, self.cost = (
+            Deck(own_hand, within, traits),
+            effect.value,
+            _OVERHEAD + 20 * len(panel.unit),
+        )
+
+    def scored(self, panel: AdoptionPanel, exponent: float, with_moments: bool) -> Scored | None:
+        effects, aggregation = self._effects, self._effects.aggregation
+        if aggregation.kind == "event":
+            aggregation = Aggregation("event", (self._key, self._key))
+        estimator = effects.method.estimator(panel, aggregation, exponent)
+        if self._key not in estimator.keys:
+            return None
+        return Scored(estimator, 1.0 * (estimator.keys == self._key)[None], with_moments)
+
+    def deal(self, hands: Array) -> Dealt:
+        return _Redealt(self, [replace(self._panel, first=self._cohorts[hand[self._groups]]) for hand in hands])

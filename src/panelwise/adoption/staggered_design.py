@@ -1,0 +1,109 @@
+"""A staggered design: the units that can be used, in their clusters, and the names of its terms."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
+from panelwise.adoption.effects import Effects, Method
+from panelwise.adoption.read_rows import Observed
+from panelwise.design.categories import level_name
+from panelwise.design.factors import Factor
+from panelwise.design.names import Grouping, grouping_name
+from panelwise.design.switches import switch_edges
+from panelwise.errors import PanelwiseError
+from panelwise.runtime.jit import Array
+
+_DEFAULT_LEADS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class StaggeredDesign:
+    observed: Observed
+    method: Method
+    cluster: Grouping
+    panel: AdoptionPanel
+    """Without the units that have no untreated row."""
+    units: Array
+    """The number that each of its units has in `observed`."""
+    rows: Array | None
+    """Its rows among those of `observed`; None for all."""
+    cluster_labels: pd.Index
+    n_always_treated: int
+
+    @classmethod
+    def of(cls, observed: Observed, method: Method, cluster: Grouping) -> "StaggeredDesign":
+        whole, unit = observed.panel, observed.calendar.panel.unit
+        numbered = Factor(whole.unit, observed.units)
+        earliest, _ = switch_edges(numbered, whole.period, whole.steps, np.ones(len(whole.unit), bool))
+        is_kept = earliest < whole.first - method.anticipation
+        if not np.isfinite(whole.first[is_kept]).any():
+            why = (
+                "no unit has an untreated period before its treatment"
+                if (whole.first < np.inf).any()
+                else "no unit is treated"
+            )
+            raise PanelwiseError(f"There is no effect to estimate: by {observed.treatment.column}, {why}.")
+        homes = Factor.one_each(observed.units) if cluster == (unit,) else observed.source.levels(cluster, observed)
+        if (homes.codes[is_kept] < 0).any():
+            raise PanelwiseError(f"Some units have no value of {grouping_name(cluster)}.")
+        dropped = np.isfinite(earliest) & ~is_kept
+        rows = np.flatnonzero(is_kept.take(whole.unit)) if dropped.any() else None
+        panel, units = (whole if rows is None else whole.of_rows(rows)).clustered_by(np.where(is_kept, homes.codes, -1))
+        if panel.n_clusters < 2:
+            raise PanelwiseError(f"There is only one cluster of {grouping_name(cluster)}, and at least two are needed.")
+        labels = homes.labels[np.unique(homes.codes[units])].set_names(list(cluster))
+        return cls(observed, method, cluster, panel, units, rows, labels, int(dropped.sum()))
+
+    def effects(self, aggregation: Aggregation) -> Effects:
+        request = self.observed.request
+        is_analytic = request.weights is not None and not request.frequency
+        return Effects(self.panel, self.method, aggregation, self.cluster, self.cluster_labels, is_analytic)
+
+    @cached_property
+    def overall(self) -> Effects:
+        return self.effects(Aggregation())
+
+    @cached_property
+    def rows_used(self) -> Array:
+        """Among the panel's rows. For the group-time estimator, the earlier periods serve the event study."""
+        is_imputed = self.method.name == "imputation"
+        estimator = self.overall.estimator() if is_imputed else self.method.estimator(self.panel, Aggregation("event"))
+        return estimator.rows_used()
+
+    def count(self, flags: Array) -> int:
+        """The data's rows that these stand for."""
+        return int(np.count_nonzero(flags) if self.panel.copies is None else np.round(self.panel.copies @ flags))
+
+    @property
+    def default_window(self) -> tuple[float, float]:
+        """Imputation's leads need earlier periods to be measured against, so only a few are taken."""
+        if self.method.name != "imputation":
+            return -np.inf, np.inf
+        longest = self.panel.cohorts[np.isfinite(self.panel.cohorts)].max() - self.panel.steps[0]
+        return -min(_DEFAULT_LEADS + self.method.anticipation, max(longest - 1, self.method.anticipation)), np.inf
+
+    def level(self, kind: str, key: float) -> object:
+        """An event time, or a period as the data spell it."""
+        if kind == "event":
+            return int(key)
+        steps = self.panel.steps
+        if (at := np.searchsorted(steps, key)) < len(steps) and steps[at] == key:
+            return self.observed.calendar.period_labels[at]
+        return self.observed.adoption.names[key]
+
+    def term(self, kind: str, key: float) -> str:
+        return "overall" if kind == "overall" else f"{kind}::{level_name(self.level(kind, key))}"
+
+    def cohort_table(self) -> pd.DataFrame:
+        panel = self.panel
+        table = pd.DataFrame(
+            {"first": panel.first, "cluster": panel.cluster, "rows": np.bincount(panel.unit, panel.copies)}
+        )
+        table = table.groupby("first").agg(
+            units=("rows", "size"), clusters=("cluster", "nunique"), rows=("rows", "sum")
+        )
+        names = [level_name(self.level("cohort", first)) if np.isfinite(first) else "never" for first in table.index]
+        return table.astype(np.int64).set_axis(pd.Index(names, name="cohort"))

@@ -1,0 +1,198 @@
+"""The regression on the untreated rows, from which the treated rows' outcomes are imputed.
+
+The largest effect that is nested in the clusters, with its slopes, is partialled out level by level. All else is a
+column of X, and U = X̃·basis is orthonormal on the untreated rows.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from panelwise.absorb.dense import eigenpairs, inverse_root
+from panelwise.adoption.adoption_panel import AdoptionPanel
+from panelwise.adoption.entries import Entries, dense_products, products, times
+from panelwise.adoption.estimator import ROUNDING
+from panelwise.errors import TooLargeError
+from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import generator
+
+_MOST_COLUMNS = 2_000
+_MOST_WORK = 2e11
+_MOST_CELLS = 3e8
+
+
+def _homes(codes: Array, levels: int, groups: Array) -> Array | None:
+    """Each level's group, or None if some level lies in several."""
+    homes = np.zeros(levels, np.int32)
+    homes[codes] = groups
+    return homes if (homes.take(codes) == groups).all() else None
+
+
+def _split_effects(panel: AdoptionPanel) -> tuple[Entries, Array, list[Entries]]:
+    """The pivot, with its levels in the order of their clusters; those clusters; and the other effects."""
+    units, periods = Entries(panel.unit, len(panel.first)), Entries(panel.period, len(panel.steps))
+    if not panel.effects:
+        return units, panel.cluster, [periods]
+
+    def refines(fine: Entries, coarse: Entries) -> bool:
+        assert fine.codes is not None and coarse.codes is not None
+        return fine.levels >= coarse.levels and _homes(fine.codes, fine.levels, coarse.codes) is not None
+
+    constants = [units, periods, *(effect for effect in panel.effects if effect.values is None)]
+    clusters, kept = Entries(panel.row_cluster, panel.n_clusters), list[Entries]()
+    for effect in sorted(constants, key=lambda effect: -effect.levels):
+        kept += [] if any(refines(finer, effect) for finer in kept) else [effect]
+    pivot = next((effect for effect in kept if refines(effect, clusters)), units)
+    slopes = [effect for effect in panel.effects if effect.values is not None]
+    own = [slope for slope in slopes if refines(slope, pivot) and refines(pivot, slope)]
+    others = [effect for effect in (*kept, *slopes) if not any(effect is one for one in (pivot, *own))]
+    assert pivot.codes is not None
+    present, codes = np.unique(pivot.codes, return_inverse=True)
+    homes = _homes(codes, len(present), panel.row_cluster)
+    assert homes is not None
+    order = np.argsort(homes, kind="stable")
+    values = np.hstack([np.ones((len(codes), 1)), *(slope.values for slope in own)]) if own else None  # type: ignore[list-item]
+    return Entries(np.argsort(order).astype(np.int32)[codes], len(order), values), homes[order], others
+
+
+def _roots(grams: Array) -> tuple[Array, Array]:
+    """For each level's small cross-product G: R with RR' = G⁺, and a vector that G takes to zero."""
+    if grams.shape[1] == 1:
+        return 1 / np.sqrt(np.where(grams > 0, grams, np.inf)), 1.0 * (grams == 0)
+    scale = 1 / np.sqrt(np.where((diagonal := grams.diagonal(0, 1, 2)) > 0, diagonal, 1))[..., None]
+    values, vectors = eigenpairs(grams * scale * scale.mT)
+    is_null = values < ROUNDING
+    mix = is_null[..., None] * generator(0, 6).uniform(1, 2, (grams.shape[1], 1))
+    return scale * vectors / np.sqrt(np.where(is_null, np.inf, values))[:, None], scale * vectors @ mix
+
+
+class UntreatedFit:
+    def __init__(self, panel: AdoptionPanel, is_untreated: Array, leads: Entries | None) -> None:
+        """The `leads` are further dummies. They extend the basis, and take no part in the imputation."""
+        self.panel, self.weights = panel, panel.weights * is_untreated
+        self.pivot, self.homes, self.columns = _split_effects(panel)
+        self._check_size(sum(one.width for one in self.columns) + panel.controls.shape[1])
+        self._own = Entries(None, 1, self.pivot.values)
+        self.roots, self._level_nulls = _roots(self.by_level([self._own], self.weights))
+        scale = [products([one], [Entries(None, 1, one.values)], self.weights)[0] for one in self.columns]
+        scale = [
+            table.reshape(one.levels, one.depth, -1).diagonal(0, 1, 2).ravel()
+            for one, table in zip(self.columns, scale, strict=True)
+        ]
+        if panel.controls.size:
+            self.columns.append(Entries(None, 1, self._within(panel.controls)))
+            scale.append(self.weights @ panel.controls**2 / 1e3 + 1e-300)
+        self._n_columns, self._scale = len(self.columns), np.concatenate(scale)
+        self.columns += [] if leads is None else [leads]
+        self.level_tables = self.roots.mT @ self.by_level(self.columns, self.weights)
+        """Levels × pivot's columns × columns of X, in orthonormal coordinates."""
+        flat = self.level_tables.reshape(-1, self.level_tables.shape[2])
+        self._gram = products(self.columns, self.columns, self.weights)[0] - flat.T @ flat
+        width = len(self._scale)
+        own = inverse_root(self._gram[:width, :width].copy(), self._scale)
+        self.basis, self.rank = np.pad(own, ((0, len(self._gram) - width), (0, 0))), own.shape[1]
+        self.leads = [lead for lead in range(len(self._gram) - width) if self._extend_basis(width + lead)]
+        """Those that are identified, given the earlier ones."""
+        self.lead_directions = self.basis[[width + lead for lead in self.leads]]
+        within = self._within(panel.outcomes)
+        loadings = self.basis.T @ products(self.columns, [Entries(None, 1, within)], self.weights)[0]
+        self.residuals = within - self.partialled(self.basis[:, : self.rank] @ loadings[: self.rank])
+        """The outcome less its prediction, in every row."""
+        self.loadings = loadings * (np.arange(len(loadings)) >= self.rank)[:, None]
+        """U' times the residuals."""
+
+    def _check_size(self, width: int) -> None:
+        work, cells = self.panel.n_clusters * width**3, self.pivot.width * width
+        if width > _MOST_COLUMNS or work > _MOST_WORK or cells > _MOST_CELLS:
+            raise TooLargeError(
+                f"Imputation leaves out each of {self.panel.n_clusters:,} clusters, and the periods, controls and "
+                f"further effects have {width:,} columns. That is too large: use fewer effects, or coarser ones."
+            )
+
+    def by_level(self, columns: Sequence[Entries], weights: Array) -> Array:
+        return products([self._own], columns, weights, self.pivot.codes, self.pivot.levels)
+
+    def _within(self, values: Array) -> Array:
+        """Less what the pivot explains."""
+        sums = self.by_level([Entries(None, 1, values)], self.weights)
+        return values - self.pivot.times(self.roots @ (self.roots.mT @ sums))
+
+    def _extend_basis(self, column: int) -> bool:
+        vector = np.eye(len(self._gram))[column] - self.basis @ (self.basis.T @ self._gram[column])
+        if (length := vector @ self._gram @ vector) <= ROUNDING * max(
+            self._gram[column, column], ROUNDING * self.weights.sum()
+        ):
+            return False
+        self.basis = np.column_stack([self.basis, vector / np.sqrt(length)])
+        return True
+
+    def partialled(self, coefficients: Array) -> Array:
+        """X̃ times these, in every row. The leads' must be zero."""
+        of_pivot = self.pivot.times(self.roots @ (self.level_tables @ coefficients))
+        return times(self.columns[: self._n_columns], coefficients) - of_pivot
+
+    def unpredictable(self, lost: Array | None = None) -> Array:
+        """The rows whose prediction moves with a change of the estimates that moves no untreated row's.
+
+        `lost` projects on the columns of U that nothing identifies any longer. Without it, the fit is the whole one.
+        """
+        rng, own = generator(0, 7), self.basis[:, : self.rank]
+        if lost is not None:
+            change = own @ lost @ rng.uniform(1, 2, (self.rank, 1))
+            return np.abs(self.partialled(change)[:, 0]) > 1e-6 / np.sqrt(self.weights.sum())
+        probe = np.zeros((len(own), 1))
+        typical = np.sqrt(self._scale / self.weights.sum())
+        probe[: len(typical), 0] = rng.uniform(1, 2, len(typical)) / np.where(typical > 1e-100, typical, 1)
+        change = probe - own @ (own.T @ (self._gram @ probe))
+        drift = self.partialled(change)
+        if self._level_nulls.any():
+            drift += self.pivot.times(self._level_nulls)
+        return np.abs(drift[:, 0]) > 1e-4
+
+
+class ClusterRun:
+    """Sums by cluster, for a run of clusters whose rows lie together."""
+
+    def __init__(self, fit: UntreatedFit, run: slice) -> None:
+        self._fit, self.count = fit, run.stop - run.start
+        row_cluster, is_all = fit.panel.row_cluster, self.count == fit.panel.n_clusters
+        ends = np.array([run.start, run.stop], np.int32)
+        self.rows = slice(None) if is_all else slice(*np.searchsorted(row_cluster, ends))
+        self._levels = slice(*np.searchsorted(fit.homes, ends))
+        self._groups = row_cluster if is_all else row_cluster[self.rows] - np.int32(run.start)
+        self.homes = np.repeat(fit.homes[self._levels] - np.int32(run.start), fit.pivot.depth)
+        """Of each of the pivot's orthonormal columns."""
+        self._columns = [one.of_rows(self.rows) for one in fit.columns]
+        self.tables = fit.level_tables[self._levels].reshape(len(self.homes), -1)
+
+    def sums(self, left: Entries, right: Entries, weights: Array) -> Array:
+        left, right = left.of_rows(self.rows), right.of_rows(self.rows)
+        return products([left], [right], weights[self.rows], self._groups, self.count)
+
+    def on_pivot(self, columns: Entries, weights: Array) -> Array:
+        """The pivot's orthonormal columns × these columns."""
+        pivot = self._fit.pivot.of_rows(self.rows)
+        codes, levels = pivot.codes - np.int32(self._levels.start), self._levels.stop - self._levels.start  # type: ignore[operator]
+        sums = products(
+            [Entries(None, 1, pivot.values)], [columns.of_rows(self.rows)], weights[self.rows], codes, levels
+        )
+        return (self._fit.roots[self._levels].mT @ sums).reshape(len(self.homes), -1)
+
+    def on_basis(self, columns: Entries, weights: Array, on_pivot: Array | None) -> Array:
+        """Clusters × these columns × columns of U. `on_pivot` is None for columns that are already partialled."""
+        sums = products([columns.of_rows(self.rows)], self._columns, weights[self.rows], self._groups, self.count)
+        if on_pivot is not None:
+            sums -= dense_products(on_pivot, self.tables, self.homes, self.count)
+        return np.tensordot(sums, self._fit.basis, 1)
+
+    def raw_grams(self) -> Array:
+        """X̃_g'X̃_g over the untreated rows."""
+        grams = products(self._columns, self._columns, self._fit.weights[self.rows], self._groups, self.count)
+        grams -= dense_products(self.tables, self.tables, self.homes, self.count)
+        return grams
+
+    @cached_property
+    def grams(self) -> Array:
+        """U_g'U_g."""
+        return self._fit.basis.T @ np.tensordot(self.raw_grams(), self._fit.basis, 1)

@@ -1,0 +1,344 @@
+"""The result of `staggered`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from panelwise.adoption.adoption_panel import Aggregation
+from panelwise.adoption.bacon import bacon_table
+from panelwise.adoption.effect_audit import audit_effect
+from panelwise.adoption.effect_sampling import KINDS, EffectSampling
+from panelwise.adoption.effects import Effect, Effects
+from panelwise.adoption.pretrends import pretrend_test
+from panelwise.adoption.redealt import EffectDealer
+from panelwise.adoption.staggered_design import StaggeredDesign
+from panelwise.advice import argument
+from panelwise.cautions import Caution, Doubt, Severity, announce, sentences
+from panelwise.design.names import Grouping, grouping_name, joined, parse_clusters
+from panelwise.design.term_blocks import TermPiece
+from panelwise.errors import PanelwiseError, one_of
+from panelwise.estimate.predict import EffectPart, effect_parts
+from panelwise.inference.audit.outcome import AuditOptions
+from panelwise.inference.covariances.by_name import Clusters
+from panelwise.inference.diagnostics import diagnose
+from panelwise.inference.wald import Test
+from panelwise.report.document import Document
+from panelwise.report.reportable import FactorPoint, FactorSeries, Reportable, Statistic
+from panelwise.report.staggered_text import errors_in_words, reference_note, staggered_document
+from panelwise.results.audit import Audit
+from panelwise.results.diagnosis import Diagnosis
+from panelwise.results.estimates import Estimates
+from panelwise.results.randomization import DealOptions, RandomizationTest
+from panelwise.results.worst_case import WorstCase
+from panelwise.runtime.threads import serial_blas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def read_kind(vcov: object) -> str:
+    return one_of(f"For staggered, {argument('vcov')}", vcov, KINDS)
+
+
+def one_cluster(cluster: Clusters, columns: Sequence[str]) -> Grouping | None:
+    if len(found := parse_clusters(cluster, columns)) > 1:
+        raise PanelwiseError("staggered takes one cluster variable, within which each unit lies.")
+    return found[0] if found else None
+
+
+def _read_window(window: object) -> tuple[float, float]:
+    ends = list(window) if isinstance(window, list | tuple) else []
+    if len(ends) != 2 or not all(end is None or isinstance(end, Real) for end in ends):
+        raise PanelwiseError(
+            f"{argument('window')} is the first and the last event time, such as -4, 6; got {window!r}."
+        )
+    first, last = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+    if not first <= last:
+        raise PanelwiseError(f"{argument('window')} gives the first event time before the last; got {window!r}.")
+    return first, last
+
+
+class StaggeredFit(Estimates):
+    """Average effects of a treatment that units adopt at different times. Made by `staggered`; immutable."""
+
+    _design: StaggeredDesign
+    _effects: Effects
+    _kind: str
+
+    def __init__(self, design: StaggeredDesign, effects: Effects, kind: str) -> None:
+        vars(self).update(_design=design, _effects=effects, _kind=kind)
+        if not len(effects.estimator().keys):
+            where = " in this window" if effects.aggregation.kind == "event" else ""
+            raise PanelwiseError(
+                f"No effect is identified{where}: no treated row has untreated rows to compare with. They must be in "
+                "the same period, and share any further effects and the range of the controls."
+            )
+
+    @cached_property
+    def _terms(self) -> tuple[str, ...]:
+        return tuple(self._design.term(self._effects.aggregation.kind, key) for key in self._effects.estimator().keys)
+
+    @cached_property
+    def _omitted_keys(self) -> dict[float, bool]:
+        """Each with whether it is a reference."""
+        effects, method, panel = self._effects, self._design.method, self._design.panel
+        keys = effects.aggregation.keys(panel).ravel()[np.bincount(panel.cell, minlength=panel.event_times.size) > 0]
+        absent = np.setdiff1d(keys[np.isfinite(keys)], effects.estimator().keys)
+        is_event, last = effects.aggregation.kind == "event", -method.anticipation - 1
+        return {key: is_event and (key <= last if method.name == "imputation" else key == last) for key in absent}
+
+    @cached_property
+    def _omitted(self) -> dict[str, str]:  # type: ignore[override]
+        kind = self._effects.aggregation.kind
+        return {
+            self._design.term(kind, key): "the reference" if is_reference else "no untreated rows to compare with"
+            for key, is_reference in self._omitted_keys.items()
+        }
+
+    @cached_property
+    def _inherited(self) -> list[Caution]:
+        """The cautions that hold under any method."""
+        design, panel = self._design, self._design.panel
+        cautions, is_treated = list(design.observed.cautions), (panel.event_times >= 0).ravel()[panel.cell]
+        if lost := design.count(is_treated & ~design.rows_used):
+            fact = (
+                f"Of {design.count(is_treated):,} treated rows, {lost:,} have nothing to compare with, and are not in "
+                "the averages."
+            )
+            cautions.append(Caution(Doubt.MODEL, fact, severity=Severity.NOTE))
+        return cautions
+
+    @cached_property
+    @serial_blas
+    def _sampling(self) -> EffectSampling:  # type: ignore[override]
+        """The jackknife waits until it is needed, so that an event study does not pay for the overall effect's."""
+        sampling = EffectSampling.of(self._effects, self._kind, self._terms, self._inherited)
+        announce(one for one in sampling.cautions if one not in self._design.observed.cautions)
+        return sampling
+
+    @property
+    def formula(self) -> str:
+        return self._design.observed.request.formula.text
+
+    @property
+    def method(self) -> str:
+        return self._design.method.name
+
+    @property
+    def vcov_type(self) -> str:
+        return self._kind
+
+    @property
+    def nobs(self) -> int:
+        """The rows that the design uses, each counted as often as its frequency weight says."""
+        return self._design.count(self._design.rows_used)
+
+    @property
+    def n_clusters(self) -> dict[str, int]:
+        return {grouping_name(self._design.cluster): self._design.panel.n_clusters}
+
+    def cohorts(self) -> pd.DataFrame:
+        """The units, clusters and rows of each cohort, which is the units that adopt in one period.
+
+        >>> list(did.cohorts().columns)
+        ['units', 'clusters', 'rows']
+        """
+        return self._design.cohort_table()
+
+    @serial_blas
+    def by(self, kind: str, window: tuple[int | None, int | None] | None = None) -> "StaggeredFit":
+        """The mean effect at each "event" time t - g, in each "cohort" g, or in each "period" t.
+
+        `window` has the first and the last event time. Under imputation, its leads are measured against all earlier
+        periods, and by default there are up to five.
+
+        >>> list(did.by("event", window=(-2, 1)).coef().index)
+        ['event::-2', 'event::-1', 'event::0', 'event::1']
+        """
+        kind = one_of(argument("kind", "effects"), kind, ("event", "cohort", "period", "overall"))
+        if window is not None and kind != "event":
+            raise PanelwiseError(f"{argument('window')} goes with the effects by event time.")
+        aggregation = Aggregation(kind, self._design.default_window if window is None else _read_window(window))
+        return StaggeredFit(self._design, self._design.effects(aggregation), self._kind)
+
+    @serial_blas
+    def with_vcov(self, vcov: str | None = None, cluster: Clusters = None) -> "StaggeredFit":
+        """The same effects with other errors: "hansen", "CR3" or "analytic", by these or by other clusters.
+
+        >>> did.with_vcov("analytic").vcov_type
+        'analytic'
+        """
+        design, kind = self._design, self._kind if vcov is None else read_kind(vcov)
+        if cluster is None:
+            return StaggeredFit(design, self._effects, kind)
+        grouping = one_cluster(cluster, design.observed.source.columns) or (str(design.observed.calendar.panel.unit),)
+        design = StaggeredDesign.of(design.observed, design.method, grouping)
+        return StaggeredFit(design, design.effects(self._effects.aggregation), kind)
+
+    def _effect(self, term: str) -> Effect:
+        return Effect(self._effects, self._reader.combination(term))
+
+    @serial_blas
+    def audit(
+        self, term: str = "overall", *, reps: int | None = None, seed: int = 0, coarser: Clusters = None
+    ) -> Audit:
+        """As `Fit.audit`: each method's p-value beside P(p ≤ 0.05) under a true null. All rates here are computed.
+
+        >>> "analytic" in did.audit("overall").table.index
+        True
+        """
+        observed = self._design.observed
+        options = AuditOptions.checked(
+            reps, seed, None if coarser is None else parse_clusters(coarser, observed.source.columns)
+        )
+        outcome = audit_effect(self._design, self._effect(term), options)
+        return Audit(replace(outcome, cautions=[*self._inherited, *outcome.cautions]), observed.files)
+
+    @serial_blas
+    def worst_case(
+        self, term: str = "overall", *, null: float = 0, variance_ratio: float = math.inf, level: float = 0.95
+    ) -> WorstCase:
+        """As `Fit.worst_case`: t = (θ - null)/√Σ(θ - θ₍g₎)², with the largest p-value over the clusters' variances.
+
+        >>> did.worst_case("overall", variance_ratio=4).term
+        'overall'
+        """
+        return WorstCase._of(self._effect(term), null, variance_ratio, level, self._inherited)
+
+    @serial_blas
+    def diagnose(self, term: str = "overall") -> Diagnosis:
+        """Each cluster's share γ of the estimate's variance, G* = (Σγ)²/Σγ², and the estimate without it.
+
+        >>> did.diagnose("overall").n_clusters
+        12
+        """
+        effect = self._effect(term)
+        return Diagnosis._of(
+            diagnose(effect), self._sampling.cautions_for(effect.combination.weights[None], effect.name)
+        )
+
+    @serial_blas
+    def randomization_test(
+        self,
+        term: str = "overall",
+        *,
+        by: str | None = None,
+        strata: Clusters = None,
+        null: float = 0,
+        level: float = 0.95,
+        statistic: str = "t",
+        reps: int = 9999,
+        seed: int | None = None,
+    ) -> RandomizationTest:
+        """As `Fit.randomization_test`, with the dates of adoption dealt anew, and t = (θ - null)/√Σ(θ - θ₍g₎)².
+
+        >>> did.randomization_test("overall", reps=99, seed=1).reps
+        99
+        """
+        options, effect = DealOptions.checked(null, level, statistic, reps, seed), self._effect(term)
+        columns, cautions = self._design.observed.source.columns, list(self._inherited)
+        dealer = EffectDealer(
+            self._design, effect, one_cluster(by, columns), joined(*parse_clusters(strata, columns)) or None
+        )
+        if self._effects.aggregation.kind != "overall":
+            fact = "The test takes the other terms at their estimates, so it is approximate."
+            cautions.append(Caution(Doubt.APPROXIMATION, fact, severity=Severity.NOTE))
+        return RandomizationTest._of(effect.name, dealer, options, cautions)
+
+    @serial_blas
+    def pretrends(self) -> Test:
+        """A test that all leads are zero, under Hansen's jackknife: those of this window, or else the default one's.
+
+        It is an F test of as many polynomial trends in the leads as the clusters afford, a straight line at least.
+
+        >>> bool(0 < did.pretrends().pvalue < 1)
+        True
+        """
+        design, events = self._design, self
+        if self._effects.aggregation.kind != "event":
+            events = StaggeredFit(design, design.effects(Aggregation("event", (design.default_window[0], 0))), "hansen")
+        return pretrend_test(
+            EffectSampling.of(events._effects, "hansen", events._terms, self._design.observed.cautions)
+        )
+
+    def bacon(self) -> pd.DataFrame:
+        """The comparisons of two cohorts whose weighted mean Σ weight × estimate is the two-way coefficient.
+
+        >>> round(float(did.bacon().weight.sum()), 9)
+        1.0
+        """
+        table, panel = bacon_table(self._design), self._design.observed.panel
+        cautions = list(self._design.observed.cautions)
+        if panel.controls.size or panel.effects:
+            cautions.append(
+                Caution(Doubt.MODEL, "The decomposition is that of the fit without controls or further effects.")
+            )
+            announce(cautions[-1:])
+        table.attrs["cautions"] = sentences(cautions)
+        return table
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Who is treated when: a line for each unit, by date of adoption.
+
+        >>> len(did.plot().axes)
+        1
+        """
+        from panelwise.report.adoption_plot import adoption_figure
+
+        return adoption_figure(self._design, ax)
+
+    @serial_blas
+    def _document(self, level: float = 0.95) -> Document:
+        return staggered_document(self._design, self._sampling, self.tidy(level), level, self._omitted)
+
+    def _factors(self, pieces: dict[float, TermPiece]) -> list[FactorSeries]:
+        if (kind := self._effects.aggregation.kind) == "overall":
+            return []
+        absent = self._omitted_keys
+        points = [
+            FactorPoint(piece, None if key in absent else piece.name)
+            for key, piece in pieces.items()
+            if absent.get(key, True)
+        ]
+        unidentified = [pieces[key] for key, is_reference in absent.items() if not is_reference]
+        return [
+            FactorSeries(kind, (), points, {}, unidentified, reference_note(self._design) if kind == "event" else "")
+        ]
+
+    def _reportable(self) -> Reportable:
+        design, observed, kind = self._design, self._design.observed, self._effects.aggregation.kind
+        keys = sorted([*self._effects.estimator().keys, *self._omitted_keys]) if kind != "overall" else []
+        pieces = {key: TermPiece(design.term(kind, key), kind, design.level(kind, key)) for key in keys}
+        own = [EffectPart(name, (name,), None) for name in observed.calendar.panel.columns]
+        return Reportable(
+            sampling=self._checked(),
+            outcome=observed.outcome_name,
+            estimator=self.method,
+            vcov_type=self._kind,
+            errors=KINDS[self._kind],
+            clusters=self.n_clusters,
+            weights=observed.request.weights,
+            effects=list(dict.fromkeys([*own, *effect_parts(observed.request.formula)])),
+            pieces={piece.name: (piece,) for piece in pieces.values()},
+            factors=self._factors(pieces),
+            statistic=self._statistic,
+            attrs=observed.attrs,
+            files=observed.files,
+        )
+
+    def _statistic(self, key: str) -> Statistic:
+        figures: dict[str, Statistic] = {
+            "N": self.nobs,
+            "n_clusters": self._design.panel.n_clusters,
+            "estimator": self.method,
+            "se_type": errors_in_words(self._design, self._kind).replace(", clustered", ""),
+            "outcome_mean": self._design.observed.outcome_mean,
+        }
+        return figures.get(key)
