@@ -26,6 +26,13 @@ def panel(name: str, rows: int = MILLION) -> tuple[pd.DataFrame, str, str]:
     return generate(rows), formula, cluster
 
 
+def tidied(package: Any, formula: str, data: pd.DataFrame, **options: Any) -> Any:
+    """A fit, once its table has been made: ours finds its cautions then."""
+    fit = package.feols(formula, data, **options)
+    fit.tidy()
+    return fit
+
+
 def best_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     """The fastest of a few runs, so that compilation and a busy moment do not count. Slow calls run once."""
     times, result = [], None

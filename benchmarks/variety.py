@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import fereg
 import numpy as np
 import pandas as pd
-from measure import Table, against, best_time, in_turn
+from measure import Table, against, best_time, in_turn, tidied
 
 import panelwise as pw
 
@@ -96,7 +96,7 @@ def main(first: int = 0, last: int = 100) -> None:
     table, ratios = Table("seed", "design", "panelwise, ms", "fereg, ms", "ours / fereg"), []
     for seed in range(first, last):
         data, formula, options, label = design(seed)
-        calls = [partial(package.feols, formula, data, **options) for package in (pw, fereg)]
+        calls = [partial(tidied, package, formula, data, **options) for package in (pw, fereg)]
         try:
             (_, fit), (seconds, peer) = (best_time(call, 1) for call in calls)
         except ValueError as error:

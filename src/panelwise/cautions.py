@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import enum
+import functools
 import os
 import sys
 import warnings
@@ -14,7 +15,7 @@ from numbers import Real
 from panelwise.advice import Advice, argument, option
 from panelwise.errors import PanelwiseError, PanelwiseWarning, listed
 
-_OUR_FRAMES = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+_OUR_FRAMES = (os.path.dirname(__file__) + os.sep, contextlib.__file__, functools.__file__)
 
 
 class Doubt(enum.Enum):

@@ -68,20 +68,26 @@ class Block(NamedTuple):
         )
 
 
-def inverses_without(grams: Array) -> tuple[Array, Array]:
-    """For a stack of K_g that add up to I: (I - K_g)⁺, and the projection on what is not identified without g."""
-    identity, is_large = np.eye(grams.shape[-1]), np.trace(grams, axis1=-2, axis2=-1) > _SLIGHT
-    inverses, nulls = np.empty(grams.shape), np.zeros(grams.shape)
+def _eigen_solution(grams: Array, vectors: Array) -> tuple[Array, Array]:
+    values, basis = eigenpairs(grams)
+    along, is_null = vectors @ basis, (values > 1 - ROUNDING)[:, None]
+    is_lost = (along**2 * is_null).sum(axis=-1) > ROUNDING * (along**2).sum(axis=-1)
+    return along / np.where(is_null, np.inf, 1 - values[:, None]) @ basis.mT, is_lost
+
+
+def solved_without(grams: Array, vectors: Array) -> tuple[Array, Array]:
+    """For a stack of K_g that add up to I, each with some rows r: r(I - K_g)⁺, and whether r is lost without g."""
+    trace = np.trace(grams, axis1=-2, axis2=-1)
+    is_large, is_lost = trace > _SLIGHT, np.zeros(vectors.shape[:-1], bool)
+    solved = vectors.copy()
     if not is_large.all():
-        # (I + K)(I + K²)(I + K⁴) is the series as far as K⁷, and the rest is below rounding.
-        squared = grams @ grams
-        inverses = (identity + grams) @ (identity + squared) @ (identity + squared @ squared)
+        # r(I + K + K² + ...), as far as the rest is below rounding.
+        for _ in range(int(np.log(1e-13) / np.log(max(trace[~is_large].max(), 1e-6)))):
+            solved = solved @ grams
+            solved += vectors
     if is_large.any():
-        values, vectors = eigenpairs(grams[is_large])
-        is_null = values > 1 - ROUNDING
-        inverses[is_large] = vectors / np.where(is_null, np.inf, 1 - values)[:, None] @ vectors.mT
-        nulls[is_large] = vectors * is_null[:, None] @ vectors.mT
-    return inverses, nulls
+        solved[is_large], is_lost[is_large] = _eigen_solution(grams[is_large], vectors[is_large])
+    return solved, is_lost
 
 
 class Estimator(ABC):

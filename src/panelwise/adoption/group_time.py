@@ -12,11 +12,11 @@ import numpy as np
 from panelwise.absorb.dense import eigenpairs
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
 from panelwise.adoption.entries import Entries, products
-from panelwise.adoption.estimator import BATCH_CELLS, ROUNDING, Block, Estimator, Support, inverses_without
+from panelwise.adoption.estimator import BATCH_CELLS, ROUNDING, Block, Estimator, Support, solved_without
 from panelwise.errors import TooLargeError
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
-from panelwise.runtime.threads import add_up
+from panelwise.runtime.threads import add_up, stream
 
 _MOST_CELLS = 2e8
 _MOST_COLUMNS = 6_000
@@ -59,9 +59,12 @@ class GroupTime(Estimator):
             raise TooLargeError(f"The group-time estimator cannot hold {n_units:,} units by {n_periods:,} periods.")
         values = Entries(None, 1, np.hstack([np.ones((len(panel.unit), 1)), panel.controls, panel.outcomes]))
         sums = products([Entries(panel.period, n_periods)], [values], panel.weights, panel.unit, n_units)
-        self._weights = sums[..., 0]
+        self._weights = sums[..., 0].copy()
         self._variances = 1 / np.where(self._weights > 0, self._weights, np.inf)
-        self._controls, self._outcomes = np.split(sums * self._variances[..., None], [1 + k], axis=2)
+        self._controls, self._outcomes = (
+            sums[..., part] * self._variances[..., None] for part in (slice(1 + k), slice(1 + k, None))
+        )
+        self._cohort_of_unit = np.searchsorted(panel.cohorts, panel.first)
         keys, bases = aggregation.keys(panel), np.searchsorted(panel.steps, panel.cohorts - anticipation) - 1
         is_cell = np.isfinite(keys) & (bases[:, None] >= 0) & (np.arange(n_periods) != bases[:, None])
         cohort, period = np.nonzero(is_cell)
@@ -74,18 +77,28 @@ class GroupTime(Estimator):
         return batches(self.panel.n_clusters, int(BATCH_CELLS / max(cells_each * units_each, 1)))
 
     def _units(self, run: slice) -> _Units:
-        cells, steps = self._cells, self.panel.steps
+        cells = self._cells
         bounds = np.searchsorted(self.panel.cluster, np.arange(run.start, run.stop + 1, dtype=np.int32))
         span = slice(bounds[0], bounds[-1])
-        first, weights = self.panel.first[span, None], self._weights[span]
-        seen = weights[:, cells.base] * (weights[:, cells.period] > 0)
-        is_later = (first > steps[np.maximum(cells.period, cells.base)] + self._anticipation) & (first != cells.cohort)
-        controls = self._controls[span][:, np.minimum(cells.period, cells.base)]
-        if self._roots is not None:
+
+        def at(table: Array, periods: Array) -> Array:
+            return table[span].take(periods, axis=1)
+
+        seen = at(self._weights, cells.base) * (self._weights[span] > 0).take(cells.period, axis=1)
+        treated, compared = (seen * flags[self._cohort_of_unit[span]] for flags in self._roles())
+        controls = at(self._controls, np.minimum(cells.period, cells.base))
+        if self._roots is not None and controls.shape[2] == 1:
+            controls *= self._roots[:, 0]
+        elif self._roots is not None:
             controls = (controls.swapaxes(0, 1) @ self._roots).swapaxes(0, 1)
-        changes = self._outcomes[span][:, cells.period] - self._outcomes[span][:, cells.base]
-        compared = seen * (is_later if self._uses_later else np.isinf(first))
-        return _Units(span, bounds[:-1] - bounds[0], seen * (first == cells.cohort), compared, controls, changes)
+        changes = at(self._outcomes, cells.period) - at(self._outcomes, cells.base)
+        return _Units(span, bounds[:-1] - bounds[0], treated, compared, controls, changes)
+
+    def _roles(self) -> tuple[Array, Array]:
+        """Cohorts × cells: whose cell it is, and who it is compared with."""
+        cells, first = self._cells, self.panel.cohorts[:, None]
+        is_later = first > self.panel.steps[np.maximum(cells.period, cells.base)] + self._anticipation
+        return first == cells.cohort, is_later & (first != cells.cohort) & (self._uses_later | np.isinf(first))
 
     def _fit_cells(self) -> None:
         """Keep the cells whose cohort's mean change the comparison units can predict."""
@@ -97,7 +110,7 @@ class GroupTime(Estimator):
             return compared @ x, compared @ y, treated @ x, treated @ y, units.treated.sum(axis=0)
 
         width = self._controls.shape[2]
-        grams, moved, needed, changes, mass = add_up(map(sums, self._runs(len(self._cells.key) * width)))
+        grams, moved, needed, changes, mass = add_up(stream(sums, self._runs(len(self._cells.key) * width)))
         scale = 1 / np.sqrt(np.maximum(grams.diagonal(0, 1, 2), ROUNDING * grams[:, :1, 0]) + 1e-300)[..., None]
         values, vectors = eigenpairs(grams * scale * scale.mT)
         along, is_null = (needed @ (scale * vectors))[:, 0], values < ROUNDING
@@ -113,10 +126,12 @@ class GroupTime(Estimator):
         self.keys, self.term_of_atom = np.unique(self._cells.key, return_inverse=True)
 
     def rows_used(self) -> Array:
-        used, periods = np.zeros(self._weights.shape, bool), np.eye(len(self.panel.steps), dtype=np.float32)
-        for units in map(self._units, self._runs(len(self.mass))):
-            takes_part = (units.treated + units.compared > 0).astype(np.float32)
-            used[units.span] = takes_part @ (periods[self._cells.period] + periods[self._cells.base]) > 0
+        seen, cells = self._weights > 0, self._cells
+        used = np.zeros(seen.shape, bool)
+        for cohort, takes_part in enumerate(np.logical_or(*self._roles())):
+            pairs, units = np.zeros((seen.shape[1],) * 2, np.float32), self._cohort_of_unit == cohort
+            pairs[cells.period[takes_part], cells.base[takes_part]] = 1
+            used[units] = seen[units] @ (pairs + pairs.T) > 0
         return used[self.panel.unit, self.panel.period]
 
     def _weights_of(self, alpha: Array, needed: Array) -> Array:
@@ -142,8 +157,11 @@ class GroupTime(Estimator):
 
     def _columns(self, units: _Units, support: Support) -> Array:
         """Z, as combinations × units × cells × columns. Each entry multiplies that unit's y_t - y_b."""
-        columns = np.concatenate([units.treated[..., None], units.compared[..., None] * units.controls], axis=-1)
-        return columns[:, support.atoms].swapaxes(0, 1)
+        shape = len(units.treated), *support.atoms.shape, 1 + units.controls.shape[2]
+        columns = np.empty(shape)
+        columns[..., 0] = units.treated.take(support.atoms, axis=1)
+        columns[..., 1:] = (units.compared[..., None] * units.controls).take(support.atoms, axis=1)
+        return columns.swapaxes(0, 1)
 
     def _signs(self, support: Support) -> Array:
         """Combinations × cells × periods."""
@@ -157,7 +175,7 @@ class GroupTime(Estimator):
         own_needed, own_mass = units.by_cluster(units.treated[..., None] * x), units.by_cluster(units.treated)
 
         def of_support(by_cell: Array) -> Array:
-            return by_cell[:, atoms].swapaxes(0, 1)
+            return by_cell.take(atoms, axis=1).swapaxes(0, 1)
 
         everywhere = np.broadcast_to(whole[:, None], (len(whole), len(grams), *whole.shape[1:]))
         if self._is_analytic:
@@ -192,16 +210,22 @@ class GroupTime(Estimator):
 
     def gram(self, support: Support, noise: Array) -> Array:
         signs, width = self._signs(support), self._controls.shape[2] + 1
-        gram = np.zeros((len(signs), *[signs.shape[1] * width] * 2))
         touched = [(at, period, np.flatnonzero(signs[at, :, period])) for at, period in np.argwhere(signs.any(axis=1))]
-        for units in map(self._units, self._runs(max(support.atoms.size, len(self.mass)) * width // 4)):
-            columns = self._columns(units, support)
-            spread = np.sqrt(self._variances[units.span] * noise[self.panel.cluster[units.span], None])
+
+        def of_run(run: slice) -> Array:
+            units, gram = self._units(run), np.zeros((len(signs), *[signs.shape[1] * width] * 2))
+            columns = np.ascontiguousarray(self._columns(units, support).transpose(0, 2, 3, 1))
+            spread = np.sqrt(self._variances[units.span].T * noise[self.panel.cluster[units.span]])
             for at, period, cells in touched:
-                rows = columns[at][:, cells] * (spread[:, period, None] * signs[at, cells, period])[..., None]
-                rows, places = rows.reshape(len(rows), -1), (cells[:, None] * width + np.arange(width)).ravel()
-                gram[at, places[:, None], places] += rows.T @ rows
-        return gram
+                rows = (columns[at, cells] * spread[period]).reshape(-1, spread.shape[1])
+                places, sign = (
+                    (cells[:, None] * width + np.arange(width)).ravel(),
+                    signs[at, cells, period].repeat(width),
+                )
+                gram[at, places[:, None], places] += rows @ rows.T * np.outer(sign, sign)
+            return gram
+
+        return add_up(stream(of_run, self._runs(max(support.atoms.size, len(self.mass)) * width // 4)))
 
 
 def _without(grams: Array, needed: Array) -> tuple[Array, Array]:
@@ -209,6 +233,6 @@ def _without(grams: Array, needed: Array) -> tuple[Array, Array]:
     if grams.shape[-1] == 1:
         is_identified = grams[..., 0] < 1 - ROUNDING
         return needed / np.where(is_identified, 1 - grams[..., 0], np.inf), is_identified[..., 0]
-    inverses, nulls = inverses_without(grams)
-    solved, lost = ((matrix @ needed[..., None])[..., 0] for matrix in (inverses, nulls))
-    return solved, (lost**2).sum(axis=-1) <= ROUNDING * (needed**2).sum(axis=-1)
+    width = needed.shape[-1]
+    solved, is_lost = solved_without(grams.reshape(-1, width, width), needed.reshape(-1, 1, width))
+    return solved.reshape(needed.shape), ~is_lost.reshape(needed.shape[:-1])

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.absorb.dense import eigenpairs
 from panelwise.absorb.layout import Layout
 from panelwise.absorb.sums import group_sums
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
 from panelwise.adoption.entries import Entries, products
-from panelwise.adoption.estimator import BATCH_CELLS, ROUNDING, Block, Estimator, Support, inverses_without
+from panelwise.adoption.estimator import BATCH_CELLS, ROUNDING, Block, Estimator, Support, solved_without
 from panelwise.adoption.untreated_fit import ClusterRun, UntreatedFit
 from panelwise.design.factors import Factor
 from panelwise.runtime.jit import Array
@@ -86,7 +87,9 @@ class Imputation(Estimator):
             return [(run.start + at, grams[at] if self._is_one_run else own.T @ grams[at] @ own) for at in chosen]
 
         for cluster, gram in chain(*each(heavy, self._runs(len(own) ** 2))):
-            if np.linalg.norm(gram) > 1 - 1e-6 and (lost := inverses_without(gram[None])[1][0]).any():
+            values, vectors = eigenpairs(gram) if np.linalg.norm(gram) > 1 - 1e-6 else (np.zeros(1), gram)
+            if values[-1] > 1 - ROUNDING:
+                lost = vectors * (values > 1 - ROUNDING) @ vectors.T
                 rows = fit.unpredictable(lost) & (self.panel.row_cluster != cluster) & ~self._is_untreated
                 found |= {int(cluster): rows} if rows.any() else {}
         return found
@@ -202,13 +205,14 @@ class Imputation(Estimator):
             else alpha.swapaxes(0, 1) * remaining[:, :, 0]
         )
         on_basis = np.zeros((*needed.shape[:2], len(self._is_own)))
-        on_basis[..., :rank] = needed @ -inverses_without(grams[:, :rank, :rank])[0]
         leads = support.contrasts @ self._directions
-        if len(with_leads := np.flatnonzero(leads.any(axis=1))):
-            inverses, nulls = inverses_without(grams)
-            on_basis[:, with_leads] += leads[with_leads] @ inverses
-            if nulls.any():
-                is_lost |= (((leads @ nulls) ** 2).sum(axis=2) > ROUNDING * (leads**2).sum(axis=1)).T
+        with_atoms, with_leads = (np.flatnonzero(part.any(axis=1)) for part in (support.weights, leads))
+        own_grams = np.ascontiguousarray(grams[:, :rank, :rank])
+        on_basis[:, with_atoms, :rank] = -solved_without(own_grams, needed.take(with_atoms, axis=1))[0]
+        if len(with_leads):
+            solved, is_lead_lost = solved_without(grams, np.tile(leads[with_leads], (len(grams), 1, 1)))
+            on_basis[:, with_leads] += solved
+            is_lost[with_leads] |= is_lead_lost.T
         return alpha, on_basis.swapaxes(0, 1), is_lost
 
     def _analytic_change(self, support: Support, own: _Sums, grams: Array) -> Array:

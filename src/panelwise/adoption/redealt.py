@@ -124,6 +124,7 @@ class EffectDealer(Dealer):
             raise PanelwiseError(f"Each {self.unit} must lie within one stratum of {self.strata}.")
         self._panel = replace(panel, outcomes=_residual_and_term(effect, self._key), tilted_excess=None)
         traits = np.bincount(self._groups[panel.unit], panel.weights * panel.outcomes[:, 0])
+        self.uses_threads = len(panel.unit) > 20_000
         self.deck, self.value, self.cost = (
             Deck(own_hand, within, traits),
             effect.value,

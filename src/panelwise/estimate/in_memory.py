@@ -10,6 +10,7 @@ import numpy as np
 from panelwise.absorb.basis import dummy_basis
 from panelwise.absorb.graph import is_nested
 from panelwise.absorb.hat import EffectsHat
+from panelwise.absorb.layout import Layout, first_rows
 from panelwise.absorb.leverage import projected_leverage
 from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
 from panelwise.absorb.slopes import Sloped
@@ -20,6 +21,7 @@ from panelwise.design.names import Grouping
 from panelwise.design.request import CompleteRows, Request
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
+from panelwise.estimate.cluster_squares import absorbed_squares, grams_by_cluster
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.products import cross_product, mixed, rotate
@@ -27,7 +29,7 @@ from panelwise.estimate.regression import CellSums, Chunk, Regression, Support
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.strips import STRIP
-from panelwise.runtime.threads import for_chunks, sum_chunks
+from panelwise.runtime.threads import add_up, chunks, each, for_chunks, sum_chunks
 
 
 class Leverage(NamedTuple):
@@ -151,7 +153,29 @@ class MemoryRegression(Regression):
         return RowBlocks(dummy_basis([], [], self.weights, self.layout.rows), self.values, self.factor(cluster))
 
     def regressor_grams(self, cluster: Grouping, chosen: Array) -> Array:
-        return self.regressor_blocks(cluster).grams(chosen)[:, :-1, :-1]
+        factor, read, width = self.factor(cluster), self._reader(None), self.ols.k + 1
+        if width <= 2 * STRIP or self.layout.rows < 20 * factor.size:
+            return grams_by_cluster(lambda span: read(span).values, width, factor, chosen)[:, :-1, :-1]
+        order, starts, values = Layout.grouped_by(factor).source_rows(), first_rows(factor.counts), self.values
+
+        def gram(at: int) -> Array:
+            pieces = chunks(slice(starts[at], starts[at + 1]), width)
+            return add_up(cross_product(values.take(order[span], axis=0)) for span in pieces)
+
+        return np.array(each(gram, chosen.tolist(), len(order)))[:, :-1, :-1]
+
+    def absorbed_shares(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
+        on_values = np.vstack([contrasts, np.zeros(contrasts.shape[1])])
+        is_stored = "values" in vars(self)
+        a = (
+            mixed(self.values, on_values)
+            if is_stored
+            else mixed(self._shared.z, self._on_shared(self.rotation) @ on_values)
+        )
+        own = self.factor(cluster)
+        return add_up(
+            absorbed_squares(a, self.weights, own, self.factor(one), self.groups.weights(one)) for one in effects
+        )
 
     def _by_cell(self, cluster: Grouping, other: Grouping, summand: Callable[[slice], Summand]) -> CellSums:
         codes, first, second = pair_codes(self.factor(cluster), self.factor(other))

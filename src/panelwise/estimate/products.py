@@ -110,6 +110,31 @@ def _multiply(z: Matrix, combination: Matrix, out: OutMatrix) -> None:
         store(out, id_, strip, d)
 
 
+@kernel
+def _square_and_total(z: Matrix, out: OutMatrix) -> None:
+    for i in range(len(z)):
+        for at in range(0, out.shape[1], STRIP):
+            value = load(out, i, strip_of(out, at))
+            store(out, i, strip_of(out, at), value * value)
+    for i in range(len(z)):
+        total = 0.0
+        for j in range(np.uint64(z.shape[1] - 1)):
+            total += z[i, j] * z[i, j]
+        out[i, out.shape[1] - 1] = total
+
+
+def squared_mix(values: Array, contrasts: Array) -> Array:
+    """For rows of [Q, u]: (Qc)² for each contrast, and then the row's Σq²."""
+    values, combination = np.ascontiguousarray(values), np.zeros((len(contrasts) + 1, contrasts.shape[1] + 1))
+    combination[:-1, :-1] = contrasts
+    if combination.shape[1] <= STRIP:
+        _multiply(values, combination, out := np.empty((len(values), combination.shape[1])))
+    else:
+        out = values @ combination
+    _square_and_total(values, out)
+    return out
+
+
 def mixed(z: Array, combination: Array) -> Array:
     """z @ mix."""
     out = np.empty((len(z), combination.shape[1]))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 
 from panelwise.absorb.census import Census
-from panelwise.absorb.sums import Summand
+from panelwise.absorb.sums import Summand, group_sums
 from panelwise.advice import Advice
 from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar
@@ -198,6 +198,15 @@ class Regression(ABC):
     @abstractmethod
     def cell_sums(self, cluster: Grouping, other: Grouping, function: Callable[[Chunk], Summand]) -> CellSums:
         """Sums over the rows that share a cluster and a level of the other grouping."""
+
+    def absorbed_shares(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
+        """Clusters × contrasts: Σ a_g'PP'a_g over these effects, with a = Qc and P an effect's orthonormal dummies."""
+        total = np.zeros((self.census().n_clusters(cluster), contrasts.shape[1]))
+        for effect in effects:
+            cells = self.cell_sums(cluster, effect, weighted_values)
+            squares = (cells.sums[:, :-1] @ contrasts) ** 2 / self.groups.weights(effect)[cells.level, None]
+            total += group_sums(squares, cells.cluster.astype(np.int32), len(total))
+        return total
 
     def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[CellSums]]:
         """For each effect with slopes that is not nested in the clusters: P'Q by cell, a column of P at a time.

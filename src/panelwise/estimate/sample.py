@@ -20,6 +20,7 @@ from panelwise.absorb.singletons import find_singletons
 from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
 from panelwise.absorb.sloped_basis import MOST_STORED_CELLS, StoredBasis, parameters, stored_basis
 from panelwise.absorb.slopes import Sloped, varying_levels
+from panelwise.absorb.sums import group_sums
 from panelwise.cautions import Caution, muted
 from panelwise.design.calendar import Calendar
 from panelwise.design.coding import check_finite
@@ -102,6 +103,7 @@ class Sample(RowGroups):
         self.absorber = absorber_for(absorbed, pivot, self.row_weights) if absorbed else None
         self.nobs = self.layout.rows if self.copies is None else int(self.copies.sum())
         self._bases: dict[Grouping, DummyBasis | StoredBasis | None] = {}
+        self._weights: dict[Grouping, Array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         made_again = ("effects_hat", "_own_census", "_other_census")
@@ -174,7 +176,11 @@ class Sample(RowGroups):
 
     def weights(self, grouping: Grouping) -> Array:
         factor = self.factor(grouping)
-        return factor.counts.astype(float) if self.row_weights is None else np.bincount(factor.codes, self.row_weights)
+        if self.row_weights is None:
+            return factor.counts.astype(float)
+        if grouping not in self._weights:
+            self._weights[grouping] = group_sums(self.row_weights[:, None], factor.codes, factor.size)[:, 0]
+        return self._weights[grouping]
 
     def glimpse(self) -> pd.DataFrame:
         return self.table.glimpse()

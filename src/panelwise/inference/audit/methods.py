@@ -106,11 +106,14 @@ def add_hansen(methods: Methods, estimate: LinearEstimate) -> None:
 def add_worst_cases(methods: Methods, estimate: LinearEstimate, needed: float) -> None:
     """The bounded test takes the least ratio of variances whose critical value reaches the `needed` one."""
     law, value, error = WorstLaw.of(estimate), estimate.value, estimate.jackknife_error
-    least = law.breakdown_ratio(needed, ALPHA) if np.isfinite(needed) and not law.has_unseen_unit else 0
-    methods.variance_ratio = bound = float(np.ceil(np.clip(least, _LEAST_RATIO, _MOST_RATIO)))
+    bound, known = float(_LEAST_RATIO), []
+    if np.isfinite(needed) and not law.has_unseen_unit:
+        least, pattern = law.least_whole_ratio(needed, ALPHA, _LEAST_RATIO, _MOST_RATIO)
+        bound, known = float(least), [pattern]
+    methods.variance_ratio = bound
     methods.notes.append(f"{BOUNDED}: the largest variance is at most {bound:g} times the smallest.")
     for name, ratio in ((BOUNDED, bound), (UNBOUNDED, np.inf)):
-        found = worst_case_test(law, value / error, ratio, 1 - ALPHA)
+        found = worst_case_test(law, value / error, ratio, 1 - ALPHA, known)
         margin = found.critical_value * error
         methods.answers[name] = Answer(error, np.nan, found.pvalue, value - margin, value + margin)
         methods.score_rules[name], methods.multiple_of[name] = (

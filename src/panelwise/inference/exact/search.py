@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from panelwise.absorb.dense import eigenpairs
-from panelwise.inference.exact.quadratic import log_tail
+from panelwise.inference.exact.quadratic import log_tail, tail
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.runtime.jit import Array
 
@@ -67,21 +67,32 @@ class WorstLaw:
         """Whether some unit's shock moves the estimate and no score, as a lone treated cluster's does."""
         return bool((self.reach.diagonal()[: len(self.reach) - bool(self.n_pooled)] < 1e-12).any())
 
-    def _log_p(self, c: float, variances: Array, among: Sequence[int] | None = None) -> tuple[float, Array]:
+    def _log_p(self, c: float, variances: Array) -> tuple[float, Array]:
         """log P, and its gradient in log s."""
         s = variances / variances.sum()
-        reach = self.reach if among is None else self.reach[np.ix_(among, among)]
-        values, vectors = eigenpairs(np.sqrt(np.outer(s, s)) * (1 - c**2 * reach))
+        values, vectors = eigenpairs(np.sqrt(np.outer(s, s)) * (1 - c**2 * self.reach))
         if (top := values[-1]) <= 1e-15 * abs(values[0]):
             return _IMPOSSIBLE, np.zeros(len(s))
-        pooled_dof = self.pooled_dof if among is None else None
-        pooled_eta = c**2 * s[-1] / pooled_dof / top if pooled_dof else 0.0
-        eta = np.append(np.maximum(-values[:-1], 0) / top, pooled_eta)
-        log_p, slope = log_tail(eta, np.append(np.ones(len(s) - 1), pooled_dof or 0))
+        # The top eigenvalue's place goes to the pooled units.
+        eta, multiplicity = np.maximum(-values, 0) / top, np.ones(len(s))
+        eta[-1], multiplicity[-1] = (
+            (c**2 * s[-1] / self.pooled_dof / top, self.pooled_dof) if self.pooled_dof else (0, 0)
+        )
+        log_p, slope = log_tail(eta, multiplicity)
         pull = slope * eta
-        gradient = vectors**2 @ np.append(pull[:-1], -pull.sum())
-        gradient[-1] += pull[-1]
+        of_pool, pull[-1] = pull[-1], -pull.sum()
+        gradient = vectors**2 @ pull
+        gradient[-1] += of_pool
         return log_p, gradient
+
+    def _chances_among(self, c: float, sets: Array) -> Array:
+        """P where only the units of each set have any variance, and their shocks move the scores alike."""
+        root = np.maximum(self.reach.diagonal()[sets], 1e-6) ** -0.5
+        values = np.linalg.eigvalsh(
+            root[:, :, None] * root[:, None] * (1 - c**2 * self.reach[sets[:, :, None], sets[:, None]])
+        )
+        top = np.maximum(values[:, -1:], 1e-15 * np.abs(values[:, :1]) + 1e-300)
+        return tail(np.maximum(-values[:, :-1], 0) / top, np.ones(values[:, :-1].shape))
 
     def _climb(self, c: float, ratio: float, start: Pattern, steps: int = 150) -> Pattern:
         span = np.log(min(ratio, _WIDEST_RATIO))
@@ -104,11 +115,8 @@ class WorstLaw:
         n = len(base) - bool(self.n_pooled)
         by_reach = np.argsort(self.reach.diagonal()[:n])
         leaders = {*np.argsort(-base[:n])[: _LEADERS - 3], *by_reach[:3], *by_reach[-2:], *by_reach[n // 2 :][:1]}
-        balanced = 1 / np.maximum(self.reach.diagonal(), 1e-6)
-        best = []
-        for size in (2, 3):
-            sets = [list(among) for among in combinations(sorted(leaders), size)]
-            best += sorted(sets, key=lambda among: -self._log_p(c, balanced[among], among)[0])[:1]
+        choices = [np.array(list(combinations(sorted(leaders), size))) for size in (2, 3) if size <= len(leaders)]
+        best = [sets[self._chances_among(c, sets).argmax()] for sets in choices]
         return [np.isin(np.arange(len(base)), among) for among in best]
 
     def _starts(self, c: float, ratio: float) -> list[Pattern]:
@@ -149,7 +157,7 @@ class WorstLaw:
             low, high = high, high + 1
         return float(np.exp(scipy.optimize.brentq(excess, low, high, xtol=1e-8))) if high < 20 else np.inf
 
-    def critical_value(self, alpha: float, ratio: float) -> tuple[float, list[Pattern]]:
+    def critical_value(self, alpha: float, ratio: float, known: Sequence[Pattern] = ()) -> tuple[float, list[Pattern]]:
         """The c at which the largest chance is α, and the variances that give it.
 
         Any pattern's own quantile is a lower bound, so the search alternates between the two until neither moves.
@@ -157,9 +165,11 @@ class WorstLaw:
         if np.isinf(ratio) and self.has_unseen_unit:
             return np.inf, []
         c = self._quantile(alpha, 1, Pattern(self.bases[0], np.zeros(len(self.reach))), 2.0)
+        for start in known if np.isfinite(c) else ():  # A search near the answer need not be repeated.
+            c = max(c, self._quantile(alpha, ratio, self._climb(c, ratio, start), c))
         if np.isinf(c):
             return c, []
-        pattern = self.worst(c, ratio)
+        pattern = self.worst(c, ratio, known)
         for _ in range(10):
             searched_at = c
             for _ in range(20):
@@ -171,6 +181,22 @@ class WorstLaw:
                 break
             pattern = self.worst(c, ratio, [pattern])
         return c, [pattern]
+
+    def least_whole_ratio(self, c: float, alpha: float, low: int, high: int) -> tuple[int, Pattern]:
+        """The least ratio in this range at which the largest chance of |t| > c reaches α, and its variances."""
+        if (pattern := self.worst(c, low)).log_p >= np.log(alpha):
+            return low, pattern
+        too_low = low
+        while True:
+            # Any pattern that reaches α bounds the answer from above. A full search then checks the ratio below.
+            enough = high
+            while enough - too_low > 1:
+                middle = int(np.clip(np.sqrt(too_low * enough), too_low + 1, min(enough - 1, 2 * too_low)))
+                pattern = self._climb(c, middle, pattern)
+                too_low, enough = (too_low, middle) if pattern.log_p >= np.log(alpha) else (middle, enough)
+            if too_low == low or (pattern := self.worst(c, too_low, [pattern])).log_p < np.log(alpha):
+                return enough, pattern
+            too_low, high = low, too_low
 
     def breakdown_ratio(self, t: float, alpha: float) -> float:
         """The largest ratio of variances at which |t| is still significant: 0 if at none, inf if at all."""

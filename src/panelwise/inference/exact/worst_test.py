@@ -1,5 +1,6 @@
 """The worst-case test of one estimate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 
@@ -8,7 +9,7 @@ import numpy as np
 from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.errors import PanelwiseError
-from panelwise.inference.exact.search import WorstLaw
+from panelwise.inference.exact.search import Pattern, WorstLaw
 
 
 def check_ratio(ratio: float) -> None:
@@ -33,6 +34,6 @@ class Worst:
     critical_value: float
 
 
-def worst_case_test(law: WorstLaw, t: float, ratio: float, level: float) -> Worst:
-    critical, patterns = law.critical_value(1 - level, ratio)
+def worst_case_test(law: WorstLaw, t: float, ratio: float, level: float, known: Sequence[Pattern] = ()) -> Worst:
+    critical, patterns = law.critical_value(1 - level, ratio, known)
     return Worst(t, law.pvalue(t, ratio, patterns) if np.isfinite(t) else np.nan, critical)

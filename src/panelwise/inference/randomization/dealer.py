@@ -57,6 +57,9 @@ class Dealer(ABC):
     is_exact: bool = True
     """Whether the corrections for leverage are those of a refit."""
 
+    uses_threads: bool = True
+    """Deals that are mostly Python would only wait for one another."""
+
     @abstractmethod
     def deal(self, hands: Array) -> Dealt: ...
 
@@ -71,4 +74,5 @@ class Dealer(ABC):
                 return function(self.deal(deals.hands(batch)))
 
         work = batches(deals.count, self.batch)
-        return [np.concatenate(same) for same in zip(*tracked(stream(run, work), len(work), "Deals"), strict=True)]
+        parts = tracked(stream(run, work) if self.uses_threads else map(run, work), len(work), "Deals")
+        return [np.concatenate(same) for same in zip(*parts, strict=True)]

@@ -15,13 +15,16 @@ import numpy as np
 
 from panelwise.absorb.sums import group_sums
 from panelwise.design.names import Grouping
-from panelwise.estimate.regression import CellSums, Chunk, Regression, weighted_values
+from panelwise.estimate.products import squared_mix
+from panelwise.estimate.regression import CellSums, Regression, weighted_values
 from panelwise.inference.error_shapes import NO_SHARE
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
 
 _SLIGHT = 0.05
 """A bound on the effects' part that is below this serves in the place of the part itself."""
+_FEW_CLUSTERS = 128
+"""With so few, the later checks will ask for most clusters' cross-products, which give the shares too."""
 _MOST_CELLS = 1 << 22
 
 
@@ -47,16 +50,16 @@ class ClusterInfluence:
     def __init__(self, regression: Regression, cluster: Grouping, contrasts: Array) -> None:
         self.regression, self.cluster, self.contrasts = regression, cluster, contrasts
 
-        def squares(rows: Chunk) -> Array:
-            out = np.empty((len(rows.values), contrasts.shape[1] + 1))
-            np.square(rows.regressors @ contrasts, out=out[:, :-1])
-            np.einsum("ij,ij->i", rows.regressors, rows.regressors, out=out[:, -1])
-            return out
-
-        sums = regression.cluster_sums(cluster, squares)
-        self.shares, self.regressor_leverage = sums[:, :-1], sums[:, -1]
-        """γ, and tr(Q_g'Q_g)."""
         self.sizes = regression.groups.sizes(cluster)
+        self._grams = None
+        if len(self.sizes) <= _FEW_CLUSTERS and len(self.sizes) * len(contrasts) ** 2 <= _MOST_CELLS:
+            self._grams = self._all_grams()
+            self.shares = np.maximum((self._grams @ contrasts * contrasts).sum(axis=1), 0)
+            self.regressor_leverage = np.trace(self._grams, axis1=1, axis2=2)
+        else:
+            sums = regression.cluster_sums(cluster, lambda rows: squared_mix(rows.values, contrasts))
+            self.shares, self.regressor_leverage = sums[:, :-1], sums[:, -1]
+            """γ, and tr(Q_g'Q_g)."""
         self._effects = _free_effects(regression, cluster)
 
     @classmethod
@@ -65,6 +68,22 @@ class ClusterInfluence:
         if ("influence", cluster) not in regression.memo:
             regression.memo["influence", cluster] = cls(weakref.proxy(regression), cluster, unit_contrasts(regression))
         return cast(ClusterInfluence, regression.memo["influence", cluster])
+
+    def _all_grams(self) -> Array:
+        if (key := ("grams", self.cluster)) not in self.regression.memo:
+            self.regression.memo[key] = self.regression.regressor_grams(self.cluster, np.arange(len(self.sizes)))
+        return cast(Array, self.regression.memo[key])
+
+    def grams(self, chosen: Array) -> Array:
+        """Q_g'Q_g."""
+        return self.regression.regressor_grams(self.cluster, chosen) if self._grams is None else self._grams[chosen]
+
+    @property
+    def absorbed_by_regressors(self) -> Array:
+        """The part of each share that the regressors absorb, a_g'QQ'a_g/γ_g; with many clusters, a bound on it."""
+        if self._grams is None:
+            return self.regressor_leverage[:, None]
+        return ((self._grams @ self.contrasts) ** 2).sum(axis=1) / np.maximum(self.shares, NO_SHARE)
 
     @property
     def effective_clusters(self) -> Array:
@@ -101,16 +120,20 @@ class ClusterInfluence:
             lightest = np.array([groups.weights(effect).min() for effect in self._effects])
             if (bound := groups.weights(self.cluster) * (1 / lightest).sum()).max() < _SLIGHT:
                 return np.broadcast_to(bound[:, None], self.shares.shape)
-        own = -(self._constant**2)
-        for cells in self._loadings:
-            own += group_sums(cells.sums**2, cells.cluster.astype(np.int32), len(own))
+        own, levels = -(self._constant**2), sum(map(self.regression.census().n_clusters, self._effects))
+        has_few_cells = self._grams is not None and len(self.sizes) * levels <= self.sizes.sum()
+        if not has_few_cells and not self.regression.request.formula.slopes:
+            own += self.regression.absorbed_shares(self.cluster, self._effects, self.contrasts)
+        else:
+            for cells in self._loadings:
+                own += group_sums(cells.sums**2, cells.cluster.astype(np.int32), len(own))
         return np.clip(own / np.maximum(self.shares, NO_SHARE), 0, 1)
 
     def through_hat(self, which: Array, followed: Array) -> Array:
         """A'HA for each of these contrasts, among the clusters in its own row of `followed`."""
         chosen, places = np.unique(followed, return_inverse=True)
         places, each_contrast = places.reshape(followed.shape), np.arange(len(which))[:, None]
-        on_regressors = self.regression.regressor_grams(self.cluster, chosen) @ self.contrasts[:, which]
+        on_regressors = self.grams(chosen) @ self.contrasts[:, which]
         loadings = on_regressors[places, :, each_contrast]
         constant = self._constant[followed, which[:, None], None]
         total = loadings @ loadings.mT - constant @ constant.mT

@@ -19,6 +19,7 @@ from panelwise.inference.safeguards.influence import ClusterInfluence, unit_cont
 from panelwise.runtime.jit import Array
 
 _FEW_COLUMNS = 200
+_LEAST_SUSPECT = 0.005
 
 
 def _suspects(influence: ClusterInfluence) -> Array:
@@ -27,10 +28,12 @@ def _suspects(influence: ClusterInfluence) -> Array:
     Such a combination has at least 1 - f of its squared length in the cluster, where f is what the effects absorb
     there. As f is approximate, half of that and less makes a suspect.
     """
-    needed = np.maximum(0.5 - 0.6 * influence.absorbed_by_effects.max(axis=1), 0.005)
+    if influence.regressor_leverage.max() <= _LEAST_SUSPECT:
+        return np.empty(0, int)
+    needed = np.maximum(0.5 - 0.6 * influence.absorbed_by_effects.max(axis=1), _LEAST_SUSPECT)
     if not len(heavy := np.flatnonzero(influence.regressor_leverage > needed)):
         return heavy
-    grams = influence.regression.regressor_grams(influence.cluster, heavy)
+    grams = influence.grams(heavy)
     may_be = np.linalg.norm(grams, axis=(1, 2)) > needed[heavy]
     return heavy[may_be][np.linalg.eigvalsh(grams[may_be])[:, -1] > needed[heavy[may_be]]]
 

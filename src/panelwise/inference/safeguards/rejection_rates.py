@@ -28,15 +28,12 @@ def _variance_parts(influence: ClusterInfluence) -> list[tuple[float, Array]]:
 
 def _rough_rates(influence: ClusterInfluence, critical: Array) -> Array:
     """Pessimistic, from the shares alone. Most fits with many clusters need no more."""
-    absorbed = np.minimum(influence.regressor_leverage[:, None] + influence.absorbed_by_effects, 1)
-    rates = []
-    for noise, shocks in _variance_parts(influence):
-        parts = noise * influence.shares + shocks
-        seen = parts * (1 - absorbed)
-        mean = seen.sum(axis=0) / parts.sum(axis=0)
-        dof = parts.sum(axis=0) ** 2 / (parts**2).sum(axis=0)
-        rates.append(two_sided_p(critical * np.sqrt(mean), np.maximum(dof - 1, 0.1)))
-    return np.max(rates, axis=0)
+    absorbed = np.minimum(influence.absorbed_by_regressors + influence.absorbed_by_effects, 1)
+    # A cluster's part of the variance is its share, times this under each model.
+    factors = np.stack([np.ones(len(influence.sizes)), 1 - CORRELATION + CORRELATION * influence.sizes])
+    total, shares = factors @ influence.shares, influence.shares
+    mean, dof = 1 - factors @ (shares * absorbed) / total, total**2 / (factors**2 @ shares**2)
+    return two_sided_p(critical * np.sqrt(np.maximum(mean, 0)), np.maximum(dof - 1, 0.1)).max(axis=0)
 
 
 def cluster_laws(influence: ClusterInfluence, which: Array, exponent: float) -> list[JointLaw]:
