@@ -6,7 +6,7 @@ import numpy as np
 
 from panelwise.runtime.jit import Array
 
-_TILE_ROWS = 256
+_TILE_ROWS = 128
 _SPARSE_COST = 25
 """About how many multiplications in a dense product cost as much as one in a sparse product."""
 
@@ -21,7 +21,7 @@ class Tiles:
         if not len(used) or matrix.nnz < 8 * len(used):
             return
         first, last = (ends.reduceat(matrix.indices, matrix.indptr[used]) for ends in (np.minimum, np.maximum))
-        order = used[np.lexsort((last, first // max(matrix.nnz // len(used) // 2, 1)))]
+        order = used[np.lexsort((last, first // max(matrix.nnz // len(used) // 4, 1)))]
         parts = [(rows, matrix[rows]) for rows in np.array_split(order, -(-len(order) // _TILE_ROWS))]
         touched = [np.flatnonzero(np.bincount(part.indices)) for _, part in parts]
         if _TILE_ROWS * sum(map(len, touched)) <= _SPARSE_COST * matrix.nnz:
