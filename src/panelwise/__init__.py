@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
     from panelwise.inference.covariances.newey_west import NeweyWest
     from panelwise.io.files import read
+    from panelwise.report.markup import latex
     from panelwise.resampling import bootstrap, jackknife
     from panelwise.results.audit import Audit
     from panelwise.results.fit import Fit
@@ -43,6 +44,7 @@ __all__ = [
     "feols",
     "iplot",
     "jackknife",
+    "latex",
     "multiple_tests",
     "read",
     "singleton_gmm",
@@ -66,6 +68,7 @@ _HOMES = {
     "feols": "api",
     "iplot": "side_by_side",
     "jackknife": "resampling",
+    "latex": "report.markup",
     "multiple_tests": "results.multiple_tests",
     "read": "io.files",
     "singleton_gmm": "api",

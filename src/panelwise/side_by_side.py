@@ -1,26 +1,32 @@
 """Tables and plots of several results."""
 
 import os
-from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
 
 from panelwise.advice import argument
-from panelwise.cautions import check_level
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.report.labels import Labeller
 from panelwise.report.legible import Text
-from panelwise.report.reportable import Reportable, TermTest
+from panelwise.report.reportable import OwnEntry, Reportable, TermTest
 from panelwise.report.selection import Patterns, select
-from panelwise.report.tables.build import BRACKETS, STATISTICS, Builder, Style
+from panelwise.report.tables.build import TablePanel, build_sheet
+from panelwise.report.tables.plain import marked
 from panelwise.report.tables.pvalues import tests_by_term
-from panelwise.results.fits import Results, by_name
+from panelwise.report.tables.sheet import Cell
+from panelwise.report.tables.style import Style
+from panelwise.results.fits import Fits, by_name
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.table import RegressionTable
-from panelwise.results.views import adjusted_tests, reportable, term_test
-from panelwise.runtime.seeds import resolve_seed
+from panelwise.results.views import adjusted_tests, own_entry, reportable, term_test
+from panelwise.runtime.seeds import batches, resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,64 +35,73 @@ if TYPE_CHECKING:
 _FORMAT_ALIASES = {"md": "markdown", "tex": "latex", "table": "text"}
 
 
-def _named(fits: Results) -> tuple[dict[str, Reportable], bool]:
+def _named(fits: object) -> tuple[dict[str, Reportable], bool]:
     """And whether the names are the user's."""
     named, are_named = by_name(fits)
     return {name: reportable(fit) for name, fit in named.items()}, are_named
 
 
-def _as_list(entry: object) -> list[object]:
+def _as_list(entry: object) -> list[Any]:
     return list(entry) if isinstance(entry, list | tuple) else [entry]
+
+
+def _by_panel(fits: object) -> dict[str, dict[str, Reportable]]:
+    """A dictionary of lists names the panels. A table without them has one, with no title."""
+    is_named = isinstance(fits, Mapping) and not isinstance(fits, Fits) and bool(fits)
+    if not is_named or not all(
+        isinstance(one, list | tuple | Mapping) for one in cast(Mapping[str, object], fits).values()
+    ):
+        return {"": _named(fits)[0]}
+    panels = {str(title): _named(own)[0] for title, own in cast(Mapping[str, object], fits).items()}
+    if len({tuple(own) for own in panels.values()}) > 1:
+        raise PanelwiseError("Every panel needs the same columns: as many models, under the same names.")
+    return panels
 
 
 def _other_pvalues(fits: Sequence[Reportable], pvalues: object) -> list[dict[str, TermTest]]:
     """For each fit, by term."""
     if isinstance(pvalues, MultipleTests):
-        return [
-            tests_by_term(fit, own, number)
-            for number, (fit, own) in enumerate(zip(fits, adjusted_tests(pvalues, fits), strict=True), 1)
-        ]
-    entries: Sequence[object] = [None] * len(fits) if pvalues is None else _as_list(pvalues)
-    if len(fits) == 1 < len(entries) and None not in entries:
-        entries = [entries]
-    if len(entries) != len(fits):
+        tests: Sequence[Iterable[TermTest]] = adjusted_tests(pvalues, fits)
+    else:
+        entries = [None] * len(fits) if pvalues is None else _as_list(pvalues)
+        if len(fits) == 1 < len(entries) and None not in entries:
+            entries = [entries]
+        if len(entries) != len(fits):
+            raise PanelwiseError(
+                f"pvalues needs one entry for each of the {len(fits)} fits, which may be None; got {len(entries)}."
+            )
+        tests = [[] if entry is None else map(term_test, _as_list(entry)) for entry in entries]
+    return list(map(tests_by_term, fits, tests, range(1, len(fits) + 1)))
+
+
+def _own_rows(rows: Mapping[str, object] | None, count: int) -> dict[str, list[OwnEntry]]:
+    if not isinstance(rows or {}, Mapping):
+        raise PanelwiseError("rows is a dictionary from each label to its entries, as in {'Controls': ['no', 'yes']}.")
+    found = {}
+    for label, given in (rows or {}).items():
+        is_pair = isinstance(given, tuple) and count == 1 and len(given) == 2
+        is_each = isinstance(given, list | tuple | np.ndarray | pd.Series) and not is_pair
+        entries = list(cast(Iterable[object], given)) if is_each else [given] * count
+        if len(entries) != count:
+            raise PanelwiseError(f"The row {label!r} has {len(entries)} entries, and the table has {count} columns.")
+        found[str(label)] = list(map(own_entry, entries))
+    return found
+
+
+def _groups(groups: Mapping[str, int] | Sequence[str | None] | None, count: int) -> list[str]:
+    """By column."""
+    if isinstance(groups, Mapping) and all(isinstance(span, Integral) for span in groups.values()):
+        groups = [name for name, span in groups.items() for _ in range(span)]
+    if groups is not None and (not isinstance(groups, list | tuple) or len(groups) != count):
         raise PanelwiseError(
-            f"pvalues needs one entry for each of the {len(fits)} fits, which may be None; got {len(entries)}."
+            f"{argument('groups', 'group')} must cover the {count} columns, as in {{'Men': 2, 'Women': 2}}, or give "
+            "one heading for each."
         )
-    return [
-        tests_by_term(fit, [] if entry is None else map(term_test, _as_list(entry)), number)
-        for number, (fit, entry) in enumerate(zip(fits, entries, strict=True), 1)
-    ]
-
-
-def _style(
-    digits: int | None, significant: int, stars: Any, brackets: str | None, level: float, stats: Patterns
-) -> Style:
-    check_level(level)
-    if not all(isinstance(count, Integral) and 0 <= count <= 15 for count in (digits or 0, significant)):
-        raise PanelwiseError(f"digits and significant are whole numbers up to 15; got {digits!r} and {significant!r}.")
-    bounds = (0.1, 0.05, 0.01) if stars is True else [stars] if isinstance(stars, float) else stars or ()
-    if not isinstance(bounds, Sequence) or not all(
-        isinstance(bound, Real) and 0 < float(bound) < 1 for bound in bounds
-    ):
-        raise PanelwiseError(f"{argument('stars')} lists the levels, such as (0.05, 0.01), or is None; got {stars!r}.")
-    keys = (
-        None
-        if stats is None
-        else [one_of("Each of stats", key, STATISTICS) for key in ([stats] if isinstance(stats, str) else stats)]
-    )
-    return Style(
-        digits,
-        significant,
-        sorted(bounds, reverse=True),
-        one_of(argument("brackets"), brackets or "none", BRACKETS),
-        level,
-        keys,
-    )
+    return [str(name or "") for name in groups or [""] * count]
 
 
 def etable(
-    fits: Results,
+    fits: object,
     format: str | None = None,
     *,
     terms: Patterns = None,
@@ -104,12 +119,17 @@ def etable(
     caption: str | None = None,
     label: str | None = None,
     notes: Patterns = None,
+    rows: Mapping[str, object] | None = None,
+    groups: Mapping[str, int] | Sequence[str | None] | None = None,
+    legend: str | None = None,
+    notes_in_caption: bool = False,
     path: str | os.PathLike[str] | None = None,
 ) -> RegressionTable | Text:
     """Several fits side by side. A term whose p-value cannot be trusted gets a mark and a note, and no stars.
 
     Args:
-        fits: one, a list, a `Fits`, or a dictionary that names the columns.
+        fits: one, a list, a `Fits`, or a dictionary that names the columns. A delta, a bootstrap or a frame with `coef`
+            and `se` can be a column too. A dictionary of lists makes a panel of each.
         format: "text", "markdown", "latex" or "html" returns that text, and not the table.
         terms: these, by their whole names and in this order.
         labels: by column or by term.
@@ -120,24 +140,38 @@ def etable(
         brackets: what stands under a coefficient: "se", "t", "p", "ci" (at `level`) or None.
         stats: the rows at the foot, from "N", "n_clusters", "r2", "r2_adj", "r2_within", "rmse", "outcome_mean",
             "first_stage_f", "effective_f", "kleibergen_paap_f", "j_pvalue", "estimator" and "se_type".
-        pvalues: for each fit None, or its wild bootstraps, worst-case tests, Anderson-Rubin tests or audits. Their
-            p-values are printed under their terms, and decide the stars.
-        caption, label, notes: plain text. The label is for references to the table.
+        pvalues: for each fit None, or its wild bootstraps, audits or other tests of a term; or one `multiple_tests`.
+            Their p-values are printed under their terms, and decide the stars.
+        caption, label, notes: plain text, in which `latex` can mark parts. The label is for references to the table.
+        rows: your own, by label, with an entry for each column: text, a number, a test, a delta or a bootstrap.
+        groups: headings over the columns, each with how many it covers.
+        legend: your own words for the note on the errors and the stars. The cautions stay.
+        notes_in_caption: put all the notes at the end of the caption.
         path: also write it there, as the suffix says: .tex, .docx, .html, .md or .txt.
 
     >>> pw.etable([fit, fit.with_vcov("CR2")], "markdown").splitlines()[0]
     '|  | y (1) | y (2) |'
     """
-    named, _ = _named(fits)
-    results = list(named.values())
-    style = _style(digits, significant, stars, brackets, level, stats)
+    by_panel, style = _by_panel(fits), Style.checked(digits, significant, stars, brackets, level, stats)
+    heads, results = list(next(iter(by_panel.values()))), [fit for own in by_panel.values() for fit in own.values()]
     if isinstance(format, os.PathLike) or (isinstance(format, str) and PurePath(format).suffix):
         format, path = None, format
     kind = format and one_of("format", _FORMAT_ALIASES.get(format, format), ("text", "markdown", "latex", "html"))
-    labeller = Labeller(labels, results)
-    lines = select(results, labeller, terms, keep, drop, order)
-    remarks = [notes] if isinstance(notes, str) else list(notes or ())
-    sheet = Builder(named, labeller, _other_pvalues(results, pvalues), style).sheet(lines, remarks, caption, label)
+    labeller, others = Labeller(labels, results), _other_pvalues(results, pvalues)
+    lines, panels = select(results, labeller, terms, keep, drop, order), []
+    for title, span in zip(by_panel, batches(len(results), len(heads)), strict=True):
+        panels.append(TablePanel(title, results[span], others[span], [line[span] for line in lines if any(line[span])]))
+    sheet = build_sheet(panels, heads, _own_rows(rows, len(heads)), labeller, style)
+    remarks = [*(sheet.notes[:1] if legend is None else [Cell(legend)]), *sheet.notes[1:]]
+    remarks = [
+        note for note in (*remarks, *map(Cell, _as_list(notes) if isinstance(notes, str) else notes or ())) if note.text
+    ]
+    if notes_in_caption:
+        caption, remarks = (
+            " ".join([*([caption.removesuffix(".") + "."] if caption else []), *map(marked, remarks)]),
+            [],
+        )
+    sheet = replace(sheet, groups=_groups(groups, len(heads)), notes=remarks, caption=caption, label=label)
     table = RegressionTable(sheet, tuple(file for fit in results for file in fit.files))
     if path is not None:
         table.save(path)
@@ -145,7 +179,7 @@ def etable(
 
 
 def coefplot(
-    fits: Results,
+    fits: object,
     *,
     terms: Patterns = None,
     level: float = 0.95,
@@ -154,10 +188,11 @@ def coefplot(
     keep: Patterns = None,
     drop: Patterns = None,
     order: Patterns = None,
+    notes: bool = True,
 ) -> "Figure":
     """Each coefficient with its interval, b ± t × se. Terms are chosen and labelled as in `etable`.
 
-    The constant is left out unless it is asked for.
+    The constant is left out unless it is asked for. `notes` is as in `iplot`.
 
     >>> len(pw.coefplot({"CR1": fit, "CR2": fit.with_vcov("CR2")}).axes)
     1
@@ -170,11 +205,11 @@ def coefplot(
         raise PanelwiseError("There is no coefficient to draw.")
     if terms is None and keep is None:
         lines = [line for line in lines if INTERCEPT not in line] or lines
-    return by_term(named, are_named, lines, labeller, level, ax)
+    return by_term(named, are_named, lines, labeller, level, ax, notes)
 
 
 def iplot(
-    fits: Results,
+    fits: object,
     *,
     factor: str | None = None,
     level: float = 0.95,
@@ -182,8 +217,11 @@ def iplot(
     labels: Mapping[str, str] | None = None,
     seed: int = 0,
     ax: "Axes | None" = None,
+    window: tuple[Any, Any] | None = None,
+    treatment: object = True,
+    notes: bool = True,
 ) -> "Figure":
-    """The `i()` terms against their levels, with b ± t × se, and the reference at zero.
+    """The `i()` terms, or the effects of `staggered`, against their levels, with b ± t × se and the reference at zero.
 
     Args:
         fits: one, a list, a `Fits`, or a dictionary by name.
@@ -192,13 +230,17 @@ def iplot(
         simultaneous: add bands that cover all of a fit's coefficients at once. `seed` is for their simulation.
         labels: by column.
         ax: where to draw.
+        window: the first and the last level to draw.
+        treatment: the first treated level, before which a line is drawn; False for none. By default that is level 0,
+            where the levels run from below zero.
+        notes: False leaves them out of the image. The figure's `notes` has them either way, for a caption.
 
     >>> len(pw.iplot(pw.feols("y ~ i(year, x) | firm", data, cluster="state")).axes)
     1
     """
-    from panelwise.report.coefficient_plots import by_level
+    from panelwise.report.level_plot import LevelOptions, by_level
 
     named, are_named = _named(fits)
     labeller = Labeller(labels, named.values())
-    bands = resolve_seed(seed) if simultaneous else None
-    return by_level(named, are_named, factor, labeller, level, bands, ax)
+    options = LevelOptions(factor, level, resolve_seed(seed) if simultaneous else None, window, treatment, notes)
+    return by_level(named, are_named, labeller, options, ax)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
+from panelwise.cautions import Caution
 from panelwise.design.categories import level_name
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.term_blocks import TermPiece
@@ -31,11 +32,38 @@ def variable_label(term: str, attrs: Mapping[Any, Any]) -> str:
     return str(attrs.get("variable_labels", {}).get(term) or "")
 
 
+def spelling(name: str) -> str:
+    """The same for every way to write one regressor. Spaces matter only in a column's name."""
+    if "(" not in name:
+        return name
+    text = re.sub(r"\bnp\.|\s|`", "", name).replace("^", "**").replace('"', "'")
+    text = re.sub(
+        r"\bf\(([^()]+),(-?\d+)\)", lambda lead: f"l({lead[1]},{-int(lead[2])})", re.sub(r"\bln\(", "log(", text)
+    )
+    text = re.sub(r"\bl\(([^(),]+|\w+\([^()]*\)),0\)", r"\1", text)
+    return re.sub(r"^I\(([\w.]+|\w+\([^()]*\))\)$", r"\1", text)
+
+
+class _Labelled(str):
+    """A term's name that prints as its label."""
+
+    _label: str
+
+    def __new__(cls, name: str, label: str) -> "_Labelled":
+        term = super().__new__(cls, name)
+        term._label = label
+        return term
+
+    def __str__(self) -> str:
+        return self._label
+
+
 class Labeller:
     """Names as a reader wants them: the user's own labels first, then the file's."""
 
     def __init__(self, labels: Mapping[str, str] | None, fits: Iterable[Reportable]) -> None:
         self._own = dict(labels or {})
+        self._by_spelling = {spelling(name): label for name, label in self._own.items()}
         self._variables = dict[str, str]()
         self._values = dict[str, Any]()
         self._pieces: dict[str, tuple[TermPiece, ...]] = {}
@@ -44,12 +72,39 @@ class Labeller:
             self._values = fit.attrs.get("value_labels", {}) | self._values
             self._pieces = {**fit.pieces, **self._pieces}
 
+    def _given(self, name: str) -> str | None:
+        label = self._own.get(name) or self._by_spelling.get(spelling(name)) or self._variables.get(name)
+        return None if label is None or label == "" else str(label)
+
     def variable(self, name: str) -> str:
-        if label := self._own.get(name) or self._variables.get(name):
-            return str(label)
+        """A lag, a logarithm or a power of a labelled column takes that label."""
+        if label := self._given(name):
+            return label
+        name = name.removeprefix("np.")
         if power := re.fullmatch(r"I\(([\w.]+|`[^`]+`) *(?:\*\*|\^) *([23])\)", name):
             return self.variable(power[1].strip("`")) + "²³"[int(power[2]) - 2]
-        return name.removeprefix("np.")
+        call = re.fullmatch(r"(l|f|d|log|ln|asinh|sqrt)\((.+?)(?:, (-?\d+))?\)", name)
+        if call is None or (inner := self.variable(call[2].strip("`"))) == call[2].strip("`").removeprefix("np."):
+            return name
+        if call[1] in ("l", "f"):
+            steps = int(call[3] or 1) * (1 if call[1] == "f" else -1)
+            return f"{inner} (t {'+' if steps > 0 else '−'} {abs(steps)})" if steps else inner
+        return f"Δ{call[3] or ''} {inner}" if call[1] == "d" else f"{call[1]}({inner})"
+
+    def in_note(self, caution: Caution) -> str:
+        """Its fact, with the terms under their labels."""
+        if caution.describe is None or caution.terms is None:
+            return caution.fact
+        return caution.describe(
+            [_Labelled(term, self.term(term) if self._is_labelled(term) else term) for term in caution.terms]
+        )
+
+    def _is_labelled(self, term: str) -> bool:
+        names = [term, *(name for piece in self._pieces.get(term, ()) for name in (piece.name, piece.variable))]
+        return any(self.variable(name) != name for name in names)
+
+    def own_label(self, term: str) -> str | None:
+        return self._own.get(term)
 
     def level(self, piece: TermPiece) -> str:
         label = self._values.get(piece.variable, {}).get(piece.level)
@@ -65,15 +120,17 @@ class Labeller:
             return self.variable(term)
         return " × ".join(map(self.piece, self._pieces[term]))
 
+    def cluster(self, name: str) -> str:
+        return self._given(name) or "^".join(map(self.variable, name.split("^")))
+
     def grouping(self, grouping: Grouping) -> str:
         return self._own.get(grouping_name(grouping)) or " × ".join(map(self.variable, grouping))
 
 
 def _identity(piece: TermPiece) -> Hashable:
     if piece.level is not None:
-        return piece.variable, level_name(piece.level)
-    # Spaces do not matter in an expression, but they do in a column's name.
-    return "".join(piece.name.split()) if "(" in piece.name else piece.name
+        return spelling(piece.variable), level_name(piece.level)
+    return spelling(piece.name)
 
 
 def identities(fit: Reportable) -> list[Hashable]:

@@ -46,6 +46,8 @@ class Reportable:
     clusters: Mapping[str, int] = field(default_factory=dict)
     """How many there are of each variable by which the errors are clustered."""
     is_approximate: bool = False
+    is_fit: bool = True
+    """False for plain figures, of whose effects and weights nothing is known."""
     weights: str | None = None
     subset: str = ""
     effects: Sequence[EffectPart]
@@ -89,3 +91,13 @@ class TermTest:
     """No smaller p-value can be told from zero."""
     allows_lone_unit: bool = False
     """Whether the method holds where one cluster alone identifies the term."""
+
+
+class OwnEntry(NamedTuple):
+    """A cell of the user's own row: a value, perhaps with its error; or else a p-value."""
+
+    value: Any
+    se: float | None = None
+    pvalue: float | None = None
+    cautions: Sequence[Caution] = ()
+    floor: float = 0.0

@@ -4,10 +4,13 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 
 from panelwise.advice import option
+from panelwise.cautions import warn
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, listed, unknown
+from panelwise.report.factor_series import merged_levels
 from panelwise.report.labels import Labeller, identities
-from panelwise.report.reportable import Reportable
+from panelwise.report.markup import unmarked
+from panelwise.report.reportable import FactorPoint, Reportable
 
 Patterns = str | Iterable[str] | None
 Line = list[str | None]
@@ -23,13 +26,52 @@ def _as_list(patterns: Patterns) -> list[str]:
 
 
 def _matches(pattern: str, line: Line, labeller: Labeller) -> bool:
-    names = [*filter(None, line), labeller.term(name_of(line))]
+    label = unmarked(labeller.term(name_of(line)))
+    names = [*filter(None, line), label, label.replace("−", "-").replace("×", "x")]
     if any(pattern in name for name in names):
         return True
     try:
         return any(re.search(pattern, name) for name in names)
     except re.error:
         return False
+
+
+def _lines(fits: Sequence[Reportable], labeller: Labeller) -> list[Line]:
+    """Terms share a line if they are one regressor, or if the user gives them one label."""
+    found: dict[Hashable, Line] = {}
+    by_label: dict[str, Line] = {}
+    for at, fit in enumerate(fits):
+        for term, identity in zip(fit.terms, identities(fit), strict=True):
+            line, label = found.get(identity), labeller.own_label(term)
+            if line is None or line[at]:
+                line = by_label.get(label or "")
+            if line is None or line[at]:
+                line = [None] * len(fits)
+            found[identity if identity not in found or found[identity] is line else (identity, at)] = line
+            line[at] = term
+            if label:
+                by_label.setdefault(label, line)
+    return _in_order_of_levels(list({id(line): line for line in found.values()}.values()), fits)
+
+
+def _in_order_of_levels(lines: list[Line], fits: Sequence[Reportable]) -> list[Line]:
+    """A factor's levels stand together and in their order, though each model leaves out others."""
+    line_of = {(at, term): number for number, line in enumerate(lines) for at, term in enumerate(line) if term}
+    families: dict[tuple[str, tuple[str, ...]], list[list[FactorPoint]]] = {}
+    number_of: dict[tuple[Hashable, Hashable], int] = {}
+    bins: dict[object, float] = {}
+    for at, fit in enumerate(fits):
+        for series in fit.factors:
+            family = series.variable, tuple(piece.name for piece in series.times)
+            families.setdefault(family, []).append(series.points)
+            bins |= series.places
+            number_of |= {(family, point.piece.level): line_of[at, point.term] for point in series.points if point.term}
+    place = {number: (float(number), 0) for number in range(len(lines))}
+    for family, runs in families.items():
+        if len(runs) > 1:
+            numbers = [number_of[family, level] for level in merged_levels(runs, bins) if (family, level) in number_of]
+            place |= {number: (min(numbers), rank) for rank, number in enumerate(numbers)}
+    return [lines[number] for number in sorted(place, key=place.__getitem__)]
 
 
 def select(
@@ -41,11 +83,7 @@ def select(
     order: Patterns = None,
 ) -> list[Line]:
     """`terms` are whole names. The others are parts of a name or a label, or regular expressions."""
-    found: dict[Hashable, Line] = {}
-    for at, fit in enumerate(fits):
-        for term, identity in zip(fit.terms, identities(fit), strict=True):
-            found.setdefault(identity, [None] * len(fits))[at] = term
-    every = lines = sorted(found.values(), key=lambda line: INTERCEPT in line)
+    every = lines = sorted(_lines(fits, labeller), key=lambda line: INTERCEPT in line)
     if terms is not None:
         by_name = {name: line for line in every for name in line if name}
         if absent := [term for term in _as_list(terms) if term not in by_name]:
@@ -63,4 +101,8 @@ def select(
         raise PanelwiseError(
             f"No term is left by {option('keep', keep)}. There are: {listed(map(name_of, every), 12)}."
         )
+    for name, patterns in {"keep": keep or [], "drop": drop, "order": order}.items():
+        for pattern in patterns:
+            if not any(_matches(pattern, line, labeller) for line in every):
+                warn(f"{option(name, pattern)} matches no term. There are: {listed(map(name_of, every), 12)}.")
     return sorted(lines, key=lambda line: (rank(order, line), rank(keep, line)))

@@ -7,7 +7,8 @@ from pathlib import PurePath
 from panelwise.errors import PanelwiseError
 from panelwise.io.output import write_text
 from panelwise.report.legible import Text, with_plain_symbols
-from panelwise.report.tables import latex, plain
+from panelwise.report.markup import unmarked
+from panelwise.report.tables import latex, plain, web
 from panelwise.report.tables.sheet import Sheet
 
 _SUFFIXES = {
@@ -33,18 +34,27 @@ class RegressionTable:
     _sheet: Sheet
     _inputs: tuple[str, ...]
 
+    @property
+    def _plain(self) -> Sheet:
+        return self._sheet.with_texts(unmarked)
+
+    @property
+    def notes(self) -> list[str]:
+        """The lines under the table, each after its mark."""
+        return list(map(plain.marked, self._plain.notes))
+
     def to_text(self) -> Text:
-        return Text(with_plain_symbols(plain.to_text(self._sheet)))
+        return Text(with_plain_symbols(plain.to_text(self._plain)))
 
     def to_markdown(self) -> str:
-        return plain.to_markdown(self._sheet)
+        return plain.to_markdown(self._plain)
 
     def to_latex(self) -> str:
         """It needs the booktabs package. With a caption or a label it is a float."""
         return latex.to_latex(self._sheet)
 
     def to_html(self) -> str:
-        return plain.to_html(self._sheet)
+        return web.to_html(self._plain)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it, whole or not at all, as the suffix says: .tex, .docx, .html, .md or .txt.
@@ -55,7 +65,7 @@ class RegressionTable:
         if kind == "word":
             from panelwise.report.tables.word import to_word
 
-            write_text(path, to_word(self._sheet), self._inputs)
+            write_text(path, to_word(self._plain), self._inputs)
         else:
             head = '<!DOCTYPE html>\n<meta charset="utf-8">\n' if kind == "html" else ""
             write_text(path, head + getattr(self, f"to_{kind}")() + "\n", self._inputs)

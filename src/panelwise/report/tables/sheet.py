@@ -1,8 +1,8 @@
 """A table's content, whatever its format."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -29,10 +29,19 @@ class Cell(NamedTuple):
 class Row(NamedTuple):
     label: str
     cells: Sequence[Cell]
+    """None at all for the heading of a panel."""
+
+
+Spans = list[tuple[str, int]]
+
+
+def _spans(texts: Iterable[tuple[str, ...]]) -> Spans:
+    return [(text[-1], len(list(same))) for text, same in groupby(texts)]
 
 
 @dataclass(frozen=True)
 class Sheet:
+    groups: Sequence[str]
     outcomes: Sequence[str]
     heads: Sequence[str]
     sections: Sequence[Sequence[Row]]
@@ -43,12 +52,61 @@ class Sheet:
 
     @property
     def rows(self) -> list[Row]:
-        return [row for section in self.sections for row in section]
+        """Those with cells."""
+        return [row for section in self.sections for row in section if row.cells]
 
     @property
-    def spans(self) -> list[tuple[str, int]]:
-        """Each outcome, and how many neighbouring models have it."""
-        return [(outcome, len(list(same))) for outcome, same in groupby(self.outcomes)]
+    def headings(self) -> list[Spans]:
+        """The lines above the columns' own heads: each text, and how many neighbouring columns it covers."""
+        lines = [_spans(zip(self.groups, strict=True)), _spans(zip(self.groups, self.outcomes, strict=True))]
+        return [line for line in lines if any(text for text, _ in line)]
+
+    def with_texts(self, change: Callable[[str], str]) -> "Sheet":
+        def cells(own: Sequence[Cell]) -> list[Cell]:
+            return [cell._replace(text=change(cell.text)) for cell in own]
+
+        sections = [[Row(change(row.label), cells(row.cells)) for row in section] for section in self.sections]
+        groups, outcomes, heads = (list(map(change, line)) for line in (self.groups, self.outcomes, self.heads))
+        return Sheet(
+            groups, outcomes, heads, sections, cells(self.notes), self.caption and change(self.caption), self.label
+        )
+
+    def side_by_side(self, count: int) -> list["Sheet"]:
+        """The columns in so many parts, each with the rows in which it has an entry. The last has the notes."""
+        parts = []
+        for columns in np.array_split(np.arange(len(self.heads)), count):
+            span = slice(columns[0], columns[-1] + 1)
+            sections = [[Row(row.label, row.cells[span]) for row in section] for section in self.sections]
+            sections = [
+                [row for row in section if not row.cells or any(cell.text for cell in row.cells)]
+                for section in sections
+            ]
+            own = {"groups": self.groups[span], "outcomes": self.outcomes[span], "heads": self.heads[span]}
+            parts.append(replace(self, **own, sections=list(filter(None, sections)), notes=()))  # type: ignore[arg-type]
+        return [*parts[:-1], replace(parts[-1], notes=self.notes)] if count > 1 else [self]
+
+    def pages(self, room: float, height: Callable[[Sequence[Row]], float], of_notes: float) -> list["Sheet"]:
+        """Parts of at most this many lines. An estimate stays with its error, and a heading with its rows."""
+        blocks: list[tuple[int, list[Row]]] = []
+        for number, section in enumerate(self.sections):
+            for row in section:
+                if blocks and blocks[-1][0] == number and (not row.label or not blocks[-1][1][-1].cells):
+                    blocks[-1][1].append(row)
+                else:
+                    blocks.append((number, [row]))
+        heights = [height(rows) for _, rows in blocks]
+        heights[-1:] = [sum(heights[-1:]) + min(of_notes, room / 2)]
+        even = min(sum(heights) / np.ceil(sum(heights) / room) + 2, room)
+        pages: list[dict[int, list[Row]]] = [{}]
+        used = 0.0
+        for (number, rows), own in zip(blocks, heights, strict=False):
+            if used and used + own > (room if used + own >= sum(heights) - 1e-9 or number == blocks[-1][0] else even):
+                pages.append({})
+                used = 0
+            pages[-1].setdefault(number, []).extend(rows)
+            used += own
+        parts = [replace(self, sections=list(page.values()), notes=()) for page in pages]
+        return [*parts[:-1], replace(parts[-1], notes=self.notes)]
 
     def widest(self, column: int) -> tuple[str, str]:
         """The longest halves in a column."""
@@ -75,3 +133,17 @@ def unbroken(note: str) -> str:
 
 def shown(value: float, spec: str) -> str:
     return "NaN" if np.isnan(value) else format(value, "z" + spec).replace("-", "−").replace("inf", "∞")
+
+
+def probability_shown(pvalue: float, floor: float = 0.0) -> str:
+    least = max(np.ceil(1000 * floor) / 1000, 0.001)
+    return f"<{least:.3f}" if pvalue < max(floor, 0.001) else shown(pvalue, ".3f")
+
+
+def label_spans(rows: Sequence[Row]) -> list[int]:
+    """For each row, how many its label may cover: its own and the unlabelled ones below. Those get zero."""
+    spans = [1] * len(rows)
+    for at in range(len(rows) - 1, 0, -1):
+        if not rows[at].label and rows[at - 1].cells:
+            spans[at - 1], spans[at] = spans[at] + 1, 0
+    return spans
