@@ -1,7 +1,5 @@
 """Who is treated when."""
 
-from typing import cast
-
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
@@ -11,7 +9,7 @@ from matplotlib.patches import Patch
 
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.design.categories import level_name
-from panelwise.report.charts import legend_above, notes_below, shown_once, style
+from panelwise.report.charts import finished, style
 
 _STATES = {"no row": "#ffffff", "untreated": "#d5dbe1", "treated": "#0072b2", "not used": "#e69f00"}
 _MOST_NAMED, _MOST_DRAWN = 60, 1_000
@@ -42,6 +40,7 @@ def adoption_figure(design: StaggeredDesign, axes: Axes | None) -> Figure:
     axes.set_ylabel(f"{observed.calendar.panel.unit}, by date of adoption", parse_math=False)
     style(axes, "", observed.calendar.panel.time)
     kinds = list(_STATES.items())
-    legend_above(axes, {kinds[at][0]: Patch(facecolor=kinds[at][1], edgecolor="#999999") for at in np.unique(table)})
-    notes_below(axes, [f"{len(shown):,} of {len(order):,} units are shown."] if len(shown) < len(order) else [])
-    return shown_once(cast(Figure, axes.figure))
+    entries = {kinds[at][0]: Patch(facecolor=kinds[at][1], edgecolor="#999999") for at in np.unique(table)}
+    return finished(
+        axes, entries, [f"{len(shown):,} of {len(order):,} units are shown."] if len(shown) < len(order) else []
+    )

@@ -25,7 +25,7 @@ def _colour(report: AuditOutcome, method: str) -> str:
 
 
 def _label_methods(axes: Axes, report: AuditOutcome) -> None:
-    label_rows(axes, list(report.table.index))
+    label_rows(axes, [wrapped(name, 20) for name in report.table.index])
     for row in range(0, len(report.table), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0, zorder=0)
 
@@ -35,7 +35,8 @@ def _key(axes: Axes, entries: dict[str, Line2D]) -> None:
         entries.values(),
         entries,
         loc="upper center",
-        bbox_to_anchor=(0.5, -0.17),
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=4.6,
         ncols=3,
         frameon=False,
         fontsize=8.5,
@@ -52,6 +53,17 @@ def intervals(axes: Axes, report: AuditOutcome) -> None:
     low, high = low - 0.06 * ((high - low) or 1), high + 0.06 * ((high - low) or 1)
     for row, (name, lower, upper) in enumerate(table[["lower", "upper"]].itertuples()):
         colour = _colour(report, name)
+        if np.isnan(lower):
+            axes.text(
+                (low + high) / 2,
+                row,
+                "this method gives no interval here",
+                ha="center",
+                va="center",
+                fontsize=8.5,
+                color=NEUTRAL,
+            )
+            continue
         axes.plot(np.clip([lower, upper], low, high), [row, row], color=colour, linewidth=2.5, solid_capstyle="butt")
         axes.plot(estimate, row, "|", color=colour, markersize=9, markeredgewidth=2)
         for end, edge, arrow in ((lower, low, "<"), (upper, high, ">")):
@@ -68,13 +80,25 @@ def intervals(axes: Axes, report: AuditOutcome) -> None:
 
 def rejection_rates(axes: Axes, report: AuditOutcome) -> None:
     size, error = report.size, report.size_error
+    if report.placebo is not None:
+        size, error = size.assign(placebo=report.placebo), error.assign(placebo=0.0)
     colours, entries = [_colour(report, method) for method in size.index], {}
     for at, model in enumerate(size.columns):
-        rows = np.arange(len(size)) + 0.6 * (at / max(size.shape[1] - 1, 1) - 0.5)
-        marker = MARKERS[at % len(MARKERS)]
+        rows = np.arange(len(size)) + 0.66 * (at / max(size.shape[1] - 1, 1) - 0.5)
+        marker = "X" if model == "placebo" else MARKERS[at % len(MARKERS)]
         axes.hlines(rows, size[model] - 2 * error[model], size[model] + 2 * error[model], colors=colours, linewidth=0.6)
-        axes.scatter(size[model], rows, s=15, c=colours, marker=marker, linewidths=0, clip_on=False, zorder=3)
-        entries[model] = Line2D([], [], color=INK, marker=marker, markersize=4, linewidth=0)
+        axes.scatter(
+            size[model],
+            rows,
+            s=42,
+            c=colours,
+            marker=marker,
+            edgecolors="white",
+            linewidths=0.5,
+            clip_on=False,
+            zorder=3,
+        )
+        entries[model] = Line2D([], [], color=INK, marker=marker, markersize=7, linewidth=0)
     axes.axvline(0.05, color=INK, linewidth=0.8, linestyle="--")
     axes.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * x**2))
     axes.set_xlim(0, min(max(1.15 * np.nanmax(size.to_numpy()), 0.12), 1.04))
@@ -84,7 +108,7 @@ def rejection_rates(axes: Axes, report: AuditOutcome) -> None:
     style(
         axes,
         "True nulls rejected, by error model",
-        f"dashed: the 5% level{'; approximate' if report.rates.approximations else ''}",
+        f"dashed: the 5% level{'; approximate' if len(report.rates.approximations) > (report.placebo is None) else ''}",
     )
     _key(axes, entries)
 
@@ -163,7 +187,7 @@ def audit_figure(report: AuditOutcome) -> Figure:
     from matplotlib import pyplot
 
     drawn = list(charts(report).values())
-    heights = [1.9 + 0.27 * len(report.table), 2.9][: len(drawn) // 2]
+    heights = [2.0 + 0.36 * len(report.table), 2.9][: len(drawn) // 2]
     why = [] if report.verdict.recommended else [report.verdict.reason]
     title = "\n".join(wrapped(line, 118) for line in [f"{headline(report)}.", *why, *further_cautions(report)])
     size = (10, sum(heights) + 0.5 + 0.2 * title.count("\n"))

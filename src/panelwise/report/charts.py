@@ -3,13 +3,14 @@
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from panelwise.report.document import printable
+from panelwise.report.markup import unmarked
 
 PALETTE = ("#0072b2", "#d55e00", "#00795c", "#a3539b", "#e69f00", "#56606b")
 MARKERS = "osD^v<>P"
@@ -28,12 +29,14 @@ def shown_once(figure: Figure) -> Figure:
 
 
 def wrapped(text: str, width: int) -> str:
-    return textwrap.fill(printable(text), width)
+    return textwrap.fill(
+        printable(unmarked(text)), width, break_long_words=len(max(text.split() or [""], key=len)) > 2 * width
+    )
 
 
 def style(axes: Axes, title: str, xlabel: str) -> None:
     axes.set_title(wrapped(title, 44), loc="left", fontsize=11, fontweight="bold", parse_math=False)
-    axes.set_xlabel(printable(xlabel), parse_math=False)
+    axes.set_xlabel("\n".join(printable(unmarked(line)) for line in xlabel.split("\n")), parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
 
 
@@ -42,18 +45,29 @@ def label_rows(axes: Axes, names: Sequence[str]) -> None:
     axes.set_ylim(len(names) - 0.5, -0.5)
 
 
-def legend_above(axes: Axes, entries: Mapping[str, Any]) -> None:
-    names = [wrapped(name, 70) for name in entries]
-    columns = max(min(len(names), 76 // (max(map(len, names)) + 6)), 1)
+def _legend_above(axes: Axes, entries: Mapping[str, Any], letters: int) -> None:
+    names = [wrapped(name, letters - 8) for name in entries]
+    longest = max(len(line) for name in names for line in name.split("\n"))
     options: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "borderaxespad": 0.2}
-    for text in axes.legend(entries.values(), names, ncols=columns, **options).get_texts():
-        text.set_parse_math(False)
+    for columns in range(max(min(len(names), letters // (longest + 4)), 1), 0, -1):
+        legend = axes.legend(entries.values(), names, ncols=columns, columnspacing=1.2, handletextpad=0.4, **options)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+        if legend.get_window_extent().width <= axes.get_window_extent().width:
+            return
 
 
-def notes_below(axes: Axes, notes: Iterable[str]) -> None:
-    """They belong to the axes, so a layout makes room for them."""
-    if lines := list(dict.fromkeys(notes)):
-        letters = int(axes.get_window_extent().width / axes.figure.dpi * 15)
-        text = "\n".join(wrapped(line, max(letters, 30)) for line in lines)
+def finished(axes: Axes, entries: Mapping[str, Any], notes: Iterable[str], shows_notes: bool = True) -> Figure:
+    """With its legend above and its notes below. Both are fitted to the width that the layout leaves the axes."""
+    figure, lines = cast(Figure, axes.figure.figure), list(dict.fromkeys(map(unmarked, notes)))
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
+    inches = axes.get_window_extent().width / figure.dpi
+    if entries:
+        _legend_above(axes, entries, max(int(12 * inches), 20))
+    if lines and shows_notes:
+        text = "\n".join(wrapped(line, max(int(16 * inches), 30)) for line in lines)
         place: dict[str, Any] = {"xycoords": ("axes fraction", axes.xaxis.label), "textcoords": "offset points"}
         axes.annotate(text, (0, 0), (0, -6), va="top", fontsize=8, color="#444444", parse_math=False, **place)
+    vars(figure)["notes"] = list(dict.fromkeys([*getattr(figure, "notes", ()), *lines]))
+    return shown_once(figure)
