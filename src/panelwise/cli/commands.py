@@ -32,12 +32,12 @@ def _root(
 
 
 @app.command()
-def demo() -> None:
+def demo(details: flags.Details = False) -> None:
     """Audit a simulated panel with many singletons and few treated clusters."""
     from panelwise.cli.demo import demo_document
     from panelwise.cli.printing import Printout, show
 
-    show(Printout(list(demo_document())).render("table"))
+    show(Printout(list(demo_document(details))).render("table"))
 
 
 @app.command(cls=GroupedCommand, epilog='panelwise fit panel.dta "y ~ treated + x | firm + year" -c state --vcov CR2')
@@ -114,6 +114,7 @@ def audit(
     term: Annotated[str, Option(help="The coefficient to audit, or a contrast such as 'a + b'.")],
     coarser: flags.Coarser = None,
     search: Annotated[bool, Option(help="Whether to look for coarser groupings.")] = True,
+    details: flags.Details = False,
     html: Annotated[str | None, Option(metavar="OUT", help="Also write a self-contained report.")] = None,
     reps: flags.Reps = None,
     seed: flags.SeedFlag = 0,
@@ -132,7 +133,7 @@ def audit(
         result = model.audit(term, reps=reps, seed=seed, coarser=coarser or (None if search else []))
     if html is not None:
         result.to_html(html)
-    destination.write(json_records.of_audit(result))
+    destination.write(json_records.of_audit(result, details or output_format.lower() in ("markdown", "latex")))
 
 
 @app.command(
@@ -147,7 +148,9 @@ def table(
     keep: Annotated[list[str] | None, Option(metavar="PATTERN", help="Show only these terms.")] = None,
     drop: Annotated[list[str] | None, Option(metavar="PATTERN", help="Leave out these terms.")] = None,
     order: Annotated[list[str] | None, Option(metavar="PATTERN", help="Put these terms first.")] = None,
-    rename: Annotated[list[str] | None, Option(metavar="NAME=LABEL", help="A column's or a term's label.")] = None,
+    rename: Annotated[
+        list[str] | None, Option("--rename", "--labels", metavar="NAME=LABEL", help="A column's or a term's label.")
+    ] = None,
     digits: Annotated[int | None, Option(help="Decimals in every row.")] = None,
     significant: Annotated[int, Option(help="Significant digits, by row.")] = 3,
     stars: Annotated[str, Option(help="Their levels, or none.")] = "0.1,0.05,0.01",
@@ -156,6 +159,11 @@ def table(
     caption: Annotated[str | None, Option(help="The title.")] = None,
     label: Annotated[str | None, Option(help="For references to the table.")] = None,
     note: Annotated[list[str] | None, Option(help="A line under the table.")] = None,
+    row: Annotated[list[str] | None, Option(metavar="LABEL=A,B", help="A row of your own.")] = None,
+    group: Annotated[list[str] | None, Option(metavar="HEADING=N", help="A heading over the next N columns.")] = None,
+    legend: Annotated[str | None, Option(help="Your own words for the note on errors and stars.")] = None,
+    notes_in_caption: Annotated[bool, Option("--notes-in-caption", help="Move the notes to the caption.")] = False,
+    latex: Annotated[bool, Option("--latex", help="Your labels, notes and caption are LaTeX already.")] = False,
     wild: Annotated[list[str] | None, Option(metavar="TERM", help="Print its wild bootstrap p-value.")] = None,
     wild_weights: Annotated[str, Option(help="rademacher, webb, mammen or normal.")] = "rademacher",
     worst_case: Annotated[list[str] | None, Option(metavar="TERM", help="Print its worst-case p-value.")] = None,
@@ -198,6 +206,7 @@ def staggered(
     pretrends: Annotated[bool, Option("--pretrends", help="Test that the leads are zero.")] = False,
     bacon: Annotated[bool, Option("--bacon", help="Decompose the two-way coefficient.")] = False,
     audit: Annotated[str | None, Option(metavar="TERM", help="Say which p-value to believe.")] = None,
+    details: flags.Details = False,
     diagnose: Annotated[str | None, Option(metavar="TERM", help="Cluster diagnostics.")] = None,
     worst_case: Annotated[list[str] | None, Option(metavar="TERM", help="The worst-case test of a term.")] = None,
     variance_ratio: Annotated[

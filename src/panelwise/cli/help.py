@@ -10,10 +10,11 @@ _GROUPS = {
     "singletons panel subset split",
     "Standard errors": "cluster vcov ssc lag lat lon cutoff kernel windmeijer level",
     "Tests and diagnostics": "test delta diagnose conventions worst_case variance_ratio anderson_rubin instruments "
-    "null cluster_test coarser search audit pretrends bacon randomization by strata statistic multiple adjust",
+    "null cluster_test coarser search audit details pretrends bacon randomization by strata statistic multiple adjust",
     "Bootstraps and simulation": "wild wild_weights wild_residuals impose_null ties bootstrap interval jackknife "
     "bootstrap_cluster reps seed",
-    "The table": "keep drop order rename digits significant stars brackets stats caption label note",
+    "The table": "keep drop order rename digits significant stars brackets stats caption label note row group legend "
+    "notes_in_caption latex",
     "Output": "output_format output html plot",
     "Reading the file": "input_format sheet member encoding sep quote decimal thousands skip footer na scheduler",
 }

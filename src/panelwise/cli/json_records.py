@@ -22,7 +22,7 @@ from panelwise.results.instruments import AndersonRubin, Instruments
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.randomization import RandomizationTest
 from panelwise.results.staggered_fit import StaggeredFit
-from panelwise.results.views import document_of, estimates_document, reportable, resampling_document
+from panelwise.results.views import audit_details, document_of, estimates_document, reportable, resampling_document
 from panelwise.results.wild_bootstrap import WildBootstrap
 from panelwise.results.worst_case import WorstCase
 
@@ -204,7 +204,7 @@ def add_diagnosis(printout: Printout, found: Diagnosis) -> None:
     printout.add(document_of(found), {"diagnosis": record}, _row(f"diagnosis: {found.term}", **figures))
 
 
-def of_audit(audit: Audit) -> Printout:
+def of_audit(audit: Audit, in_detail: bool) -> Printout:
     tables = {name: getattr(audit, name).T for name in ("table", "size", "size_error", "power")}
     record = {
         "term": audit.term,
@@ -215,4 +215,4 @@ def of_audit(audit: Audit) -> Printout:
     rates = [audit.size.add_prefix("size_"), audit.size_error.add_prefix("size_error_"), audit.placebo]
     frame = pd.concat([audit.table, *rates], axis=1).assign(recommended=audit.table.index == audit.recommended)
     frame = frame.assign(cautions=" ".join(audit.cautions)) if audit.cautions else frame
-    return Printout(list(document_of(audit)), record, [frame])
+    return Printout(list(audit_details(audit) if in_detail else document_of(audit)), record, [frame])

@@ -46,7 +46,7 @@ def _report(did: StaggeredFit, flags: Mapping[str, Any]) -> Printout:
         found = did.randomization_test(term, strata=flags["strata"] or None, null=null, level=level, **draws_of(flags))
         json_records.add_randomization(printout, found)
     if flags["audit"] is not None:
-        audit = json_records.of_audit(did.audit(flags["audit"], seed=flags["seed"]))
+        audit = json_records.of_audit(did.audit(flags["audit"], seed=flags["seed"]), flags["details"])
         printout.add(audit.parts, {"audit": audit.record}, audit.frames[0].rename(index=lambda name: f"audit: {name}"))
     return printout
 

@@ -8,13 +8,20 @@ from panelwise.cli.printing import show
 from panelwise.cli.reporting import adjusted, draws_of, randomized
 from panelwise.errors import PanelwiseError, one_of, unknown
 from panelwise.io.output import check_target, write_text
+from panelwise.report.markup import latex
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits
 from panelwise.results.table import RegressionTable, format_of
 from panelwise.side_by_side import etable
 
-_AS_THEY_ARE = ("digits", "significant", "brackets", "level", "caption", "label")
+_AS_THEY_ARE = ("digits", "significant", "brackets", "level", "label", "notes_in_caption")
 _TESTS = ("wild", "worst_case", "audit", "randomization")
+
+
+def _pairs(flags: Mapping[str, Any], name: str, form: str) -> list[list[str]]:
+    if wrong := [pair for pair in flags[name] or () if "=" not in pair]:
+        raise PanelwiseError(f"--{name} takes {form}; got {wrong[0]!r}.")
+    return [pair.split("=", 1) for pair in flags[name] or ()]
 
 
 def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -22,15 +29,20 @@ def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
         stars = None if flags["stars"].lower() == "none" else [float(level) for level in flags["stars"].split(",")]
     except ValueError:
         raise PanelwiseError(f"--stars takes levels such as 0.05,0.01, or none; got {flags['stars']!r}.") from None
-    if wrong := [pair for pair in flags["rename"] or () if "=" not in pair]:
-        raise PanelwiseError(f"--rename takes NAME=LABEL; got {wrong[0]!r}.")
+    own = latex if flags["latex"] else str
+    spans = _pairs(flags, "group", "HEADING=N")
+    if not all(span.strip().isdecimal() for _, span in spans):
+        raise PanelwiseError("--group takes a heading and the number of its columns, as in --group Men=2.")
     return {
         **{name: flags[name] for name in _AS_THEY_ARE},
         **{name: flags[name] or None for name in ("keep", "drop", "order")},
-        "labels": dict(pair.split("=", 1) for pair in flags["rename"] or ()),
+        **{name: flags[name] and own(flags[name]) for name in ("caption", "legend")},
+        "labels": {name: own(label) for name, label in _pairs(flags, "rename", "NAME=LABEL")},
+        "rows": {own(label): entries.split(",") for label, entries in _pairs(flags, "row", "LABEL=A,B")},
+        "groups": [heading and own(heading) for heading, span in spans for _ in range(int(span))] or None,
         "stats": flags["stats"] and flags["stats"].split(","),
         "stars": stars,
-        "notes": flags["note"],
+        "notes": list(map(own, flags["note"] or ())),
     }
 
 

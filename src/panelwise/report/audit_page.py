@@ -12,11 +12,11 @@ from panelwise.report.audit_plots import Chart, charts, intervals, rejection_rat
 from panelwise.report.audit_text import (
     answers_grid,
     estimate_line,
-    further_cautions,
     headline,
     model_lines,
     rates_caption,
     rates_grid,
+    reason_lines,
 )
 from panelwise.report.diagnosis_text import cluster_sentences, cluster_table, singleton_sentences
 from panelwise.report.document import escape_html, to_html
@@ -47,12 +47,12 @@ th { border-bottom: 2px solid #aab3bb; }
 def _image(description: str, chart: Chart, report: AuditOutcome) -> str:
     """The two charts by method have the same margins, so that their rows line up."""
     is_by_method = chart in (intervals, rejection_rates)
-    height = 1.9 + 0.27 * len(report.table) if is_by_method else 3.6
+    height = 2.1 + 0.36 * len(report.table) if is_by_method else 3.6
     figure = Figure(figsize=(5.2, height), layout=None if is_by_method else "constrained")
     svg = io.BytesIO()
-    left = 0.06 + 0.0135 * max(map(len, report.table.index))
+    left = 0.06 + 0.0135 * min(max(map(len, report.table.index)), 20)
     chart(
-        figure.add_axes((left, 1.4 / height, 0.96 - left, 1 - 1.75 / height)) if is_by_method else figure.add_subplot(),
+        figure.add_axes((left, 1.6 / height, 0.96 - left, 1 - 1.95 / height)) if is_by_method else figure.add_subplot(),
         report,
     )
     # Text stays text, so the browser's fonts cover the scripts that Matplotlib's lack.
@@ -80,7 +80,7 @@ def audit_page(report: AuditOutcome) -> str:
 {escape_html(estimate_line(report))}</p></header>
 <div class="verdict{"" if report.verdict.recommended else " none"}">
 <strong>{escape_html(headline(report))}</strong>
-{to_html([report.verdict.reason, *further_cautions(report)])}</div>
+{to_html(reason_lines(report))}</div>
 <div class="charts">{"".join(images[:2])}</div>
 <h2>Each method's answer</h2>{to_html([answers_grid(report)])}
 <h2>How often each is wrong</h2>

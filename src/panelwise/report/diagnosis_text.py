@@ -62,7 +62,13 @@ def cluster_table(found: Findings) -> Document:
     if found.clusters is not None:
         heaviest = found.clusters.nlargest(_SHOWN_CLUSTERS, "partial_leverage")
         rows = [
-            [str(label), f"{size:,}", number(leverage, 4), f"{share:.4f}", number(without, 4)]
+            [
+                str(label),
+                f"{size:,}",
+                "" if np.isnan(leverage) else number(leverage, 4),
+                f"{share:.4f}",
+                number(without, 4),
+            ]
             for label, size, leverage, share, without, _ in heaviest.itertuples()
         ]
         document.append(Grid([str(found.cluster), "size", "leverage", "partial leverage", "slope without"], rows))

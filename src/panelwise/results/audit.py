@@ -15,8 +15,9 @@ from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.instruments.one_instrument import OneInstrument
 from panelwise.io.output import write_text
-from panelwise.report.audit_text import audit_document, method_in_words
-from panelwise.report.document import Document
+from panelwise.report.audit_text import audit_document, method_in_words, verdict_document
+from panelwise.report.document import Document, to_text
+from panelwise.report.legible import Text
 from panelwise.report.reportable import TermTest
 from panelwise.results.diagnosis import Diagnosis
 from panelwise.results.result import PValueSource
@@ -135,7 +136,15 @@ class Audit(PValueSource):
         return page
 
     def _document(self) -> Document:
-        return audit_document(self._outcome)
+        return verdict_document(self._outcome)
+
+    def details(self) -> Text:
+        """The whole report: each method's answer, and how often it rejects a true null.
+
+        >>> "heterosk." in fit.audit("treated", reps=200).details()
+        True
+        """
+        return to_text(audit_document(self._outcome))
 
     def _term_test(self) -> TermTest:
         outcome, name = self._outcome, self.recommended

@@ -90,18 +90,14 @@ class Fits(Printable, Mapping[str, Fit]):
 Results: TypeAlias = Estimates | Sequence[Estimates | Fits] | Mapping[str, Estimates]
 
 
-def by_name(fits: Results) -> tuple[dict[str, Estimates], bool]:
+def by_name(fits: object) -> tuple[dict[str, object], bool]:
     """And whether the names are the user's. Others are numbers in brackets."""
-    named: dict[str, object]
     if isinstance(fits, Mapping) and not isinstance(fits, Fits):
         named, are_named = {str(name): fit for name, fit in fits.items()}, True
     else:
         parts: Sequence[object] = fits if isinstance(fits, list | tuple) else [fits]
         flat = [fit for part in parts for fit in (part.values() if isinstance(part, Fits) else [part])]
         named, are_named = {f"({number})": fit for number, fit in enumerate(flat, 1)}, False
-    found = {name: fit for name, fit in named.items() if isinstance(fit, Estimates)}
-    if not named or len(found) < len(named):
-        raise PanelwiseError(
-            "Expected results of feols, staggered or singleton_gmm: one, a list, or a dictionary by name."
-        )
-    return found, are_named
+    if not named:
+        raise PanelwiseError("Expected results of feols, staggered or singleton_gmm, and got none.")
+    return named, are_named

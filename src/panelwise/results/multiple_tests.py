@@ -85,8 +85,11 @@ class MultipleTests(Result):
         ]
 
 
-def _pairs(fits: Mapping[str, Estimates], terms: str | Sequence[str]) -> list[tuple[str, Estimates, str]]:
+def _pairs(named: Mapping[str, object], terms: str | Sequence[str]) -> list[tuple[str, Estimates, str]]:
     """A fit that lacks a term is passed over, as long as some fit has it."""
+    fits = {name: fit for name, fit in named.items() if isinstance(fit, Estimates)}
+    if len(fits) < len(named):
+        raise PanelwiseError("multiple_tests takes fits: one, a list, a Fits, or a dictionary by name.")
     wanted = [terms] if isinstance(terms, str) else list(dict.fromkeys(terms))
     known = {term for fit in fits.values() for term in fit._terms}
     for term in wanted:

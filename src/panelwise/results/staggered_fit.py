@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import Aggregation
+from panelwise.adoption.average_effects import Effect, Effects
 from panelwise.adoption.bacon import bacon_table
 from panelwise.adoption.effect_audit import audit_effect
 from panelwise.adoption.effect_sampling import KINDS, EffectSampling
-from panelwise.adoption.effects import Effect, Effects
 from panelwise.adoption.pretrends import pretrend_test
 from panelwise.adoption.redealt import EffectDealer
 from panelwise.adoption.staggered_design import StaggeredDesign
@@ -217,7 +217,7 @@ class StaggeredFit(Estimates):
         """Each cluster's share γ of the estimate's variance, G* = (Σγ)²/Σγ², and the estimate without it.
 
         >>> did.diagnose("overall").n_clusters
-        12
+        40
         """
         effect = self._effect(term)
         return Diagnosis._of(
@@ -271,6 +271,8 @@ class StaggeredFit(Estimates):
     def bacon(self) -> pd.DataFrame:
         """The comparisons of two cohorts whose weighted mean Σ weight × estimate is the two-way coefficient.
 
+        >>> balanced = laws.groupby(["state", "year"], as_index=False)[["y", "law"]].mean()
+        >>> did = pw.staggered("y ~ 1", balanced.query("state < 8"), treated="law", panel=("state", "year"))
         >>> round(float(did.bacon().weight.sum()), 9)
         1.0
         """

@@ -1,12 +1,23 @@
 """All that tables, figures and the command line know of a result, beyond its public members."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
 
-from panelwise.cautions import Caution
+import numpy as np
+import pandas as pd
+
+from panelwise.cautions import Caution, Doubt
 from panelwise.errors import PanelwiseError
+from panelwise.inference.distributions import critical_value
+from panelwise.inference.wald import Test, cautions_of_test
+from panelwise.report.audit_text import audit_document
 from panelwise.report.document import Document
-from panelwise.report.reportable import Reportable, TermTest
+from panelwise.report.given import given_figures
+from panelwise.report.reportable import OwnEntry, Reportable, TermTest
+from panelwise.results.audit import Audit
 from panelwise.results.bootstraps import Bootstrap, Jackknife
+from panelwise.results.delta import Delta
 from panelwise.results.estimates import Estimates
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.result import Printable, PValueSource, Result
@@ -14,6 +25,10 @@ from panelwise.results.result import Printable, PValueSource, Result
 
 def document_of(result: Printable) -> Document:
     return result._document()
+
+
+def audit_details(result: Audit) -> Document:
+    return audit_document(result._outcome)
 
 
 def estimates_document(result: Estimates, level: float) -> Document:
@@ -28,8 +43,56 @@ def cautions_of(result: Result) -> Sequence[Caution]:
     return result._cautions
 
 
-def reportable(result: Estimates) -> Reportable:
-    return result._reportable()
+def reportable(result: object) -> Reportable:
+    """A fit, a delta, a bootstrap, a jackknife, or a frame of figures."""
+    if isinstance(result, Estimates):
+        return result._reportable()
+    if isinstance(result, Delta):
+        frame = pd.DataFrame({"coef": result.estimate, "se": result.se, "pvalue": result.pvalue}, [result.expression])
+        cautions = [replace(one, terms=None, describe=None) for one in result._cautions]
+        cautions = [replace(one, terms=(result.expression,)) if one.voids else one for one in cautions]
+        margin = (result.ci[1] - result.estimate) / critical_value(result.level, result.dof)
+        return given_figures(
+            frame,
+            "delta method",
+            cautions,
+            lambda level: result.estimate + margin * critical_value(level, result.dof) * np.array([[-1, 1]]),
+        )
+    if isinstance(result, Bootstrap | Jackknife):
+        errors = f"{'bootstrap' if isinstance(result, Bootstrap) else 'jackknife'} by {result._unit}"
+        errors += f", {result.reps:,} draws, with percentile p-values" if isinstance(result, Bootstrap) else ""
+        return given_figures(
+            result.tidy(), errors, result._cautions, lambda level: result.confint(level=level).to_numpy()
+        )
+    if isinstance(result, pd.DataFrame | pd.Series):
+        frame = result.to_frame("coef") if isinstance(result, pd.Series) else result
+        return given_figures(
+            frame, "as given", [Caution(Doubt.DATA, text) for text in result.attrs.get("cautions", ())]
+        )
+    raise PanelwiseError(
+        "Expected results of feols, staggered or singleton_gmm: one, a list, or a dictionary by name. A delta, a "
+        f"bootstrap or a frame of figures will do too, but not a {type(result).__name__}."
+    )
+
+
+def own_entry(value: object) -> OwnEntry:
+    """One cell of a row that the user adds to a table."""
+    if value is None or isinstance(value, str | Real | np.bool_):
+        return OwnEntry(bool(value) if isinstance(value, np.bool_) else value)
+    if isinstance(value, tuple) and len(value) == 2 and all(isinstance(part, Real) for part in value):
+        return OwnEntry(float(value[0]), float(value[1]))
+    if isinstance(value, Delta | Bootstrap | Jackknife) and len((shown := reportable(value)).terms) == 1:
+        sampling = shown.sampling
+        return OwnEntry(float(sampling.coef[0]), float(sampling.se[0]), float(sampling.pvalues()[0]), sampling.cautions)
+    if isinstance(value, Test):
+        return OwnEntry(None, None, value.pvalue, cautions_of_test(value))
+    if isinstance(value, PValueSource):
+        test = value._term_test()
+        return OwnEntry(None, None, test.pvalue, test.cautions, test.floor)
+    raise PanelwiseError(
+        "A row of your own holds text, numbers, pairs of an estimate and its error, tests, deltas, or bootstraps of "
+        f"one statistic; got a {type(value).__name__}."
+    )
 
 
 def term_test(result: object) -> TermTest:

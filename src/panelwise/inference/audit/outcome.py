@@ -74,6 +74,8 @@ class AuditOutcome:
     placebo_laws: str | None = None
     """How they were dealt, if they could be."""
     first_notes: Sequence[str] = ()
+    limits: Sequence[str] = ()
+    """Of the notes, those that bear on the verdict."""
     is_anderson_rubin: bool = False
 
     @property

@@ -80,11 +80,11 @@ def _squared_t(dealt: Dealt) -> Array:
     return np.nan_to_num(estimates[:, 0] ** 2 / covariance[:, 0, 0])
 
 
-def placebo_laws(make_dealer: Callable[[], Dealer], methods: Methods) -> PlaceboLaws | None:
+def placebo_laws(make_dealer: Callable[[], Dealer], rates: Rates) -> PlaceboLaws | None:
     try:
         return PlaceboLaws(make_dealer())
     except PanelwiseError as error:
-        methods.notes.append(
+        rates.approximations.append(
             f"No placebo laws could be drawn, so only the skewness of this outcome's errors was checked. {error}"
         )
         return None

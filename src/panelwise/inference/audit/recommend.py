@@ -49,6 +49,6 @@ def recommend(rates: Rates, term: str, noun: str) -> tuple[str | None, str]:
     size = rates.size[best]
     waste = " It is conservative, so a large p-value says little." if size.min() < 0.01 else ""
     return best, (
-        f"On this design it rejects a true null {size.min():.1%} to {size.max():.1%} of the time across the error "
-        f"models, and no method that holds its level has a clearly narrower interval.{waste}"
+        f"It rejects {size.min():.1%} to {size.max():.1%} of true nulls under the error models, and no test that stays "
+        f"near 5% has a clearly narrower interval.{waste}"
     )

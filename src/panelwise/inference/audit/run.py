@@ -50,8 +50,6 @@ def _one_way(contrast: Contrast, choice: CovarianceChoice, options: AuditOptions
     add_exact_rates(methods, rates, contrast, design, options.seed, most)
     methods.attempt("wild", partial(finder.add_wild, options.seed))
     rates.pending.append(partial(simulate, contrast, design, methods, rates, options.reps, options.seed))
-    if not isinstance(contrast.regression, MemoryRegression):
-        rates.completed()  # The workers may be gone by the time that the rates are shown.
     return _Compared(methods, rates, design.descriptions, judge_by_scores(methods))
 
 
@@ -88,7 +86,7 @@ def audit_regression(
     count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
     contrast = Contrast(regression, next(iter(choice.clusters), None), combination)
     methods, rates, models, judge = (_two_way if len(choice.clusters) > 1 else _one_way)(contrast, choice, options)
-    laws = placebo_laws(partial(placebo_dealer, contrast, choice), methods)
+    laws = placebo_laws(partial(placebo_dealer, contrast, choice), rates)
     levels = check_levels(contrast, choice, options.coarser, laws)
     findings = diagnose_in_regression(contrast, choice)
     lone = _lone_unit(contrast, findings)
@@ -101,7 +99,7 @@ def audit_regression(
         verdict = held_to_placebo_laws(verdict, methods, rates, laws, judge)
         if len(choice.clusters) < 2 and isinstance(dealer := laws.dealer, RegressionDealer):
             rates.pending.append(lambda: rates.placebo.update(further_placebo_rates(laws, dealer, methods)))
-    return AuditOutcome(
+    outcome = AuditOutcome(
         term=contrast.name,
         estimate=contrast.value,
         formula=regression.text,
@@ -113,5 +111,9 @@ def audit_regression(
         models=models,
         verdict=verdict,
         cautions=cautions,
+        limits=tuple(rates.approximations),
         placebo_laws=laws.description if laws else None,
     )
+    if not isinstance(regression, MemoryRegression):
+        rates.completed()  # The workers may be gone by the time that the rates are shown.
+    return outcome

@@ -87,11 +87,11 @@ def held_to_placebo_laws(verdict: Verdict, methods: Methods, rates: Rates, laws:
     rejected = laws.rejections(judge, [name])[name]
     rate = rates.placebo[name] = float(rejected.mean())
     if rate <= HOLDS:
-        return replace(verdict, fact=f"{verdict.fact} It rejects {rate:.1%} of placebo laws on this outcome.")
+        return replace(verdict, fact=f"{verdict.fact} Of fake treatments given to random units, it rejects {rate:.1%}.")
     joint = laws.add_joint_test(methods, rates, name, rejected)
     fact = (
         f"{capitalised(methods.in_words(name))} holds its level under the error models, but rejects "
-        f"{rate:.1%} of placebo laws on this outcome. So a result must also stand out among the placebo laws."
+        f"{rate:.1%} of fake treatments given to random units. So a result must also stand out among those."
     )
     errors = "either roughly normal errors or units that were all as likely to be treated"
     return replace(verdict, recommended=joint, fact=fact, errors=errors)

@@ -103,7 +103,7 @@ class Strength(OnInstruments):
     def endogeneity(self) -> Test | None:
         """The F test of the first stages' residuals, added to the least-squares regression."""
         residuals = {
-            f"residual of {name}": first.regression.rotation[:, -1]
+            f"the part of {name} that the instruments leave": first.regression.rotation[:, -1]
             for name, first in zip(self.endogenous, self.first_stages, strict=True)
             if not first.regression.fits_exactly
         }

@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from panelwise.advice import Advice, Way
-from panelwise.cautions import Caution, Doubt, Severity
+from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.design.factors import Factor
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.switches import switch_edges
@@ -76,10 +76,10 @@ def staggered_cautions(regression: Regression, choice: CovarianceChoice) -> list
             adopts = np.isfinite(first_on) & np.isfinite(last_off)
             # Some unit must still be untreated when another has adopted. Gaps alone do not make that so.
             if (last_off < first_on).all() and adopts.any() and first_on[adopts].min() <= last_off[adopts].max():
-                fact = (
-                    f"Adoption of {contrast.name} is staggered, so its two-way estimate is biased if the effect grows "
-                    "or differs between units."
+                biased = (
+                    " is staggered, so its two-way estimate is biased if the effect grows or differs between units."
                 )
                 advice = advice_to_stagger(regression, choice, contrast.name, units[0], times[0])
-                found.append(Caution(Doubt.STAGGERED, fact, advice, severity=Severity.NOTE, terms=(contrast.name,)))
+                describe = naming_terms("Adoption of ", biased)
+                found += Caution.of_terms(Doubt.STAGGERED, [contrast.name], describe, advice, Severity.NOTE)
     return found

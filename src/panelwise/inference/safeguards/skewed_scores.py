@@ -7,7 +7,8 @@ from panelwise.design.names import grouping_name
 from panelwise.inference.error_shapes import NO_SHARE
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 
-_SKEWED = 0.45
+_SKEWED = 0.35
+"""At this skewness a 5% t test rejects about 8%, by its Edgeworth expansion."""
 _GIANT = 5.0
 """In typical residuals. Normal errors whose variances are nine times apart seldom reach it."""
 _NORMAL_THIRD_MOMENT = 1.6
