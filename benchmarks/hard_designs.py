@@ -117,7 +117,7 @@ def trial(data: pd.DataFrame, seed: int) -> tuple[pw.Audit, pd.DataFrame, pd.Dat
     fit = pw.feols("y ~ d | unit + year", data, cluster="state")
     used, audit = data[fit.sample], fit.audit("d", reps=10, coarser=[])
     a, maps = score_maps(used)
-    margins = (audit.table.upper - audit.table.lower).filter(regex=r"^(CR\d$|Hansen|worst)") / 2
+    margins = (audit.table.upper - audit.table.lower).filter(regex=r"^(CR\d|Hansen|worst case, \w+)$") / 2
     critical = {m: margin / np.linalg.norm(maps[POWERS.get(m, 1)] @ used.y) for m, margin in margins.items()}
     rates, widths = {}, {}
     for name, errors in error_draws(used, np.random.default_rng(seed)):
@@ -135,9 +135,12 @@ def main(first_seed: int = 1000) -> None:
     table, rows = Table("clusters", "recommended", "it rejects, %", "width / Hansen's", "CR1", "CR2", "Hansen"), []
     for at, (name, data) in enumerate(designs.items()):
         audit, rates, widths = trial(data, at)
-        chosen, highest = audit.recommended, rates.max(axis=1)
-        rows.append([highest[chosen], widths.loc[chosen].mean(), *highest[["CR1", "CR2", "Hansen"]]])
-        table.row(name, chosen, *rows[-1])
+        # A test that must also pass the randomization test rejects no more often than it does alone, and is wider.
+        chosen, highest = audit.recommended.removesuffix(" and randomization"), rates.max(axis=1)
+        spans = audit.table.upper - audit.table.lower
+        width = widths.loc[chosen].mean() * spans[audit.recommended] / spans[chosen]
+        rows.append([highest[chosen], width, *highest[["CR1", "CR2", "Hansen"]]])
+        table.row(name, audit.recommended, *rows[-1])
     worst, mean = np.max(rows, axis=0), np.mean(rows, axis=0)
     table.row("all: highest rate, mean width", "", against(worst[0], 6.5), against(mean[1], 1.2), *worst[2:])
 

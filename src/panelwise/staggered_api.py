@@ -3,7 +3,7 @@
 from dataclasses import replace
 from numbers import Integral
 
-from panelwise.adoption.effects import Method
+from panelwise.adoption.average_effects import Method
 from panelwise.adoption.read_rows import TreatmentColumn, observe_table
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.advice import PANEL, argument, option

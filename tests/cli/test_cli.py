@@ -73,7 +73,7 @@ def test_every_command_in_every_format(run, file, kind):
     for arguments, word in [
         (["fit", file, FORMULA, "-c", "firm", *EVERYTHING], "reghdfe"),
         (["gmm", file, FORMULA, "--test", "x = 1"], "Intercept"),
-        (["audit", file, FORMULA, "--term", "x", "-c", "firm", "--reps", "50"], "CR2"),
+        (["audit", file, FORMULA, "--term", "x", "-c", "firm", "--reps", "50", "--details"], "CR2"),
         (["study", "singleton-gmm", "--reps", "5"], "published"),
     ]:
         code, out, _ = run(*arguments, "--format", kind)
@@ -83,7 +83,8 @@ def test_every_command_in_every_format(run, file, kind):
 def test_demo(run):
     code, out, _ = run("demo")
     assert code == 0
-    assert all(words in out for words in ("Audit of treated", "recommended", "singletons kept", "Simulated"))
+    assert all(words in out for words in ("Believe p =", "recommended", "singletons kept", "Simulated"))
+    assert "Hansen" in run("demo", "--details")[1]
 
 
 @pytest.mark.parametrize(

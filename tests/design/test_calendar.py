@@ -143,4 +143,4 @@ def test_indicators_and_the_audit_follow_the_calendar():
     assert_allclose(by_text.coef(), by_count.coef())
     data["d"] = 1.0 * (data.t > 3 + data.id)
     told = [pw.feols(f"y ~ d | id + {time}", data, cluster="id").audit("d", reps=9).cautions for time in ("when", "t")]
-    assert told[0] == told[1] != []
+    assert [text.replace("when", "t") for text in told[0]] == told[1] != []

@@ -186,7 +186,8 @@ def test_an_instrument_that_explains_everything():
     data = instrumented()
     fit = fit_of(data.assign(a=2 * data.d), "a", ["firm"], vcov="HC1")
     assert_allclose(fit.tidy(), pw.feols("y ~ d + x | firm", data, weights="w", vcov="HC1").tidy())
-    assert fit.instruments().effective_f == np.inf and not fit.cautions
+    assert fit.instruments().effective_f == np.inf
+    assert ["fit d exactly" in text for text in fit.cautions] == [True]
     assert len(fit.anderson_rubin().intervals) == 1
 
 

@@ -1,3 +1,4 @@
+import html
 import re
 import shutil
 import subprocess
@@ -82,7 +83,7 @@ def test_other_pvalues_decide_the_stars(fits, data):
 def test_a_pvalue_that_cannot_be_trusted_gets_no_stars(kind):
     data = policy(20, 1)
     text = pw.etable(pw.feols("y ~ d | state + year", data.assign(y=data.y + 9 * data.d), cluster="state"), kind)
-    body, notes = text.split("in parentheses")
+    body, notes = html.unescape(text).split("in parentheses")
     assert "*" not in body and ("†" in body or "dagger" in body) and "can be trusted" in " ".join(notes.split())
 
 

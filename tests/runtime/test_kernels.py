@@ -59,7 +59,8 @@ def test_an_edit_to_a_helper_or_a_constant_is_seen(project):
 
 
 def test_cold_processes_at_once_and_then_a_damaged_cache(project):
-    assert [one.communicate(timeout=300) for one in [start(project) for _ in range(8)]] == [("4\n", "")] * 8
+    quiet = f"import panelwise.runtime.compiler as c; c._NOTICEABLE_SECONDS = 600; {RUN}"  # Eight at once are slow.
+    assert [one.communicate(timeout=300) for one in [start(project, quiet) for _ in range(8)]] == [("4\n", "")] * 8
     assert run(project) == "4"
     (code,) = project.rglob("*.nbc")
     written = code.stat().st_mtime_ns

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from panelwise.adoption.effects import ANALYTIC, Effect
+from panelwise.adoption.average_effects import ANALYTIC, Effect
 from panelwise.adoption.read_rows import TableColumns
 from panelwise.adoption.redealt import EffectDealer
 from panelwise.adoption.staggered_design import StaggeredDesign
@@ -81,7 +81,7 @@ def audit_effect(design: StaggeredDesign, effect: Effect, options: AuditOptions)
     add_exact_rates(methods, rates, effect, errors, options.seed)
     findings, levels = diagnose(effect), _check_assignment(design, options)
     verdict = reach_verdict(effect.name, [design.cluster], methods, rates, levels, lone_cluster(findings))
-    laws = placebo_laws(partial(EffectDealer, design, effect, None, None), methods)
+    laws = placebo_laws(partial(EffectDealer, design, effect, None, None), rates)
     if laws is not None:
         verdict = held_to_placebo_laws(verdict, methods, rates, laws, judge_by_scores(methods))
     return AuditOutcome(
@@ -96,5 +96,6 @@ def audit_effect(design: StaggeredDesign, effect: Effect, options: AuditOptions)
         models=errors.descriptions,
         verdict=verdict,
         cautions=levels.cautions + ([] if laws else skewed_scores(effect)),
+        limits=tuple(rates.approximations),
         placebo_laws=laws.description if laws else None,
     )

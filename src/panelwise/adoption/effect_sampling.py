@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from panelwise.adoption.effects import ANALYTIC, JACKKNIFE, Effect, Effects
+from panelwise.adoption.average_effects import ANALYTIC, JACKKNIFE, Effect, Effects
 from panelwise.advice import AUDIT, Advice, vcov
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.inference.distributions import f_p

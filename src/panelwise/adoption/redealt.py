@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
-from panelwise.adoption.effects import JACKKNIFE, Effect
+from panelwise.adoption.average_effects import JACKKNIFE, Effect
 from panelwise.adoption.scored import Scored
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.design.names import Grouping, grouping_name

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
-from panelwise.adoption.effects import Effects, Method
+from panelwise.adoption.average_effects import Effects, Method
 from panelwise.adoption.read_rows import Observed
 from panelwise.design.categories import level_name
 from panelwise.design.factors import Factor
