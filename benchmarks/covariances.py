@@ -4,7 +4,7 @@ from functools import partial
 
 import fereg
 import numpy as np
-from measure import MILLION, Table, against, in_turn, panel, peak_of, run_parts
+from measure import MILLION, Table, against, in_turn, panel, peak_of, run_parts, tidied
 
 import panelwise as pw
 
@@ -13,7 +13,7 @@ def hansen() -> None:
     table = Table("Hansen's, 1M rows", "seconds", "times CR2")
     for name in ("states", "twoway", "listed"):
         data, formula, cluster = panel(name)
-        fit = partial(pw.feols, formula, data, cluster=cluster)
+        fit = partial(tidied, pw, formula, data, cluster=cluster)
         ours, cr2 = in_turn(partial(fit, vcov="hansen"), partial(fit, vcov="CR2"), repeats=4)
         table.row(name, ours, against(ours / cr2, 1.5))
 
@@ -25,8 +25,8 @@ def over_time() -> None:
         for kind in (pw.NeweyWest(3), pw.DriscollKraay(3)):
             ids = {"panel_id": unit, "time_id": time, "lag": 3}
             ours, theirs = in_turn(
-                partial(pw.feols, formula, data, vcov=kind, panel=(unit, time)),
-                partial(fereg.feols, formula, data, vcov=kind.name, vcov_kwargs=ids),
+                partial(tidied, pw, formula, data, vcov=kind, panel=(unit, time)),
+                partial(tidied, fereg, formula, data, vcov=kind.name, vcov_kwargs=ids),
             )
             table.row(f"{kind.name}, {name}", ours, theirs, against(ours / theirs, 1))
 
@@ -39,8 +39,8 @@ def over_space() -> None:
         placed = data.assign(lat=rng.uniform(28, 48, places)[place], lon=rng.uniform(-120, -70, places)[place])
         options = {"lat": "lat", "lon": "lon", "cutoff": cutoff, "distance": "spherical"}
         ours, theirs = in_turn(
-            partial(pw.feols, formula, placed, vcov=pw.Conley("lat", "lon", cutoff)),
-            partial(fereg.feols, formula, placed, vcov="conley", vcov_kwargs=options),
+            partial(tidied, pw, formula, placed, vcov=pw.Conley("lat", "lon", cutoff)),
+            partial(tidied, fereg, formula, placed, vcov="conley", vcov_kwargs=options),
             repeats=4,
         )
         table.row(f"{places:,} places", ours, theirs, against(ours / theirs, 1))
@@ -53,7 +53,7 @@ def space_memory() -> None:
         data, formula, _ = panel("twoway", rows)
         lat, lon = (np.repeat(rng.uniform(*ends, rows // 5), 5) for ends in ((28, 48), (-120, -70)))
         errors = pw.Conley("lat", "lon", 56 * (MILLION / rows) ** 0.5)
-        peak = peak_of(partial(pw.feols, formula, data.assign(lat=lat, lon=lon), vcov=errors))
+        peak = peak_of(partial(tidied, pw, formula, data.assign(lat=lat, lon=lon), vcov=errors))
         table.row(f"{rows:,}", peak, 1e6 * peak / rows)
 
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import fereg
 import pyfixest
-from measure import MILLION, Table, against, best_time, in_turn, panel, peak_memory, run_parts
+from measure import MILLION, Table, against, best_time, in_turn, panel, peak_memory, run_parts, tidied
 from panels import DESIGNS
 
 import panelwise as pw
@@ -18,7 +18,7 @@ import numpy as np, pandas as pd, {module} as package
 rng, n = np.random.default_rng(0), 28_000
 ids = dict(unit=rng.integers(0, 4700, n), year=rng.integers(0, 15, n))
 data = pd.DataFrame(dict(y=rng.normal(size=n), x=rng.normal(size=n), **ids))
-package.feols("y ~ x | unit + year", data, vcov=dict(CRV1="unit")).se()
+package.feols("y ~ x | unit + year", data, vcov=dict(CRV1="unit")).tidy()
 """
 
 
@@ -34,10 +34,10 @@ def beside_peers() -> None:
     table = Table("1M rows", "panelwise, s", "fereg, s", "pyfixest, s", "ours / fereg", "largest difference")
     for name in DESIGNS:
         data, formula, cluster = panel(name)
-        calls = [partial(package.feols, formula, data, vcov={"CRV1": cluster}) for package in (pw, fereg)]
+        calls = [partial(tidied, package, formula, data, vcov={"CRV1": cluster}) for package in (pw, fereg)]
         (fit, rust), (ours, fast) = (call() for call in calls), in_turn(*calls, repeats=15)
         solver = {"demeaner": pyfixest.LsmrDemeaner()} if name in ("chain", "matched") else {}
-        slow, python = best_time(partial(pyfixest.feols, formula, data, vcov={"CRV1": cluster}, **solver), 2)
+        slow, python = best_time(partial(tidied, pyfixest, formula, data, vcov={"CRV1": cluster}, **solver), 2)
         table.row(name, ours, fast, slow, against(ours / fast, 0.5), f"{max(gap(fit, rust), gap(fit, python)):.0e}")
 
 
@@ -47,12 +47,12 @@ def growth() -> None:
         times = []
         for rows in (MILLION, 10 * MILLION):
             data, formula, cluster = panel(name, rows)
-            seconds, fit = best_time(partial(pw.feols, formula, data, cluster=cluster))
+            seconds, fit = best_time(partial(tidied, pw, formula, data, cluster=cluster))
             times.append(seconds)
         used = sum(data[column].nbytes for column in data if column in formula.split() or column == cluster) / 1e6
         table.row(name, *times, against(times[1] / times[0], 16), against(peak_memory(name, len(data), {}) / used, 3))
         if name == "matched":
-            peer_seconds, peer = best_time(partial(fereg.feols, formula, data, vcov={"CRV1": cluster}), 1)
+            peer_seconds, peer = best_time(partial(tidied, fereg, formula, data, vcov={"CRV1": cluster}), 1)
             matched = (times[1], peer_seconds, against(times[1] / peer_seconds, 0.2), f"{gap(fit, peer):.0e}")
     Table("10M rows", "panelwise, s", "fereg, s", "ours / fereg", "largest difference").row("matched", *matched)
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import fereg
 import pyfixest
-from measure import MILLION, Table, against, best_time, in_turn, panel, peak_memory, run_parts
+from measure import MILLION, Table, against, best_time, in_turn, panel, peak_memory, run_parts, tidied
 from panels import REGRESSORS
 
 import panelwise as pw
@@ -12,7 +12,7 @@ import panelwise as pw
 
 def fitter(name: str, rows: int = MILLION) -> partial:
     data, formula, cluster = panel(name, rows)
-    return partial(pw.feols, formula, data, cluster=cluster)
+    return partial(tidied, pw, formula, data, cluster=cluster)
 
 
 def cluster_corrections() -> None:
@@ -32,7 +32,7 @@ def leverage() -> None:
         ours, result = best_time(partial(fit, vcov="HC3"), 3)
         peer = ["-", "-"]
         if name != "matched":
-            theirs, _ = best_time(partial(fereg.feols, *fit.args, vcov="HC3"), 3)
+            theirs, _ = best_time(partial(tidied, fereg, *fit.args[1:], vcov="HC3"), 3)
             peer = [theirs, against(ours / theirs, 1)]
         table.row(name, ours, *peer, "no" if result.approximation else "yes")
 
@@ -59,7 +59,7 @@ def bootstraps() -> None:
     table.row("1M rows: 999 cluster-pairs draws", pairs, against(pairs / plain, 20))
     small = fitter("states", 100_000)
     ours, result = best_time(lambda: small().wild_bootstrap("treated", seed=0))
-    peer = partial(pyfixest.feols, *small.args, vcov={"CRV1": "state"})
+    peer = partial(pyfixest.feols, *small.args[1:], vcov={"CRV1": "state"})
     theirs, answer = best_time(lambda: peer().wildboottest(param="treated", reps=9999, seed=0), 1)
     table.row(f"100,000 rows: wild, p = {result.pvalue:.3f}", ours, "")
     table.row(f"the same in pyfixest, without an interval, p = {float(answer['Pr(>|t|)']):.3f}", theirs, "")
@@ -91,7 +91,7 @@ def gmm() -> None:
     for name in ("twoway", "matched"):
         data, *_ = panel(name)
         plain, ours = in_turn(
-            partial(pw.feols, formula, data, cluster="worker"), partial(pw.singleton_gmm, formula, data)
+            partial(tidied, pw, formula, data, cluster="worker"), partial(pw.singleton_gmm, formula, data)
         )
         table.row(f"1M rows of {name}", ours, against(ours / plain, 4))
     table.row("the whole study", against(best_time(pw.studies.singleton_gmm, 1)[0], 300), "")

@@ -4,7 +4,7 @@ from functools import partial
 
 import fereg
 import numpy as np
-from measure import Table, against, in_turn, panel, run_parts
+from measure import Table, against, in_turn, panel, run_parts, tidied
 from panels import DESIGNS
 
 import panelwise as pw
@@ -23,7 +23,7 @@ def slopes() -> None:
         data, sloped = data.assign(t=1.0 * data[time]), formula.replace(effect, f"{effect}[t]")
         plain, ours, theirs = in_turn(
             *(
-                partial(package.feols, text, data, vcov={"CRV1": cluster})
+                partial(tidied, package, text, data, vcov={"CRV1": cluster})
                 for package, text in [(pw, formula), (pw, sloped), (fereg, sloped)]
             ),
             repeats=2 if name == "matched" else 7,
@@ -36,7 +36,7 @@ def outcomes() -> None:
     for name in DESIGNS:
         data, formula, cluster = panel(name)
         more = {f"y{j}": data.y + rng.standard_normal(len(data)) for j in range(9)}
-        fit = partial(pw.feols, data=data.assign(**more), cluster=cluster)
+        fit = partial(tidied, pw, data=data.assign(**more), cluster=cluster)
         one, ten = in_turn(partial(fit, formula), partial(fit, " + ".join([*more, formula])))
         table.row(name, ten, against(ten / one, 4))
 
@@ -45,7 +45,7 @@ def lags() -> None:
     table = Table("a lag", "seconds", "added, in fits")
     for name, ids in (("twoway", ("worker", "year")), ("matched", ("worker", "year")), ("listed", ("firm", "month"))):
         data, formula, cluster = panel(name)
-        fit = partial(pw.feols, data=data, cluster=cluster, panel=ids)
+        fit = partial(tidied, pw, data=data, cluster=cluster, panel=ids)
         plain, lagged = in_turn(partial(fit, formula), partial(fit, formula.replace("x1", "l(x1, 1)")))
         table.row(name, lagged, against(lagged / plain - 1, 1))
 
@@ -61,13 +61,13 @@ def instruments() -> None:
     table = Table("two stages, with all diagnostics", "panelwise, s", "fereg, s", "ours / fereg")
     for name in DESIGNS:
         data, formula, cluster = instrumented(name)
-        fit = partial(pw.feols, formula, data, cluster=cluster)
-        peer = partial(fereg.feols, formula, data, vcov={"CRV1": cluster})
+        fit = partial(tidied, pw, formula, data, cluster=cluster)
+        peer = partial(tidied, fereg, formula, data, vcov={"CRV1": cluster})
         ours, theirs = in_turn(lambda fit=fit: fit().instruments(), peer)
         table.row(name, ours, theirs, against(ours / theirs, 1))
     data, formula, cluster = instrumented("states")
     fit, table = (
-        partial(pw.feols, formula, data, cluster=cluster),
+        partial(tidied, pw, formula, data, cluster=cluster),
         Table("two stages, states", "seconds", "times the fit"),
     )
     calls = partial(fit, vcov="CR2"), partial(fit, vcov="CR3"), lambda: fit().wild_bootstrap("d", seed=0)

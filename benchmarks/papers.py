@@ -38,7 +38,7 @@ def listed() -> None:
 
 def trade() -> None:
     data, formula, cluster = panel("trade")
-    fit = partial(pw.feols, formula, data, cluster=cluster)
+    fit = partial(tidied, pw, formula, data, cluster=cluster)
     (plain, _), (seconds, _) = best_time(lambda: fit().tidy()), best_time(partial(fit, vcov="CR3"), 1)
     memory = peak_memory("trade", MILLION, {"vcov": "CR3"})
     Table("trade, by pair", "seconds", "times the fit", "peak MB").row(
