@@ -39,8 +39,12 @@ def usual_test_line(audit: AuditOutcome) -> str:
     line = (
         f"The usual 5% test, {name}, rejects {low if low == high else f'{low} to {high}'}% of true nulls on this design"
     )
-    found = audit.findings
-    if found.effective_clusters is not None and found.effective_clusters < 0.75 * (found.n_clusters or 0):
+    found, is_too_often = audit.findings, audit.rates.size[usual].max() > TOLERATED
+    if (
+        is_too_often
+        and found.effective_clusters is not None
+        and found.effective_clusters < 0.75 * (found.n_clusters or 0)
+    ):
         line += (
             f": its {found.n_clusters:,} clusters weigh so unequally that they count as {found.effective_clusters:.0f}"
         )

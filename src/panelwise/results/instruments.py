@@ -12,7 +12,7 @@ from panelwise.errors import PanelwiseError, check_number, listed
 from panelwise.inference.covariances.covariance import Covariance, estimate
 from panelwise.inference.instruments.anderson_rubin import Inversion, no_effect
 from panelwise.inference.instruments.strength import Strength
-from panelwise.inference.wald import Test, cautions_of_test, wald_test
+from panelwise.inference.wald import Test, cautions_of_test, wald_statistic, wald_test
 from panelwise.report.document import Document, p_equals
 from panelwise.report.instruments_text import set_in_words, strength_lines, weak_lines
 from panelwise.report.reportable import TermTest
@@ -79,7 +79,7 @@ def _null_values(null: Null, terms: Sequence[str]) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AndersonRubin(PValueSource):
-    """`statistic` has the law F on `df` under the null. `intervals` is None for several endogenous terms."""
+    """`statistic` is the Wald statistic over the number of instruments. `intervals` is None for several terms."""
 
     null: dict[str, float]
     statistic: float
@@ -90,6 +90,8 @@ class AndersonRubin(PValueSource):
     _cautions: Sequence[Caution]
     estimate: dict[str, float]
     _errors: str
+    _scaled: float
+    """The statistic times the factor of CR2 or of Hansen's jackknife. This has the law F on `df`."""
 
     @classmethod
     def _run(cls, model: Strength, null: Null, level: float, inherited: list[Caution]) -> "AndersonRubin":
@@ -104,15 +106,14 @@ class AndersonRubin(PValueSource):
         has_set = len(values) == 1 and np.isfinite(test.df[1])
         intervals = Inversion(model).at_level(level) if has_set else None
         named = dict(zip(model.endogenous, values.tolist(), strict=True))
-        return cls(
-            named, test.statistic, test.df, test.pvalue, intervals, level, cautions, estimates, covariance.description
-        )
+        wald, errors = wald_statistic(restrictions, covariance), covariance.description
+        return cls(named, wald, test.df, test.pvalue, intervals, level, cautions, estimates, errors, test.statistic)
 
     def _document(self) -> Document:
         null = ", ".join(f"{term} = {value:g}" for term, value in self.null.items())
         lines = [
             f"Anderson-Rubin test of {null} ({self._errors})",
-            f"F = {self.statistic:.4f} on {self.df[0]} and {self.df[1]:.6g} df, {p_equals(self.pvalue)}.",
+            f"F = {self._scaled:.4f} on {self.df[0]} and {self.df[1]:.6g} df, {p_equals(self.pvalue)}.",
         ]
         if self.intervals is not None:
             lines.append(f"The {100 * self.level:g}% set is {set_in_words(self.intervals)}.")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelwise.advice import PANEL
+from panelwise.advice import PANEL, argument
 from panelwise.design.formula import Formula
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.time_labels import ranks_in_time
@@ -109,7 +109,8 @@ class DealtTerm:
             assert by is not None
             within = f"{grouping_name(by)} and {time}" if time else grouping_name(by)
             raise PanelwiseError(
-                f"{contrast.name} varies within {within}, so it was not assigned at that level."
+                f"{contrast.name} varies within {within}, so it was not assigned at that level. "
+                f"Name the unit that was assigned with {argument('by')}; a fit without clusters deals to rows."
                 + ("" if time else f" If it changes over time, name the period with {PANEL}.")
             )
         _require_alone(rows, position, by or (), time)
