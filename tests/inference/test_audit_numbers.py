@@ -121,6 +121,7 @@ def test_two_way():
         "correlated": mixed(ones, by_state, by_year),
         "both": mixed(1 + 3 * ((shares - shares.min()) / np.ptp(shares))[by_year.cluster], by_state, by_year),
     }
+    assert_allclose((audit.table.lower + audit.table.upper).dropna() / 2, by_state.coef[0])
     for method, margin in {"CR1": cr1, "CR3": cr3, "Hansen, summed": summed}.items():
         found = np.array([rates(root, a, margin) for root in models.values()])
         assert_allclose(audit.size.loc[method, list(models)], found[:, 0], atol=0.012)

@@ -189,3 +189,10 @@ def test_the_unrestricted_wild_bootstrap_has_a_standard_error(data):
     found = fit.wild_bootstrap("2 * x", impose_null=False)
     assert found.se == pytest.approx(2 * fit.with_vcov("CR0").se()["x"] * np.sqrt(128 / 127))
     assert fit.wild_bootstrap("x").se is None
+
+
+def test_the_normal_interval(data):
+    ours = pw.bootstrap(lambda frame: frame.x.mean(), data.head(40), reps=50, seed=0)
+    lower, upper = stats.norm.interval(0.9, ours.estimate, np.std(ours.draws.to_numpy(), ddof=1))
+    assert_allclose(ours.confint("normal", 0.9).iloc[0], [lower, upper])
+    assert ours.pvalue("normal", null=upper) == pytest.approx(0.1)
