@@ -114,6 +114,9 @@ def results():
         fit.with_vcov(cluster="firm").cluster_test("treated", "state"),
         fit.bootstrap(reps=9),
         fit.jackknife(),
+        fit.randomization_test("treated"),
+        pw.multiple_tests(fit, "x", method="holm"),
+        pw.staggered("y ~ 1", data, treated="treated", panel=("state", "year")),
         two_stages.instruments(),
         two_stages.anderson_rubin(),
         pw.etable(fit),
@@ -136,7 +139,7 @@ def test_the_reference_names_every_function_and_argument(sections):
 def test_the_reference_names_every_member_of_every_result(sections):
     for result in results():
         text = sections[type(result).__name__] + sections["Results"]
-        text += sections["Fit and GmmFit"] if isinstance(result, pw.Fit | pw.GmmFit) else ""
+        text += sections["Fit, StaggeredFit and GmmFit"] if hasattr(result, "tstat") else ""
         for name in dir(result):
             if not name.startswith("_") and name not in dir(dict):
                 assert_described(

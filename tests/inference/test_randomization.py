@@ -159,6 +159,14 @@ def test_a_test_that_fails_the_placebo_laws_must_pass_fishers_too():
     assert str(pickle.loads(pickle.dumps(fit.audit("d", reps=9)))) == str(audit)
 
 
+def test_a_randomization_test_that_cannot_reject_is_not_joined():
+    data = policy(6, 3, 4)
+    data["y"] = 0.01 * data.y + (data.state % 2) * (data.year >= data.year[data.d > 0].min())
+    audit = pw.feols("y ~ d | state + year", data, cluster="state").audit("d", coarser=[])
+    assert audit.placebo[audit.recommended] == 0.1 and "error models alone" in audit.reason
+    assert np.isfinite(audit.table.upper[audit.recommended])
+
+
 def test_where_nothing_can_be_dealt_the_scores_are_checked():
     data = giants().eval("twice = d * (year == 3)")
     for frame, is_skewed in ((data, True), (data.assign(y=policy(100, 8, 4).y), False)):

@@ -73,7 +73,8 @@ def test_cold_processes_at_once_and_then_a_damaged_cache(project):
 
 def test_no_writable_cache(project):
     """Plain files stand where the cache's folders would go, which stops even the superuser."""
-    shutil.copytree(Path(pw.__file__).parent, project / "panelwise", ignore=shutil.ignore_patterns("__pycache__"))
+    caches = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(pw.__file__).parent, project / "panelwise", ignore=caches, copy_function=shutil.copyfile)
     for name in ("cache", "home", "panelwise/runtime/__pycache__"):
         (project / name).touch()
     script = f"import panelwise.runtime.compiler as c; c._NOTICEABLE_SECONDS = 0; {RUN}"

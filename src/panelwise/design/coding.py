@@ -190,8 +190,8 @@ def _leaving_out(expression: Expression) -> Advice:
     """How to leave out the rows in which a logarithm is not finite."""
     if found := re.fullmatch(r"(?:np\.)?(?:ln|log|log2|log10)\(([^()]*)\)", expression.typed):
         condition = f"{found[1]} > 0"
-        return Advice(" To leave such rows out, give {}.", Way(f"subset={condition!r}", f"--subset {condition!r}"))
-    return Advice(" To leave such rows out, give {}.", argument("subset"))
+        return Advice(" To leave out such rows, give {}.", Way(f"subset={condition!r}", f"--subset {condition!r}"))
+    return Advice(" To leave out such rows, give {}.", argument("subset"))
 
 
 def learn_coding(

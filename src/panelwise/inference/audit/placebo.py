@@ -5,6 +5,7 @@ of the deals holds if either the errors are near normal or the units are exchang
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -58,6 +59,13 @@ class PlaceboLaws:
         found = self.dealer.over(self.deals, lambda dealt: tuple(judge(dealt, name) for name in names))
         return dict(zip(names, found, strict=True))
 
+    @cached_property
+    def stand_out(self) -> Array:
+        """By deal, whether Fisher's 5% test would reject, were that the true one."""
+        (squared_t,) = self.dealer.over(self.deals, lambda dealt: (_squared_t(dealt),))
+        rank = len(squared_t) - np.searchsorted(np.sort(squared_t), squared_t * (1 - 1e-8))
+        return rank <= ALPHA * len(rank)
+
     def add_joint_test(self, methods: Methods, rates: Rates, name: str, rejected: Array) -> str:
         """The method's test and Fisher's, which both must reject. Its rates can only be lower than the method's."""
         joint, own = name + JOINT, methods.answers[name]
@@ -69,9 +77,7 @@ class PlaceboLaws:
             f"power, are at most those shown, which are those of {name}."
         )
         rates.same_as[joint] = name
-        (squared_t,) = self.dealer.over(self.deals, lambda dealt: (_squared_t(dealt),))
-        rank = len(squared_t) - np.searchsorted(np.sort(squared_t), squared_t * (1 - 1e-8))
-        rates.placebo[joint] = float(np.mean(rejected & (rank <= ALPHA * len(rank))))
+        rates.placebo[joint] = float(np.mean(rejected & self.stand_out))
         return joint
 
 

@@ -88,6 +88,12 @@ def held_to_placebo_laws(verdict: Verdict, methods: Methods, rates: Rates, laws:
     rate = rates.placebo[name] = float(rejected.mean())
     if rate <= HOLDS:
         return replace(verdict, fact=f"{verdict.fact} Of fake treatments given to random units, it rejects {rate:.1%}.")
+    if not laws.stand_out.any():  # With three of six treated, a deal and its opposite are already a tenth of all.
+        too_few = (
+            f"It rejects {rate:.0%} of the few fake treatments that are possible. They are too few for a randomization "
+            "test ever to reject, so this verdict rests on the error models alone."
+        )
+        return replace(verdict, fact=f"{verdict.fact} {too_few}")
     joint = laws.add_joint_test(methods, rates, name, rejected)
     fact = (
         f"{capitalised(methods.in_words(name))} holds its level under the error models, but rejects "
