@@ -115,7 +115,7 @@ def results():
         fit.bootstrap(reps=9),
         fit.jackknife(),
         fit.randomization_test("treated"),
-        pw.multiple_tests(fit, "x", method="holm"),
+        pw.multiple_tests(fit, "treated", method="holm"),
         pw.staggered("y ~ 1", data, treated="treated", panel=("state", "year")),
         two_stages.instruments(),
         two_stages.anderson_rubin(),
