@@ -20,3 +20,9 @@ def nls():
 def wide(monkeypatch):
     """Treat every effect that is not nested as a large one."""
     monkeypatch.setattr("panelwise.estimate.sample.is_narrow", lambda free, *_: free == 0)
+
+
+@pytest.fixture
+def unicode_locale(monkeypatch):
+    """Under a Windows locale, text has plainer signs than those that a test expects."""
+    monkeypatch.setattr("locale.getpreferredencoding", lambda *_: "utf-8")

@@ -9,6 +9,8 @@ from manual import PAGES, ROOT, outputs
 
 import panelwise as pw
 
+pytestmark = pytest.mark.usefixtures("unicode_locale")
+
 MODULES = [
     ".".join(path.relative_to(ROOT / "src").with_suffix("").parts)
     for path in sorted(ROOT.glob("src/**/*.py"))

@@ -10,6 +10,8 @@ from panels import policy
 
 import panelwise as pw
 
+pytestmark = pytest.mark.usefixtures("unicode_locale")
+
 
 def rows_of(table):
     """By label: the cells of its row, and of those under it."""

@@ -12,6 +12,8 @@ from panels import policy
 import panelwise as pw
 from panelwise.cli import main
 
+pytestmark = pytest.mark.usefixtures("unicode_locale")
+
 
 @pytest.fixture(scope="module")
 def data():
