@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
-from panelwise.adoption.estimator import Block, Estimator
+from panelwise.adoption.estimator import ClusterBatch, Estimator
 from panelwise.adoption.group_time import GroupTime
 from panelwise.adoption.imputation import Imputation
 from panelwise.adoption.scored import Scored
@@ -37,7 +37,7 @@ class Method(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class AverageEffects:
     panel: AdoptionPanel
     method: Method
     aggregation: Aggregation
@@ -73,7 +73,7 @@ class Effects:
 
 
 class Effect(LinearEstimate):
-    def __init__(self, effects: Effects, combination: Combination) -> None:
+    def __init__(self, effects: AverageEffects, combination: Combination) -> None:
         self.effects, self.combination, self.name = effects, combination, combination.name
         self._contrasts = None if combination.position is not None else combination.weights[None]
         self.at = combination.position or 0
@@ -115,9 +115,9 @@ class _EffectScores(FollowedScores):
 
     def __init__(self, effect: Effect, followed: Array) -> None:
         super().__init__(effect.units, followed)
-        self._effect, self._blocks = effect, dict[float, Block]()
+        self._effect, self._blocks = effect, dict[float, ClusterBatch]()
 
-    def _block(self, exponent: float) -> Block:
+    def _block(self, exponent: float) -> ClusterBatch:
         if exponent not in self._blocks:
             self._blocks[exponent] = self._effect.scored(exponent).of_clusters(self._effect.at, self.followed)
         return self._blocks[exponent]

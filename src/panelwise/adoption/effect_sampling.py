@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from panelwise.adoption.average_effects import ANALYTIC, JACKKNIFE, Effect, Effects
+from panelwise.adoption.average_effects import ANALYTIC, JACKKNIFE, AverageEffects, Effect
 from panelwise.advice import AUDIT, Advice, vcov
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.inference.distributions import f_p
@@ -28,13 +28,15 @@ _ENOUGH_CLUSTERS = 25
 
 @dataclass(eq=False, kw_only=True)
 class EffectSampling(Sampling):
-    effects: Effects
+    effects: AverageEffects
     kind: str
     q: Array
     """By term."""
 
     @classmethod
-    def of(cls, effects: Effects, kind: str, terms: Sequence[str], cautions: Sequence[Caution]) -> "EffectSampling":
+    def of(
+        cls, effects: AverageEffects, kind: str, terms: Sequence[str], cautions: Sequence[Caution]
+    ) -> "EffectSampling":
         jackknife = effects.scored(JACKKNIFE)
         rule = {
             "hansen": hansen_rule(jackknife.moments, jackknife.lengths),

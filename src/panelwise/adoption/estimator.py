@@ -20,7 +20,7 @@ BATCH_CELLS = 1 << 19
 _SLIGHT = 0.04
 
 
-class Support(NamedTuple):
+class ColumnSupport(NamedTuple):
     """The atoms of some combinations of the terms. Each array is combinations × atoms, padded with zero weights."""
 
     atoms: Array
@@ -30,7 +30,7 @@ class Support(NamedTuple):
     """Combinations × terms."""
 
     @classmethod
-    def of(cls, term_of_atom: Array, n_terms: int, contrasts: Array | None) -> "Support":
+    def of(cls, term_of_atom: Array, n_terms: int, contrasts: Array | None) -> "ColumnSupport":
         """For each term alone, or for these combinations, which then all have the same atoms."""
         if contrasts is None:
             members, contrasts = term_of_atom == np.arange(n_terms)[:, None], np.eye(n_terms)
@@ -43,7 +43,7 @@ class Support(NamedTuple):
         )
 
 
-class Block(NamedTuple):
+class ClusterBatch(NamedTuple):
     """For a run of clusters. Each array is combinations × clusters, and then columns of Z or outcomes."""
 
     change: Array
@@ -60,7 +60,7 @@ class Block(NamedTuple):
     is_treated: Array
 
     @classmethod
-    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+    def joined(cls, blocks: Sequence["ClusterBatch"]) -> "ClusterBatch":
         return (
             blocks[0]
             if len(blocks) == 1
@@ -102,17 +102,17 @@ class Estimator(ABC):
         """By term, what multiplies the analytic variance."""
         return np.ones(len(self.keys))
 
-    def support(self, contrasts: Array | None) -> Support:
-        return Support.of(self.term_of_atom, len(self.keys), contrasts)
+    def support(self, contrasts: Array | None) -> ColumnSupport:
+        return ColumnSupport.of(self.term_of_atom, len(self.keys), contrasts)
 
     def _by_term(self, by_atom: Array) -> Array:
         return by_atom @ (self.term_of_atom[:, None] == np.arange(len(self.keys)))
 
-    def _atom_weights(self, support: Support) -> Array:
+    def _atom_weights(self, support: ColumnSupport) -> Array:
         """α: what a unit of each atom's weight counts for."""
         return support.weights / self._by_term(self.mass)[support.terms]
 
-    def _atom_weights_without(self, support: Support, left: Array) -> tuple[Array, Array]:
+    def _atom_weights_without(self, support: ColumnSupport, left: Array) -> tuple[Array, Array]:
         """From what is `left` of each atom without each cluster: α, and whether a term has nothing left."""
         is_alive = left > ROUNDING**1.3 * self.mass
         totals, whole = self._by_term(left * is_alive), self._by_term(self.mass)
@@ -121,18 +121,18 @@ class Estimator(ABC):
         return support.weights[:, None] * shares.swapaxes(0, 1), is_lost
 
     @abstractmethod
-    def whole(self, support: Support) -> tuple[Array, Array]:
+    def whole(self, support: ColumnSupport) -> tuple[Array, Array]:
         """φ as combinations × columns, and the estimates as combinations × outcomes."""
 
     @abstractmethod
-    def runs(self, support: Support) -> list[slice]:
+    def runs(self, support: ColumnSupport) -> list[slice]:
         """The clusters, in runs whose blocks fit the cache."""
 
     @abstractmethod
-    def block(self, support: Support, run: slice) -> Block: ...
+    def block(self, support: ColumnSupport, run: slice) -> ClusterBatch: ...
 
     @abstractmethod
-    def gram(self, support: Support, noise: Array) -> Array:
+    def gram(self, support: ColumnSupport, noise: Array) -> Array:
         """Σ noise_g K_g, as combinations × columns × columns."""
 
     @abstractmethod

@@ -12,7 +12,7 @@ import numpy as np
 from panelwise.absorb.dense import eigenpairs
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
 from panelwise.adoption.entries import Entries, products
-from panelwise.adoption.estimator import BATCH_CELLS, ROUNDING, Block, Estimator, Support, solved_without
+from panelwise.adoption.estimator import BATCH_CELLS, ROUNDING, ClusterBatch, ColumnSupport, Estimator, solved_without
 from panelwise.errors import TooLargeError
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
@@ -137,10 +137,10 @@ class GroupTime(Estimator):
     def _weights_of(self, alpha: Array, needed: Array) -> Array:
         return np.concatenate([alpha[..., None], -alpha[..., None] * needed], axis=-1)
 
-    def _flat_sums(self, support: Support) -> Array:
+    def _flat_sums(self, support: ColumnSupport) -> Array:
         return self._outcome_sums[support.atoms].reshape(len(support.atoms), -1, self._outcomes.shape[2])
 
-    def whole(self, support: Support) -> tuple[Array, Array]:
+    def whole(self, support: ColumnSupport) -> tuple[Array, Array]:
         weights = self._weights_of(self._atom_weights(support), self._needed[support.atoms]).reshape(
             len(support.atoms), -1
         )
@@ -151,11 +151,11 @@ class GroupTime(Estimator):
             )
         return weights, (weights[:, None] @ self._flat_sums(support))[:, 0]
 
-    def runs(self, support: Support) -> list[slice]:
+    def runs(self, support: ColumnSupport) -> list[slice]:
         width = self._controls.shape[2] + 1
         return self._runs(max(support.atoms.size, len(self.mass) * width // 2) * width)
 
-    def _columns(self, units: _Units, support: Support) -> Array:
+    def _columns(self, units: _Units, support: ColumnSupport) -> Array:
         """Z, as combinations × units × cells × columns. Each entry multiplies that unit's y_t - y_b."""
         shape = len(units.treated), *support.atoms.shape, 1 + units.controls.shape[2]
         columns = np.empty(shape)
@@ -163,12 +163,12 @@ class GroupTime(Estimator):
         columns[..., 1:] = (units.compared[..., None] * units.controls).take(support.atoms, axis=1)
         return columns.swapaxes(0, 1)
 
-    def _signs(self, support: Support) -> Array:
+    def _signs(self, support: ColumnSupport) -> Array:
         """Combinations × cells × periods."""
         periods = np.eye(len(self.panel.steps))
         return periods[self._cells.period[support.atoms]] - periods[self._cells.base[support.atoms]]
 
-    def block(self, support: Support, run: slice) -> Block:
+    def block(self, support: ColumnSupport, run: slice) -> ClusterBatch:
         units, atoms, alpha = self._units(run), support.atoms, self._atom_weights(support)
         x, whole = units.controls, self._weights_of(alpha, self._needed[atoms])
         grams = units.by_cluster((units.compared[..., None] * x)[..., None] * x[..., None, :])
@@ -206,9 +206,11 @@ class GroupTime(Estimator):
         scores += units.by_cluster(np.einsum("mjn,mjno->mjo", own, of_support(units.changes)), axis=1)
         is_treated = ((of_support(own_mass) > 0) & (alpha[:, None] != 0)).any(axis=2)
         of_whole = times_gram(on_changes(everywhere))
-        return Block(change.reshape(flat), kept.reshape(flat), times_gram(own), of_whole, scores, is_lost, is_treated)
+        return ClusterBatch(
+            change.reshape(flat), kept.reshape(flat), times_gram(own), of_whole, scores, is_lost, is_treated
+        )
 
-    def gram(self, support: Support, noise: Array) -> Array:
+    def gram(self, support: ColumnSupport, noise: Array) -> Array:
         signs, width = self._signs(support), self._controls.shape[2] + 1
         touched = [(at, period, np.flatnonzero(signs[at, :, period])) for at, period in np.argwhere(signs.any(axis=1))]
 

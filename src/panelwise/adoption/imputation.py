@@ -17,7 +17,7 @@ from panelwise.absorb.layout import Layout
 from panelwise.absorb.sums import group_sums
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
 from panelwise.adoption.entries import Entries, products
-from panelwise.adoption.estimator import BATCH_CELLS, ROUNDING, Block, Estimator, Support, solved_without
+from panelwise.adoption.estimator import BATCH_CELLS, ROUNDING, ClusterBatch, ColumnSupport, Estimator, solved_without
 from panelwise.adoption.untreated_fit import ClusterRun, UntreatedFit
 from panelwise.design.factors import Factor
 from panelwise.runtime.jit import Array
@@ -164,7 +164,7 @@ class Imputation(Estimator):
     def mass(self) -> Array:  # type: ignore[override]
         return self._totals.own[:, 0, 0]
 
-    def _parts(self, support: Support) -> tuple[Array, Array, Array]:
+    def _parts(self, support: ColumnSupport) -> tuple[Array, Array, Array]:
         """α, and the weights on U of the imputed terms and of the leads."""
         alpha = self._atom_weights(support)
         imputed = -np.einsum("mn,mnp->mp", alpha, self._totals.on_basis[support.atoms, 0])
@@ -176,22 +176,22 @@ class Imputation(Estimator):
         padded[..., 0] = on_atoms
         return np.concatenate([padded.reshape(*on_atoms.shape[:-1], -1), on_basis], axis=-1)
 
-    def _outcome_sums(self, support: Support) -> Array:
+    def _outcome_sums(self, support: ColumnSupport) -> Array:
         """Z'y, as combinations × columns × outcomes."""
         effects, loadings = self._totals.effects[support.atoms], self._fit.loadings
         flat = effects.reshape(len(effects), -1, loadings.shape[1])
         return np.concatenate([flat, np.broadcast_to(loadings, (len(effects), *loadings.shape))], axis=1)
 
-    def whole(self, support: Support) -> tuple[Array, Array]:
+    def whole(self, support: ColumnSupport) -> tuple[Array, Array]:
         alpha, imputed, leads = self._parts(support)
         weights = self._stacked(alpha, imputed + leads)
         return weights, (weights[:, None] @ self._outcome_sums(support))[:, 0]
 
-    def runs(self, support: Support) -> list[slice]:
+    def runs(self, support: ColumnSupport) -> list[slice]:
         width = len(self._fit.basis)
         return self._runs(max(width, support.atoms.size * self._atoms.depth, self._atoms.width) * width * 2)
 
-    def _left_out(self, support: Support, run: slice, own: _Sums, grams: Array) -> tuple[Array, Array, Array]:
+    def _left_out(self, support: ColumnSupport, run: slice, own: _Sums, grams: Array) -> tuple[Array, Array, Array]:
         """α and the weights on U without each cluster, and whether the combination is then lost."""
         rank, totals, left = self._fit.rank, self._totals, self.mass - own.own[..., 0, 0]
         for cluster, is_lost in self._lost_without.items():
@@ -215,7 +215,7 @@ class Imputation(Estimator):
             is_lost[with_leads] |= is_lead_lost.T
         return alpha, on_basis.swapaxes(0, 1), is_lost
 
-    def _analytic_change(self, support: Support, own: _Sums, grams: Array) -> Array:
+    def _analytic_change(self, support: ColumnSupport, own: _Sums, grams: Array) -> Array:
         """A cluster's score is Σa(y - prediction), less its treated rows' weight times their cells' mean effects."""
         alpha, imputed, leads = self._parts(support)
         totals, atoms = self._totals, support.atoms
@@ -226,7 +226,7 @@ class Imputation(Estimator):
         on_atoms = np.stack([np.zeros(on_means.shape), on_means], axis=-1).reshape(*on_means.shape[:2], -1)
         return np.concatenate([on_atoms, on_basis], axis=-1)
 
-    def block(self, support: Support, run: slice) -> Block:
+    def block(self, support: ColumnSupport, run: slice) -> ClusterBatch:
         sums, fit, atoms = self._run(run), self._fit, support.atoms
         (own, on_pivot), grams = self._sums(sums), sums.grams
         alpha, imputed, leads = self._parts(support)
@@ -256,9 +256,9 @@ class Imputation(Estimator):
         scores = change @ self._outcome_sums(support) + (kept_basis.swapaxes(0, 1) @ residuals.mT).swapaxes(0, 1)
         scores += np.einsum("mgn,gmno->mgo", kept_alpha, own.effects[:, atoms, 0])
         is_treated = ((own_gram[..., 0] > 0) & (alpha[:, None] != 0)).any(axis=2)
-        return Block(change, kept, of_kept, of_whole, scores, is_lost, is_treated)
+        return ClusterBatch(change, kept, of_kept, of_whole, scores, is_lost, is_treated)
 
-    def gram(self, support: Support, noise: Array) -> Array:
+    def gram(self, support: ColumnSupport, noise: Array) -> Array:
         atoms, depth, width = support.atoms, self._atoms.depth, len(self._is_own)
         size, is_even = atoms.shape[1] * depth, not np.ptp(noise)
         gram = np.zeros((len(atoms), size + width, size + width))

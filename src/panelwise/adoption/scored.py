@@ -4,7 +4,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from panelwise.adoption.estimator import Block, Estimator, Support
+from panelwise.adoption.estimator import ClusterBatch, ColumnSupport, Estimator
 from panelwise.inference.corrections.moments import Moments
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import add_up, stream
@@ -27,7 +27,7 @@ class Scored:
         self._runs, self._with_moments = estimator.runs(self.support), with_moments
         self._is_kept = len(self._runs) == 1 or self.weights.size * count <= _MOST_KEPT
         blocks = stream(partial(estimator.block, self.support), self._runs) if self._is_kept else ()
-        self._block = Block.joined(list(blocks)) if self._is_kept else None
+        self._block = ClusterBatch.joined(list(blocks)) if self._is_kept else None
         if self._block is None:
             _ = self.gram if with_moments else None
         parts = (
@@ -49,7 +49,7 @@ class Scored:
     def gram(self) -> Array:
         return self.estimator.gram(self.support, np.ones(self.estimator.panel.n_clusters))
 
-    def _reduced(self, block: Block) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _reduced(self, block: ClusterBatch) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         shares = np.maximum((block.of_whole @ self.weights[..., None])[..., 0], 0)
         by_cluster = block.scores, shares, block.is_lost, block.is_treated
         if not self._with_moments:
@@ -72,17 +72,17 @@ class Scored:
         scores = self.scores[..., 0]
         return Moments(scores @ scores.T, trace, squares, self.is_lost.T)
 
-    def of_clusters(self, at: int, clusters: Array) -> Block:
+    def of_clusters(self, at: int, clusters: Array) -> ClusterBatch:
         """One combination's block for these clusters, which are sorted, without its first axis."""
         if self._block is not None:
-            return Block(*(part[at, clusters] for part in self._block))
-        support, parts = Support(*(part[at : at + 1] for part in self.support)), []
+            return ClusterBatch(*(part[at, clusters] for part in self._block))
+        support, parts = ColumnSupport(*(part[at : at + 1] for part in self.support)), []
         for run in self._runs:
             if len(own := clusters[(run.start <= clusters) & (clusters < run.stop)]):
-                parts.append(Block(*(part[:, own - run.start] for part in self.estimator.block(support, run))))
-        return Block(*(part[0] for part in Block.joined(parts)))
+                parts.append(ClusterBatch(*(part[:, own - run.start] for part in self.estimator.block(support, run))))
+        return ClusterBatch(*(part[0] for part in ClusterBatch.joined(parts)))
 
     def gram_under(self, at: int, noise: Array) -> Array:
         if not np.ptp(noise):
             return noise[0] * self.gram[at]
-        return self.estimator.gram(Support(*(part[at : at + 1] for part in self.support)), noise)[0]
+        return self.estimator.gram(ColumnSupport(*(part[at : at + 1] for part in self.support)), noise)[0]

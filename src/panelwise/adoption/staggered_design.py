@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
-from panelwise.adoption.average_effects import Effects, Method
+from panelwise.adoption.average_effects import AverageEffects, Method
 from panelwise.adoption.read_rows import Observed
 from panelwise.design.categories import level_name
 from panelwise.design.factors import Factor
@@ -57,13 +57,13 @@ class StaggeredDesign:
         labels = homes.labels[np.unique(homes.codes[units])].set_names(list(cluster))
         return cls(observed, method, cluster, panel, units, rows, labels, int(dropped.sum()))
 
-    def effects(self, aggregation: Aggregation) -> Effects:
+    def effects(self, aggregation: Aggregation) -> AverageEffects:
         request = self.observed.request
         is_analytic = request.weights is not None and not request.frequency
-        return Effects(self.panel, self.method, aggregation, self.cluster, self.cluster_labels, is_analytic)
+        return AverageEffects(self.panel, self.method, aggregation, self.cluster, self.cluster_labels, is_analytic)
 
     @cached_property
-    def overall(self) -> Effects:
+    def overall(self) -> AverageEffects:
         return self.effects(Aggregation())
 
     @cached_property

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import Aggregation
-from panelwise.adoption.average_effects import Effect, Effects
+from panelwise.adoption.average_effects import AverageEffects, Effect
 from panelwise.adoption.bacon import bacon_table
 from panelwise.adoption.effect_audit import audit_effect
 from panelwise.adoption.effect_sampling import KINDS, EffectSampling
@@ -69,10 +69,10 @@ class StaggeredFit(Estimates):
     """Average effects of a treatment that units adopt at different times. Made by `staggered`; immutable."""
 
     _design: StaggeredDesign
-    _effects: Effects
+    _effects: AverageEffects
     _kind: str
 
-    def __init__(self, design: StaggeredDesign, effects: Effects, kind: str) -> None:
+    def __init__(self, design: StaggeredDesign, effects: AverageEffects, kind: str) -> None:
         vars(self).update(_design=design, _effects=effects, _kind=kind)
         if not len(effects.estimator().keys):
             where = " in this window" if effects.aggregation.kind == "event" else ""

@@ -26,7 +26,7 @@ def are_levels_few(regression: MemoryRegression, draws: int) -> bool:
     return levels <= _MOST_LEVELS and levels**3 < 1_000 * draws * absorber.rows and draws >= 30
 
 
-class _Loadings:
+class _LevelLoadings:
     """Each cluster's sums of one column times P, D and Q."""
 
     def __init__(self, regression: MemoryRegression, cluster: Factor, column: Array) -> None:
@@ -44,15 +44,18 @@ class LevelScores:
     def __init__(
         self, regression: MemoryRegression, a: Array, r: Array, drawn_by: Factor, terms: Sequence[Factor]
     ) -> None:
-        self._hat, self._drawn = regression.effects_hat, [_Loadings(regression, drawn_by, column) for column in r.T]
-        self._scored = [[_Loadings(regression, term, column) for column in a.T] for term in terms]
+        self._hat, self._drawn = (
+            regression.effects_hat,
+            [_LevelLoadings(regression, drawn_by, column) for column in r.T],
+        )
+        self._scored = [[_LevelLoadings(regression, term, column) for column in a.T] for term in terms]
         products = [one * other for one in a.T for other in r.T]
         self._estimates = np.column_stack([np.bincount(drawn_by.codes, both) for both in products])
         self._own = [
             [scipy.sparse.csr_array((both, (term.codes, drawn_by.codes))) for both in products] for term in terms
         ]
 
-    def _fitted(self, drawn: _Loadings, v: Array) -> tuple[Array | None, Array, Array]:
+    def _fitted(self, drawn: _LevelLoadings, v: Array) -> tuple[Array | None, Array, Array]:
         """The coefficients of vr on P, D and Q. Where the pivot's are not needed, they are None."""
         hat, rhs = self._hat, drawn.levels.transposed_times(v)
         means = None if drawn.means is None else drawn.means.transposed_times(v)

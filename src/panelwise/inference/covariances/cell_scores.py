@@ -8,7 +8,7 @@ from panelwise.design.names import Grouping
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Chunk
 from panelwise.inference.covariances.covariance import Covariance, Tested
-from panelwise.inference.safeguards.dependence import Pieces
+from panelwise.inference.safeguards.dependence import ScoreSums
 from panelwise.runtime.jit import Array
 
 
@@ -31,13 +31,13 @@ class CellScores:
         a = rows.regressors @ self._directions
         return a * (rows.residuals / self._noise)[:, None], a**2
 
-    def by(self, grouping: Grouping) -> Pieces:
+    def by(self, grouping: Grouping) -> ScoreSums:
         sums = self._regression.cluster_sums(grouping, lambda rows: np.hstack(self._of_rows(rows)))
-        return Pieces.of_cells(*np.hsplit(sums, 2))
+        return ScoreSums.of_cells(*np.hsplit(sums, 2))
 
     @cached_property
-    def by_row(self) -> Pieces:
-        return Pieces.of_cells(*self._of_rows(in_memory(self._regression, "This check").rows(slice(None))))
+    def by_row(self) -> ScoreSums:
+        return ScoreSums.of_cells(*self._of_rows(in_memory(self._regression, "This check").rows(slice(None))))
 
     def factors(self, grouping: Grouping | None = None) -> tuple[Array, Array]:
         """The row weights and the residuals, by row or added up within these cells."""

@@ -12,7 +12,7 @@ from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, lagged_meats, long_lag
-from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, Pieces, Sign, hac_cautions, in_both_factors
+from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, ScoreSums, Sign, hac_cautions, in_both_factors
 from panelwise.inference.safeguards.over_time import ladder_of_time, series_bandwidth, series_signs
 from panelwise.inference.small_sample import count_by_period
 
@@ -94,7 +94,7 @@ class DriscollKraay(CovarianceKind):
         assert calendar is not None and self.lag is not None
         cells, count = CellScores(covariance, tested), calendar.n_periods
         by_label = cells.by((calendar.panel.time,))
-        periods = Pieces.of_cells(calendar.by_period(by_label.scores), calendar.by_period(by_label.shares))
+        periods = ScoreSums.of_cells(calendar.by_period(by_label.scores), calendar.by_period(by_label.shares))
         bandwidth = series_bandwidth(periods.shares, self.lag)
         signs = list(series_signs(periods, cells.stated / bandwidth.mean, self.lag))
         signs.append((0.4, _within_units(covariance.regression, calendar, cells, self.lag)))

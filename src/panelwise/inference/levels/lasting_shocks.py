@@ -11,7 +11,7 @@ from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.distributions import critical_value
 from panelwise.inference.error_shapes import ALPHA
 from panelwise.inference.linear.contrast import Contrast
-from panelwise.inference.safeguards.dependence import Pieces, dependence_cautions
+from panelwise.inference.safeguards.dependence import ScoreSums, dependence_cautions
 from panelwise.inference.safeguards.over_time import series_bandwidth, series_signs
 from panelwise.runtime.jit import Array
 
@@ -42,7 +42,7 @@ def lasting_shocks(contrast: Contrast, choice: CovarianceChoice) -> list[Caution
     def by_cluster(cluster: Grouping) -> Array:
         return regression.cluster_sums(cluster, scores)[:, :-1] @ contrast.direction[:, None] / contrast.error_scale
 
-    periods = Pieces.of_cells(by_cluster((time,))[order], contrast.by((time,)).units.shares[order, None])
+    periods = ScoreSums.of_cells(by_cluster((time,))[order], contrast.by((time,)).units.shares[order, None])
     bandwidth, own = series_bandwidth(periods.shares, 0), periods.squares.sum(axis=0)
     # Persistence within the other variable's clusters shows in the periods' sums too, and is allowed for.
     others = [cluster for cluster in choice.clusters if cluster != (time,)]

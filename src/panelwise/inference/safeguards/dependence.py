@@ -23,7 +23,7 @@ _FALSE_ALARMS = 0.08
 IN_BLOCKS_OF_TIME = Advice("Cut the periods into about 6 blocks, and cluster by those under {}.", vcov("hansen"))
 
 
-class Pieces(NamedTuple):
+class ScoreSums(NamedTuple):
     """Sums over groups of the cells whose scores are paired, such as rows or places. Each is groups × terms."""
 
     scores: Array
@@ -33,13 +33,13 @@ class Pieces(NamedTuple):
     """γ, each group's part of the estimate's variance under iid errors."""
 
     @classmethod
-    def of_cells(cls, scores: Array, shares: Array) -> "Pieces":
+    def of_cells(cls, scores: Array, shares: Array) -> "ScoreSums":
         squares = scores**2
         return cls(scores, squares, squares**2, shares)
 
-    def merged(self, codes: Array) -> "Pieces":
+    def merged(self, codes: Array) -> "ScoreSums":
         codes = codes.astype(np.int32, copy=False)
-        return Pieces(*(group_sums(part, codes, int(codes.max()) + 1) for part in self))
+        return ScoreSums(*(group_sums(part, codes, int(codes.max()) + 1) for part in self))
 
 
 class Sign(NamedTuple):
@@ -69,7 +69,7 @@ class Bandwidth(NamedTuple):
         return two_sided_p(critical * np.sqrt(self.mean / ratio), self.dof)
 
 
-def in_blocks(blocks: Pieces, stated: Array, fresh: float, where: str, advice: Advice | str) -> Sign:
+def in_blocks(blocks: ScoreSums, stated: Array, fresh: float, where: str, advice: Advice | str) -> Sign:
     """The clustered variance against the `stated` one. `fresh` is the share of its pairs that the latter lacks."""
     concentration = (blocks.shares**2).sum(axis=0)
     clustered = (blocks.scores**2).sum(axis=0) / np.maximum(1 - concentration, 1e-6)

@@ -6,7 +6,7 @@ import numpy as np
 
 from panelwise.advice import Advice, vcov
 from panelwise.design.factors import encode
-from panelwise.inference.safeguards.dependence import FEWEST_BLOCKS, Bandwidth, Pieces, Sign, in_blocks
+from panelwise.inference.safeguards.dependence import FEWEST_BLOCKS, Bandwidth, ScoreSums, Sign, in_blocks
 from panelwise.runtime.jit import Array
 
 IN_REGIONS = Advice("Cut the map into about 8 large regions, and cluster by those under {}.", vcov("hansen"))
@@ -26,13 +26,13 @@ class Map:
         column, row = (np.minimum(km / side, 2e9).astype(np.int64) for km in (self._east, self._north))
         return encode(column * (row.max() + 1) + row).codes
 
-    def bandwidth(self, places: Pieces, cutoff: float, is_tapered: bool) -> Bandwidth:
+    def bandwidth(self, places: ScoreSums, cutoff: float, is_tapered: bool) -> Bandwidth:
         """The weights act much as clusters of the same area do."""
         area = np.pi * cutoff**2 / (3 if is_tapered else 1)
         concentration = (places.merged(self.squares(np.sqrt(area))).shares ** 2).sum(axis=0)
         return Bandwidth.of(concentration, concentration / (2 if is_tapered else 1))
 
-    def signs(self, places: Pieces, stated: Array, cutoff: float) -> Iterator[tuple[float, Sign]]:
+    def signs(self, places: ScoreSums, stated: Array, cutoff: float) -> Iterator[tuple[float, Sign]]:
         """In squares of three cutoffs, and then ever twice as wide."""
         extent = max(self._east.max(), self._north.max())
         sides = [side for power in range(40) if FEWEST_BLOCKS * (side := 3 * cutoff * 2**power) <= 2 * extent]

@@ -9,7 +9,7 @@ from panelwise.inference.safeguards.dependence import (
     FEWEST_BLOCKS,
     IN_BLOCKS_OF_TIME,
     Bandwidth,
-    Pieces,
+    ScoreSums,
     Sign,
     from_neighbours,
     in_blocks,
@@ -36,7 +36,7 @@ def block_lengths(lag: int, periods: int, fewest: int) -> list[int]:
     ]
 
 
-def series_signs(periods: Pieces, stated: Array, lag: int) -> Iterator[tuple[float, Sign]]:
+def series_signs(periods: ScoreSums, stated: Array, lag: int) -> Iterator[tuple[float, Sign]]:
     """`periods` are in the order of time."""
     scores, count = periods.scores, len(periods.scores)
     lengths = block_lengths(lag, count, FEWEST_BLOCKS + 1)
