@@ -4,6 +4,7 @@ import functools
 import hashlib
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -19,6 +20,9 @@ from panelwise.runtime.kernel_files import KernelFiles
 
 _NOTICEABLE_SECONDS = 2.0
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+
+# Numba's own check of variables' names complains of helpers that are inlined twice. No user can act on that.
+warnings.filterwarnings("ignore", r"(?s).*variable '.*' is not in scope", numba.NumbaWarning, __name__)
 
 
 def _numba_type(hint: Any) -> Any:
