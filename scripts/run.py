@@ -38,7 +38,7 @@ def install(requirement: str) -> None:
     stamp = ENVIRONMENT / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
     if not (stamp.exists() and PYTHON.exists()):
         print(f"Installing into {ENVIRONMENT}; this happens once.", file=sys.stderr, flush=True)
-        run(*pip(), "install", "--quiet", "--disable-pip-version-check", "--editable", requirement)
+        run(*pip(), "install", "--quiet", "--no-compile", "--disable-pip-version-check", "--editable", requirement)
         stamp.touch()
 
 
