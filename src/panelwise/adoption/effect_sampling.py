@@ -13,6 +13,7 @@ from panelwise.inference.distributions import f_p
 from panelwise.inference.error_shapes import ALPHA, CORRELATION
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.linear.student_rules import StudentRule, hansen_rule, jackknife_rule
+from panelwise.inference.linear.units import effective_count
 from panelwise.inference.safeguards.lone_units import lone_unit_cautions
 from panelwise.inference.safeguards.rejection_rates import exact_rate
 from panelwise.inference.safeguards.size_and_power import joint_over_rejection, low_power, over_rejection
@@ -91,7 +92,7 @@ class EffectSampling(Sampling):
 
     def _is_worth_a_rate(self, effect: Effect) -> bool:
         parts = effect.units.shares * (1 + CORRELATION * effect.units.sizes)
-        if parts.sum() ** 2 / (parts @ parts) < _ENOUGH_CLUSTERS * (2 if self.kind == "analytic" else 1):
+        if effective_count(parts) < _ENOUGH_CLUSTERS * (2 if self.kind == "analytic" else 1):
             return True
         return self.kind == "analytic" and effect.scored(ANALYTIC).moments.trace[effect.at] < 0.92 * effect.length**2
 

@@ -13,6 +13,7 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.linear_estimate import LinearEstimate
+from panelwise.inference.linear.units import effective_count
 from panelwise.inference.small_sample import count, nested_effects
 
 
@@ -79,7 +80,7 @@ def diagnose(estimate: LinearEstimate) -> Findings:
         estimate.value,
         cluster=grouping_name(units.cluster),
         n_clusters=len(shares),
-        effective_clusters=float(shares.sum() ** 2 / (shares @ shares)),
+        effective_clusters=effective_count(shares),
         effective_clusters_rho1=np.nan if sums_vanish else float((sums @ sums) ** 2 / (sums**4).sum()),
         treated_clusters=None if units.treated is None else int(units.treated.sum()),
         clusters=pd.DataFrame(columns, estimate.labels()),

@@ -20,6 +20,7 @@ from panelwise.inference.bootstrap.wild_interval import TIE_TOLERANCE
 from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.hypotheses import Combination, Restrictions
 from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.linear.units import effective_count
 from panelwise.runtime.jit import Array
 
 _FEW_EFFECTIVE = 6
@@ -69,7 +70,7 @@ def _unit_labels(regression: Regression, cluster: Grouping | None) -> pd.Index:
 def _few_effective(hypothesis: Hypothesis, cluster: Grouping | None) -> list[Caution]:
     regression, combination = hypothesis.covariance.regression, hypothesis.combination
     units = Contrast(regression, cluster, combination).units
-    if units.shares.sum() ** 2 / (units.shares**2 / units.copies).sum() >= _FEW_EFFECTIVE:
+    if effective_count(units.shares, units.copies) >= _FEW_EFFECTIVE:
         return []
     describe = naming_terms(
         f"Fewer than {_FEW_EFFECTIVE} effective {units.noun} identify ",

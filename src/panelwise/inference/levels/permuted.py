@@ -8,6 +8,7 @@ from panelwise.estimate.regression import scores
 from panelwise.inference.audit.placebo import PlaceboLaws
 from panelwise.inference.levels.score_test import level_codes
 from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.linear.units import effective_count
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
 
@@ -27,9 +28,7 @@ def _tau(by_cluster: Array, homes: Array) -> Array:
 def permutation_pvalue(contrast: Contrast, coarse: Grouping, laws: PlaceboLaws | None) -> float:
     """The share of placebo laws with as large a τ or, without those, of shuffles of the clusters among the groups."""
     regression, fine, shares = contrast.regression, contrast.cluster, contrast.units.shares
-    if shares.sum() ** 2 / (shares @ shares) > _NEAR_NORMAL or (
-        fine is None and (laws is None or regression.request.frequency)
-    ):
+    if effective_count(shares) > _NEAR_NORMAL or (fine is None and (laws is None or regression.request.frequency)):
         return 0.0
     if fine is None:
         homes = contrast.rows.factor(coarse).codes

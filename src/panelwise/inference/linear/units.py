@@ -8,6 +8,11 @@ from panelwise.design.names import Grouping
 from panelwise.runtime.jit import Array
 
 
+def effective_count(shares: Array, copies: Array | float = 1.0) -> float:
+    """(Σγ)²/Σγ²: how many equal units would say as much. An entry's share is split evenly among its `copies`."""
+    return float(shares.sum() ** 2 / (shares @ (shares / copies)))
+
+
 @dataclass(frozen=True, eq=False)
 class EstimateUnits:
     """With the row weights a scaled to length one, the estimate's error is a'e."""
