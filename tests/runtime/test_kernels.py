@@ -27,6 +27,30 @@ from panelwise.runtime.jit import kernel
 def scaled(x: int) -> int:
     return FACTOR * step(x)
 """
+FORKING = """
+import os, threading, time
+import own
+from panelwise.runtime import compiler
+
+def main():
+    import logging
+
+    compiler._NOTICEABLE_SECONDS = 600
+    has_begun, compiled = threading.Event(), compiler.compiled
+
+    def slowly(function):
+        has_begun.set()
+        time.sleep(0.3)
+        logging.getLogger("compiler")  # Numba logs as it works, and a fork takes the lock of `logging` too.
+        return compiled(function)
+
+    compiler.compiled = slowly
+    threading.Thread(target=own.scaled, args=[1]).start()
+    has_begun.wait()
+    if child := os.fork():
+        os.waitpid(child, 0)
+    print(own.scaled(1), flush=True)
+"""
 RUN = "import own; print(own.scaled(1))"
 
 
@@ -44,8 +68,15 @@ def start(folder, script=RUN, **settings):
     return subprocess.Popen([sys.executable, "-c", script], cwd=folder, env=settings, text=True, **pipes)
 
 
+def finish(process, seconds=300):
+    try:
+        return process.communicate(timeout=seconds)
+    finally:
+        process.kill()
+
+
 def run(folder, script=RUN, **settings):
-    out, err = start(folder, script, **settings).communicate(timeout=300)
+    out, err = finish(start(folder, script, **settings))
     return out.strip() or err
 
 
@@ -60,7 +91,7 @@ def test_an_edit_to_a_helper_or_a_constant_is_seen(project):
 
 def test_cold_processes_at_once_and_then_a_damaged_cache(project):
     quiet = f"import panelwise.runtime.compiler as c; c._NOTICEABLE_SECONDS = 600; {RUN}"  # Eight at once are slow.
-    assert [one.communicate(timeout=300) for one in [start(project, quiet) for _ in range(8)]] == [("4\n", "")] * 8
+    assert [finish(one) for one in [start(project, quiet) for _ in range(8)]] == [("4\n", "")] * 8
     assert run(project) == "4"
     (code,) = project.rglob("*.nbc")
     written = code.stat().st_mtime_ns
@@ -79,18 +110,15 @@ def test_no_writable_cache(project):
         (project / name).touch()
     script = f"import panelwise.runtime.compiler as c; c._NOTICEABLE_SECONDS = 0; {RUN}"
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"), str(project / "home"))
-    out, err = start(project, script, **homes).communicate(timeout=300)
+    out, err = finish(start(project, script, **homes))
     assert out == "4\n"
     assert "NUMBA_CACHE_DIR" in err or sys.platform == "win32"  # Windows names the user's cache folder itself.
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="Windows does not fork")
 def test_a_fork_in_mid_compilation(project):
-    script = (
-        "import os, threading, time, own; threading.Thread(target=own.scaled, args=[1]).start(); time.sleep(0.4); "
-        "child = os.fork(); child and os.waitpid(child, 0); print(own.scaled(1), flush=True)"
-    )
-    assert run(project, script).split() == ["4", "4"]
+    (project / "forking.py").write_text(FORKING)
+    assert finish(start(project, "import forking; forking.main()"), seconds=60)[0] == "4\n4\n"
 
 
 def test_numba_comes_only_with_the_first_kernel_and_must_be_on(project):

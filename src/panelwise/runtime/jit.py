@@ -4,7 +4,9 @@ This module only marks them, so that importing the package does not import Numba
 is given: it allocates none, raises nothing, and returns at most one whole number.
 """
 
+import concurrent.futures.thread  # noqa: F401
 import functools
+import logging  # noqa: F401
 import os
 import threading
 from collections.abc import Callable
@@ -45,7 +47,9 @@ NO_FLAGS = np.empty(0, bool)
 
 _loading = threading.RLock()
 if hasattr(os, "register_at_fork"):
-    # A child forked in mid-compilation would inherit the compiler's lock, and no thread to release it.
+    # A child forked in mid-compilation would inherit the compiler's lock, and no thread to release it. So a fork waits.
+    # It must wait before it takes the locks of `logging` and of thread pools, which the compiler may yet need. The last
+    # to register goes first, and that is why those two are imported above.
     os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
 
 
