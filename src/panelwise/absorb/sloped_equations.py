@@ -3,7 +3,6 @@
 P projects on a few orthonormal columns within each group of the pivot, and an entry of D may be any number.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -46,22 +45,19 @@ class SlopedEquations:
         self._is_plain, self._has_level = is_plain, has_level
         self._large: dict[int, SlopedEquations] = {}
 
-    def _by_level(self, factor: Array | None) -> Array:
-        """Σ w v² × `factor` by level."""
-        total = np.zeros(self.n_levels)
-        for e, codes in enumerate(self.codes):
-            parts = [
-                part
-                for part in (self.weights, self.values[e] ** 2 if len(self.values) else None, factor)
-                if part is not None
-            ]
-            total += np.bincount(codes, math.prod(parts), self.n_levels) if parts else count_codes(codes, self.n_levels)
-        return total
-
     @cached_property
     def level_weights(self) -> Array:
-        weights = self._by_level(None)
-        return np.where(weights > 0, weights, 1)
+        """Σ w v² by level; one where that is zero."""
+        total = np.zeros(self.n_levels)
+        for e, codes in enumerate(self.codes):
+            if self._is_plain[e]:
+                total += (
+                    count_codes(codes, self.n_levels)
+                    if self.weights is None
+                    else np.bincount(codes, self.weights, self.n_levels)
+                )
+        # A slope's entries come from an orthonormal basis, so their total is one already.
+        return np.where(total > 0, total, 1)
 
     def _over_lanes(self, function: Callable[[slice, _Rows], Any], table_cells: int) -> Any:
         def run(lane: slice) -> Any:

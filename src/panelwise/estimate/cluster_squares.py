@@ -1,27 +1,29 @@
 """Sums of squares within clusters, each in one pass and without numbering any cells."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from panelwise.absorb.layout import Layout, first_rows
 from panelwise.design.factors import Factor
 from panelwise.runtime.jit import Array, Codes, Matrix, OutCodes, OutMatrix, Vector, kernel, or_empty
-from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
+from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import add_up, chunks, each, group_lanes, row_lanes
 
 
 @kernel
 def _add_outer(values: Matrix, codes: Codes, places: Codes, out: OutMatrix) -> None:
     width = values.shape[1]
-    for i in range(len(values)):
-        first = places[codes[i]] * width
+    for i in range(np.uint64(len(values))):
+        first = places[np.uint32(codes[i])] * width
         if first >= 0:
             for at in range(0, width, STRIP):
                 strip = strip_of(values, at)
                 row = load(values, i, strip)
-                for j in range(width):
-                    store(out, first + j, strip, load(out, first + j, strip) + row * repeat(values[i, j]))
+                for j in range(np.uint64(width)):
+                    own = np.uint64(first) + j
+                    store(out, own, strip, load(out, own, strip) + row * repeat(values[i, j]))
 
 
 def grams_by_cluster(read: Callable[[slice], Array], width: int, cluster: Factor, chosen: Array) -> Array:
@@ -39,69 +41,67 @@ def grams_by_cluster(read: Callable[[slice], Array], width: int, cluster: Factor
     return add_up(each(of_lane, lanes)).reshape(-1, width, width)
 
 
+class _Cells(NamedTuple):
+    """Room for the cells of one outer group, by inner level."""
+
+    sums: OutMatrix
+    touched: OutCodes
+    last_seen: OutCodes
+
+
 @kernel
 def _add_cell_squares(
-    values: Matrix,
+    z: Matrix,
     roots: Vector,
-    order: Codes,
     outer: Codes,
     inner: Codes,
+    order: Codes,
+    combination: Matrix,
     inverse_weights: Vector,
-    is_outer_cluster: int,
-    sums: OutMatrix,
-    touched: OutCodes,
-    last_seen: OutCodes,
+    by_cluster: bool,
+    cells: _Cells,
     out: OutMatrix,
 ) -> None:
     """The rows in `order` are grouped by `outer`, so each group's cells are added up, squared and cleared in turn."""
-    count = 0
-    for at in range(len(order)):
-        i = order[at]
-        if last_seen[inner[i]] != outer[i]:
-            last_seen[inner[i]], touched[count] = outer[i], inner[i]
-            count += 1
-        root = roots[i] if len(roots) else 1.0
-        for first in range(0, out.shape[1], STRIP):
-            strip = strip_of(out, first)
-            store(sums, inner[i], strip, load(sums, inner[i], strip) + load(values, i, strip) * repeat(root))
-        if at + 1 == len(order) or outer[order[at + 1]] != outer[i]:
-            for place in range(count):
-                cell = touched[place]
-                cluster, level = (outer[i], cell) if is_outer_cluster else (cell, outer[i])
-                for first in range(0, out.shape[1], STRIP):
-                    strip = strip_of(out, first)
-                    total = load(sums, cell, strip)
-                    add_to(out, cluster, strip, total * total * repeat(inverse_weights[level]))
-                    store(sums, cell, strip, repeat(0.0))
-            count = 0
+    sums, touched, last_seen = cells
+    for first in range(0, out.shape[1], STRIP):
+        strip, at = strip_of(out, first), 0
+        last_seen[:] = -1
+        while at < len(order):
+            group, count = outer[np.uint32(order[at])], 0
+            while at < len(order) and outer[np.uint32(order[at])] == group:
+                i = np.uint32(order[at])
+                cell, row = np.uint32(inner[i]), repeat(0.0)
+                for j in range(np.uint64(z.shape[1])):
+                    row += load(combination, j, strip) * repeat(z[i, j])
+                row = row * repeat(roots[i] if len(roots) else 1.0)
+                if last_seen[cell] == group:
+                    row += load(sums, cell, strip)
+                else:
+                    last_seen[cell], touched[count] = group, cell
+                    count += 1
+                store(sums, cell, strip, row)
+                at += 1
+            for place in range(np.uint64(count)):
+                cell = np.uint32(touched[place])
+                cluster, level = (np.uint32(group), cell) if by_cluster else (cell, np.uint32(group))
+                total = load(sums, cell, strip)
+                store(out, cluster, strip, load(out, cluster, strip) + total * total * repeat(inverse_weights[level]))
 
 
 def absorbed_squares(
-    values: Array, weights: Array | None, cluster: Factor, effect: Factor, level_weights: Array
+    z: Array, combination: Array, weights: Array | None, cluster: Factor, effect: Factor, level_weights: Array
 ) -> Array:
-    """By cluster: Σ over the effect's levels of (Σ √w values over the cell)²/(the level's weight)."""
-    is_outer_cluster = not (effect.codes[1:] >= effect.codes[:-1]).all()
-    outer, inner = (cluster, effect) if is_outer_cluster else (effect, cluster)
-    order, roots = Layout.grouped_by(outer).source_rows(), or_empty(None if weights is None else np.sqrt(weights))
-    starts, width = first_rows(outer.counts), values.shape[1]
+    """By cluster: Σ over the effect's levels of (Σ √w a over the cell)²/(the level's weight), for a = z @ combination."""
+    by_cluster = not (effect.codes[1:] >= effect.codes[:-1]).all()
+    outer, inner = (cluster, effect) if by_cluster else (effect, cluster)
+    rows = z, or_empty(None if weights is None else np.sqrt(weights)), outer.codes, inner.codes
+    order, starts, width = Layout.grouped_by(outer).source_rows(), first_rows(outer.counts), combination.shape[1]
 
     def of_lane(lane: slice) -> Array:
-        sums, out = np.zeros((inner.size, width)), np.zeros((cluster.size, width))
-        touched, last_seen = np.full((2, inner.size), -1, np.int32)
-        own = order[starts[lane.start] : starts[lane.stop]]
-        _add_cell_squares(
-            values,
-            roots,
-            own,
-            outer.codes,
-            inner.codes,
-            1 / level_weights,
-            is_outer_cluster,
-            sums,
-            touched,
-            last_seen,
-            out,
-        )
+        cells = _Cells(np.empty((inner.size, width)), *np.empty((2, inner.size), np.int32))
+        own, out = order[starts[lane.start] : starts[lane.stop]], np.zeros((cluster.size, width))
+        _add_cell_squares(*rows, own, combination, 1 / level_weights, by_cluster, cells, out)
         return out
 
-    return add_up(each(of_lane, group_lanes(starts, (inner.size + cluster.size) * width, width)))
+    return add_up(each(of_lane, group_lanes(starts, (inner.size + cluster.size) * width, 4 * width)))

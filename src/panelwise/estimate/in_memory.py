@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -166,16 +166,11 @@ class MemoryRegression(Regression):
 
     def absorbed_shares(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
         on_values = np.vstack([contrasts, np.zeros(contrasts.shape[1])])
-        is_stored = "values" in vars(self)
-        a = (
-            mixed(self.values, on_values)
-            if is_stored
-            else mixed(self._shared.z, self._on_shared(self.rotation) @ on_values)
-        )
-        own = self.factor(cluster)
-        return add_up(
-            absorbed_squares(a, self.weights, own, self.factor(one), self.groups.weights(one)) for one in effects
-        )
+        z, combination = self._shared.z, self._on_shared(self.rotation) @ on_values
+        if "values" in vars(self):
+            z, combination = self.values, on_values
+        squares = partial(absorbed_squares, z, np.ascontiguousarray(combination), self.weights, self.factor(cluster))
+        return add_up(squares(self.factor(effect), self.groups.weights(effect)) for effect in effects)
 
     def _by_cell(self, cluster: Grouping, other: Grouping, summand: Callable[[slice], Summand]) -> CellSums:
         codes, first, second = pair_codes(self.factor(cluster), self.factor(other))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,12 @@ import pandas as pd
 from panelwise.cautions import Caution, about
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.runtime.jit import Array
+
+
+@lru_cache(maxsize=64)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """pandas takes a tenth of a small fit's time to make these."""
+    return pd.Index(names)
 
 
 class Reference(NamedTuple):
@@ -51,7 +57,8 @@ class Sampling:
         columns |= {"pvalue": self.pvalues(), "lower": lower, "upper": upper}
         if self.scale is not None:
             columns["scale"] = self.scale
-        return pd.DataFrame(np.column_stack(list(columns.values())), pd.Index(self.terms, name="term"), list(columns))
+        index = _labels(self.terms).rename("term")
+        return pd.DataFrame(np.column_stack(list(columns.values())), index, _labels(tuple(columns)).copy(), copy=False)
 
     def variance(self, rows: Array) -> Array:
         return restricted_variance(rows, self.matrix)

@@ -50,6 +50,8 @@ def time_columns(contrast: Contrast, choice: CovarianceChoice) -> list[str]:
         ]
 
     def crosses_clusters(name: str) -> bool:
+        if (name,) in (absorbed := regression.request.formula.effects):  # The fit has asked this already.
+            return not all(census.is_nested(absorbed.index((name,)), cluster) for cluster in choice.clusters)
         return any(levels(name, *cluster) > levels(name) for cluster in choice.clusters)
 
     def switches(name: str) -> bool:

@@ -114,20 +114,35 @@ class ClusterInfluence:
 
     @cached_property
     def absorbed_by_effects(self) -> Array:
-        """The part of each share that the effects absorb, a_g'PP'a_g/γ_g; or a bound on it, where that is slight."""
-        groups = self.regression.groups
-        if not self.regression.request.formula.slopes:
-            lightest = np.array([groups.weights(effect).min() for effect in self._effects])
-            if (bound := groups.weights(self.cluster) * (1 / lightest).sum()).max() < _SLIGHT:
-                return np.broadcast_to(bound[:, None], self.shares.shape)
-        own, levels = -(self._constant**2), sum(map(self.regression.census().n_clusters, self._effects))
-        has_few_cells = self._grams is not None and len(self.sizes) * levels <= self.sizes.sum()
-        if not has_few_cells and not self.regression.request.formula.slopes:
-            own += self.regression.absorbed_shares(self.cluster, self._effects, self.contrasts)
-        else:
-            for cells in self._loadings:
-                own += group_sums(cells.sums**2, cells.cluster.astype(np.int32), len(own))
-        return np.clip(own / np.maximum(self.shares, NO_SHARE), 0, 1)
+        """The part of each share that the effects absorb, a_g'PP'a_g/γ_g. Where a bound is slight, it serves instead.
+
+        No effect absorbs more than the cluster's weight over that of its lightest level. If that bound serves for all
+        effects, one column stands for all contrasts.
+        """
+        regression, cluster = self.regression, self.cluster
+        if regression.request.formula.slopes:
+            return self._fraction(self._from_cells())
+        bounds = {
+            one: regression.groups.weights(cluster) / regression.groups.weights(one).min() for one in self._effects
+        }
+        slight = [effect for effect, bound in bounds.items() if bound.max() < _SLIGHT / len(bounds)]
+        of_slight = sum((bounds[effect] for effect in slight), np.zeros(len(self.sizes)))[:, None]
+        if not (others := [effect for effect in self._effects if effect not in slight]):
+            return of_slight
+        levels = sum(map(regression.census().n_clusters, self._effects))
+        if self._grams is not None and len(self.sizes) * levels <= self.sizes.sum():
+            return self._fraction(self._from_cells())  # The cells are few, and the later checks will want them.
+        of_others = regression.absorbed_shares(cluster, others, self.contrasts)
+        if not slight:
+            of_others -= self._constant**2
+        return np.minimum(self._fraction(of_others) + of_slight, 1)
+
+    def _from_cells(self) -> Array:
+        by_effect = (group_sums(one.sums**2, one.cluster.astype(np.int32), len(self.sizes)) for one in self._loadings)
+        return sum(by_effect, -(self._constant**2))
+
+    def _fraction(self, absorbed: Array) -> Array:
+        return np.clip(absorbed / np.maximum(self.shares, NO_SHARE), 0, 1)
 
     def through_hat(self, which: Array, followed: Array) -> Array:
         """A'HA for each of these contrasts, among the clusters in its own row of `followed`."""

@@ -32,7 +32,8 @@ def _rough_rates(influence: ClusterInfluence, critical: Array) -> Array:
     # A cluster's part of the variance is its share, times this under each model.
     factors = np.stack([np.ones(len(influence.sizes)), 1 - CORRELATION + CORRELATION * influence.sizes])
     total, shares = factors @ influence.shares, influence.shares
-    mean, dof = 1 - factors @ (shares * absorbed) / total, total**2 / (factors**2 @ shares**2)
+    lost = (factors * absorbed.T) @ shares if absorbed.shape[1] == 1 else factors @ (shares * absorbed)
+    mean, dof = 1 - lost / total, total**2 / (factors**2 @ shares**2)
     return two_sided_p(critical * np.sqrt(np.maximum(mean, 0)), np.maximum(dof - 1, 0.1)).max(axis=0)
 
 
@@ -57,7 +58,7 @@ def cluster_laws(influence: ClusterInfluence, which: Array, exponent: float) -> 
     of_noise[:, 0, 0] = 1
 
     # The regressors take as much of a pooled cluster's share, for its leverage, as they do of the least followed one's.
-    of_effects = influence.absorbed_by_effects[:, which].T
+    of_effects = np.broadcast_to(influence.absorbed_by_effects, influence.shares.shape)[:, which].T
     least = followed[:, -1:]
     leverage = influence.regressor_leverage / np.maximum(influence.regressor_leverage[least], NO_SHARE)
     of_regressors = np.maximum(absorbed[:, -1:] - np.take_along_axis(of_effects, least, axis=1), 0) * leverage
