@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelwise.adoption.entries import Entries
+from panelwise.adoption.entries import Entries, products
 from panelwise.runtime.jit import Array
 
 
@@ -45,17 +45,17 @@ class AdoptionPanel:
         return self.cluster.take(self.unit)
 
     @cached_property
-    def _cohorts(self) -> tuple[Array, Array]:
-        return np.unique(self.first, return_inverse=True)
-
-    @property
     def cohorts(self) -> Array:
-        return self._cohorts[0]
+        return np.unique(self.first)
+
+    @cached_property
+    def cohort_of_unit(self) -> Array:
+        return np.searchsorted(self.cohorts, self.first).astype(np.int32)
 
     @cached_property
     def cell(self) -> Array:
         """By row, its place in a table of cohorts × periods."""
-        return (self._cohorts[1] * len(self.steps)).astype(np.int32).take(self.unit) + self.period
+        return (self.cohort_of_unit * np.int32(len(self.steps))).take(self.unit) + self.period
 
     @property
     def event_times(self) -> Array:
@@ -66,6 +66,14 @@ class AdoptionPanel:
     def sizes(self) -> Array:
         """Each cluster's rows."""
         return np.bincount(self.row_cluster, self.copies).astype(float)
+
+    @cached_property
+    def by_unit_and_period(self) -> tuple[Array, Array]:
+        """Units × periods: the weight, and the means of a one, the controls and the outcomes; zero without rows."""
+        columns = [Entries(None), Entries(None, 1, self.controls), Entries(None, 1, self.outcomes)]
+        sums = products([Entries(self.period, len(self.steps))], columns, self.weights, self.unit, len(self.first))
+        weights = sums[..., 0].copy()
+        return weights, np.divide(sums, weights[..., None], out=sums, where=weights[..., None] > 0)
 
     def of_rows(self, rows: Array) -> "AdoptionPanel":
         """The units keep their numbers."""

@@ -69,9 +69,9 @@ class StaggeredDesign:
     @cached_property
     def rows_used(self) -> Array:
         """Among the panel's rows. For the group-time estimator, the earlier periods serve the event study."""
-        is_imputed = self.method.name == "imputation"
-        estimator = self.overall.estimator() if is_imputed else self.method.estimator(self.panel, Aggregation("event"))
-        return estimator.rows_used()
+        if self.method.name == "imputation":
+            return self.overall.estimator().rows_used()
+        return self.method.estimator(self.panel, Aggregation("event")).rows_used()
 
     def count(self, flags: Array) -> int:
         """The data's rows that these stand for."""

@@ -107,7 +107,7 @@ class StaggeredFit(Estimates):
         """The cautions that hold under any method."""
         design, panel = self._design, self._design.panel
         cautions, is_treated = list(design.observed.cautions), (panel.event_times >= 0).ravel()[panel.cell]
-        if lost := design.count(is_treated & ~design.rows_used):
+        if lost := design.count(is_treated & ~design.overall.estimator().rows_used()):
             fact = (
                 f"Of {design.count(is_treated):,} treated rows, {lost:,} have nothing to compare with, and are not in "
                 "the averages."
