@@ -51,8 +51,8 @@ def assert_refitted(did, estimator, data, cluster):
 @pytest.mark.parametrize("seed", range(12))
 def test_imputation_against_refits(seed, monkeypatch):
     if seed % 5 == 1:  # as with very many clusters
-        monkeypatch.setattr("panelwise.adoption.imputation._ONE_RUN", 0)
-        monkeypatch.setattr("panelwise.adoption.imputation.BATCH_CELLS", 1000)
+        monkeypatch.setattr("panelwise.adoption.untreated._ONE_RUN", 0)
+        monkeypatch.setattr("panelwise.adoption.untreated.BATCH_CELLS", 1000)
         monkeypatch.setattr("panelwise.adoption.scored._MOST_KEPT", 0)
     data, (formula, model) = random_panel(seed).eval("post = 10 * unit + job"), IMPUTED[seed // 2]
     cluster, anticipation = ["unit", "g"][seed % 4 in (1, 2)], int(seed % 7 == 2)

@@ -12,6 +12,7 @@ from panelwise.adoption.estimator import ClusterBatch, Estimator
 from panelwise.adoption.group_time import GroupTime
 from panelwise.adoption.imputation import Imputation
 from panelwise.adoption.scored import Scored
+from panelwise.adoption.untreated import Untreated
 from panelwise.design.names import Grouping
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.hypotheses import Combination
@@ -30,16 +31,28 @@ class Method(NamedTuple):
     """For the group-time estimator: whether later adopters are comparison units."""
     anticipation: int
 
-    def estimator(self, panel: AdoptionPanel, aggregation: Aggregation, exponent: float = JACKKNIFE) -> Estimator:
-        if self.name == "imputation":
-            return Imputation(panel, aggregation, self.anticipation, exponent == ANALYTIC)
-        return GroupTime(panel, aggregation, self.anticipation, exponent == ANALYTIC, self.uses_later)
+
+class Estimators:
+    """One method on one panel, under any aggregation."""
+
+    def __init__(self, method: Method, panel: AdoptionPanel) -> None:
+        self.method, self.panel, self._untreated = method, panel, dict[bool, Untreated]()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_untreated": {}}
+
+    def of(self, aggregation: Aggregation, exponent: float = JACKKNIFE) -> Estimator:
+        method, is_analytic = self.method, exponent == ANALYTIC
+        if method.name != "imputation":
+            return GroupTime(self.panel, aggregation, method.anticipation, is_analytic, method.uses_later)
+        if is_analytic not in self._untreated:
+            self._untreated[is_analytic] = Untreated(self.panel, method.anticipation, is_analytic)
+        return Imputation(self._untreated[is_analytic], aggregation)
 
 
 @dataclass(frozen=True, eq=False)
 class AverageEffects:
-    panel: AdoptionPanel
-    method: Method
+    estimators: Estimators
     aggregation: Aggregation
     cluster: Grouping
     cluster_labels: pd.Index
@@ -49,9 +62,17 @@ class AverageEffects:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_memo": {}}
 
+    @property
+    def panel(self) -> AdoptionPanel:
+        return self.estimators.panel
+
+    @property
+    def method(self) -> Method:
+        return self.estimators.method
+
     def estimator(self, exponent: float = JACKKNIFE) -> Estimator:
         if exponent not in self._memo:
-            self._memo[exponent] = self.method.estimator(self.panel, self.aggregation, exponent)
+            self._memo[exponent] = self.estimators.of(self.aggregation, exponent)
         return cast(Estimator, self._memo[exponent])
 
     def scored(self, exponent: float, contrasts: Array | None = None) -> Scored:
@@ -64,7 +85,7 @@ class AverageEffects:
     def error_scale(self) -> float:
         """About the spread of the outcome, against which a variance counts as rounding."""
         outcome = self.panel.outcomes[:, 0]
-        return float(np.sqrt(self.panel.weights @ outcome**2 / self.panel.sizes.sum()))
+        return float(np.sqrt(np.einsum("i,i,i", self.panel.weights, outcome, outcome) / self.panel.sizes.sum()))
 
     @cached_property
     def mean_weights(self) -> Array | None:

@@ -6,25 +6,17 @@ c).
 """
 
 from functools import cached_property
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from panelwise.absorb.dense import eigenpairs
-from panelwise.absorb.layout import Layout
 from panelwise.absorb.sums import group_sums
-from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
+from panelwise.adoption.adoption_panel import Aggregation
 from panelwise.adoption.entries import Entries, products
-from panelwise.adoption.estimator import BATCH_CELLS, ROUNDING, ClusterBatch, ColumnSupport, Estimator, solved_without
-from panelwise.adoption.untreated_fit import ClusterRun, UntreatedFit
-from panelwise.design.factors import Factor
+from panelwise.adoption.estimator import ClusterBatch, ColumnSupport, Estimator, solved_without
+from panelwise.adoption.untreated import Untreated
+from panelwise.adoption.untreated_fit import ClusterRun
 from panelwise.runtime.jit import Array
-from panelwise.runtime.seeds import batches
-from panelwise.runtime.threads import each
-
-_ONE_RUN = 1 << 21
 
 
 class _Sums(NamedTuple):
@@ -39,29 +31,22 @@ class _Sums(NamedTuple):
 
 
 class Imputation(Estimator):
-    def __init__(self, panel: AdoptionPanel, aggregation: Aggregation, anticipation: int, is_analytic: bool) -> None:
-        width = len(panel.steps) + panel.controls.shape[1] + sum(effect.width for effect in panel.effects)
-        self._is_one_run = panel.n_clusters * width * max(width, is_analytic * panel.event_times.size) <= _ONE_RUN
-        self._order = None
-        if not self._is_one_run and (np.diff(panel.row_cluster) < 0).any():
-            self._order = Layout.grouped_by(Factor(panel.row_cluster, pd.RangeIndex(panel.n_clusters))).source_rows()
-            panel = panel.of_rows(self._order)
-        self.panel, self._is_analytic = panel, is_analytic
-        keys, is_untreated = aggregation.keys(panel).ravel(), (panel.event_times < -anticipation).ravel()
-        leads = np.unique(keys[is_untreated & np.isfinite(keys)])[::-1]
-        lead_of_cell = np.where(is_untreated & np.isfinite(keys), np.searchsorted(-leads, -keys), -1).astype(np.int32)
-        self._is_untreated = is_untreated.take(panel.cell)
-        self._fit = fit = UntreatedFit(
-            panel, self._is_untreated, Entries(lead_of_cell.take(panel.cell), len(leads)) if len(leads) else None
-        )
-        self._is_predicted = ~fit.unpredictable()
-        self._known_run: ClusterRun | None = None
-        atom_keys = self._find_atoms(np.where(is_untreated, np.nan, keys))
+    def __init__(self, untreated: Untreated, aggregation: Aggregation) -> None:
+        self._untreated, self._fit, self.panel = untreated, untreated.fit, untreated.fit.panel
+        self._is_one_run, self._is_analytic = untreated.is_one_run, untreated.is_analytic
+        keys = aggregation.keys(self.panel).ravel()
+        is_untreated = (self.panel.event_times < -untreated.anticipation).ravel()
+        is_lead = is_untreated & np.isfinite(keys)
+        if len(leads := np.unique(keys[is_lead])[::-1]):
+            lead_of_cell = np.where(is_lead, np.searchsorted(-leads, -keys), -1).astype(np.int32)
+            self._fit = self._fit.with_leads(Entries(lead_of_cell.take(self.panel.cell), len(leads)))
+        fit, atom_keys = self._fit, self._find_atoms(np.where(is_untreated, np.nan, keys))
         self.keys = np.unique([*leads[fit.leads], *atom_keys])
         self.term_of_atom = np.searchsorted(self.keys, atom_keys)
         self._directions = np.zeros((len(self.keys), fit.basis.shape[1]))
         self._directions[np.searchsorted(self.keys, leads[fit.leads])] = fit.lead_directions
         self._is_own = np.arange(fit.basis.shape[1]) < fit.rank
+        self._known_run: ClusterRun | None = None
         self._known_sums: tuple[_Sums, Array] | None = None
 
     def _run(self, run: slice) -> ClusterRun:
@@ -70,40 +55,17 @@ class Imputation(Estimator):
         self._known_run = self._known_run or ClusterRun(self._fit, run)
         return self._known_run
 
-    def _runs(self, cells_each: int) -> list[slice]:
-        count = self.panel.n_clusters
-        return batches(count, count if self._is_one_run else BATCH_CELLS // cells_each)
-
-    def _dependent_rows(self) -> dict[int, Array]:
-        """For each cluster without which some other rows could not be predicted, those rows."""
-        fit, found = self._fit, dict[int, Array]()
-        own = fit.basis[:, : fit.rank]
-
-        def heavy(run: slice) -> list[tuple[int, Array]]:
-            sums = self._run(run)
-            grams = sums.grams[:, : fit.rank, : fit.rank] if self._is_one_run else sums.raw_grams()
-            metric = np.eye(fit.rank) if self._is_one_run else own @ own.T
-            chosen = np.flatnonzero(np.tensordot(grams, metric, 2) > 1 - 1e-6)
-            return [(run.start + at, grams[at] if self._is_one_run else own.T @ grams[at] @ own) for at in chosen]
-
-        for cluster, gram in chain(*each(heavy, self._runs(len(own) ** 2))):
-            values, vectors = eigenpairs(gram) if np.linalg.norm(gram) > 1 - 1e-6 else (np.zeros(1), gram)
-            if values[-1] > 1 - ROUNDING:
-                lost = vectors * (values > 1 - ROUNDING) @ vectors.T
-                rows = fit.unpredictable(lost) & (self.panel.row_cluster != cluster) & ~self._is_untreated
-                found |= {int(cluster): rows} if rows.any() else {}
-        return found
-
     def _find_atoms(self, keys: Array) -> Array:
         """The rows of one term that the same clusters support. For the analytic errors, those of one cell."""
         panel, has_term = self.panel, np.isfinite(keys)
         kind_of_cell = np.arange(len(keys)) if self._is_analytic else np.unique(keys, return_inverse=True)[1]
-        codes: Array = np.where(has_term, kind_of_cell + 1, 0).astype(np.int32).take(panel.cell) * self._is_predicted
-        dependent = {} if self._is_analytic else self._dependent_rows()
+        codes: Array = np.where(has_term, kind_of_cell + 1, 0).astype(np.int32).take(panel.cell)
+        codes *= self._untreated.fit.is_predicted
+        dependent = {} if self._is_analytic else self._untreated.dependent_rows
         for rows in dependent.values():
             codes = np.unique(np.append(2 * codes + (rows & (codes > 0)), 0), return_inverse=True)[1][:-1]
-        example = np.full(codes.max() + 1, -1)
-        example[codes] = np.arange(len(codes))
+        example = np.full(codes.max() + 1, -1, np.int32)
+        example[codes] = np.arange(len(codes), dtype=np.int32)
         example[0] = -1
         number = (np.cumsum(example >= 0) - 1).astype(np.int32)
         example, tilt = example[example >= 0], None
@@ -118,13 +80,15 @@ class Imputation(Estimator):
     def analytic_factors(self) -> Array:
         """The leads are those of a regression, and the authors' package gives them fixest's CR1 factor."""
         panel, clusters = self.panel, self.panel.n_clusters
-        rows = np.count_nonzero(self._is_untreated) if panel.copies is None else panel.copies @ self._is_untreated
+        is_untreated = self._fit.is_untreated
+        rows = np.count_nonzero(is_untreated) if panel.copies is None else panel.copies @ is_untreated
         factor = clusters / (clusters - 1) * (rows - 1) / max(rows - len(self._is_own) - 1, 1)
         return np.where(self._directions.any(axis=1), factor, 1.0)
 
     def rows_used(self) -> Array:
-        used = self._is_untreated | self._is_predicted
-        return used if self._order is None else used[np.argsort(self._order)]
+        fit, order = self._untreated.fit, self._untreated.order
+        used = fit.is_untreated | fit.is_predicted
+        return used if order is None else used[np.argsort(order)]
 
     def _sums(self, sums: ClusterRun) -> tuple[_Sums, Array]:
         """By cluster, with the atoms' loadings on the pivot."""
@@ -147,7 +111,7 @@ class Imputation(Estimator):
             return _Sums(*(part.sum(axis=0) for part in self._sums(self._run(slice(0, self.panel.n_clusters)))[0]))
         atoms, weights, fit = self._atoms, self.panel.weights, self._fit
         on_pivot = np.zeros((atoms.width, len(fit.basis)))
-        for run in self._runs(atoms.width * fit.pivot.width // self.panel.n_clusters + 1):
+        for run in self._untreated.runs(atoms.width * fit.pivot.width // self.panel.n_clusters + 1):
             sums = self._run(run)
             on_pivot += sums.on_pivot(atoms, weights).T @ sums.tables
         shape = atoms.levels, atoms.depth, -1
@@ -189,7 +153,7 @@ class Imputation(Estimator):
 
     def runs(self, support: ColumnSupport) -> list[slice]:
         width = len(self._fit.basis)
-        return self._runs(max(width, support.atoms.size * self._atoms.depth, self._atoms.width) * width * 2)
+        return self._untreated.runs(max(width, support.atoms.size * self._atoms.depth, self._atoms.width) * width * 2)
 
     def _left_out(self, support: ColumnSupport, run: slice, own: _Sums, grams: Array) -> tuple[Array, Array, Array]:
         """α and the weights on U without each cluster, and whether the combination is then lost."""

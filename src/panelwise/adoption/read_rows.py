@@ -24,6 +24,7 @@ from panelwise.design.time_labels import stated_order
 from panelwise.design.values import RowNamer, among, as_numbers, missing_rows
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.prepare import code_rows
+from panelwise.estimate.products import cross_product
 from panelwise.estimate.row_groups import changes_sample
 from panelwise.runtime.jit import Array
 
@@ -84,8 +85,9 @@ def centred(values: Array, weights: Array) -> tuple[Array, Array]:
 
 def standardised(values: Array, weights: Array) -> Array:
     values, means = centred(values, weights)
-    spread = np.sqrt(weights @ values**2 / weights.sum())
-    return values / np.where(spread > 1e-13 * np.abs(means), spread, np.inf).clip(1e-300)
+    spread = np.sqrt(cross_product(values, weights).diagonal() / weights.sum()) if values.size else means
+    values /= np.where(spread > 1e-13 * np.abs(means), spread, np.inf).clip(1e-300)
+    return values
 
 
 def read_adoption(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
-from panelwise.adoption.average_effects import JACKKNIFE, Effect
+from panelwise.adoption.average_effects import JACKKNIFE, Effect, Estimators
 from panelwise.adoption.scored import Scored
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.design.names import Grouping, grouping_name
@@ -65,7 +65,7 @@ def _residual_and_term(effect: Effect, key: float) -> Array:
     """The outcome less every estimated effect of this aggregation, and the dummy of the term's own rows."""
     effects, panel = effect.effects, effect.effects.panel
     every = Aggregation(effects.aggregation.kind, (-effects.method.anticipation, np.inf))
-    estimator, keys = effects.method.estimator(panel, every), every.keys(panel).ravel()
+    estimator, keys = effects.estimators.of(every), every.keys(panel).ravel()
     found = dict(zip(estimator.keys, estimator.whole(estimator.support(None))[1][:, 0], strict=True))
     by_cell = np.array([found.get(one, 0.0) for one in keys])
     return np.column_stack([panel.outcomes[:, 0] - by_cell[panel.cell], (keys == key)[panel.cell]])
@@ -135,7 +135,7 @@ class EffectDealer(Dealer):
         effects, aggregation = self._effects, self._effects.aggregation
         if aggregation.kind == "event":
             aggregation = Aggregation("event", (self._key, self._key))
-        estimator = effects.method.estimator(panel, aggregation, exponent)
+        estimator = Estimators(effects.method, panel).of(aggregation, exponent)
         if self._key not in estimator.keys:
             return None
         return Scored(estimator, 1.0 * (estimator.keys == self._key)[None], with_moments)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
-from panelwise.adoption.average_effects import AverageEffects, Method
+from panelwise.adoption.average_effects import AverageEffects, Estimators, Method
 from panelwise.adoption.read_rows import Observed
 from panelwise.design.categories import level_name
 from panelwise.design.factors import Factor
@@ -57,10 +57,14 @@ class StaggeredDesign:
         labels = homes.labels[np.unique(homes.codes[units])].set_names(list(cluster))
         return cls(observed, method, cluster, panel, units, rows, labels, int(dropped.sum()))
 
+    @cached_property
+    def _estimators(self) -> Estimators:
+        return Estimators(self.method, self.panel)
+
     def effects(self, aggregation: Aggregation) -> AverageEffects:
         request = self.observed.request
         is_analytic = request.weights is not None and not request.frequency
-        return AverageEffects(self.panel, self.method, aggregation, self.cluster, self.cluster_labels, is_analytic)
+        return AverageEffects(self._estimators, aggregation, self.cluster, self.cluster_labels, is_analytic)
 
     @cached_property
     def overall(self) -> AverageEffects:
@@ -71,7 +75,7 @@ class StaggeredDesign:
         """Among the panel's rows. For the group-time estimator, the earlier periods serve the event study."""
         if self.method.name == "imputation":
             return self.overall.estimator().rows_used()
-        return self.method.estimator(self.panel, Aggregation("event")).rows_used()
+        return self._estimators.of(Aggregation("event")).rows_used()
 
     def count(self, flags: Array) -> int:
         """The data's rows that these stand for."""

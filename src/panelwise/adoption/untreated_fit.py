@@ -4,6 +4,7 @@ The largest effect that is nested in the clusters, with its slopes, is partialle
 column of X, and U = X̃·basis is orthonormal on the untreated rows.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from panelwise.absorb.dense import eigenpairs, inverse_root
 from panelwise.adoption.adoption_panel import AdoptionPanel
-from panelwise.adoption.entries import Entries, dense_products, products, times
+from panelwise.adoption.entries import Entries, add_times, dense_products, products
 from panelwise.adoption.estimator import ROUNDING
 from panelwise.errors import TooLargeError
 from panelwise.runtime.jit import Array
@@ -68,39 +69,47 @@ def _roots(grams: Array) -> tuple[Array, Array]:
 
 
 class UntreatedFit:
-    def __init__(self, panel: AdoptionPanel, is_untreated: Array, leads: Entries | None) -> None:
-        """The `leads` are further dummies. They extend the basis, and take no part in the imputation."""
-        self.panel, self.weights = panel, panel.weights * is_untreated
+    def __init__(self, panel: AdoptionPanel, anticipation: int) -> None:
+        self.panel, self.is_untreated = panel, (panel.event_times < -anticipation).ravel().take(panel.cell)
+        self.weights = panel.weights * self.is_untreated
         self.pivot, self.homes, self.columns = _split_effects(panel)
         self._check_size(sum(one.width for one in self.columns) + panel.controls.shape[1])
         self._own = Entries(None, 1, self.pivot.values)
-        self.roots, self._level_nulls = _roots(self.by_level([self._own], self.weights))
-        scale = [products([one], [Entries(None, 1, one.values)], self.weights)[0] for one in self.columns]
-        scale = [
-            table.reshape(one.levels, one.depth, -1).diagonal(0, 1, 2).ravel()
-            for one, table in zip(self.columns, scale, strict=True)
-        ]
+        self.roots, self._level_nulls = _roots(self._by_level([self._own]))
+        scale = list(map(self._squares, self.columns))
         if panel.controls.size:
             self.columns.append(Entries(None, 1, self._within(panel.controls)))
-            scale.append(self.weights @ panel.controls**2 / 1e3 + 1e-300)
-        self._n_columns, self._scale = len(self.columns), np.concatenate(scale)
-        self.columns += [] if leads is None else [leads]
-        self.level_tables = self.roots.mT @ self.by_level(self.columns, self.weights)
+            scale.append(np.einsum("i,ij,ij->j", self.weights, panel.controls, panel.controls) / 1e3 + 1e-300)
+        self._scale = np.concatenate(scale)
+        self.level_tables = self.roots.mT @ self._by_level(self.columns)
         """Levels × pivot's columns × columns of X, in orthonormal coordinates."""
-        flat = self.level_tables.reshape(-1, self.level_tables.shape[2])
-        self._gram = products(self.columns, self.columns, self.weights)[0] - flat.T @ flat
-        width = len(self._scale)
-        own = inverse_root(self._gram[:width, :width].copy(), self._scale)
-        self.basis, self.rank = np.pad(own, ((0, len(self._gram) - width), (0, 0))), own.shape[1]
-        self.leads = [lead for lead in range(len(self._gram) - width) if self._extend_basis(width + lead)]
-        """Those that are identified, given the earlier ones."""
-        self.lead_directions = self.basis[[width + lead for lead in self.leads]]
-        within = self._within(panel.outcomes)
-        loadings = self.basis.T @ products(self.columns, [Entries(None, 1, within)], self.weights)[0]
-        self.residuals = within - self.partialled(self.basis[:, : self.rank] @ loadings[: self.rank])
+        self._gram = self._cross(self.columns, self.level_tables)
+        self.basis = inverse_root(self._gram.copy(), self._scale)
+        self.rank = self.basis.shape[1]
+        self.residuals = self._within(panel.outcomes)
         """The outcome less its prediction, in every row."""
-        self.loadings = loadings * (np.arange(len(loadings)) >= self.rank)[:, None]
+        sums = products(self.columns, [Entries(None, 1, self.residuals)], self.weights)[0]
+        self._add_partialled(-self.basis @ (self.basis.T @ sums), self.residuals)
+        self.loadings = np.zeros((self.rank, panel.outcomes.shape[1]))
         """U' times the residuals."""
+        self.leads: list[int] = []
+        """Those that are identified, given the earlier ones."""
+
+    def with_leads(self, leads: Entries) -> "UntreatedFit":
+        """The `leads` are further dummies. They extend the basis, and take no part in the imputation."""
+        other, width, tables = copy.copy(self), len(self._gram), self.roots.mT @ self._by_level([leads])
+        other.columns, other.level_tables = [*self.columns, leads], np.concatenate([self.level_tables, tables], axis=2)
+        border = other._cross([leads], tables)
+        other._gram = np.block([[self._gram, border[:, :width].T], [border]])
+        other.basis = np.pad(self.basis, ((0, leads.width), (0, 0)))
+        other.leads = [lead for lead in range(leads.width) if other._extend_basis(width + lead)]
+        other.loadings = other.basis[width:].T @ products([leads], [Entries(None, 1, self.residuals)], self.weights)[0]
+        return other
+
+    @property
+    def lead_directions(self) -> Array:
+        """The leads' coefficients, in the coordinates of U."""
+        return self.basis[[len(self._scale) + lead for lead in self.leads]]
 
     def _check_size(self, width: int) -> None:
         work, cells = self.panel.n_clusters * width**3, self.pivot.width * width
@@ -110,13 +119,23 @@ class UntreatedFit:
                 f"further effects have {width:,} columns. That is too large: use fewer effects, or coarser ones."
             )
 
-    def by_level(self, columns: Sequence[Entries], weights: Array) -> Array:
-        return products([self._own], columns, weights, self.pivot.codes, self.pivot.levels)
+    def _squares(self, columns: Entries) -> Array:
+        table = products([columns], [Entries(None, 1, columns.values)], self.weights)[0]
+        return table.reshape(columns.levels, columns.depth, -1).diagonal(0, 1, 2).ravel()
+
+    def _by_level(self, columns: Sequence[Entries]) -> Array:
+        return products([self._own], columns, self.weights, self.pivot.codes, self.pivot.levels)
+
+    def _cross(self, columns: Sequence[Entries], tables: Array) -> Array:
+        """These columns times X, once the pivot is out of both. `tables` are their own level tables."""
+        on_pivot = np.tensordot(tables, self.level_tables, ((0, 1), (0, 1)))
+        return products(columns, self.columns, self.weights)[0] - on_pivot
 
     def _within(self, values: Array) -> Array:
         """Less what the pivot explains."""
-        sums = self.by_level([Entries(None, 1, values)], self.weights)
-        return values - self.pivot.times(self.roots @ (self.roots.mT @ sums))
+        sums, within = self._by_level([Entries(None, 1, values)]), values.copy()
+        add_times([self.pivot], -(self.roots @ (self.roots.mT @ sums)), within)
+        return within
 
     def _extend_basis(self, column: int) -> bool:
         vector = np.eye(len(self._gram))[column] - self.basis @ (self.basis.T @ self._gram[column])
@@ -127,28 +146,30 @@ class UntreatedFit:
         self.basis = np.column_stack([self.basis, vector / np.sqrt(length)])
         return True
 
-    def partialled(self, coefficients: Array) -> Array:
-        """X̃ times these, in every row. The leads' must be zero."""
-        of_pivot = self.pivot.times(self.roots @ (self.level_tables @ coefficients))
-        return times(self.columns[: self._n_columns], coefficients) - of_pivot
+    def _add_partialled(self, coefficients: Array, out: Array) -> None:
+        """out += X̃ times these, in every row."""
+        add_times(self.columns, coefficients, out)
+        add_times([self.pivot], -(self.roots @ (self.level_tables @ coefficients)), out)
 
-    def unpredictable(self, lost: Array | None = None) -> Array:
-        """The rows whose prediction moves with a change of the estimates that moves no untreated row's.
+    def _drift(self, change: Array) -> Array:
+        """By row, how far the prediction moves with this change of the estimates."""
+        self._add_partialled(change, drift := np.zeros((len(self.weights), 1)))
+        return drift
 
-        `lost` projects on the columns of U that nothing identifies any longer. Without it, the fit is the whole one.
-        """
-        rng, own = generator(0, 7), self.basis[:, : self.rank]
-        if lost is not None:
-            change = own @ lost @ rng.uniform(1, 2, (self.rank, 1))
-            return np.abs(self.partialled(change)[:, 0]) > 1e-6 / np.sqrt(self.weights.sum())
-        probe = np.zeros((len(own), 1))
+    @cached_property
+    def is_predicted(self) -> Array:
+        """Not where the prediction moves with a change of the estimates that moves no untreated row's."""
         typical = np.sqrt(self._scale / self.weights.sum())
-        probe[: len(typical), 0] = rng.uniform(1, 2, len(typical)) / np.where(typical > 1e-100, typical, 1)
-        change = probe - own @ (own.T @ (self._gram @ probe))
-        drift = self.partialled(change)
+        probe = (generator(0, 7).uniform(1, 2, len(typical)) / np.where(typical > 1e-100, typical, 1))[:, None]
+        drift = self._drift(probe - self.basis @ (self.basis.T @ (self._gram @ probe)))
         if self._level_nulls.any():
-            drift += self.pivot.times(self._level_nulls)
-        return np.abs(drift[:, 0]) > 1e-4
+            add_times([self.pivot], self._level_nulls, drift)
+        return np.abs(drift, out=drift)[:, 0] <= 1e-4
+
+    def rests_on(self, lost: Array) -> Array:
+        """The rows whose prediction needs the columns of U on which `lost` projects."""
+        change = self.basis @ lost @ generator(0, 7).uniform(1, 2, (self.rank, 1))
+        return np.abs(self._drift(change)[:, 0]) > 1e-6 / np.sqrt(self.weights.sum())
 
 
 class ClusterRun:
