@@ -201,9 +201,10 @@ class Absorber(ABC):
     def explained(self, coefficients: Sequence[Array]) -> Array:
         """By row, from each component's values by level."""
         parts = zip(coefficients, self.components, strict=True)
-        return add_up(
-            values[effect.codes] * (1 if variable is None else variable) for values, (effect, variable) in parts
-        )
+        total = np.zeros(self.rows)
+        for values, (effect, variable) in parts:
+            total += values.take(effect.codes) if variable is None else values.take(effect.codes) * variable
+        return total
 
     def residualise(self, scaled: Array) -> None:
         """`absorb` for rows that are multiplied by the root of their weight."""

@@ -19,7 +19,7 @@ from panelwise.errors import PanelwiseError
 from panelwise.estimate.prepare import fit_in_memory
 from panelwise.inference.audit.methods import Methods, add_cr3, add_hansen
 from panelwise.inference.audit.models import AuditDesign
-from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome, answers_table
+from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome
 from panelwise.inference.audit.placebo import judge_by_scores, placebo_laws
 from panelwise.inference.audit.rates import Rates
 from panelwise.inference.audit.verdict import add_exact_rates, held_to_placebo_laws, lone_cluster, reach_verdict
@@ -91,7 +91,6 @@ def audit_effect(design: StaggeredDesign, effect: Effect, options: AuditOptions)
         rows=design.observed.row_counts,
         findings=findings,
         methods=methods,
-        table=answers_table(methods),
         rates=rates,
         models=errors.descriptions,
         verdict=verdict,

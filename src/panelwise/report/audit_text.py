@@ -16,15 +16,16 @@ def method_in_words(audit: AuditOutcome) -> str:
 
 def _usual(audit: AuditOutcome) -> str | None:
     """The test that most papers report."""
-    return next((name for name in ("analytic", "CR1", "HC1") if name in audit.table.index), None)
+    return next((name for name in ("analytic", "CR1", "HC1") if name in audit.methods.answers), None)
 
 
 def headline(audit: AuditOutcome) -> str:
     method, usual = audit.verdict.recommended, _usual(audit)
-    beside = "" if usual is None or np.isnan(audit.table.pvalue[usual]) else p_equals(audit.table.pvalue[usual])
+    answers = audit.methods.answers
+    beside = "" if usual is None or np.isnan(answers[usual].pvalue) else p_equals(answers[usual].pvalue)
     if method is None:
         return f"No p-value can be believed for {audit.term}" + (f". The usual test gives {beside}" if beside else "")
-    _, _, p, lower, upper = audit.table.loc[method]
+    _, _, p, lower, upper = answers[method]
     lead = "With the caution below, believe" if audit.cautions else "Believe"
     interval = "" if np.isnan(lower) else f" (95% interval {number(lower, 4)} to {number(upper, 4)})"
     other = ", as the usual test has it" if method == usual else f". The usual test gives {beside}" if beside else ""

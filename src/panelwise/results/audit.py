@@ -153,4 +153,4 @@ class Audit(PValueSource):
         method = f"{method_in_words(outcome)}, which the audit recommends"
         if outcome.is_anderson_rubin:
             method += " for the Anderson-Rubin test"
-        return TermTest(self.term, outcome.estimate, outcome.table.pvalue[name], method, self._cautions)
+        return TermTest(self.term, outcome.estimate, outcome.methods.answers[name].pvalue, method, self._cautions)

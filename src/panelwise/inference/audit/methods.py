@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from panelwise.cautions import sentences
 from panelwise.errors import PanelwiseError
+from panelwise.inference.audit.deferred import Deferred
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.error_shapes import ALPHA
 from panelwise.inference.exact.search import WorstLaw
@@ -64,9 +66,14 @@ class Methods:
     variance_ratio: float | None = None
     wild_error: float = 0.0
     """The simulation error of the wild bootstrap's p-value."""
+    pending: Deferred = field(default_factory=Deferred)
+
+    def completed(self) -> "Methods":
+        self.pending.finish()
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"row_rules": {}}
+        return vars(self.completed()) | {"row_rules": {}}
 
     def in_words(self, name: str) -> str:
         if name.endswith(JOINT):
@@ -74,11 +81,17 @@ class Methods:
         bounded = f"the worst-case test (variance ratio {self.variance_ratio or 0:g})"
         return {BOUNDED: bounded, UNBOUNDED: "the worst-case test", "Hansen": "Hansen's jackknife"}.get(name, name)
 
-    def attempt(self, name: str, add: Callable[[], None]) -> None:
+    def attempt(self, name: str, add: Callable[[], object]) -> None:
         try:
             add()
         except PanelwiseError as error:
+            self.answers.pop(name, None)
             self.notes.append(f"{name} is left out. {error}")
+
+    def attempt_later(self, name: str, add: Callable[[], object]) -> None:
+        """For a method that cannot be recommended. It keeps its place in the table."""
+        self.answers[name] = Answer(*[np.nan] * 5)
+        self.pending.append(partial(self.attempt, name, add))
 
     def add_student(self, name: str, estimate: float, root_of_squares: float, rule: StudentRule, kind: str) -> None:
         dof, scale, critical = (float(np.squeeze(value)) for value in (rule.dof, rule.scale, rule.critical))
@@ -103,21 +116,24 @@ def add_hansen(methods: Methods, estimate: LinearEstimate) -> None:
     methods.add_student("Hansen", estimate.value, estimate.jackknife_error, rule, _jackknife_kind(estimate))
 
 
-def add_worst_cases(methods: Methods, estimate: LinearEstimate, needed: float) -> None:
+class WorstCases:
     """The bounded test takes the least ratio of variances whose critical value reaches the `needed` one."""
-    law, value, error = WorstLaw.of(estimate), estimate.value, estimate.jackknife_error
-    bound, known = float(_LEAST_RATIO), []
-    if np.isfinite(needed) and not law.has_unseen_unit:
-        least, pattern = law.least_whole_ratio(needed, ALPHA, _LEAST_RATIO, _MOST_RATIO)
-        bound, known = float(least), [pattern]
-    methods.variance_ratio = bound
-    methods.notes.append(f"{BOUNDED}: the largest variance is at most {bound:g} times the smallest.")
-    for name, ratio in ((BOUNDED, bound), (UNBOUNDED, np.inf)):
-        found = worst_case_test(law, value / error, ratio, 1 - ALPHA, known)
+
+    def __init__(self, methods: Methods, estimate: LinearEstimate, needed: float) -> None:
+        self._methods, self._estimate, self._law = methods, estimate, WorstLaw.of(estimate)
+        bound, self._known = float(_LEAST_RATIO), []
+        if np.isfinite(needed) and not self._law.has_unseen_unit:
+            least, pattern = self._law.least_whole_ratio(needed, ALPHA, _LEAST_RATIO, _MOST_RATIO)
+            bound, self._known = float(least), [pattern]
+        self._ratios = {BOUNDED: bound, UNBOUNDED: np.inf}
+        methods.variance_ratio = bound
+        methods.notes.append(f"{BOUNDED}: the largest variance is at most {bound:g} times the smallest.")
+        methods.notes += sentences(pooling_note(self._law, estimate.units.noun))
+
+    def add(self, name: str) -> None:
+        methods, value, error = self._methods, self._estimate.value, self._estimate.jackknife_error
+        found = worst_case_test(self._law, value / error, self._ratios[name], 1 - ALPHA, self._known)
         margin = found.critical_value * error
         methods.answers[name] = Answer(error, np.nan, found.pvalue, value - margin, value + margin)
-        methods.score_rules[name], methods.multiple_of[name] = (
-            ScoreRule(1, found.critical_value),
-            _jackknife_kind(estimate),
-        )
-    methods.notes += sentences(pooling_note(law, estimate.units.noun))
+        methods.score_rules[name] = ScoreRule(1, found.critical_value)
+        methods.multiple_of[name] = _jackknife_kind(self._estimate)

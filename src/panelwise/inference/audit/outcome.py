@@ -65,7 +65,6 @@ class AuditOutcome:
     rows: RowCounts
     findings: Findings
     methods: Methods
-    table: pd.DataFrame
     rates: Rates
     models: dict[str, str]
     """Each error model's description, by its name."""
@@ -78,9 +77,14 @@ class AuditOutcome:
     """Of the notes, those that bear on the verdict."""
     is_anderson_rubin: bool = False
 
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        answers = self.methods.completed().answers
+        return pd.DataFrame(list(answers.values()), pd.Index(list(answers), name="method"), Answer._fields, dtype=float)
+
     @property
     def notes(self) -> list[str]:
-        return [*self.first_notes, *self.methods.notes, *self.rates.completed().approximations]
+        return [*self.first_notes, *self.methods.completed().notes, *self.rates.completed().approximations]
 
     @cached_property
     def placebo(self) -> pd.Series | None:
@@ -104,8 +108,3 @@ class AuditOutcome:
     @cached_property
     def power(self) -> pd.DataFrame:
         return self._by_model(self.rates.completed().power)
-
-
-def answers_table(methods: Methods) -> pd.DataFrame:
-    index = pd.Index(list(methods.answers), name="method")
-    return pd.DataFrame(list(methods.answers.values()), index, Answer._fields, dtype=float)

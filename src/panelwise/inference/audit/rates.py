@@ -1,7 +1,5 @@
 """Rejection rates under a true null, and power, by method and error model; and those that are computed."""
 
-import threading
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -9,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from panelwise.inference.audit.deferred import Deferred
 from panelwise.inference.audit.methods import Methods
 from panelwise.inference.audit.models import AuditDesign
 from panelwise.inference.error_shapes import ALTERNATIVE
@@ -17,10 +16,8 @@ from panelwise.inference.linear.followed import MOST_FOLLOWED
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
-from panelwise.runtime.threads import serial_blas
 
 _POWER_DRAWS = 4_000
-_completing = threading.RLock()
 
 
 @dataclass
@@ -38,14 +35,10 @@ class Rates:
     """By method, the share of placebo laws that it rejects."""
     same_as: dict[str, str] = field(default_factory=dict)
     """For a method that is stricter than another, whose rates bound its own."""
-    pending: list[Callable[[], None]] = field(default_factory=list)
-    """The work that the verdict does not need. It is done when the rates are first shown."""
+    pending: Deferred = field(default_factory=Deferred)
 
     def completed(self) -> "Rates":
-        with _completing, serial_blas:
-            while self.pending:
-                self.pending[0]()
-                del self.pending[0]
+        self.pending.finish()
         return self
 
     def __getstate__(self) -> dict[str, Any]:

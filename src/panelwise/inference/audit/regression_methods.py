@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -87,17 +86,17 @@ class RegressionMethods:
         self.methods.add_student("CR2", self._contrast.value, error, bias_reduced_rule(moments), "CR2")
 
     def add_analytic(self) -> None:
-        steps: dict[str, Callable[[], Any]] = {
-            "iid": self._add_iid,
-            "HC1": partial(self._add_sandwich, HC1(), "HC0"),
-            "HC3": partial(self._add_sandwich, HC3(), "HC3"),
-        }
-        if self._contrast.cluster:
-            steps |= {"Moulton": self._add_moulton, "CR1": self._add_cr1, "CR2": self._add_cr2}
-            steps["CR3"] = partial(add_cr3, self.methods, self._contrast)
-        steps["Hansen"] = partial(add_hansen, self.methods, self._contrast)
-        for name, add in steps.items():
-            self.methods.attempt(name, add)
+        methods, contrast = self.methods, self._contrast
+        methods.attempt("iid", self._add_iid)
+        by_row = methods.attempt_later if contrast.cluster else methods.attempt
+        by_row("HC1", partial(self._add_sandwich, HC1(), "HC0"))
+        by_row("HC3", partial(self._add_sandwich, HC3(), "HC3"))
+        if contrast.cluster:
+            methods.attempt_later("Moulton", self._add_moulton)
+            methods.attempt("CR1", self._add_cr1)
+            methods.attempt("CR2", self._add_cr2)
+            methods.attempt("CR3", partial(add_cr3, methods, contrast))
+        methods.attempt("Hansen", partial(add_hansen, methods, contrast))
 
     def add_wild(self, seed: int) -> None:
         regression, contrast, cluster = self._regression, self._contrast, self._contrast.cluster

@@ -9,7 +9,7 @@ from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.methods import Methods
 from panelwise.inference.audit.models import FEWEST_EXPLICIT, AuditDesign
-from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome, answers_table
+from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome
 from panelwise.inference.audit.placebo import Judge, judge_by_scores, placebo_laws
 from panelwise.inference.audit.placebo_by_rows import further_placebo_rates
 from panelwise.inference.audit.rates import Rates
@@ -48,7 +48,7 @@ def _one_way(contrast: Contrast, choice: CovarianceChoice, options: AuditOptions
     if not contrast.has_sums and (not contrast.cluster or len(design.units.sizes) > _ALWAYS_FOLLOWED):
         most = max(int(_FOLLOWED_CELLS / contrast.regression.nobs), FEWEST_EXPLICIT)
     add_exact_rates(methods, rates, contrast, design, options.seed, most)
-    methods.attempt("wild", partial(finder.add_wild, options.seed))
+    methods.attempt_later("wild", partial(finder.add_wild, options.seed))
     rates.pending.append(partial(simulate, contrast, design, methods, rates, options.reps, options.seed))
     return _Compared(methods, rates, design.descriptions, judge_by_scores(methods))
 
@@ -106,7 +106,6 @@ def audit_regression(
         rows=regression.row_counts,
         findings=findings,
         methods=methods,
-        table=answers_table(methods),
         rates=rates,
         models=models,
         verdict=verdict,

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from panelwise.advice import Advice, Way, call
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import capitalised, listed
-from panelwise.inference.audit.methods import Methods, add_worst_cases
+from panelwise.inference.audit.methods import BOUNDED, UNBOUNDED, Methods, WorstCases
 from panelwise.inference.audit.models import AuditDesign
 from panelwise.inference.audit.outcome import Verdict
 from panelwise.inference.audit.placebo import Judge, PlaceboLaws
@@ -26,16 +27,27 @@ def add_exact_rates(
     """Of the methods so far and, unless one of them leaves nothing to gain, of the worst-case tests."""
     exact, units = ExactRates(estimate, design, rates, seed, most), design.units
     exact.add(methods)
+    rates.pending.append(methods.completed)
     is_costly = units.cluster is None or len(units.sizes) > 30
     if is_costly and (clearly_holds(rates) or (len(units.sizes) > 100 and best_method(rates))):
         methods.notes.append(
             f"The worst-case test is left out, as a cheaper method clearly holds; see {call('worst_case')}."
         )
         return
-    methods.attempt(
-        "The worst-case test", lambda: add_worst_cases(methods, estimate, exact.jackknife_critical_value(AIMED_AT))
-    )
-    exact.add(methods)
+
+    def add_worst_cases() -> None:
+        tests = WorstCases(methods, estimate, exact.jackknife_critical_value(AIMED_AT))
+
+        def add(name: str) -> None:
+            tests.add(name)
+            exact.add(methods)
+
+        add(BOUNDED)
+        # The unbounded test's interval is never the narrower, so it matters only where the bounded one fails.
+        attempt = methods.attempt_later if rates.size[BOUNDED].max() <= HOLDS else methods.attempt
+        attempt(UNBOUNDED, partial(add, UNBOUNDED))
+
+    methods.attempt("The worst-case test", add_worst_cases)
 
 
 def _independence(clusters: Sequence[Grouping], levels: LevelCheck) -> str:
@@ -74,9 +86,9 @@ def reach_verdict(
 
 def held_to_placebo_laws(verdict: Verdict, methods: Methods, rates: Rates, laws: PlaceboLaws, judge: Judge) -> Verdict:
     """Where the recommended test rejects too many of them, it must pass Fisher's test too."""
-    names = [name for name in rates.size if name != verdict.recommended]
 
     def add_others() -> None:
+        names = [name for name in rates.size if name not in (*rates.placebo, *methods.row_rules, "wild")]
         rates.placebo |= {name: float(found.mean()) for name, found in laws.rejections(judge, names).items()}
 
     rates.pending.append(add_others)

@@ -53,11 +53,12 @@ class OneInstrument:
         return inversion.intervals(margin**2 / inversion.variance(self._null))
 
     def audit(self, outcome: AuditOutcome) -> AuditOutcome:
-        table, in_pieces = outcome.table.copy(), []
-        for method, margin in ((table["upper"] - table["lower"]) / 2).items():
-            kind = outcome.methods.multiple_of.get(method)
+        methods, answers, in_pieces = outcome.methods.completed(), {}, []
+        for method, answer in methods.answers.items():
+            kind, margin = methods.multiple_of.get(method), (answer.upper - answer.lower) / 2
             found = self.intervals(margin, kind) if kind and margin > 0 else []
-            table.loc[method, ["se", "lower", "upper"]] = np.nan, *hull(found)
+            lower, upper = hull(found)
+            answers[method] = answer._replace(se=np.nan, lower=lower, upper=upper)
             if len(found) > 1:
                 in_pieces.append(method)
         notes = ["The intervals hold the Anderson-Rubin sets; some methods have none."]
@@ -68,7 +69,7 @@ class OneInstrument:
             term=self.name,
             estimate=self.estimate,
             formula=self._model.regression.text,
-            table=table,
+            methods=replace(methods, answers=answers),
             verdict=replace(outcome.verdict, fact=f"{self.note} {outcome.verdict.fact}"),
             is_anderson_rubin=True,
             first_notes=notes,
