@@ -53,6 +53,13 @@ def test_wild_with_large_effects_that_are_not_nested(data, wide, hypothesis, res
     check_wild(data, ["worker", "firm", "year"], "firm", hypothesis, reps, residuals=residuals)
 
 
+@pytest.mark.parametrize("options", [{}, {"impose_null": False}, {"residuals": "jackknife"}], ids=str)
+def test_wild_with_many_clusters_that_nest_the_largest_effect(data, wide, monkeypatch, options):
+    monkeypatch.setattr("panelwise.inference.bootstrap.wild_levels._MANY_CLUSTERS", 0)
+    monkeypatch.setattr("panelwise.inference.bootstrap.wild.RowDraws", None)
+    check_wild(data, ["worker", "firm", "year"], "worker", "x + 2 * z = 0.3", 40, **options)
+
+
 def test_wild_for_a_multiway_fit(data):
     fit = pw.feols("y ~ x | worker", data, cluster=["firm", "region"], vcov="CR0")
     with pytest.raises(pw.PanelwiseError, match="Name it"):

@@ -14,14 +14,17 @@ _SPARSE_COST = 25
 class Tiles:
     """Rows that touch the same columns are put together, and each such tile is multiplied as a dense matrix."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, like: Any = None) -> None:
+        """The rows are put in order by the columns that they touch in `like`, which is by default the matrix."""
         self._matrix = matrix = matrix.tocsr()
         self._tiles: list[tuple[Array, Array, Array]] | None = None
+        like = matrix if like is None else like
         used = np.flatnonzero(np.diff(matrix.indptr))
-        if not len(used) or matrix.nnz < 8 * len(used):
+        if not len(used) or like.nnz < 8 * len(used):
             return
-        first, last = (ends.reduceat(matrix.indices, matrix.indptr[used]) for ends in (np.minimum, np.maximum))
-        order = used[np.lexsort((last, first // max(matrix.nnz // len(used) // 4, 1)))]
+        starts = np.minimum(like.indptr[used], like.nnz - 1)
+        first, last = (ends.reduceat(like.indices, starts) for ends in (np.minimum, np.maximum))
+        order = used[np.lexsort((last, first // max(like.nnz // len(used) // 4, 1)))]
         parts = [(rows, matrix[rows]) for rows in np.array_split(order, -(-len(order) // _TILE_ROWS))]
         touched = [np.flatnonzero(np.bincount(part.indices)) for _, part in parts]
         if _TILE_ROWS * sum(map(len, touched)) <= _SPARSE_COST * matrix.nnz:

@@ -16,6 +16,7 @@ from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers
 from panelwise.inference.bootstrap.wild_draws import ClusterDraws, Draws, RowDraws, WildSeries
 from panelwise.inference.bootstrap.wild_instruments import InstrumentCurves
 from panelwise.inference.bootstrap.wild_interval import Curves, Inverted, share_beyond
+from panelwise.inference.bootstrap.wild_levels import NestedLevelDraws
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.corrections.wide_blocks import WideBlocks
 from panelwise.inference.covariances.clustered import CR0, CR1, intersections
@@ -153,6 +154,9 @@ def _row_draws(
         if choice.clusters != (drawn_by,):
             raise PanelwiseError(f"{_JACKKNIFED} needs the bootstrap's cluster to be the fit's only cluster.")
         residuals, _ = WideBlocks(local, drawn_by).adjust(residuals, 1, local.values[:, :-1] @ series.fitted)
+    is_one_way = drawn_by is not None and choice.clusters == (drawn_by,) and series.directions.shape[1] == 1
+    if is_one_way and NestedLevelDraws.suits(local, cluster := local.factor(choice.clusters[0]), reps):
+        return NestedLevelDraws(local, local.values[:, :-1] @ series.directions[:, 0], residuals, cluster)
     terms = [(sign, local.factor(joint)) for sign, joint in intersections(choice.clusters)]
     return RowDraws(local, series.directions, residuals, local.factor(drawn_by) if drawn_by else None, terms, reps)
 
