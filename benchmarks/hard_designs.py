@@ -13,6 +13,7 @@ from measure import Table, against
 from scipy import linalg
 
 import panelwise as pw
+from panelwise.inference.audit.methods import JOINT
 
 REPS, PERIODS = 20_000, 6
 POWERS = {"CR1": 0, "CR2": 0.5}
@@ -136,7 +137,7 @@ def main(first_seed: int = 1000) -> None:
     for at, (name, data) in enumerate(designs.items()):
         audit, rates, widths = trial(data, at)
         # A test that must also pass the randomization test rejects no more often than it does alone, and is wider.
-        chosen, highest = audit.recommended.removesuffix(" and randomization"), rates.max(axis=1)
+        chosen, highest = audit.recommended.removesuffix(JOINT), rates.max(axis=1)
         spans = audit.table.upper - audit.table.lower
         width = widths.loc[chosen].mean() * spans[audit.recommended] / spans[chosen]
         rows.append([highest[chosen], width, *highest[["CR1", "CR2", "Hansen"]]])

@@ -14,6 +14,7 @@ from measure import Table, against
 from scipy import stats
 
 import panelwise as pw
+from panelwise.inference.audit.methods import JOINT
 
 # package, data, unit, time, outcome in levels, weight
 PANELS = [
@@ -28,7 +29,6 @@ PANELS = [
     ("plm", "SumHes", "country", "year", "gdp", "pop"),
     ("wooldridge", "prison", "state", "year", "pris", "incpc"),
 ]
-JOINT = " and randomization"
 MOST_UNITS = 51
 """The first so many. With over a hundred, and two of them treated, an audit takes seconds."""
 

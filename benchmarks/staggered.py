@@ -12,6 +12,7 @@ import pandas as pd
 from measure import MILLION, Table, against, best_time, in_turn, peak_of, run_parts
 
 import panelwise as pw
+from panelwise.inference.audit.methods import JOINT
 
 IDS = {"panel": ("unit", "year"), "treated": "law"}
 WINDOW = (-5, 10)
@@ -32,8 +33,8 @@ def counties(rows: int) -> pd.DataFrame:
     return data.assign(law=law, x1=x1, x2=x2, y=law * (1 + 0.1 * (year - first)) + x1 + noise)
 
 
-def plain(data: pd.DataFrame, cluster: str) -> pd.DataFrame:
-    return pw.feols("y ~ law | unit + year", data, cluster=cluster).tidy()
+def plain(data: pd.DataFrame, cluster: str, formula: str = "y ~ 1") -> pd.DataFrame:
+    return pw.feols(f"{formula} + law | unit + year", data, cluster=cluster).tidy()
 
 
 def event_study(data: pd.DataFrame, formula: str, cluster: str, method: str = "imputation") -> pd.DataFrame:
@@ -41,12 +42,15 @@ def event_study(data: pd.DataFrame, formula: str, cluster: str, method: str = "i
 
 
 def speed() -> None:
-    data, table = counties(MILLION), Table("event study", "seconds", "in two-way fits", "memory / a fit's")
+    data, table = (
+        counties(MILLION),
+        Table("event study", "seconds", "in two-way fits", "memory / a fit's with those controls"),
+    )
     cases = [("y ~ 1", "state", 5), ("y ~ x1 + x2", "state", 10), ("y ~ 1", "unit", 20)]
     for method, (formula, cluster, target) in itertools.product(("imputation", "group-time"), cases):
         calls = partial(event_study, data, formula, cluster, method), partial(plain, data, cluster)
         ours, fit = in_turn(*calls, repeats=3)
-        memory = peak_of(calls[0]) / peak_of(calls[1])
+        memory = peak_of(calls[0]) / peak_of(partial(plain, data, cluster, formula))
         table.row(f"{method}, {formula}, by {cluster}", ours, against(ours / fit, target), against(memory, 2))
     small, large = (
         best_time(partial(event_study, frame, "y ~ 1", "state"), 2)[0] for frame in (data, counties(10 * MILLION))
@@ -115,7 +119,7 @@ def _rates(design: tuple[int, float, tuple[int, ...]], method: str, term: str, r
 
     rng, highest = np.random.default_rng(0), np.zeros(3)
     audit = fitted(draw(design, ERRORS[0], rng)).audit(term, coarser=[])
-    chosen, table = audit.recommended.removesuffix(" and randomization"), audit.table
+    chosen, table = audit.recommended.removesuffix(JOINT), audit.table
     margin = (table.upper - table.lower) / 2
     critical = [1.96, margin["Hansen"] / table.se["Hansen"], margin[chosen] / table.se["Hansen"]]
     for errors in ERRORS[: 3 if term == "overall" else 4]:
@@ -143,7 +147,7 @@ def size() -> None:
 
 def pretrends(reps: int = 300) -> None:
     table, rng = (
-        Table("clusters", "treated", "estimator", "true nulls rejected", "a trend of 0.5 a year found"),
+        Table("clusters", "treated", "estimator", "true nulls rejected", "a trend of 0.5 a year found", "of 1 a year"),
         np.random.default_rng(0),
     )
     for design, method in itertools.product(
@@ -152,8 +156,10 @@ def pretrends(reps: int = 300) -> None:
         found = []
         for rep in range(reps):
             data = draw(design, ERRORS[rep % 2], rng)
-            rising = data.assign(y=data.y + 0.5 * data.year * (data.state < len(design[2])))
-            fits = (pw.staggered("y ~ 1", frame, **IDS, cluster="state", method=method) for frame in (data, rising))
+            frames = (
+                data.assign(y=data.y + slope * data.year * (data.state < len(design[2]))) for slope in (0, 0.5, 1)
+            )
+            fits = (pw.staggered("y ~ 1", frame, **IDS, cluster="state", method=method) for frame in frames)
             found.append([did.pretrends().pvalue <= 0.05 for did in fits])
         table.row(design[0], len(design[2]), method, *100 * np.mean(found, axis=0))
 

@@ -136,6 +136,13 @@ def test_pretrends_see_a_large_trend_with_five_treated_clusters(method):
     assert rising.pvalue < 0.01 < 0.05 < flat.pvalue
 
 
+@pytest.mark.parametrize(("dates", "first_lead"), [((2, 3, 4, 5, 6), -3), ((1, 1, 6, 6), -1), ((7, 7, 7), -5)])
+def test_the_default_leads_rest_on_no_single_cluster(dates, first_lead):
+    table = events(laws(12, dates))
+    assert table.index[0] == f"event::{first_lead}"
+    assert table.se[:"event::0"].notna().all()
+
+
 def test_the_two_way_fit_gives_the_call_and_the_audit_sees_regions():
     data = laws(24, (3, 3, 3, 5, 5, 5, 5, 5, 5))
     (caution,) = [text for text in pw.feols("y ~ law | state + year", data).cautions if "staggered" in text]

@@ -19,6 +19,12 @@ from panelwise.runtime.jit import Array
 _DEFAULT_LEADS = 5
 
 
+def _earliest_steps(panel: AdoptionPanel) -> Array:
+    """By unit, its first period; infinite if it has no rows."""
+    units = Factor(panel.unit, pd.RangeIndex(len(panel.first)))
+    return switch_edges(units, panel.period, panel.steps, np.ones(len(panel.unit), bool))[0]
+
+
 @dataclass(frozen=True, eq=False)
 class StaggeredDesign:
     observed: Observed
@@ -36,8 +42,7 @@ class StaggeredDesign:
     @classmethod
     def of(cls, observed: Observed, method: Method, cluster: Grouping) -> "StaggeredDesign":
         whole, unit = observed.panel, observed.calendar.panel.unit
-        numbered = Factor(whole.unit, observed.units)
-        earliest, _ = switch_edges(numbered, whole.period, whole.steps, np.ones(len(whole.unit), bool))
+        earliest = _earliest_steps(whole)
         is_kept = earliest < whole.first - method.anticipation
         if not np.isfinite(whole.first[is_kept]).any():
             why = (
@@ -81,13 +86,18 @@ class StaggeredDesign:
         """The data's rows that these stand for."""
         return int(np.count_nonzero(flags) if self.panel.copies is None else np.round(self.panel.copies @ flags))
 
-    @property
+    @cached_property
     def default_window(self) -> tuple[float, float]:
-        """Imputation's leads need earlier periods to be measured against, so only a few are taken."""
+        """Imputation's leads are measured against earlier periods, which three treated clusters should still have."""
         if self.method.name != "imputation":
             return -np.inf, np.inf
-        longest = self.panel.cohorts[np.isfinite(self.panel.cohorts)].max() - self.panel.steps[0]
-        return -min(_DEFAULT_LEADS + self.method.anticipation, max(longest - 1, self.method.anticipation)), np.inf
+        panel, anticipation = self.panel, self.method.anticipation
+        earliest = _earliest_steps(panel)
+        longest = np.zeros(panel.n_clusters)
+        np.maximum.at(longest, panel.cluster, np.where(np.isfinite(panel.first), panel.first - earliest, 0))
+        available = np.sort(longest[longest > anticipation])[-3:] - anticipation - 1
+        leads = max(available[0], min(available[-2:][0], 1))  # Two clusters may serve for one lead.
+        return -anticipation - min(leads, _DEFAULT_LEADS), np.inf
 
     def level(self, kind: str, key: float) -> object:
         """An event time, or a period as the data spell it."""
