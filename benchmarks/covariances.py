@@ -32,7 +32,8 @@ def over_time() -> None:
 
 
 def over_space() -> None:
-    table, rng = Table("Conley, 1M rows", "panelwise, s", "fereg, s", "ours / fereg"), np.random.default_rng(0)
+    table = Table("Conley, 1M rows", "panelwise, s", "fereg, s", "ours / fereg")
+    rng = np.random.default_rng(0)
     data, formula, _ = panel("twoway")
     for places, cutoff in ((3_000, 100), (200_000, 56)):  # the latter have about 200 neighbours each
         place = np.arange(len(data)) * places // len(data)

@@ -81,7 +81,8 @@ def over_space() -> Iterator[Design]:
 
 
 def main(reps: int = 400) -> None:
-    table, rows = Table("design", "rejects, %", "cautioned", "rejects without a caution", "the remedy rejects"), []
+    table = Table("design", "rejects, %", "cautioned", "rejects without a caution", "the remedy rejects")
+    rows = []
     for at, (name, data, draw, formula, options) in enumerate([*over_time(), *over_space()]):
         rng, found = np.random.default_rng(at), []
         for _ in range(reps):

@@ -83,7 +83,9 @@ def error_draws(data: pd.DataFrame, rng: np.random.Generator) -> Iterator[tuple[
     def autoregressive(ids: pd.Series) -> np.ndarray:
         return (np.linalg.cholesky(persistence) @ rng.standard_normal((ids.max() + 1, PERIODS, REPS)))[ids, data.year]
 
-    by_state, by_unit, noise = autoregressive(data.state), autoregressive(data.unit), rng.standard_normal((rows, REPS))
+    by_state = autoregressive(data.state)
+    by_unit = autoregressive(data.unit)
+    noise = rng.standard_normal((rows, REPS))
     heavy = rng.standard_t(4, (states, PERIODS, REPS))[data.state, data.year]
     exposure = data.groupby("state").d.transform("max").to_numpy()[:, None] / data.d.max()
     effects = rng.standard_normal((states, REPS))[data.state] * (data.d / data.d.max()).to_numpy()[:, None]
@@ -124,16 +126,15 @@ def trial(data: pd.DataFrame, seed: int) -> tuple[pw.Audit, pd.DataFrame, pd.Dat
     for name, errors in error_draws(used, np.random.default_rng(seed)):
         spreads = {power: np.linalg.norm(scores @ errors, axis=0) for power, scores in maps.items()}
         drawn = pd.DataFrame({method: c * spreads[POWERS.get(method, 1)] for method, c in critical.items()})
-        rates[name], widths[name] = (
-            100 * drawn.lt(np.abs(a @ errors), axis=0).mean(),
-            drawn.mean() / drawn.Hansen.mean(),
-        )
+        rates[name] = 100 * drawn.lt(np.abs(a @ errors), axis=0).mean()
+        widths[name] = drawn.mean() / drawn.Hansen.mean()
     return audit, pd.DataFrame(rates), pd.DataFrame(widths)
 
 
 def main(first_seed: int = 1000) -> None:
     designs = DESIGNS | dict(map(random_design, range(first_seed, first_seed + 30)))
-    table, rows = Table("clusters", "recommended", "it rejects, %", "width / Hansen's", "CR1", "CR2", "Hansen"), []
+    table = Table("clusters", "recommended", "it rejects, %", "width / Hansen's", "CR1", "CR2", "Hansen")
+    rows = []
     for at, (name, data) in enumerate(designs.items()):
         audit, rates, widths = trial(data, at)
         # A test that must also pass the randomization test rejects no more often than it does alone, and is wider.

@@ -75,12 +75,10 @@ def run(cell: tuple[tuple[str, ...], str, bool, float, bool], draws: int) -> lis
 
 
 def main(draws: int = 300) -> None:
-    table, rows = (
-        Table(
-            "panel", "outcome", "treated", "CR1, %", "by the error models alone", "the audit", "recommends, %", "width"
-        ),
-        [],
+    table = Table(
+        "panel", "outcome", "treated", "CR1, %", "by the error models alone", "the audit", "recommends, %", "width"
     )
+    rows = []
     with ProcessPoolExecutor() as pool:
         for row in pool.map(run, every := list(cells()), [draws] * len(every)):
             table.row(*row)

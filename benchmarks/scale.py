@@ -42,12 +42,10 @@ def measure(name: str, rows: int) -> tuple:
     ):
         write(name, rows, folder)
         pw.feols(formula, dd.from_pandas(DESIGNS[name][0](200_000), 4), cluster=cluster)  # the workers' imports
-        workers, peak, done, passes = (
-            [psutil.Process(w.pid) for w in local.workers.values()],
-            [0],
-            threading.Event(),
-            [],
-        )
+        workers = [psutil.Process(w.pid) for w in local.workers.values()]
+        peak = [0]
+        done = threading.Event()
+        passes = []
 
         def watch() -> None:
             while not done.wait(0.2):

@@ -42,10 +42,8 @@ def event_study(data: pd.DataFrame, formula: str, cluster: str, method: str = "i
 
 
 def speed() -> None:
-    data, table = (
-        counties(MILLION),
-        Table("event study", "seconds", "in two-way fits", "memory / a fit's with those controls"),
-    )
+    data = counties(MILLION)
+    table = Table("event study", "seconds", "in two-way fits", "memory / a fit's with those controls")
     cases = [("y ~ 1", "state", 5), ("y ~ x1 + x2", "state", 10), ("y ~ 1", "unit", 20)]
     for method, (formula, cluster, target) in itertools.product(("imputation", "group-time"), cases):
         calls = partial(event_study, data, formula, cluster, method), partial(plain, data, cluster)
@@ -146,10 +144,10 @@ def size() -> None:
 
 
 def pretrends(reps: int = 300) -> None:
-    table, rng = (
-        Table("clusters", "treated", "estimator", "true nulls rejected", "a trend of 0.5 a year found", "of 1 a year"),
-        np.random.default_rng(0),
+    table = Table(
+        "clusters", "treated", "estimator", "true nulls rejected", "a trend of 0.5 a year found", "of 1 a year"
     )
+    rng = np.random.default_rng(0)
     for design, method in itertools.product(
         [DESIGNS[2], DESIGNS[4], (50, 0.3, (5, 6, 7, 8) * 6)], ("imputation", "group-time")
     ):

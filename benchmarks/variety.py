@@ -44,10 +44,8 @@ def _ids(rng: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
     unit = np.repeat(np.arange(rows), spell)[:rows]
     year = np.arange(rows) - (np.cumsum(spell) - spell)[unit] + rng.integers(0, periods + 1 - spell)[unit]
     units, regions = unit[-1] + 1, int(rng.choice([10, 25, 50]))
-    groups, places = (
-        max(units // int(rng.choice([10, 50, 300])), regions),
-        max(rows // int(rng.choice([40, 200, 1000])), 8),
-    )
+    groups = max(units // int(rng.choice([10, 50, 300])), regions)
+    places = max(rows // int(rng.choice([40, 200, 1000])), 8)
     group = (rng.random(units) ** rng.choice([1, 2]) * groups).astype(int)[unit]
     job = np.cumsum((np.diff(unit, prepend=-1) > 0) | (rng.random(rows) < rng.choice([0.05, 0.2, 1]))) - 1
     step = rng.choice([0.02, 1]) * rng.standard_normal(job[-1] + 1)[job]
@@ -65,7 +63,8 @@ def design(seed: int) -> Design:
     data = pd.DataFrame(
         {"y": x["x0"] + level + rng.standard_normal(rows), **x, **ids, "size": rng.lognormal(size=rows)}
     )
-    terms, options = list(x), {"vcov": {"CRV1": str(rng.choice(["unit", "unit", "group", "region", "unit + year"]))}}
+    terms = list(x)
+    options = {"vcov": {"CRV1": str(rng.choice(["unit", "unit", "group", "region", "unit + year"]))}}
 
     def has(trait: str, chance: float) -> bool:
         traits.extend([trait] * (found := bool(rng.random() < chance)))

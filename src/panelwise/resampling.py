@@ -67,7 +67,8 @@ def bootstrap(
     seed, resampler = resolve_seed(seed), Resampler(statistic, data, cluster)
     relabel = relabel and resampler.can_relabel()
     frames = (resampler.resampled(draw_counts(seed, draw, len(resampler.labels)), relabel) for draw in range(reps))
-    (values, errors), (observed, se, is_scalar) = resampler.evaluate(frames, reps, "Bootstrap"), resampler.observed
+    values, errors = resampler.evaluate(frames, reps, "Bootstrap")
+    observed, se, is_scalar = resampler.observed
     common = observed, pd.DataFrame(values, columns=observed.index), is_scalar, resampler.unit, resampler.first_failure
     studentised = (None, None) if se is None else (se.to_numpy(), (values - observed.to_numpy()) / errors)
     return Bootstrap(*common, _cautions(resampler), seed, _JackknifeAcceleration(resampler), *studentised)

@@ -153,7 +153,8 @@ def etable(
     '|  | y (1) | y (2) |'
     """
     by_panel, style = _by_panel(fits), Style.checked(digits, significant, stars, brackets, level, stats)
-    heads, results = list(next(iter(by_panel.values()))), [fit for own in by_panel.values() for fit in own.values()]
+    heads = list(next(iter(by_panel.values())))
+    results = [fit for own in by_panel.values() for fit in own.values()]
     if isinstance(format, os.PathLike) or (isinstance(format, str) and PurePath(format).suffix):
         format, path = None, format
     kind = format and one_of("format", _FORMAT_ALIASES.get(format, format), ("text", "markdown", "latex", "html"))
@@ -167,10 +168,8 @@ def etable(
         note for note in (*remarks, *map(Cell, _as_list(notes) if isinstance(notes, str) else notes or ())) if note.text
     ]
     if notes_in_caption:
-        caption, remarks = (
-            " ".join([*([caption.removesuffix(".") + "."] if caption else []), *map(marked, remarks)]),
-            [],
-        )
+        caption = " ".join([*([caption.removesuffix(".") + "."] if caption else []), *map(marked, remarks)])
+        remarks = []
     sheet = replace(sheet, groups=_groups(groups, len(heads)), notes=remarks, caption=caption, label=label)
     table = RegressionTable(sheet, tuple(file for fit in results for file in fit.files))
     if path is not None:

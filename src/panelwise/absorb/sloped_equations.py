@@ -40,7 +40,11 @@ class SlopedEquations:
         is_plain: Sequence[bool],
         has_level: bool,
     ) -> None:
-        self.starts, self.basis, self.codes, self.values, self.weights = starts, basis, codes, values, weights
+        self.starts = starts
+        self.basis = basis
+        self.codes = codes
+        self.values = values
+        self.weights = weights
         self.sizes, self.n_levels = tuple(sizes), sum(sizes)
         self._is_plain, self._has_level = is_plain, has_level
         self._large: dict[int, SlopedEquations] = {}

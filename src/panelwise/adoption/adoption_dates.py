@@ -37,8 +37,7 @@ def from_indicator(values: Array, name: str, unit: Factor, time: Factor, calenda
         row = int(is_other.argmax())
         raise PanelwiseError(
             f"Column {name!r} must be 0 or 1, and is {values[row]:g} for {which(unit.codes[row])}. These estimators "
-            "take "
-            f"no dose. If a unit counts as treated from its first dose, make the column {name} > 0."
+            f"take no dose. If a unit counts as treated from its first dose, make the column {name} > 0."
         )
     first, last_off = switch_edges(unit, time.codes, calendar.steps, is_on)
     if len(wrong := np.flatnonzero(last_off >= first)):
@@ -55,8 +54,7 @@ def from_indicator(values: Array, name: str, unit: Factor, time: Factor, calenda
     ):
         fact = (
             f"{len(unsure):,} of the units, such as {which(unsure[0])}, have no row just before their first treated "
-            "one. "
-            "Each is taken to adopt in that period, which may be too late."
+            "one. Each is taken to adopt in that period, which may be too late."
         )
         cautions.append(data_doubt(fact, Advice("To give the dates, use {}.", argument("first_treated"))))
     return Adoption(np.where(np.isinf(last_off), -np.inf, first), {}, "", cautions)

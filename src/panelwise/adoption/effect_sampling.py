@@ -123,10 +123,8 @@ class EffectSampling(Sampling):
         count, (eta, bias) = len(rows), self._hotelling(rows)
         if self.kind == "analytic":
             scored = self.effects.scored(ANALYTIC, rows)
-            bias, critical = (
-                float(np.mean(scored.moments.trace / scored.lengths**2)),
-                scipy.special.chdtri(count, ALPHA) / count,
-            )
+            bias = float(np.mean(scored.moments.trace / scored.lengths**2))
+            critical = scipy.special.chdtri(count, ALPHA) / count
         else:
             critical = self.q[0] * scipy.special.fdtri(count, self.dof[0], 1 - ALPHA)
         rate = f_p(critical * bias * left / eta, count, left) if (left := eta - count + 1) >= 1 else np.nan

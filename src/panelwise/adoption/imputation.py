@@ -208,7 +208,8 @@ class Imputation(Estimator):
         of_whole = times_gram(whole_alpha, whole_basis)
         if self._is_analytic:
             kept_alpha, kept_basis, of_kept = whole_alpha, whole_basis, of_whole
-            kept, change = self._stacked(kept_alpha, kept_basis), self._analytic_change(support, own, grams)
+            kept = self._stacked(kept_alpha, kept_basis)
+            change = self._analytic_change(support, own, grams)
             is_lost = np.zeros(kept.shape[:2], bool)
         else:
             kept_alpha, kept_basis, is_lost = self._left_out(support, run, own, grams)

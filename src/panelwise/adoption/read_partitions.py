@@ -125,10 +125,8 @@ def observe_partitions(source: DaskSource, request: Request, treatment: Treatmen
     )
     cautions += [*request.terms.doubts, *id_doubts(panel.unit, bare(cells[0]), unit), *calendar.cautions]
     cautions += [*calendar.pooling_cautions("This estimator"), *adoption.cautions]
-    others, name = (
-        PartitionColumns(source, panel.unit, unit.labels),
-        request.terms.expressions[request.terms.outcome].name,
-    )
+    others = PartitionColumns(source, panel.unit, unit.labels)
+    name = request.terms.expressions[request.terms.outcome].name
     return Observed(
         request, treatment, data, unit.labels, calendar, adoption, row_counts, cautions, others, name, float(mean), {}
     )

@@ -108,11 +108,9 @@ class EffectDealer(Dealer):
                 if _by_group(hand, panel.cluster) is not None
                 else (str(design.observed.calendar.panel.unit),)
             )
-        self._groups, self.unit, self.strata = (
-            _levels(design, by),
-            grouping_name(by),
-            grouping_name(strata) if strata else None,
-        )
+        self._groups = _levels(design, by)
+        self.unit = grouping_name(by)
+        self.strata = grouping_name(strata) if strata else None
         if (own_hand := _by_group(hand, self._groups)) is None:
             raise PanelwiseError(
                 f"The date of adoption varies within {self.unit}, so it was not assigned at that level."
@@ -125,11 +123,9 @@ class EffectDealer(Dealer):
         self._panel = replace(panel, outcomes=_residual_and_term(effect, self._key), tilted_excess=None)
         traits = np.bincount(self._groups[panel.unit], panel.weights * panel.outcomes[:, 0])
         self.uses_threads = len(panel.unit) > 20_000
-        self.deck, self.value, self.cost = (
-            Deck(own_hand, within, traits),
-            effect.value,
-            _OVERHEAD + 20 * len(panel.unit),
-        )
+        self.deck = Deck(own_hand, within, traits)
+        self.value = effect.value
+        self.cost = _OVERHEAD + 20 * len(panel.unit)
 
     def scored(self, panel: AdoptionPanel, exponent: float, with_moments: bool) -> Scored | None:
         effects, aggregation = self._effects, self._effects.aggregation

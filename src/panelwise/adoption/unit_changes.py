@@ -130,11 +130,9 @@ def _fill_period(
 class UnitChanges:
     def __init__(self, panel: AdoptionPanel, roles: Array, ends: Array) -> None:
         """`roles` is cohorts × cells. `ends` has a row of each cell's period t, and one of its base b."""
-        self._panel, self.roles, self.ends = (
-            panel,
-            np.ascontiguousarray(roles, np.int32),
-            np.ascontiguousarray(ends, np.int32),
-        )
+        self._panel = panel
+        self.roles = np.ascontiguousarray(roles, np.int32)
+        self.ends = np.ascontiguousarray(ends, np.int32)
         self._weights, self._means = panel.by_unit_and_period
         self.n_x = 1 + panel.controls.shape[1]
 

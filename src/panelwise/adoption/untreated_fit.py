@@ -98,7 +98,8 @@ class UntreatedFit:
     def with_leads(self, leads: Entries) -> "UntreatedFit":
         """The `leads` are further dummies. They extend the basis, and take no part in the imputation."""
         other, width, tables = copy.copy(self), len(self._gram), self.roots.mT @ self._by_level([leads])
-        other.columns, other.level_tables = [*self.columns, leads], np.concatenate([self.level_tables, tables], axis=2)
+        other.columns = [*self.columns, leads]
+        other.level_tables = np.concatenate([self.level_tables, tables], axis=2)
         border = other._cross([leads], tables)
         other._gram = np.block([[self._gram, border[:, :width].T], [border]])
         other.basis = np.pad(self.basis, ((0, leads.width), (0, 0)))

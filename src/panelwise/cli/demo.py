@@ -31,10 +31,9 @@ def demo_document(in_detail: bool) -> Document:
             [f"recommended: {audit.recommended}", *rows[1][1:3], number(se, 4).replace("NaN", ""), probability(p)]
         )
     return [
-        f"Simulated data: {data.firm.nunique():,} firms in {data.state.nunique()} states, "
-        f"{dropped.n_singletons:,} of them "
-        "seen once (singletons). A policy starts in 3 states, and its true effect is zero. The seed is one on which "
-        "the usual test is fooled; the audit shows how often that happens.",
+        f"Simulated data: {data.firm.nunique():,} firms in {data.state.nunique()} states, {dropped.n_singletons:,} of "
+        "them seen once (singletons). A policy starts in 3 states, and its true effect is zero. The seed is one on "
+        "which the usual test is fooled; the audit shows how often that happens.",
         *(audit_details(audit) if in_detail else document_of(audit)),
         "What keeping the singletons does to the p-value of the policy:",
         Grid(["", "N", "clusters", "se", "p"], rows),

@@ -63,7 +63,8 @@ def run_staggered(flags: Mapping[str, Any]) -> None:
         )
         printout = _report(did, flags)
     if image:
-        figure, content = did.plot() if kind.lower() == "overall" else iplot(did, level=flags["level"]), io.BytesIO()
+        figure = did.plot() if kind.lower() == "overall" else iplot(did, level=flags["level"])
+        content = io.BytesIO()
         figure.savefig(content, format=image, dpi=200)
         write_text(path, content.getvalue(), [flags["file"]])
     destination.write(printout)

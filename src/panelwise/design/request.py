@@ -173,7 +173,8 @@ class CompleteRows:
         if request.subset:
             with kept_in(self.cautions):
                 chosen = request.subset.rows(source.columns, source.name_row)
-            gaps, inside = {name: gap & chosen for name, gap in gaps.items()}, int(np.count_nonzero(chosen))
+            gaps = {name: gap & chosen for name, gap in gaps.items()}
+            inside = int(np.count_nonzero(chosen))
             self._drop(~chosen)
         self.cautions += self._units_without_event_time(request, gaps)
         for expression in request.terms.expressions.values():

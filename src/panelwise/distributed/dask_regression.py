@@ -57,7 +57,10 @@ class DaskRegression(Regression):
     groups: DaskGroups
 
     def __init__(self, rows: WorkerData) -> None:
-        self.request, self.row_counts, self.columns, self.attrs = rows.request, rows.row_counts, rows.columns, {}
+        self.request = rows.request
+        self.row_counts = rows.row_counts
+        self.columns = rows.columns
+        self.attrs = {}
         self.row_counts.require_rows(dropping_singletons=self.request.singletons == "drop")
         self.groups, self.effects, self.pieces = DaskGroups(rows), rows.effects, rows.pieces
         self.data_cautions = rows.cautions

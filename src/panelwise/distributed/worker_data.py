@@ -87,7 +87,8 @@ class WorkerData:
 
     def census(self, dropping: bool | None = None) -> DaskCensus:
         if (dropping := self._which(dropping)) not in self._censuses:
-            nobs, effects = int(self._complete) - dropping * self.row_counts.singletons, self.request.formula.effects
+            nobs = int(self._complete) - dropping * self.row_counts.singletons
+            effects = self.request.formula.effects
             self._censuses[dropping] = DaskCensus(nobs, self.pieces(dropping), effects, self.effects, dropping)
         return self._censuses[dropping]
 

@@ -99,7 +99,9 @@ def absorbed_squares(
     by_cluster = not (effect.codes[1:] >= effect.codes[:-1]).all()
     outer, inner = (cluster, effect) if by_cluster else (effect, cluster)
     rows = z, or_empty(None if weights is None else np.sqrt(weights)), outer.codes, inner.codes
-    order, starts, width = Layout.grouped_by(outer).source_rows(), first_rows(outer.counts), combination.shape[1]
+    order = Layout.grouped_by(outer).source_rows()
+    starts = first_rows(outer.counts)
+    width = combination.shape[1]
 
     def of_lane(lane: slice) -> Array:
         cells = _Cells(np.empty((inner.size, width)), *np.empty((2, inner.size), np.int32))

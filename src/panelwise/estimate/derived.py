@@ -39,5 +39,6 @@ def derived(
     solution = solve(small.T @ small, lambda: small, scale, names, bool(formula.absorbed), terms.reports_intercept)
     other = regression.with_solution(columns, solution)
     shown = " + ".join(names[int(terms.reports_intercept) :]) or "1"
-    other.outcome_name, other.text = name, str(Parts(name, shown, split_formula(formula.text).effects, "", ""))
+    other.outcome_name = name
+    other.text = str(Parts(name, shown, split_formula(formula.text).effects, "", ""))
     return other

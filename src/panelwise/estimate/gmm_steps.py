@@ -50,7 +50,8 @@ class Totals(NamedTuple):
         both = np.zeros((*self.within.shape[:-2], 3 * p, 2 * p + 1))
         both[..., : p - 1, np.r_[: p - 1, -1]] = self.within[..., :-1, :]
         both[..., p - 1, np.r_[:p, -1]] = self.between[..., p - 1, :]
-        both[..., p : 2 * p, p:], both[..., 2 * p :, p:] = self.pooled[..., :-1, :], self.single[..., :-1, :]
+        both[..., p : 2 * p, p:] = self.pooled[..., :-1, :]
+        both[..., 2 * p :, p:] = self.single[..., :-1, :]
         return both[..., :-1], both[..., -1]
 
 

@@ -156,7 +156,9 @@ class MemoryRegression(Regression):
         factor, read, width = self.factor(cluster), self._reader(None), self.ols.k + 1
         if width <= 2 * STRIP or self.layout.rows < 20 * factor.size:
             return grams_by_cluster(lambda span: read(span).values, width, factor, chosen)[:, :-1, :-1]
-        order, starts, values = Layout.grouped_by(factor).source_rows(), first_rows(factor.counts), self.values
+        order = Layout.grouped_by(factor).source_rows()
+        starts = first_rows(factor.counts)
+        values = self.values
 
         def gram(at: int) -> Array:
             pieces = chunks(slice(starts[at], starts[at + 1]), width)

@@ -119,7 +119,9 @@ def _by_elimination(r: Array, candidates: Array, noise: Array) -> tuple[Array, A
         if length <= noise[column] + np.abs(slopes) @ noise[kept]:
             dependent[int(column)] = slopes
         else:
-            basis[rank], transform[:rank, rank], transform[rank, rank] = left / length, -slopes / length, 1 / length
+            basis[rank] = left / length
+            transform[:rank, rank] = -slopes / length
+            transform[rank, rank] = 1 / length
             kept.append(column)
     rank = len(kept)
     return np.array(kept, int), transform[:rank, :rank], basis[:rank] @ r[:, -1], dependent

@@ -125,7 +125,8 @@ def _square_and_total(z: Matrix, out: OutMatrix) -> None:
 
 def squared_mix(values: Array, contrasts: Array) -> Array:
     """For rows of [Q, u]: (Qc)² for each contrast, and then the row's Σq²."""
-    values, combination = np.ascontiguousarray(values), np.zeros((len(contrasts) + 1, contrasts.shape[1] + 1))
+    values = np.ascontiguousarray(values)
+    combination = np.zeros((len(contrasts) + 1, contrasts.shape[1] + 1))
     combination[:-1, :-1] = contrasts
     if combination.shape[1] <= STRIP:
         _multiply(values, combination, out := np.empty((len(values), combination.shape[1])))

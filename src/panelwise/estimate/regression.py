@@ -110,7 +110,9 @@ class Regression(ABC):
 
     def _solve(self) -> None:
         terms, has_effects = self.terms, bool(self.request.formula.absorbed)
-        self.own_columns, self.text, self.outcome_name = np.eye(len(self.gram)), terms.formula.text, terms.names[-1]
+        self.own_columns = np.eye(len(self.gram))
+        self.text = terms.formula.text
+        self.outcome_name = terms.names[-1]
         if terms.formula.endogenous:
             self.ols, self.stages = two_stage(self.root, self.scale, terms)
         else:

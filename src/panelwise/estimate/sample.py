@@ -75,7 +75,10 @@ class Sample(RowGroups):
         rows.row_counts.require_rows(dropping_singletons=False)
         if len(source.index) > MAX_ROWS:
             raise TooLargeError(f"At most {MAX_ROWS:,} rows can be fitted in memory. Pass a Dask frame.")
-        self._formula, self.table, self.index, self.complete = formula, source.table, source.index, rows.mask
+        self._formula = formula
+        self.table = source.table
+        self.index = source.index
+        self.complete = rows.mask
         groupings = [*formula.absorbed, *request.clusters]
         encode_ids(rows, groupings, ids)
         self._input_factors = {

@@ -90,7 +90,10 @@ def diagnose(estimate: LinearEstimate) -> Findings:
 
 def _by_one_variable(contrast: Contrast) -> Findings:
     assert contrast.cluster is not None
-    regression, cluster, support, found = contrast.regression, contrast.cluster, contrast.support, diagnose(contrast)
+    regression = contrast.regression
+    cluster = contrast.cluster
+    support = contrast.support
+    found = diagnose(contrast)
     with_singletons, without = (regression.census(which).n_clusters(cluster) for which in ("keep", "drop"))
     has_nested_effect = any(nested_effects(regression.census(), [cluster]))
     return replace(

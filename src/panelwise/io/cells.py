@@ -134,9 +134,8 @@ class CellReader:
         if not self._evidence and self._delimiter != ";" and not pc.any(pc.match_substring(doubtful, ",")).as_py():
             return "."
         raise PanelwiseError(
-            f"Column {name!r} of {self._name} is ambiguous: in {doubtful[0].as_py()!r} the mark may be a decimal "
-            "mark or "
-            f"a thousands separator. Give the decimal mark with {reading_option('decimal')}."
+            f"Column {name!r} of {self._name} is ambiguous: in {doubtful[0].as_py()!r} the mark may be a decimal mark "
+            f"or a thousands separator. Give the decimal mark with {reading_option('decimal')}."
         )
 
     def _numbers(self, name: str, column: Any) -> Any:

@@ -126,8 +126,7 @@ def rates_caption(audit: AuditOutcome) -> str:
     )
     return (
         f"Per cent of true nulls rejected at the 5% level on this design, by error model. {simulated}Least power is "
-        "how "
-        f"often an effect of {ALTERNATIVE} true standard errors is found, under the model in which that is rarest."
+        f"how often an effect of {ALTERNATIVE} true standard errors is found, under the model in which that is rarest."
     )
 
 

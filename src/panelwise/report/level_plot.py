@@ -165,7 +165,8 @@ def _notes(series: Sequence[_Series], labeller: Labeller, options: LevelOptions,
         ["Hollow: left out, and so zero."] if any(len(one.terms) < len(one.factor.points) for one in series) else []
     )
     legend += ["Dashed: treatment starts."] if has_line else []
-    notes, cautions = [" ".join(legend), *filter(None, (one.factor.note for one in series))], dict[str, list[Caution]]()
+    notes = [" ".join(legend), *filter(None, (one.factor.note for one in series))]
+    cautions = dict[str, list[Caution]]()
     for one in series:
         lead = f"{one.head}: " if len({other.head for other in series}) > 1 else ""
         if one.factor.unidentified:

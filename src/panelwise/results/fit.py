@@ -378,7 +378,8 @@ class Fit(Estimates):
         from panelwise.inference.randomization.regression_dealers import named_dealer
         from panelwise.results.randomization import DealOptions, RandomizationTest
 
-        options, combination = DealOptions.checked(null, level, statistic, reps, seed), self._reader.combination(term)
+        options = DealOptions.checked(null, level, statistic, reps, seed)
+        combination = self._reader.combination(term)
         units, within = (parse_clusters(named, self._regression.columns) for named in (by, strata))
         dealer = named_dealer(Contrast(self._regression, None, combination), self._choice, units, within)
         return RandomizationTest._of(combination.name, dealer, options, self._inherited(combination.weights[None]))

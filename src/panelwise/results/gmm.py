@@ -201,7 +201,8 @@ class GmmFit(Estimates):
         ]
 
     def _reportable(self) -> Reportable:
-        coding, errors = self._solution.coding, f"{self.vcov_type.replace('wind', 'Wind')} by {self._effect_names[0]}"
+        coding = self._solution.coding
+        errors = f"{self.vcov_type.replace('wind', 'Wind')} by {self._effect_names[0]}"
         regression = self.fe._regression
         figures: dict[str, Statistic] = {
             "N": self.nobs,

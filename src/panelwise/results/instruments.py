@@ -44,7 +44,8 @@ class Instruments(Result, Generic[_Fit]):
     def _of(
         cls, strength: Strength, as_fit: Callable[[Covariance], _Fit], cautions: list[Caution]
     ) -> "Instruments[_Fit]":
-        terms, (effective, critical) = pd.Index(strength.endogenous, name="term"), strength.effective_f or (None, None)
+        terms = pd.Index(strength.endogenous, name="term")
+        effective, critical = strength.effective_f or (None, None)
         with muted():
             return cls(
                 dict(zip(terms, map(as_fit, strength.first_stages), strict=True)),

@@ -138,7 +138,8 @@ def multiple_tests(
         inherited.append(fit._inherited(hypotheses[-1].combination.weights[None]))
     runs = shared_bootstraps(hypotheses, int(reps), seed)
     own = [tested(at, run.outcome.pvalue, inherited[at] + run.cautions) for at, run in enumerate(runs)]
-    statistics, draws = np.array([run.outcome.statistic for run in runs]), np.array([run.outcome.draws for run in runs])
+    statistics = np.array([run.outcome.statistic for run in runs])
+    draws = np.array([run.outcome.draws for run in runs])
     count = runs[0].outcome.reps
     return MultipleTests(
         method, count, seed, own, step_down(statistics, draws).tolist(), f"{count:,} wild draws {runs[0].drawn}"

@@ -90,7 +90,8 @@ def error_models(units: EstimateUnits) -> list[ErrorModel]:
     if units.cluster:
         noisier, where = noisier_clusters(units)
     else:
-        noisier, where = np.minimum(units.shares / units.sizes * units.sizes.sum() / 4, 1), "rows of high leverage"
+        noisier = np.minimum(units.shares / units.sizes * units.sizes.sum() / 4, 1)
+        where = "rows of high leverage"
     unequal = 1 + (VARIANCE_RATIO - 1) * noisier
 
     def correlated(name: str, description: str, variance: Array) -> ErrorModel:

@@ -28,7 +28,9 @@ UNCLUSTERED_WILD_ROWS = 20_000
 
 class RegressionMethods:
     def __init__(self, contrast: Contrast, choice: CovarianceChoice) -> None:
-        self._contrast, self._regression, self._choice = contrast, contrast.regression, replace(choice, seed=0)
+        self._contrast = contrast
+        self._regression = contrast.regression
+        self._choice = replace(choice, seed=0)
         self.methods = Methods()
 
     def _add_answer(self, name: str, kind: CovarianceKind) -> Counts:
@@ -75,7 +77,8 @@ class RegressionMethods:
         if regression.row_counts.singletons:
             other, label = ("keep", "kept") if regression.request.singletons == "drop" else ("drop", "dropped")
             theirs = count(regression.census(other), regression.ols.k, self._choice.ssc, self._choice.clusters)
-            name, unscaled = f"CR1 (singletons {label})", self.methods.answers["CR1"].se / np.sqrt(counts.q)
+            name = f"CR1 (singletons {label})"
+            unscaled = self.methods.answers["CR1"].se / np.sqrt(counts.q)
             self.methods.add_student(name, self._contrast.value, unscaled, StudentRule(0, theirs.q, theirs.df), "CR1")
             self.methods.only_shown.add(name)
 

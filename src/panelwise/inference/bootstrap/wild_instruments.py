@@ -139,7 +139,9 @@ class InstrumentCurves(Inverted):
     def __init__(
         self, observed: Covariance, drawn_by: Grouping | None, weights: Multipliers, impose_null: bool
     ) -> None:
-        regression, clusters, stages = observed.regression, observed.choice.clusters, observed.regression.stages
+        regression = observed.regression
+        clusters = observed.choice.clusters
+        stages = observed.regression.stages
         assert stages is not None
         # Each series is a combination of the columns [controls, Z, d, u] of the stages' frame.
         unit, n_controls = np.eye(stages.frame.shape[1]), len(stages.controls)

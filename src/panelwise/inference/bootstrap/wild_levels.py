@@ -96,10 +96,8 @@ class LevelScores:
     def __init__(
         self, regression: MemoryRegression, a: Array, r: Array, drawn_by: Factor, terms: Sequence[Factor]
     ) -> None:
-        self._hat, self._drawn = (
-            regression.effects_hat,
-            [_LevelLoadings(regression, drawn_by, column) for column in r.T],
-        )
+        self._hat = regression.effects_hat
+        self._drawn = [_LevelLoadings(regression, drawn_by, column) for column in r.T]
         self._scored = [[_LevelLoadings(regression, term, column) for column in a.T] for term in terms]
         products = [one * other for one in a.T for other in r.T]
         self._estimates = np.column_stack([np.bincount(drawn_by.codes, both) for both in products])

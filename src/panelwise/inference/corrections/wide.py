@@ -116,7 +116,9 @@ class WideCorrections(Corrections):
 
         With P_st = B_s'(I - H)B_t, the mean has the entries tr(P_st). A few columns of each P_st are formed at a time.
         """
-        inverse, n_clusters, n_contrasts = self._regression.effects_hat.inverse, self._cluster.size, b.shape[1]
+        inverse = self._regression.effects_hat.inverse
+        n_clusters = self._cluster.size
+        n_contrasts = b.shape[1]
         loadings = [self._loadings(column) for column in b.T]
         own_products = np.stack([self._blocks.sums(b, column) for column in b.T], axis=1)
 

@@ -63,11 +63,9 @@ class WideBlocks:
         out = np.array(x, order="C")
         lost_mass = np.zeros((self._cluster.size, x.shape[1]))
         if regressors is None:
-            done, columns, k = (
-                self._adjust_lone_rows(exponent, out, lost_mass),
-                self._regression.values,
-                self._regression.ols.k,
-            )
+            done = self._adjust_lone_rows(exponent, out, lost_mass)
+            columns = self._regression.values
+            k = self._regression.ols.k
         else:
             done = np.zeros(self._cluster.size, bool)
             columns = np.ascontiguousarray(regressors)

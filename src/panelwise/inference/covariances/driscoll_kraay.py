@@ -22,11 +22,9 @@ def _within_units(regression: Regression, calendar: Calendar, cells: CellScores,
     time, unit = calendar.panel.time, calendar.panel.unit
     grouping = (unit, time) if unit and regression.groups.is_usable((unit,)) else (time,)
     if isinstance(regression, MemoryRegression) and unit in grouping:
-        factors, units, periods = (
-            cells.factors(),
-            regression.factor(grouping[:1]).codes,
-            regression.factor((time,)).codes,
-        )
+        factors = cells.factors()
+        units = regression.factor(grouping[:1]).codes
+        periods = regression.factor((time,)).codes
     else:
         factors, labels = cells.factors(grouping), regression.groups.labels(grouping)
         units = labels.codes[0] if unit in grouping else np.zeros(len(labels), np.int64)

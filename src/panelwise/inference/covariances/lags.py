@@ -149,7 +149,8 @@ class UnitSeries:
         later, earlier = self.order[1:], self.order[:-1]
         follows = (self.unit.codes[later] == self.unit.codes[earlier]) & (steps[later] == steps[earlier] + 1)
         if follows.any():
-            pairs, length = (rows.scores[later[follows]], rows.scores[earlier[follows]]), len(steps) / n_units
+            pairs = (rows.scores[later[follows]], rows.scores[earlier[follows]])
+            length = len(steps) / n_units
             yield 0.45, from_neighbours(*pairs, rows.squares.sum(axis=0), lag, length, advice)
         yield 0.4, in_both_factors(*cells.factors(), ladder_of_time(self.unit.codes, steps, lag), "over time", advice)
         span = int(calendar.steps.max()) + 1

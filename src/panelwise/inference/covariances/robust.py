@@ -47,7 +47,8 @@ class HC1(CovarianceKind):
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
         regression = covariance.regression
         rates = row_rates(regression, unit_contrasts(regression, tested.rows), self.exponent, tested.critical)
-        by_name, advice = dict(zip(tested.names, rates, strict=True)), Advice("{} says which test holds.", AUDIT)
+        by_name = dict(zip(tested.names, rates, strict=True))
+        advice = Advice("{} says which test holds.", AUDIT)
         return over_rejection("Few effective rows", self.name, by_name, advice)
 
 

@@ -29,7 +29,9 @@ class OnInstruments:
     def __init__(self, regression: Regression, choice: CovarianceChoice) -> None:
         if regression.stages is None:
             raise PanelwiseError("This fit has no instruments. Write them as in 'y ~ x | firm | d ~ z'.")
-        self.regression, self.stages, self.choice = regression, regression.stages, choice.using(choice.kind)
+        self.regression = regression
+        self.stages = regression.stages
+        self.choice = choice.using(choice.kind)
         names, unit = regression.terms.names, np.eye(len(regression.gram))
         self.endogenous = [names[column] for column in self.stages.endogenous]
         self.instruments = [names[column] for column in self.stages.instruments]

@@ -44,7 +44,8 @@ class TermCells(NamedTuple):
         rounding = rows.sum() * (1e-8 * origin) ** 2
         total = max(squares.sum() - sums.sum() ** 2 / rows.sum(), rounding)
         is_constant = (squares - sums * means).sum() <= 1e-10 * total
-        groups, periods = level_codes(labels, range(len(group))), level_codes(labels, range(len(group), len(both)))
+        groups = level_codes(labels, range(len(group)))
+        periods = level_codes(labels, range(len(group), len(both)))
         if len(both) == len(group) + 1:
             periods = ranks_in_time(regression.groups.labels(both[-1:]))[periods]
         order = np.lexsort((periods, groups))

@@ -35,7 +35,8 @@ def _dummies(regression: Regression) -> list[int]:
 def _edges(contrast: Contrast, unit: Grouping, time: str) -> tuple[Array, Array]:
     regression = contrast.regression
     if isinstance(regression, MemoryRegression):
-        periods, is_on = regression.factor((time,)), regression.nonzero_rows(int(contrast.weights.argmax()))
+        periods = regression.factor((time,))
+        is_on = regression.nonzero_rows(int(contrast.weights.argmax()))
         return switch_edges(regression.factor(unit), periods.codes, ranks_in_time(periods.labels), is_on)
     cells = TermCells.of(contrast, unit, (time,))
     groups, steps = Factor(cells.group, regression.groups.labels(unit)), np.arange(cells.shape[1])

@@ -130,5 +130,6 @@ class ScoresFromRows(_RegressionScores):
     def _pooled_ratio(self, exponent: float, variances: Array, of_scores: Array) -> float:
         if self.units.cluster:
             return super()._pooled_ratio(exponent, variances, of_scores)
-        leverage, weights = self._regression.leverage().values, variances * self._pooled_copies / self._copies
+        leverage = self._regression.leverage().values
+        weights = variances * self._pooled_copies / self._copies
         return float(np.average((1 - leverage) * inflation(leverage, 2 * exponent), weights=weights))

@@ -28,7 +28,8 @@ def fisher_test(dealer: Dealer, deals: Deals, null: float, level: float, is_stud
             raise PanelwiseError(f"The {dealer.statistic} variance is zero, so there is no t statistic to compare.")
         se = abs(dealer.value) or 1.0
     if not deals.enumerated:
-        estimates, covariance = np.vstack([estimates, own_estimates]), np.vstack([covariance, own_covariance])
+        estimates = np.vstack([estimates, own_estimates])
+        covariance = np.vstack([covariance, own_covariance])
     fixed = np.broadcast_to(np.diag([se**2, 0.0]), covariance.shape)
     curves = Curves.of(estimates, dealer.q * covariance if is_studentised else fixed, se)
     t, units = (dealer.value - null) / se, 1.0 if is_studentised else se

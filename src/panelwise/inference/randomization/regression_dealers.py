@@ -35,7 +35,8 @@ class RegressionDealer(Dealer):
     def __init__(self, term: DealtTerm, choice: CovarianceChoice, strata: Grouping | None) -> None:
         self.term, self.choice, self._rows = term, choice, term.contrast.rows
         self.deck, self.value = term.deck(strata), term.contrast.value
-        self.unit, self.strata = grouping_name(term.by) if term.by else "row", grouping_name(strata) if strata else None
+        self.unit = grouping_name(term.by) if term.by else "row"
+        self.strata = grouping_name(strata) if strata else None
         kind = CR1() if choice.clusters else HC1()
         self.statistic, self.q = kind.name, choice.using(kind).counts(self._rows).q
         self._least_length = 1e-6 / term.contrast.length
@@ -170,7 +171,8 @@ def _units_of_clusters(term: DealtTerm, choice: CovarianceChoice) -> Array | Non
     rows = term.contrast.rows
     if len(choice.clusters) != 1 or term.by is None or term.paths.shape[1] > 2_000:
         return None
-    factor, homes = rows.factor(choice.clusters[0]), np.zeros(rows.factor(choice.clusters[0]).size, np.int64)
+    factor = rows.factor(choice.clusters[0])
+    homes = np.zeros(rows.factor(choice.clusters[0]).size, np.int64)
     homes[factor.codes] = term.units
     if (homes[factor.codes] != term.units).any() or not is_few_columns(rows, choice.clusters[0]):
         return None

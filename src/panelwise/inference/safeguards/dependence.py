@@ -154,6 +154,7 @@ def in_both_factors(
         return Sign(np.ones(len(own)), np.ones(len(own)), where, advice)
     # Half of the pairs that the second step joins lie across a border, and within the bandwidth all the same.
     seen = np.maximum(own + added[0] + added[1] / 2, own / 2)
-    missed, variances = np.cumsum([added[1] / 2, *added[2:]], axis=0), np.cumsum([noise[1] / 4, *noise[2:]], axis=0)
+    missed = np.cumsum([added[1] / 2, *added[2:]], axis=0)
+    variances = np.cumsum([noise[1] / 4, *noise[2:]], axis=0)
     z = np.fmax.reduce(missed / np.sqrt(variances), axis=0)
     return Sign(2 * scipy.special.ndtr(-z), 1 + missed.max(axis=0) / seen, where, advice)

@@ -132,9 +132,11 @@ def build_sheet(
         rows = list(_estimate_rows(panel, at * len(heads), labeller, style, notes))
         statistics = list(statistic_rows(panel.fits, labeller, style))
         if panel.title:
-            title, outcome = panel.title, [] if share_outcomes else [Row("Outcome", list(map(Cell, outcomes[at])))]
+            title = panel.title
+            outcome = [] if share_outcomes else [Row("Outcome", list(map(Cell, outcomes[at])))]
             if outcome and len(set(outcomes[at])) == 1:
-                title, outcome = f"{title} ({outcomes[at][0]})" if outcomes[at][0] not in title else title, []
+                title = f"{title} ({outcomes[at][0]})" if outcomes[at][0] not in title else title
+                outcome = []
             rows = [Row(title, ()), *outcome, *rows, *([] if share_models else models[at]), *statistics]
             statistics = []
         sections.append(rows)

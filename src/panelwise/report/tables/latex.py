@@ -89,7 +89,8 @@ class _Measures:
                 self.widths[at : at + count] = [width + lacking for width in self.widths[at : at + count]]
                 at += count
         labels = [row.label for row in sheet.rows]
-        longest, figures = max(map(_width, labels), default=0), self.across(0, len(columns)) + _GAP + self.hanging[-1]
+        longest = max(map(_width, labels), default=0)
+        figures = self.across(0, len(columns)) + _GAP + self.hanging[-1]
         least = min(longest, max([_NARROWEST_LABEL, *map(_longest_word, labels)]))
         self.needed = figures + least
         self.size = "small" if figures + min(longest, 1.5 * least) <= _STANDARD_PAGE else "footnotesize"
@@ -108,8 +109,10 @@ class _Measures:
         if not cell.is_aligned:
             return _boxed(cell.text, self.widths[column] + self.spare + 0.5, True).replace(r"\parbox[b]", r"\parbox[t]")
         opening, figure, closing = re.split(r"([^()\[\]]+)", cell.text)
-        (left, right), closing = map(_lacking, self.widest[column], cell.halves), closing + _raised(cell.mark)
-        hung_left, hung_right = rf"\llap{{{opening}}}" if opening else "", rf"\rlap{{{closing}}}" if closing else ""
+        left, right = map(_lacking, self.widest[column], cell.halves)
+        closing = closing + _raised(cell.mark)
+        hung_left = rf"\llap{{{opening}}}" if opening else ""
+        hung_right = rf"\rlap{{{closing}}}" if closing else ""
         return left + hung_left + escape_latex(figure) + hung_right + right
 
     def lines_of(self, rows: Sequence[Row]) -> float:

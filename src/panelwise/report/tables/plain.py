@@ -80,7 +80,8 @@ def to_text(sheet: Sheet) -> str:
         waiting: list[str] = []
         for row in section:  # A long label runs on beside its standard error.
             if row.label:
-                lines, waiting = lines + waiting, _wrapped(row.label, first if row.cells else max(whole, 40))
+                lines = lines + waiting
+                waiting = _wrapped(row.label, first if row.cells else max(whole, 40))
             if row.cells:
                 lines.append(line(waiting.pop(0) if waiting else "", next(cells), widths))
         lines += waiting

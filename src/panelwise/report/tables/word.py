@@ -148,10 +148,13 @@ def _add_table(document: Any, sheet: Sheet, page: float) -> None:
 def to_word(sheet: Sheet) -> bytes:
     """A table that is too wide turns the page on its side, and then comes in several parts."""
     document = docx.Document()
-    section, page = document.sections[0], _PORTRAIT if sum(_least_widths(sheet)) <= _PORTRAIT else _LANDSCAPE
+    section = document.sections[0]
+    page = _PORTRAIT if sum(_least_widths(sheet)) <= _PORTRAIT else _LANDSCAPE
     section.left_margin = section.right_margin = Inches(1)
     if page == _LANDSCAPE:
-        section.orientation, section.page_width, section.page_height = WD_ORIENT.LANDSCAPE, Inches(11), Inches(8.5)
+        section.orientation = WD_ORIENT.LANDSCAPE
+        section.page_width = Inches(11)
+        section.page_height = Inches(8.5)
     usual = document.styles["Normal"]
     usual.font.name, usual.font.size = _FONT, Pt(_POINTS)
     usual.paragraph_format.space_after, usual.paragraph_format.line_spacing = Pt(1), 1
