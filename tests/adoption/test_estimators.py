@@ -118,6 +118,14 @@ def test_bacons_decomposition_as_published():
     assert_allclose(row[["estimate", "weight"]], [[0.0823866, 0.0902626]], atol=1e-7)
 
 
+@pytest.mark.parametrize("scale", [1e-14, 1e14])
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ 1 | unit[t]"])
+def test_the_weights_scale_does_not_matter_where_a_period_has_one_untreated_unit(formula, scale):
+    data = random_panel(0).assign(first=lambda f: f["first"].where(f.unit != 13, np.inf))
+    plain, scaled = (pw.staggered(formula, data.assign(w=data.w * by), **IDS, weights="w") for by in (1, scale))
+    assert_allclose(scaled.tidy(), plain.tidy(), rtol=1e-6)
+
+
 @pytest.mark.parametrize("method", ["imputation", "group-time"])
 @pytest.mark.parametrize("vcov", ["hansen", "analytic"])
 def test_invariances(method, vcov):

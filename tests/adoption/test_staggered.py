@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from panels import policy
 
 import panelwise as pw
+from panelwise.adoption.redealt import EffectDealer
 from panelwise.cli import main
+from panelwise.inference.linear.student_rules import hansen_rule
 
 IDS = ("state", "year")
 
@@ -111,6 +113,11 @@ def test_randomization_and_placebo_laws_against_refits(method):
     found = did.randomization_test("overall", null=did.coef().overall)
     assert_allclose(np.sort(found.draws), sorted(one.tstat().overall for one in refits), atol=1e-9)
     assert did.audit().placebo["Hansen"] == np.mean([one.pvalue().overall < 0.05 for one in refits])
+    dealer = EffectDealer(did._design, did._effect("overall"), None, None)
+    rule = hansen_rule(dealer.deal(np.searchsorted([2003, 2005, 9999], deals)).moments(1), 1.0)
+    assert_allclose(
+        np.transpose([rule.dof, rule.scale]), [one.tidy().loc["overall", ["dof", "scale"]] for one in refits]
+    )
 
 
 def test_one_cohort_gets_all_that_the_two_way_fit_gets():
@@ -141,6 +148,21 @@ def test_the_default_leads_rest_on_no_single_cluster(dates, first_lead):
     table = events(laws(12, dates))
     assert table.index[0] == f"event::{first_lead}"
     assert table.se[:"event::0"].notna().all()
+
+
+@pytest.mark.parametrize("method", ["imputation", "group-time"])
+def test_anticipation_moves_the_test_of_pretrends_as_earlier_adoption_would(method):
+    data, options = laws(20, (4, 5, 6, 7, 7), 9), {"panel": IDS, "first_treated": "first", "method": method}
+    anticipated = pw.staggered("y ~ 1", data, anticipation=1, **options).pretrends()
+    earlier = pw.staggered("y ~ 1", data.eval("first = first - 1"), **options).pretrends()
+    assert (anticipated.pvalue, *anticipated.df) == pytest.approx((earlier.pvalue, *earlier.df))
+
+
+@pytest.mark.parametrize("dates", [(6, 7), (1, 2) * 6], ids=["seldom on", "mostly on"])
+def test_the_two_way_fit_knows_a_staggered_dummy_however_often_it_is_on(dates):
+    data = laws(12, dates)
+    told = [pw.feols(f"y ~ {term} | state + year", data, cluster="state").cautions for term in ("law", "I(law + 1)")]
+    assert ["is staggered" in " ".join(cautions) for cautions in told] == [True, False]
 
 
 def test_the_two_way_fit_gives_the_call_and_the_audit_sees_regions():

@@ -11,6 +11,9 @@ from panels import policy
 from scipy import stats
 
 import panelwise as pw
+from panelwise.inference.audit.two_way import TwoWayAudit
+from panelwise.inference.exact.quadratic import JointLaw
+from panelwise.inference.linear.contrast import Contrast
 
 REPS = 40_000
 
@@ -121,6 +124,8 @@ def test_two_way():
         "correlated": mixed(ones, by_state, by_year),
         "both": mixed(1 + 3 * ((shares - shares.min()) / np.ptp(shares))[by_year.cluster], by_state, by_year),
     }
+    noisy = TwoWayAudit(Contrast(fit._regression, ("state",), fit._reader.combination("x")), fit._choice).models[-1]
+    assert np.ptp(noisy.noise**2) == pytest.approx(0.7 * 3)
     assert_allclose((audit.table.lower + audit.table.upper).dropna() / 2, by_state.coef[0])
     for method, margin in {"CR1": cr1, "CR3": cr3, "Hansen, summed": summed}.items():
         found = np.array([rates(root, a, margin) for root in models.values()])
@@ -128,6 +133,32 @@ def test_two_way():
         assert_allclose(audit.power.loc[method, list(models)], found[:, 1], atol=0.016)
         if method != "CR1":
             assert audit.table.upper[method] - audit.table.lower[method] == pytest.approx(2 * margin(by_state.y))
+
+
+def test_the_mean_standard_error_of_a_law():
+    root = np.random.default_rng(0).standard_normal((4, 4)) * 3
+    drawn = root @ np.random.default_rng(1).standard_normal((4, 400_000))
+    expected = np.linalg.norm(drawn[1:], axis=0).mean() / np.linalg.norm(root[0])
+    assert JointLaw(root @ root.T).mean_root() == pytest.approx(expected, rel=0.005)
+
+
+def test_pooled_rows_allow_for_their_leverage():
+    """With two rows to a state, HC1's t is that of a regression on the differences, which is near Student's."""
+    data = policy(600, 0, periods=2).assign(x=lambda f: np.where(f.index % 4 < 2, 1, -1) * f.year)
+    audit = pw.feols("y ~ x | state", data).audit("x", reps=9, coarser=[])
+    assert "pooled" in " ".join(audit.notes)
+    assert_allclose(audit.size.loc[["HC1", "HC3"], "iid"], 2 * stats.norm.sf(1.964 * np.sqrt([1, 2])), atol=0.002)
+
+
+def test_many_rows_with_slight_effects_that_are_not_nested(wide, monkeypatch):
+    data = policy(60, 20, 3, per_cell=2).assign(x=lambda f: np.sin(f.index))
+    fit, rates = pw.feols("y ~ d + x | state + year", data, cluster="state"), []
+    for many in (10**6, 0):
+        monkeypatch.setattr("panelwise.inference.audit.simulation._MANY_ROWS", many)
+        audit = fit.audit("d", reps=3000, coarser=[])
+        assert ("leave out the effects" in " ".join(audit.notes)) == (not many)
+        rates.append(audit.size.loc[["iid", "HC1"]])
+    assert_allclose(*rates, atol=0.035)
 
 
 def test_the_jackknifes_bias_is_that_of_the_variance_with_divisor_n():

@@ -6,10 +6,11 @@ import polars as pl
 import pytest
 from dense import Dense, formula, ids
 from numpy.testing import assert_allclose
-from panels import expanded, policy
+from panels import expanded, messy_panel, policy
 from scipy import stats
 
 import panelwise as pw
+from panelwise.inference.bootstrap.intervals import DrawnValues
 from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers, draw
 from panelwise.inference.bootstrap.pairs import draw_counts
 
@@ -51,6 +52,11 @@ def test_wild_equals_refits(data, effects, cluster, hypothesis, options):
 @pytest.mark.parametrize("hypothesis", HYPOTHESES)
 def test_wild_with_large_effects_that_are_not_nested(data, wide, hypothesis, residuals, reps):
     check_wild(data, ["worker", "firm", "year"], "firm", hypothesis, reps, residuals=residuals)
+
+
+@pytest.mark.parametrize("hypothesis", HYPOTHESES)
+def test_wild_from_sums_by_level(wide, hypothesis):
+    check_wild(messy_panel(firms=35), ["worker", "firm", "year"], "firm", hypothesis, 40)
 
 
 @pytest.mark.parametrize("options", [{}, {"impose_null": False}, {"residuals": "jackknife"}], ids=str)
@@ -203,3 +209,17 @@ def test_the_normal_interval(data):
     lower, upper = stats.norm.interval(0.9, ours.estimate, np.std(ours.draws.to_numpy(), ddof=1))
     assert_allclose(ours.confint("normal", 0.9).iloc[0], [lower, upper])
     assert ours.pvalue("normal", null=upper) == pytest.approx(0.1)
+
+
+def test_the_jackknife_of_a_mean_is_students_test():
+    data = policy(1, 0)
+    found, expected = pw.jackknife(lambda frame: frame.y.mean(), data), stats.ttest_1samp(data.y, 0.2)
+    assert_allclose(np.ravel(found.confint()), expected.confidence_interval())
+    assert found.pvalue(0.2) == pytest.approx(expected.pvalue)
+
+
+@pytest.mark.parametrize("acceleration", [-0.3, 0.3])
+def test_the_bca_pvalue_inverts_its_interval(acceleration):
+    drawn = DrawnValues("bca", 0.1, stats.norm.ppf(np.linspace(1e-6, 1 - 1e-6, 200_001)), acceleration=acceleration)
+    assert_allclose([drawn.pvalue(end) for end in drawn.interval(0.8)], 0.2, atol=1e-3)
+    assert drawn.pvalue(-4 * np.sign(acceleration)) == 0

@@ -47,3 +47,11 @@ def test_the_worst_case_of_a_mean_and_with_a_constant():
 def test_what_is_no_contrast(text, message):
     with pytest.raises(pw.PanelwiseError, match=message):
         fits(cluster="state")[0].audit(text)
+
+
+def test_a_restriction_that_repeats_another_counts_once(data):
+    fit = pw.feols("y ~ x + z | worker", data)
+    repeated = fit.test("2 * x + 6 * z = 2, x + 3 * z = 1")
+    assert (repeated.df[0], repeated.pvalue) == (1, pytest.approx(fit.test("x + 3 * z = 1").pvalue))
+    with pytest.raises(pw.PanelwiseError, match="contradict"):
+        fit.test("2 * x + 6 * z = 2, x + 3 * z = 2")

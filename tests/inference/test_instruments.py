@@ -154,6 +154,21 @@ def test_one_instrument_carries_over_to_the_tests_of_least_squares():
     assert fit.worst_case("d", null=worst.ci[1]).pvalue == pytest.approx(0.05, abs=1e-3)
 
 
+def test_the_audits_intervals_are_the_anderson_rubin_sets():
+    fit = fit_of(instrumented(), ["a"], ["year"], cluster="firm")
+    table = fit.audit("d", reps=9, coarser=[]).table
+    for vcov in ("iid", "CR1", "CR2"):
+        assert_allclose([table.loc[vcov, ["lower", "upper"]]], fit.with_vcov(vcov).anderson_rubin().intervals)
+    at_end = fit.worst_case("d", variance_ratio=2).ci[0]
+    assert fit.worst_case("d", null=at_end, variance_ratio=2).pvalue == pytest.approx(0.05, abs=1e-4)
+
+
+def test_the_wild_bootstrap_of_a_multiple_of_the_term():
+    fit = fit_of(instrumented(), ["a"], ["year"], cluster="firm")
+    twice, once = (fit.wild_bootstrap(hypothesis, reps=99, seed=0) for hypothesis in ("2 * d = 1", "d = 0.5"))
+    assert (twice.statistic, twice.pvalue) == pytest.approx((once.statistic, once.pvalue))
+
+
 def test_predictions_use_the_endogenous_term_itself():
     fit = pickle.loads(pickle.dumps(fit_of(data := instrumented(), "ab", ["firm"])))
     by_hand = data[["d", "x"]] @ fit.coef() + data.firm.map(fit.fixef()["firm"])

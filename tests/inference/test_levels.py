@@ -81,7 +81,11 @@ def test_the_verdict_names_the_grouping_and_the_call():
 
 
 def test_a_persistent_panel_needs_clusters():
-    assert found(pw.feols("inv ~ value + capital | firm + year", load("plm/Grunfeld")), "value") == "firm"
+    data = load("plm/Grunfeld")
+    fit = pw.feols("inv ~ value + capital | firm + year", data)
+    audit, u = fit.audit("value"), fit.resid()
+    assert audit.coarser == "firm"
+    assert f"autocorrelation {(u * u.groupby(data.firm).shift()).sum() / (u @ u):.2f}" in audit.reason
 
 
 @pytest.mark.parametrize("design", ["clusters", "rows", "dummy by row"])

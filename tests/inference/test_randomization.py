@@ -12,6 +12,10 @@ from panels import expanded, policy
 
 import panelwise as pw
 from panelwise.cli import main
+from panelwise.inference.audit.placebo_by_rows import _row_squares
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.randomization.dealt_term import DealtTerm
+from panelwise.inference.randomization.regression_dealers import RowsDealer
 
 
 def states(seed=0, count=7, gaps=True):
@@ -138,6 +142,17 @@ def test_placebo_rates_against_refits(monkeypatch):
         )
     wild = np.mean([one.wild_bootstrap("d", weights="webb", seed=0).pvalue <= 0.05 for one in refits])
     assert placebo["wild"] == pytest.approx(wild, abs=0.02)
+
+
+def test_each_placebo_laws_row_sums_against_its_refit():
+    data, formula = states(5), "y ~ d + x | firm + year"
+    fit = pw.feols(formula, data, cluster="state", weights="w")
+    term = DealtTerm.of(Contrast(fit._regression, ("state",), fit._reader.combination("d")), fit._choice, ("state",))
+    hand = np.roll(term.hand, 2)
+    estimates, squares = _row_squares(RowsDealer(term, fit._choice, None), hand[None], True)
+    refit = pw.feols(formula, data.assign(y=fit.resid(), d=term.paths[hand[data.state], data.year]), weights="w")
+    for vcov in ("HC0", "HC3"):
+        assert estimates / np.sqrt(squares[vcov]) == pytest.approx(refit.with_vcov(vcov).tstat()["d"])
 
 
 def giants():

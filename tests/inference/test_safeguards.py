@@ -89,6 +89,14 @@ def test_the_rate_without_clusters(vcov, treated):
     assert true <= 0.10 if stated is None else true >= 0.065 and abs(stated - true) < 0.025
 
 
+@pytest.mark.parametrize("vcov", ["HC1", "HC3"])
+def test_the_rate_without_clusters_allows_for_the_effects(vcov):
+    data = policy(60, 4, periods=2)
+    fit = pw.feols("y ~ d | state", data, vcov=vcov)
+    stated, true = stated_rate(fit.test("d")), simulated_rate(fit, Dense(data, ["d"], ["state"]), 0)
+    assert true <= 0.10 if stated is None else true >= 0.065 and abs(stated - true) < 0.025
+
+
 def test_pairs_halve_the_variance_however_many_clusters_there_are():
     data = policy(400, 0, periods=1, per_cell=20).assign(pair=lambda f: f.state // 2, d=lambda f: f.state % 2)
     expected = 2 * stats.norm.sf(1.966 * np.sqrt(0.5 * 8000 / 7799))

@@ -112,6 +112,6 @@ class JointLaw(NamedTuple):
 
     def draw(self, rng: np.random.Generator, reps: int) -> tuple[Array, Array]:
         """Errors, and sums of squared scores."""
-        drawn = rng.standard_normal((reps, len(self.covariance))) @ self._root()
+        drawn = rng.standard_normal((reps, len(self.covariance))) @ square_root(self.covariance)
         pooled = self.pooled_mean * rng.chisquare(self.pooled_dof, reps) / self.pooled_dof
         return drawn[:, 0], (drawn[:, 1:] ** 2).sum(axis=1) + pooled

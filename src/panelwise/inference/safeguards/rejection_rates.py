@@ -99,14 +99,16 @@ def exact_rate(estimate: LinearEstimate, exponent: float, critical: float) -> fl
 def row_rates(regression: Regression, contrasts: Array, exponent: float, critical: Array) -> Array:
     """Without clusters, under iid errors, by Satterthwaite's approximation to the law of the variance estimate.
 
-    With b = a/(1 - h)^exponent, the scores have the covariance P = diag(b)(I - H)diag(b). Off the diagonal H is taken
-    as aa', and on it the effects are taken to add their mean leverage.
+    With b = a/(1 - h)^exponent, the scores have the covariance P = diag(b)(I - H)diag(b). The effects are taken to
+    add their mean leverage e to each row. Off the diagonal, H is aa' and the effects' part, whose squares add up to
+    e(1 - e) in each row, among rows of about the same weight.
     """
     of_effects = absorbed_df(regression.census(), "reghdfe") / regression.nobs
 
     def sums(rows: Chunk) -> Array:
         copies = np.ones(len(rows.values)) if rows.copies is None else rows.copies
         leverage = np.einsum("ij,ij->i", rows.regressors, rows.regressors) / copies
+        shared = of_effects * (1 - of_effects) * (1 - leverage) ** 2
         leverage = np.minimum(leverage + of_effects * (1 - leverage), 1)
         a_squared = (rows.regressors @ contrasts) ** 2 / copies[:, None]
         a_fourth, correction = a_squared**2, inflation(leverage, 2 * exponent)
@@ -114,7 +116,7 @@ def row_rates(regression: Regression, contrasts: Array, exponent: float, critica
         return np.array(
             [
                 (copies * seen) @ a_squared,
-                (copies * seen**2) @ a_fourth,
+                (copies * (seen**2 + correction**2 * shared)) @ a_fourth,
                 (copies * correction) @ a_fourth,
                 (copies * correction**2) @ a_fourth**2,
             ]
