@@ -259,3 +259,11 @@ def test_two_spellings_across_partitions(panel):
         pw.feols("y ~ x | firm", frame)
     fit, _ = both("y ~ x", panel.assign(name=panel.name.mask(panel.index == 5, "R3")), cluster="name")
     assert "letter case" in fit.cautions[0]
+
+
+def test_two_spellings_among_many_labels(monkeypatch):
+    monkeypatch.setattr("panelwise.distributed.id_spellings._HASHES_AT_ONCE", 8_000)
+    data = pd.DataFrame({"name": [f"firm {at // 2}" for at in range(24_000)], "x": np.sin(np.arange(24_000))})
+    data = data.assign(y=np.cos(data.index), name=data.name.mask(data.index == 3, "Firm 9999."))
+    spread, local = both("y ~ x", data, 2, cluster="name")
+    assert spread.cautions == local.cautions and "'Firm 9999.' and 'firm 9999'" in spread.cautions[0]

@@ -1,6 +1,5 @@
 """Labels that are probably one id spelt in two ways."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 from unicodedata import normalize
@@ -14,6 +13,10 @@ from panelwise.design.ranks import may_look_alike
 from panelwise.io.written_values import require_one_type
 
 
+def loose_spelling(label: str) -> str:
+    return "".join(normalize("NFKC", label).split()).casefold().rstrip(".")
+
+
 def doubts_about(name: str, labels: Iterable[Any]) -> list[Caution]:
     """A caution, if some differ only in letter case, spacing or a final full stop."""
     require_one_type(name, labels := list(labels))
@@ -21,8 +24,7 @@ def doubts_about(name: str, labels: Iterable[Any]) -> list[Caution]:
     pairs = [
         (first, label)
         for label in sorted(label for label in labels if isinstance(label, str))
-        if (first := seen.setdefault(re.sub(r"\s", "", normalize("NFKC", label)).casefold().rstrip("."), label))
-        != label
+        if (first := seen.setdefault(loose_spelling(label), label)) != label
     ]
     if not pairs:
         return []

@@ -77,11 +77,8 @@ class Shard:
             return Factor.constant(self.rows)
         return cross([Factor(codes.astype(np.int32), labels) for codes, labels in map(self._ids.__getitem__, grouping)])
 
-    def first_labels(self, most: int) -> dict[str, list[Any]]:
-        return {
-            name: labels[: 50 if labels.dtype.kind in "biufmM" else most].tolist()
-            for name, (_, labels) in self._ids.items()
-        }
+    def id_labels(self) -> dict[str, pd.Index]:
+        return {name: labels for name, (_, labels) in self._ids.items()}
 
     def origins(self) -> Array:
         whole = self._origin + np.arange(self.row_counts.input_rows) if isinstance(self._origin, int) else self._origin

@@ -14,11 +14,11 @@ import pandas as pd
 from panelwise.cautions import Caution, warn
 from panelwise.design.frames import GLIMPSED_ROWS
 from panelwise.design.request import Request, RowCounts
-from panelwise.design.spellings import doubts_about
 from panelwise.distributed.cell_effects import CellEffects
 from panelwise.distributed.dask_census import DaskCensus
 from panelwise.distributed.effects import Effects
 from panelwise.distributed.groups import GroupedEffects
+from panelwise.distributed.id_spellings import LabelTally, spelling_doubts
 from panelwise.distributed.rowwise import lazy_series
 from panelwise.distributed.shards import Piece, Pieces, Shard, merge_row_counts
 from panelwise.distributed.source import DaskSource, Plan, cell_columns
@@ -26,28 +26,24 @@ from panelwise.distributed.spread import Spread
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 
-_SPELLINGS = 5_000
-"""So many labels of each id column are checked for two spellings."""
-
 
 class _Tally(NamedTuple):
     row_counts: RowCounts
     copies: float
     is_numeric: bool
-    labels: dict[str, list[Any]]
+    labels: dict[str, LabelTally]
     cautions: list[Caution]
 
 
 def _tally(shard: Shard) -> _Tally:
     copies = shard.rows if shard.copies is None else shard.copies.sum()
-    return _Tally(shard.row_counts, copies, shard.is_numeric, shard.first_labels(_SPELLINGS), shard.cautions)
+    labels = {name: LabelTally.of(own) for name, own in shard.id_labels().items()}
+    return _Tally(shard.row_counts, copies, shard.is_numeric, labels, shard.cautions)
 
 
 def _merge_tallies(parts: Sequence[_Tally]) -> _Tally:
     counts, copies, numeric, labels, cautions = zip(*parts, strict=True)
-    merged = {
-        name: list(dict.fromkeys(chain(*(part[name] for part in labels))))[: 8 * _SPELLINGS] for name in labels[0]
-    }
+    merged = {name: LabelTally.merged([part[name] for part in labels]) for name in labels[0]}
     return _Tally(merge_row_counts(counts), sum(copies), all(numeric), merged, sorted(set(chain(*cautions)), key=str))
 
 
@@ -62,7 +58,7 @@ class WorkerData:
         row_counts, self._complete, self.is_numeric, spellings, cautions = self._shards.reduce(_tally, _merge_tallies)
         row_counts.require_rows(dropping_singletons=False)
         self.cautions = [*plan.cautions, *cautions]
-        self.doubts = {name: doubts_about(name, labels) for name, labels in spellings.items()}
+        self.doubts = {name: spelling_doubts(name, tally, self._shards) for name, tally in spellings.items()}
         self.effects: Effects = (
             CellEffects(self._shards, effects, self._dropping)
             if plan.pivot is None
