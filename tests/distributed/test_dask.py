@@ -216,7 +216,7 @@ def test_a_worker_killed_in_mid_fit(panel, client, monkeypatch):
         if len(passes) in (2, 14):  # during the shuffle, and while the effects are solved
             client.wait_for_workers(2)
             victim, future = min(client.run(os.getpid).values()), client.compute(task)
-            os.kill(victim, signal.SIGKILL)
+            os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))  # On Windows, SIGTERM kills at once.
             return future.result()
         return compute(task)
 
