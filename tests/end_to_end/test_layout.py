@@ -89,7 +89,8 @@ def test_no_two_modules_or_classes_share_a_name():
 def test_a_fit_imports_no_slow_library(data):
     pw.feols("y ~ x | worker + year", data, cluster="firm")
     script = (
-        "import sys, panels, panelwise as pw; pw.feols('y ~ x | worker + year', panels.messy_panel(), cluster='firm');"
+        "import sys; sys.path.insert(0, ''); import panels, panelwise as pw;"
+        "pw.feols('y ~ x | worker + year', panels.messy_panel(), cluster='firm');"
         "print(*{'matplotlib', 'formulaic', 'dask'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=ROOT / "tests/support", capture_output=True, text=True)

@@ -90,8 +90,9 @@ def test_the_rate_without_clusters(vcov, treated):
 
 
 @pytest.mark.parametrize("vcov", ["HC1", "HC3"])
-def test_the_rate_without_clusters_allows_for_the_effects(vcov):
-    data = policy(60, 4, periods=2)
+@pytest.mark.parametrize(("treated", "periods"), [(4, 2), (2, 2), (2, 3)])
+def test_the_rate_without_clusters_allows_for_the_effects(vcov, treated, periods):
+    data = policy(60, treated, periods)
     fit = pw.feols("y ~ d | state", data, vcov=vcov)
     stated, true = stated_rate(fit.test("d")), simulated_rate(fit, Dense(data, ["d"], ["state"]), 0)
     assert true <= 0.10 if stated is None else true >= 0.065 and abs(stated - true) < 0.025

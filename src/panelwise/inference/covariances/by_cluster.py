@@ -8,15 +8,12 @@ from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import Covariance, CovarianceKind, Tested
+from panelwise.inference.covariances.exact_rates import refined
 from panelwise.inference.error_shapes import ALPHA
-from panelwise.inference.hypotheses import Combination
-from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.safeguards.influence import ClusterInfluence, unit_contrasts
-from panelwise.inference.safeguards.rejection_rates import cluster_rates, exact_rate, joint_rate
+from panelwise.inference.safeguards.rejection_rates import cluster_rates, joint_rate
 from panelwise.inference.safeguards.size_and_power import joint_over_rejection, over_rejection
 from panelwise.runtime.jit import Array
-
-_WORTH_AN_EXACT_RATE = 0.06
 
 
 def _influence(regression: Regression, cluster: Grouping, rows: Array | None) -> ClusterInfluence:
@@ -36,12 +33,7 @@ class ClusteredKind(CovarianceKind):
 
     def _rates(self, regression: Regression, cluster: Grouping, tested: Tested) -> Array:
         rates = cluster_rates(_influence(regression, cluster, tested.rows), self.exponent, tested.critical)
-        # The approximation is rougher for corrected scores, whose covariance has already paid for the exact route.
-        for at in np.flatnonzero(rates > _WORTH_AN_EXACT_RATE).tolist() if self.exponent else ():
-            weights = np.eye(regression.ols.k)[at] if tested.rows is None else tested.rows[at]
-            contrast = Contrast(regression, cluster, Combination(tested.names[at], weights))
-            rates[at] = exact_rate(contrast, self.exponent, tested.critical[at])
-        return rates
+        return refined(rates, regression, cluster, tested, self.exponent)
 
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
         clusters, found = covariance.choice.clusters, []

@@ -12,6 +12,7 @@ from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
+from panelwise.inference.covariances.exact_rates import refined
 from panelwise.inference.safeguards.influence import unit_contrasts
 from panelwise.inference.safeguards.lone_units import exactly_fitted, rests_on_one_row
 from panelwise.inference.safeguards.rejection_rates import row_rates
@@ -47,6 +48,7 @@ class HC1(CovarianceKind):
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
         regression = covariance.regression
         rates = row_rates(regression, unit_contrasts(regression, tested.rows), self.exponent, tested.critical)
+        rates = refined(rates, regression, None, tested, self.exponent)
         by_name = dict(zip(tested.names, rates, strict=True))
         advice = Advice("{} says which test holds.", AUDIT)
         return over_rejection("Few effective rows", self.name, by_name, advice)

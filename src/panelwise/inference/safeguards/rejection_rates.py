@@ -100,16 +100,17 @@ def row_rates(regression: Regression, contrasts: Array, exponent: float, critica
     """Without clusters, under iid errors, by Satterthwaite's approximation to the law of the variance estimate.
 
     With b = a/(1 - h)^exponent, the scores have the covariance P = diag(b)(I - H)diag(b). The effects are taken to
-    add their mean leverage e to each row. Off the diagonal, H is aa' and the effects' part, whose squares add up to
-    e(1 - e) in each row, among rows of about the same weight.
+    add their mean leverage e to the regressors' own, r. Off the diagonal H is aa', and a part that ties a row to those
+    of its levels. These have about the same weight, and add e(1 - e - 2r) to the row's squares.
     """
     of_effects = absorbed_df(regression.census(), "reghdfe") / regression.nobs
 
     def sums(rows: Chunk) -> Array:
         copies = np.ones(len(rows.values)) if rows.copies is None else rows.copies
         leverage = np.einsum("ij,ij->i", rows.regressors, rows.regressors) / copies
-        shared = of_effects * (1 - of_effects) * (1 - leverage) ** 2
-        leverage = np.minimum(leverage + of_effects * (1 - leverage), 1)
+        # A row that the regressors pull on cannot have much leverage from the effects too.
+        effects = np.minimum(of_effects, max(of_effects, 0.75) * (1 - leverage))
+        shared, leverage = effects * np.maximum(1 - effects - 2 * leverage, 0), leverage + effects
         a_squared = (rows.regressors @ contrasts) ** 2 / copies[:, None]
         a_fourth, correction = a_squared**2, inflation(leverage, 2 * exponent)
         seen = correction * (1 - leverage)
