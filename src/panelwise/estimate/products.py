@@ -149,3 +149,8 @@ def mixed(z: Array, combination: Array) -> Array:
 
     each(fill, row_lanes(len(z), 0, z.shape[1]))
     return out
+
+
+def column_squares(z: Array) -> Array:
+    """Σz² by column. NumPy's own sum is slow down a few long columns."""
+    return sum_chunks(lambda span: np.einsum("ij,ij->j", z[span], z[span]), *z.shape)

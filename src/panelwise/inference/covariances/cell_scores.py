@@ -1,15 +1,18 @@
 """The scores of some combinations of the coefficients, by cell, for the checks of a covariance's own assumption."""
 
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
+from panelwise.absorb.sums import streamed_group_sums
 from panelwise.design.names import Grouping
 from panelwise.estimate.in_memory import in_memory
+from panelwise.estimate.products import column_squares, mixed
 from panelwise.estimate.regression import Chunk
 from panelwise.inference.covariances.covariance import Covariance, Tested
-from panelwise.inference.safeguards.dependence import ScoreSums
+from panelwise.inference.safeguards.dependence import Neighbours, ScoreSums
 from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import sum_chunks
 
 
 class CellScores:
@@ -28,27 +31,45 @@ class CellScores:
         """Student's. The factor is taken to make up for the residuals' leverage, and no more."""
 
     def _of_rows(self, rows: Chunk) -> tuple[Array, Array]:
+        """The scores, and the shares."""
         a = rows.regressors @ self._directions
         return a * (rows.residuals / self._noise)[:, None], a**2
 
     def by(self, grouping: Grouping) -> ScoreSums:
+        """Each group is one cell."""
         sums = self._regression.cluster_sums(grouping, lambda rows: np.hstack(self._of_rows(rows)))
         return ScoreSums.of_cells(*np.hsplit(sums, 2))
 
-    @cached_property
-    def by_row(self) -> ScoreSums:
-        return ScoreSums.of_cells(*self._of_rows(in_memory(self._regression, "This check").rows(slice(None))))
+    def _by_code(self, function: Callable[[Chunk], Array], codes: Array) -> Array:
+        local, codes = in_memory(self._regression, "This check"), codes.astype(np.int32, copy=False)
+        return streamed_group_sums(lambda span: function(local.rows(span)), codes, int(codes.max()) + 1)
 
-    def factors(self, grouping: Grouping | None = None) -> tuple[Array, Array]:
-        """The row weights and the residuals, by row or added up within these cells."""
+    def of_rows_by(self, codes: Array) -> ScoreSums:
+        """Each row is one cell."""
+        sums = self._by_code(lambda rows: np.hstack(ScoreSums.of_cells(*self._of_rows(rows))), codes)
+        return ScoreSums(*np.hsplit(sums, 4))
 
-        def both(rows: Chunk) -> Array:
-            return np.column_stack([rows.regressors @ self._directions, rows.residuals / self._noise])
+    def shares_by(self, codes: Array) -> Array:
+        return self._by_code(lambda rows: (rows.regressors @ self._directions) ** 2, codes)
 
-        regression = self._regression
-        sums = (
-            regression.cluster_sums(grouping, both)
-            if grouping
-            else both(in_memory(regression, "This check").rows(slice(None)))
+    def neighbours(self, later: Array, earlier: Array) -> Neighbours:
+        """For these pairs of rows."""
+        values, width = in_memory(self._regression, "This check").values, self._directions.shape[1]
+
+        def scores(rows: Array) -> Array:
+            return self._of_rows(Chunk(values.take(rows, axis=0), None, None))[0]
+
+        return Neighbours(
+            *sum_chunks(lambda at: Neighbours.of(scores(later[at]), scores(earlier[at])), len(later), width)
         )
-        return sums[:, :-1], sums[:, -1]
+
+    def total_squares(self) -> Array:
+        return self._regression.row_total(lambda rows: column_squares(self._of_rows(rows)[0]))
+
+    def factors(self, grouping: Grouping | None = None) -> Array:
+        """The row weights, and the residuals in a last column; by row, or added up within these cells."""
+        combination = np.pad(self._directions, (0, 1))
+        combination[-1, -1] = 1 / self._noise
+        if grouping:
+            return self._regression.cluster_sums(grouping, lambda rows: rows.values) @ combination
+        return mixed(in_memory(self._regression, "This check").values, combination)

@@ -132,7 +132,7 @@ class Conley(CovarianceKind):
         local, calendar = in_memory(covariance.regression, "Conley"), covariance.calendar
         cells, place = CellScores(covariance, tested), (self.lat, self.lon)
         chart = Map(*self._degrees(local.groups.labels(place)))
-        places = cells.by(place) if calendar is None else cells.by_row.merged(local.factor(place).codes)
+        places = cells.by(place) if calendar is None else cells.of_rows_by(local.factor(place).codes)
         bandwidth = chart.bandwidth(places, self.cutoff, self.kernel == "bartlett")
         if calendar is not None:  # Only the rows of one period are paired, so each period adds its own.
             spread = max(calendar.n_periods / (int(self.lag or 0) + 1), 1)
@@ -144,6 +144,6 @@ class Conley(CovarianceKind):
         signs = [(0.6 * part / (1 if calendar is None else 2), sign) for part, sign in signs]
         side = np.sqrt(np.pi / (3 if self.kernel == "bartlett" else 1)) * self.cutoff
         ladder = chart.ladder(local.factor(place).codes, _periods(local, covariance.choice, place), side)
-        signs.append((0.5, in_both_factors(*cells.factors(), ladder, "between distant places", IN_REGIONS)))
+        signs.append((0.5, in_both_factors(cells.factors(), ladder, "between distant places", IN_REGIONS)))
         cause = f"Few separate neighbourhoods of {self.cutoff:g} km"
         return hac_cautions("Conley", cause, IN_REGIONS, tested.names, cells.critical, bandwidth, signs)

@@ -29,9 +29,7 @@ def _within_units(regression: Regression, calendar: Calendar, cells: CellScores,
         factors, labels = cells.factors(grouping), regression.groups.labels(grouping)
         units = labels.codes[0] if unit in grouping else np.zeros(len(labels), np.int64)
         periods = calendar.labels.get_indexer(labels.get_level_values(-1))
-    return in_both_factors(
-        *factors, ladder_of_time(units, calendar.ranks[periods], lag), "over time", IN_BLOCKS_OF_TIME
-    )
+    return in_both_factors(factors, ladder_of_time(units, calendar.ranks[periods], lag), "over time", IN_BLOCKS_OF_TIME)
 
 
 @dataclass(frozen=True)

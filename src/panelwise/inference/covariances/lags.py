@@ -6,14 +6,13 @@ from numbers import Integral
 import numpy as np
 
 from panelwise.absorb.layout import Layout
-from panelwise.absorb.sums import group_sums
 from panelwise.advice import Advice, argument, vcov
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.calendar import Calendar
 from panelwise.design.factors import Factor, encode
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import MemoryRegression
-from panelwise.estimate.products import cross_product
+from panelwise.estimate.products import column_squares, cross_product
 from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.safeguards.dependence import (
     FEWEST_BLOCKS,
@@ -139,31 +138,31 @@ class UnitSeries:
 
     def signs(self, cells: CellScores, stated: Array, lag: int) -> Iterator[tuple[float, Sign]]:
         """Of dependence within a unit that outlasts the lag."""
-        rows, calendar = cells.by_row, self._calendar
-        steps, n_units = calendar.steps[self.time.codes], self.unit.size
+        calendar = self._calendar
+        steps, n_units = calendar.steps.take(self.time.codes), self.unit.size
         advice = (
             IN_BLOCKS_OF_TIME
             if n_units < 6
             else Advice("Cluster by {} under {}.", calendar.panel.unit or "", vcov("hansen"))
         )
         later, earlier = self.order[1:], self.order[:-1]
-        follows = (self.unit.codes[later] == self.unit.codes[earlier]) & (steps[later] == steps[earlier] + 1)
+        follows = (np.diff(self.unit.codes.take(self.order)) == 0) & (np.diff(steps.take(self.order)) == 1)
         if follows.any():
-            pairs = (rows.scores[later[follows]], rows.scores[earlier[follows]])
+            pairs = cells.neighbours(later[follows], earlier[follows])
             length = len(steps) / n_units
-            yield 0.45, from_neighbours(*pairs, rows.squares.sum(axis=0), lag, length, advice)
-        yield 0.4, in_both_factors(*cells.factors(), ladder_of_time(self.unit.codes, steps, lag), "over time", advice)
+            yield 0.45, from_neighbours(pairs, cells.total_squares(), lag, length, advice)
+        yield 0.4, in_both_factors(cells.factors(), ladder_of_time(self.unit.codes, steps, lag), "over time", advice)
         span = int(calendar.steps.max()) + 1
         lengths = block_lengths(lag, span, -(-(FEWEST_BLOCKS + 1) // n_units))[-3:]
         for length in lengths:
-            blocks = rows.merged(encode(self.unit.codes * np.int64(span) + steps // length).codes)
+            blocks = cells.of_rows_by(encode(self.unit.codes * np.int64(span) + steps // length).codes)
             yield 0.3 / len(lengths), in_blocks(blocks, stated, 1 - (lag + 1) / length / 1.5, "over time", advice)
 
     def bandwidth(self, cells: CellScores, lag: int) -> Bandwidth:
         """Bartlett's weights add up to lag + 1, so they act much as clusters of so many periods do."""
-        steps = self._calendar.steps[self.time.codes]
+        steps = self._calendar.steps.take(self.time.codes)
         codes = encode(self.unit.codes * (steps.max() + 1) + steps // (lag + 1))
-        concentration = (group_sums(cells.by_row.shares, codes.codes, codes.size) ** 2).sum(axis=0)
+        concentration = column_squares(cells.shares_by(codes.codes))
         return Bandwidth.of(concentration, concentration * (2 * (lag + 1) ** 2 + 1) / (3 * (lag + 1) ** 2))
 
     def cautions(self, lag: int) -> list[Caution]:

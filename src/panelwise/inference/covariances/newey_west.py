@@ -60,7 +60,7 @@ class NeweyWest(CovarianceKind):
         stated = cells.stated / bandwidth.mean
         signs = list(series.signs(cells, stated, self.lag))
         if series.unit.size > 1:
-            periods = cells.by_row.merged(covariance.calendar.periods_of(series.time))
+            periods = cells.of_rows_by(covariance.calendar.periods_of(series.time))
             # The stated variance has the products across a unit's periods too, which the periods' sums lack.
             across = in_blocks(
                 periods, periods.squares.sum(axis=0) / bandwidth.mean, 1, "across units", Advice("Give {}.", vcov("DK"))

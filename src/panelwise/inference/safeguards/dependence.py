@@ -13,6 +13,7 @@ import scipy
 from panelwise.absorb.sums import group_sums
 from panelwise.advice import Advice, vcov
 from panelwise.cautions import Caution, Doubt, naming_terms
+from panelwise.estimate.products import column_squares
 from panelwise.inference.distributions import two_sided_p
 from panelwise.inference.safeguards.size_and_power import TOO_OFTEN, over_rejection
 from panelwise.runtime.jit import Array
@@ -40,6 +41,18 @@ class ScoreSums(NamedTuple):
     def merged(self, codes: Array) -> "ScoreSums":
         codes = codes.astype(np.int32, copy=False)
         return ScoreSums(*(group_sums(part, codes, int(codes.max()) + 1) for part in self))
+
+
+class Neighbours(NamedTuple):
+    """Sums over pairs of successive periods, by term."""
+
+    products: Array
+    squared_products: Array
+    n_pairs: int
+
+    @classmethod
+    def of(cls, later: Array, earlier: Array) -> "Neighbours":
+        return cls(np.einsum("ij,ij->j", later, earlier), column_squares(later * earlier), len(later))
 
 
 class Sign(NamedTuple):
@@ -82,11 +95,10 @@ def in_blocks(blocks: ScoreSums, stated: Array, fresh: float, where: str, advice
     return Sign(np.where(concentration * FEWEST_BLOCKS <= 1.3, pvalue, 1.0), clustered / stated, where, advice)
 
 
-def from_neighbours(later: Array, earlier: Array, total: Array, lag: int, length: float, advice: Advice | str) -> Sign:
+def from_neighbours(pairs: Neighbours, total: Array, lag: int, length: float, advice: Advice | str) -> Sign:
     """From the scores of successive periods, in series of about this `length`. `total` is Σs² over all periods."""
-    products = later * earlier
-    rho = np.clip(products.sum(axis=0) / total * length / max(length - 1, 1) + 1 / len(products), 0, 0.99)
-    z = (products.sum(axis=0) + total / len(products)) / np.sqrt((products**2).sum(axis=0))
+    rho = np.clip(pairs.products / total * length / max(length - 1, 1) + 1 / pairs.n_pairs, 0, 0.99)
+    z = (pairs.products + total / pairs.n_pairs) / np.sqrt(pairs.squared_products)
     distance = np.arange(1, int(min(length, 2_000)))[:, None]
     covariances = 2 * (1 - distance / length) * rho**distance
     kept = np.maximum(1 - distance / (lag + 1), 0)
@@ -126,29 +138,30 @@ def hac_cautions(
 
 
 def in_both_factors(
-    weights: Array, residuals: Array, ladder: Iterable[tuple[Array, Array | None]], where: str, advice: Advice | str
+    factors: Array, ladder: Iterable[tuple[Array, Array | None]], where: str, advice: Advice | str
 ) -> Sign:
     """Scores are products, and hide a persistence that the row weights a and the residuals each show plainly.
+
+    `factors` has both, with the residuals last.
 
     The `ladder` has codes that merge the cells into blocks as wide as the bandwidth, and then those into ever wider
     ones. The pairs that a step joins add Σ a_i a_j times the residuals' mean product over them to the variance. Beside
     the codes may stand each new block's period, where the blocks of one period err together.
     """
-    sums = np.column_stack([weights, residuals, np.ones(len(residuals))])
-    energy, added, noise, togetherness = (sums**2).sum(axis=0), [], [], 1.0
-    own = energy[:-2] * energy[-2] / energy[-1]
+    sums, counts, energy = factors, None, column_squares(factors)
+    pairs, added, noise, togetherness = float(len(factors)), [], [], 1.0
+    own = energy[:-1] * energy[-1] / pairs
     for step, (codes, periods) in enumerate(ladder):
-        squares, size = sums[:, -2] ** 2, int(codes.max()) + 1
-        sums, before = group_sums(sums, codes, size), energy
-        energy = (sums**2).sum(axis=0)
-        joined = (energy - before)[:-2] / max(energy[-1] - before[-1], 1)
+        squares, energy_before, pairs_before = sums[:, -1] ** 2, energy, pairs
+        sums, counts = group_sums(sums, codes, int(codes.max()) + 1), np.bincount(codes, counts).astype(float)
+        energy, pairs = column_squares(sums), float(counts @ counts)
+        joined = (energy - energy_before)[:-1] / max(pairs - pairs_before, 1)
         within = np.bincount(codes, squares)
         if step == 1 and periods is not None:
-            products = sums[:, -2] ** 2 - within
-            togetherness = max(
-                ((np.bincount(periods, products - products.mean()) ** 2).sum() / (products @ products)), 1
-            )
-        added.append(joined * (energy[-2] - before[-2]))
+            products = sums[:, -1] ** 2 - within
+            by_period = np.bincount(periods, products - products.mean())
+            togetherness = max(by_period @ by_period / (products @ products), 1)
+        added.append(joined * (energy[-1] - energy_before[-1]))
         noise.append(joined**2 * 2 * togetherness * max(within @ within - squares @ squares, 0))
     if len(added) < 2:
         return Sign(np.ones(len(own)), np.ones(len(own)), where, advice)

@@ -9,6 +9,7 @@ from panelwise.inference.safeguards.dependence import (
     FEWEST_BLOCKS,
     IN_BLOCKS_OF_TIME,
     Bandwidth,
+    Neighbours,
     ScoreSums,
     Sign,
     from_neighbours,
@@ -40,7 +41,12 @@ def series_signs(periods: ScoreSums, stated: Array, lag: int) -> Iterator[tuple[
     """`periods` are in the order of time."""
     scores, count = periods.scores, len(periods.scores)
     lengths = block_lengths(lag, count, FEWEST_BLOCKS + 1)
-    yield 0.6, from_neighbours(scores[1:], scores[:-1], periods.squares.sum(axis=0), lag, count, IN_BLOCKS_OF_TIME)
+    yield (
+        0.6,
+        from_neighbours(
+            Neighbours.of(scores[1:], scores[:-1]), periods.squares.sum(axis=0), lag, count, IN_BLOCKS_OF_TIME
+        ),
+    )
     for length in lengths:
         blocks = periods.merged(np.arange(count) // length)
         yield (
