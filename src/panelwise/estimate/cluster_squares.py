@@ -90,15 +90,15 @@ def _add_cell_squares(
 
 
 def absorbed_squares(
-    z: Array, combination: Array, weights: Array | None, cluster: Factor, effect: Factor, level_weights: Array
+    z: Array, combination: Array, roots: Array | None, cluster: Factor, effect: Factor, level_weights: Array
 ) -> Array:
-    """By cluster: Σ over the effect's levels of (Σ √w a over the cell)²/(the level's weight).
+    """By cluster: Σ over the effect's levels of (Σ root × a over the cell)²/(the level's weight).
 
     Here a = z @ combination, which is never stored.
     """
     by_cluster = not (effect.codes[1:] >= effect.codes[:-1]).all()
     outer, inner = (cluster, effect) if by_cluster else (effect, cluster)
-    rows = z, or_empty(None if weights is None else np.sqrt(weights)), outer.codes, inner.codes
+    rows = z, or_empty(roots), outer.codes, inner.codes
     order = Layout.grouped_by(outer).source_rows()
     starts = first_rows(outer.counts)
     width = combination.shape[1]

@@ -1,6 +1,6 @@
 """A regression whose rows are in memory, grouped by the largest effect."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -71,6 +71,10 @@ class MemoryRegression(Regression):
         if self._is_rotated:  # nothing else needs the columns, so [Q, u] takes their room
             self.values, self.rss = rotate(shared.z, self.ols.rotation)
             shared.z = self.values
+
+    @property
+    def design_memo(self) -> dict[Hashable, Any]:
+        return self._shared.memos.setdefault(self._on_shared(self.rotation[:, :-1]).tobytes(), {})
 
     def _triangle(self) -> Array:
         return self._shared.triangle[:, self._selected]
@@ -171,8 +175,16 @@ class MemoryRegression(Regression):
         z, combination = self._shared.z, self._on_shared(self.rotation) @ on_values
         if "values" in vars(self):
             z, combination = self.values, on_values
-        squares = partial(absorbed_squares, z, np.ascontiguousarray(combination), self.weights, self.factor(cluster))
-        return add_up(squares(self.factor(effect), self.groups.weights(effect)) for effect in effects)
+        squares, own = partial(absorbed_squares, z, np.ascontiguousarray(combination)), self.factor(cluster)
+        sloped, roots = self._slope_columns(cluster), None if self.weights is None else np.sqrt(self.weights)
+        total = np.zeros((own.size, contrasts.shape[1]))
+        for effect in (effect for effect in effects if effect not in sloped):
+            total += squares(roots, own, self.factor(effect), self.groups.weights(effect))
+        for effect, columns in sloped.items():
+            total += add_up(
+                squares(one, own, self.factor(effect), np.ones(self.factor(effect).size)) for one in columns
+            )
+        return total
 
     def _by_cell(self, cluster: Grouping, other: Grouping, summand: Callable[[slice], Summand]) -> CellSums:
         codes, first, second = pair_codes(self.factor(cluster), self.factor(other))
@@ -182,20 +194,23 @@ class MemoryRegression(Regression):
         read = self._reader(None)
         return self._by_cell(cluster, other, lambda span: function(read(span)))
 
-    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[CellSums]]:
-        if not isinstance(self.absorber, SlopedAbsorber):
+    def _slope_columns(self, cluster: Grouping) -> dict[Grouping, list[Array]]:
+        """For each effect with slopes that is not nested in the clusters, its levels' orthonormal columns."""
+        if not isinstance(absorber := self.absorber, SlopedAbsorber):
             return {}
-
-        def loadings(grouping: Grouping, column: Array) -> CellSums:
-            scale = column if self.weights is None else column * np.sqrt(self.weights)
-            return self._by_cell(cluster, grouping, lambda span: (self.values[span], scale[span]))
-
-        effects = enumerate(zip(self.request.formula.absorbed, self.absorber.effects, strict=True))
+        roots = 1.0 if self.weights is None else np.sqrt(self.weights)
         return {
-            grouping: [loadings(grouping, column) for column in self.absorber.bases[at].values.T]
-            for at, (grouping, effect) in effects
+            grouping: [column * roots for column in absorber.bases[at].values.T]
+            for at, (grouping, effect) in enumerate(zip(self.request.formula.absorbed, absorber.effects, strict=True))
             if isinstance(effect, Sloped) and not is_nested(effect, self.factor(cluster))
         }
+
+    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[CellSums]]:
+        def loadings(grouping: Grouping, column: Array) -> CellSums:
+            return self._by_cell(cluster, grouping, lambda span: (self.values[span], column[span]))
+
+        sloped = self._slope_columns(cluster).items()
+        return {grouping: [loadings(grouping, column) for column in columns] for grouping, columns in sloped}
 
     def gram_without(self, cluster: Grouping, left_out: int) -> Array:
         """Q'Q over the other clusters' rows, once the effects have been fitted again on those."""

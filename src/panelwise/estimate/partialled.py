@@ -1,7 +1,9 @@
 """The columns of one or several models, less their effects."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from itertools import dropwhile
+from typing import Any
 
 import numpy as np
 
@@ -31,10 +33,15 @@ class Partialled:
         self.rotations: list[Array] = []
         """Of the models that share these columns, in order."""
         self._score_grams: dict[tuple[bytes, Grouping], Array] = {}
+        self.memos: dict[bytes, dict[Hashable, Any]] = {}
+        """By the combination of the columns that gives Q."""
         if absorbed is None:
             self.scale = scale_without_effects(self.gram, shift, weight, intercept)
         else:
             self.scale = Scale(shift, absorbed.squares, absorbed.sums, weight)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"memos": {}}
 
     @cached_property
     def triangle(self) -> Array:

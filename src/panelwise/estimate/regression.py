@@ -105,6 +105,11 @@ class Regression(ABC):
         """What has been worked out from this Q and u, and may be asked for again."""
         return {}
 
+    @property
+    def design_memo(self) -> dict[Hashable, Any]:
+        """The same for Q alone. The fits of several outcomes may share it."""
+        return self.memo
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "memo"}
 
@@ -202,7 +207,7 @@ class Regression(ABC):
         """Sums over the rows that share a cluster and a level of the other grouping."""
 
     def absorbed_shares(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
-        """Clusters × contrasts: Σ a_g'PP'a_g over these effects, with a = Qc and P an effect's orthonormal dummies."""
+        """Clusters × contrasts: Σ a_g'PP'a_g, with a = Qc and P an orthonormal basis of each effect and slope."""
         total = np.zeros((self.census().n_clusters(cluster), contrasts.shape[1]))
         for effect in effects:
             cells = self.cell_sums(cluster, effect, weighted_values)

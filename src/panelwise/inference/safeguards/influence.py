@@ -7,6 +7,7 @@ The hat matrix is taken as H ≈ QQ' + Σ PP', with an orthonormal basis P of ea
 clusters. That is exact in a balanced panel, and costs a pass over the rows however large the effects are.
 """
 
+import copy
 import weakref
 from functools import cached_property
 from typing import cast
@@ -25,7 +26,7 @@ _SLIGHT = 0.05
 """A bound on the effects' part that is below this serves in the place of the part itself."""
 _FEW_CLUSTERS = 128
 """With so few, the later checks will ask for most clusters' cross-products, which give the shares too."""
-_MOST_CELLS = 1 << 22
+_FEW_CELLS, _MOST_CELLS = 10_000, 1 << 22
 
 
 def unit_contrasts(regression: Regression, rows: Array | None = None) -> Array:
@@ -66,7 +67,13 @@ class ClusterInfluence:
     def of_terms(cls, regression: Regression, cluster: Grouping) -> "ClusterInfluence":
         """The regression keeps it. It refers back weakly, so that the rows are freed with the fit."""
         if ("influence", cluster) not in regression.memo:
-            regression.memo["influence", cluster] = cls(weakref.proxy(regression), cluster, unit_contrasts(regression))
+            contrasts = unit_contrasts(regression)
+            if (key := ("influence", cluster, contrasts.tobytes())) in regression.design_memo:
+                influence = copy.copy(regression.design_memo[key])
+                influence.regression = weakref.proxy(regression)
+            else:
+                influence = regression.design_memo[key] = cls(weakref.proxy(regression), cluster, contrasts)
+            regression.memo["influence", cluster] = influence
         return cast(ClusterInfluence, regression.memo["influence", cluster])
 
     def _all_grams(self) -> Array:
@@ -120,17 +127,14 @@ class ClusterInfluence:
         effects, one column stands for all contrasts.
         """
         regression, cluster = self.regression, self.cluster
-        if regression.request.formula.slopes:
-            return self._fraction(self._from_cells())
-        bounds = {
-            one: regression.groups.weights(cluster) / regression.groups.weights(one).min() for one in self._effects
-        }
-        slight = [effect for effect, bound in bounds.items() if bound.max() < _SLIGHT / len(bounds)]
+        groups, has_slopes = regression.groups, bool(regression.request.formula.slopes)
+        bounds = {effect: groups.weights(cluster) / groups.weights(effect).min() for effect in self._effects}
+        slight = [one for one, bound in bounds.items() if bound.max() < _SLIGHT / len(bounds) and not has_slopes]
         of_slight = sum((bounds[effect] for effect in slight), np.zeros(len(self.sizes)))[:, None]
-        if not (others := [effect for effect in self._effects if effect not in slight]):
+        if not (others := [effect for effect in self._effects if effect not in slight]) and not has_slopes:
             return of_slight
         levels = sum(map(regression.census().n_clusters, self._effects))
-        if self._grams is not None and len(self.sizes) * levels <= self.sizes.sum():
+        if self._grams is not None and 2 * len(self.sizes) * levels <= max(self.sizes.sum(), _FEW_CELLS):
             return self._fraction(self._from_cells())  # The cells are few, and the later checks will want them.
         of_others = regression.absorbed_shares(cluster, others, self.contrasts)
         if not slight:
