@@ -21,9 +21,6 @@ from panelwise.runtime.kernel_files import KernelFiles
 _NOTICEABLE_SECONDS = 2.0
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
-# Numba's own check of variables' names complains of helpers that are inlined twice. No user can act on that.
-warnings.filterwarnings("ignore", r"(?s).*variable '.*' is not in scope", numba.NumbaWarning, __name__)
-
 
 def _numba_type(hint: Any) -> Any:
     if hint in _SCALARS:
@@ -116,6 +113,9 @@ def compiled(function: Callable[..., Any]) -> Callable[[tuple[Any, ...]], Any]:
     def dispatcher(cache: bool) -> Any:
         return numba.njit(cache=cache, nogil=True, error_model="numpy")(_entry(function, name))
 
+    # Numba's own check of variables' names complains of helpers that are inlined twice, which no user can act on.
+    # The filter is put first each time, as the user may have turned warnings into errors since.
+    warnings.filterwarnings("ignore", r"(?s).*variable '.*' is not in scope", numba.NumbaWarning, r"(?s).*panelwise")
     started, is_kept = time.monotonic(), True
     try:
         kernel = dispatcher(cache=True)
