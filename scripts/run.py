@@ -15,12 +15,17 @@ ENVIRONMENT = Path(os.environ.get("PANELWISE_VENV") or ROOT / ".venv").resolve()
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 TASKS = {
     "demo": (".", ["panelwise", "demo"]),
-    "test": (".[test]", ["pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadgroup"]),
+    "test": (
+        ".[test]",
+        ["pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadgroup", "--no-loadscope-reorder"],
+    ),
 }
 
 
 def run(*command: object) -> None:
-    if status := subprocess.call([str(part) for part in command], cwd=ROOT):
+    # The install compiles no bytecode, so it must be kept as it is made, or each of the tests' processes makes it anew.
+    settings = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    if status := subprocess.call([str(part) for part in command], cwd=ROOT, env=settings):
         sys.exit(status)
 
 
