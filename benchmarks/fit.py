@@ -61,10 +61,10 @@ def start_up() -> None:
     def run(script: str, **environment: str) -> None:
         subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, env=os.environ | environment)
 
-    table, modules = Table("whole process", "seconds", "times fereg's"), ("panelwise", "fereg", "pyfixest")
+    table, modules = Table("whole process", "seconds", "times pyfixest's"), ("panelwise", "fereg", "pyfixest")
     times = in_turn(*(partial(run, SCRIPT.format(module=module)) for module in modules), repeats=5)
     for module, seconds in zip(modules, times, strict=True):
-        ratio = against(seconds / times[1], 1.5) if module == "panelwise" else seconds / times[1]
+        ratio = against(seconds / times[2], 0.7) if module == "panelwise" else seconds / times[2]
         table.row(f"import {module}, fit 28,000 rows", seconds, ratio)
     hardest = (
         "import measure as m; data, formula, c = m.panel('matched', 100_000); m.pw.feols(formula, data, cluster=c)"

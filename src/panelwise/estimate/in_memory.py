@@ -101,6 +101,13 @@ class MemoryRegression(Regression):
         values = self.unweighted(self.partialled(combination)) + self.scale.shift @ combination
         return values + self.absorber.explained(self.effect_values(combination)) if self.absorber else values
 
+    def regressor_in_full(self, weights: Array) -> Array:
+        """The regressors as they came, added up with these weights. An audit asks for one several times."""
+        known = self.memo.get("regressor")
+        if known is None or not np.array_equal(known[0], weights):
+            known = self.memo["regressor"] = weights, self.in_full(self.own_columns[:, self.ols.kept] @ weights)
+        return known[1]
+
     def effect_values(self, combination: Array) -> list[Array]:
         return [table @ self._on_shared(combination) for table in self._shared.tables]
 
@@ -147,7 +154,7 @@ class MemoryRegression(Regression):
         return self._shared.score_gram(self._on_shared(self.rotation), cluster)
 
     def regressor_sums(self, weights: Array, cluster: Grouping, origin: float = 0.0) -> Array:
-        x = self.in_full(self.own_columns[:, self.ols.kept] @ weights) - origin
+        x = self.regressor_in_full(weights) - origin
         codes = self.factor(cluster).codes
         weighted = x if self.copies is None else x * self.copies
         return np.column_stack([np.bincount(codes, summand) for summand in (self.copies, weighted, weighted * x)])

@@ -84,7 +84,7 @@ class DealtTerm:
         rows, position = contrast.rows, contrast.combination.position
         if position is None:
             raise PanelwiseError(f"{contrast.name} is no single term, so it cannot be dealt anew.")
-        values = rows.in_full(rows.own_columns[:, rows.ols.kept[position]])
+        values = rows.regressor_in_full(1.0 * (contrast.weights != 0))
         if not np.ptp(values) > 1e-12 * np.abs(values).max():
             raise PanelwiseError(f"{contrast.name} is the same in every row, so it cannot be dealt anew.")
         grain = 10.0 ** np.floor(np.log10(np.abs(values).max()) - 11)
