@@ -65,8 +65,9 @@ def _merge_facts(parts: Sequence[_Facts]) -> _Facts:
 
 def _local_sums(cluster: Grouping, function: Callable[[Piece], Summand] | None, piece: Piece) -> pd.DataFrame:
     factor = piece.factor(cluster)
-    sums = np.ones((factor.size, 1)) if function is None else group_sums(function(piece), factor.codes, factor.size)
-    return pd.DataFrame(sums, factor.labels)
+    if function is None:
+        return pd.DataFrame(factor.counts.astype(float), factor.labels)
+    return pd.DataFrame(group_sums(function(piece), factor.codes, factor.size), factor.labels)
 
 
 def _flat(sums: pd.DataFrame) -> pd.DataFrame:
@@ -87,6 +88,7 @@ class DaskCensus(Census):
         self._facts: dict[Grouping, _Facts] = {}
         self._counts: dict[Grouping, int] = {}
         self._labels: dict[Grouping, pd.Index] = {}
+        self._row_counts: dict[Grouping, Array] = {}
 
     def facts(self, cluster: Grouping) -> _Facts:
         if cluster not in self._facts:
@@ -100,7 +102,7 @@ class DaskCensus(Census):
         return self._local is not None and set(self._local) <= set(cluster)
 
     def _tables(self, cluster: Grouping, function: Callable[[Piece], Summand] | None) -> Spread:
-        """Each partition's sums by cluster; without a function, only its clusters."""
+        """Each partition's sums by cluster; without a function, its counts of rows, which need only the ids."""
         return (self.pieces if function else self.pieces.ids).map(partial(_local_sums, cluster, function))
 
     def _whole_clusters(self, cluster: Grouping, function: Callable[[Piece], Summand] | None, width: int) -> Spread:
@@ -130,14 +132,23 @@ class DaskCensus(Census):
                 f"{grouping_name(cluster)} has {self.n_clusters(cluster):,}. With so many, use CR1."
             )
         combine = pd.concat if self.is_local(cluster) else add_by_label
-        return self._tables(cluster, function).reduce(pd.DataFrame, combine).sort_index()
+        table = self._tables(cluster, function).reduce(pd.DataFrame, combine).sort_index()
+        self._labels.setdefault(cluster, table.index.set_names(list(cluster)))
+        return table
+
+    def row_counts(self, cluster: Grouping) -> Array:
+        if cluster not in self._row_counts:
+            self._row_counts[cluster] = self.gathered(cluster, None).to_numpy()[:, 0]
+        return self._row_counts[cluster]
 
     def labels(self, cluster: Grouping) -> pd.Index:
         if cluster not in self._labels:
-            self._labels[cluster] = self.gathered(cluster, None).index.set_names(list(cluster))
+            self.row_counts(cluster)
         return self._labels[cluster]
 
     def n_clusters(self, cluster: Grouping) -> int:
+        if self._are_few(cluster):
+            return len(self.labels(cluster))
         if cluster not in self._counts:
             self._counts[cluster] = (
                 self.facts(cluster).entries if self.is_local(cluster) else self.over_clusters(cluster, None, 1, len)

@@ -22,17 +22,13 @@ from panelwise.estimate.row_groups import RowGroups, changes_sample
 from panelwise.runtime.jit import Array
 
 
-def _ones(piece: Piece) -> Array:
-    return np.ones((piece.placement.layout.rows, 1))
-
-
 def _weights(piece: Piece) -> Array:
-    return _ones(piece) * np.reshape(row_weights(piece.placement), (-1, 1))
+    return np.reshape(row_weights(piece.placement), (-1, 1))
 
 
 class DaskGroups(RowGroups):
     def __init__(self, data: WorkerData) -> None:
-        self.data = data
+        self.data, self._weights = data, dict[Grouping, Array]()
 
     def census(self, singletons: str | None = None) -> DaskCensus:
         return self.data.census(None if singletons is None else singletons == "drop")
@@ -48,18 +44,21 @@ class DaskGroups(RowGroups):
         return self.census().labels(grouping)
 
     def sizes(self, grouping: Grouping) -> Array:
-        return self.census().gathered(grouping, _weights if self.data.request.frequency else _ones).to_numpy()[:, 0]
+        return self.weights(grouping) if self.data.request.frequency else self.census().row_counts(grouping)
 
     def weights(self, grouping: Grouping) -> Array:
-        return self.census().gathered(grouping, _weights).to_numpy()[:, 0]
+        if self.data.request.weights is None:
+            return self.census().row_counts(grouping)
+        if grouping not in self._weights:
+            self._weights[grouping] = self.census().gathered(grouping, _weights).to_numpy()[:, 0]
+        return self._weights[grouping]
 
     def calendar(self, panel: Panel) -> Calendar:
         labels = self.labels((panel.time,))
         order = stated_order(self.data.dtype_of(panel.time))
         if panel.unit and needs_units(panel, read_times(labels, panel.time, order)):
-            with contextlib.suppress(
-                PanelwiseError
-            ):  # With gaps in the unit, or too many rows, the dates are one series.
+            # With gaps in the unit, or too many rows, the dates are one series.
+            with contextlib.suppress(PanelwiseError):
                 self.check([(panel.unit,)])
                 cells = self.labels((panel.unit, panel.time))
                 time = Factor(labels.get_indexer(cells.get_level_values(1)).astype(np.int32), labels)
