@@ -159,6 +159,8 @@ def test_many_rows_with_slight_effects_that_are_not_nested(wide, monkeypatch):
         assert ("leave out the effects" in " ".join(audit.notes)) == (not many)
         rates.append(audit.size.loc[["iid", "HC1"]])
     assert_allclose(*rates, atol=0.035)
+    lopsided = pw.feols("y ~ d + x | state + year", data.assign(region=data.state.clip(upper=50)), cluster="region")
+    assert "leave out the effects" not in " ".join(lopsided.audit("d", reps=9, coarser=[]).notes)
 
 
 def test_the_jackknifes_bias_is_that_of_the_variance_with_divisor_n():

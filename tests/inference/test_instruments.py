@@ -160,7 +160,8 @@ def test_the_audits_intervals_are_the_anderson_rubin_sets():
     for vcov in ("iid", "CR1", "CR2"):
         assert_allclose([table.loc[vcov, ["lower", "upper"]]], fit.with_vcov(vcov).anderson_rubin().intervals)
     at_end = fit.worst_case("d", variance_ratio=2).ci[0]
-    assert fit.worst_case("d", null=at_end, variance_ratio=2).pvalue == pytest.approx(0.05, abs=1e-4)
+    there = fit.worst_case("d", null=at_end, variance_ratio=2)
+    assert (there.pvalue, there.ci[0]) == pytest.approx((0.05, at_end), abs=1e-4)
 
 
 def test_the_wild_bootstrap_of_a_multiple_of_the_term():
