@@ -1,4 +1,4 @@
-"""Dask on two workers of 1.5 GB each. Writes up to 4 GB of Parquet files, and removes them."""
+"""Dask on two workers of 1.5 GB each. Writes up to 2 GB of Parquet files, and removes them."""
 
 import logging
 import shutil
@@ -77,11 +77,11 @@ def run(name: str, *sizes: int) -> None:
 
 
 def states() -> None:
-    run("states", 10, 25, 50)
+    run("states", 10, 25)
 
 
 def twoway() -> None:
-    run("twoway", 10, 25, 50)
+    run("twoway", 10, 25)
 
 
 def matched() -> None:

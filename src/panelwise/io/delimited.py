@@ -112,7 +112,7 @@ class DelimitedFile:
         )
         if is_last and count < len(self.columns):
             return PanelwiseError(
-                f"{self._name} is truncated: {facts} If it is a note, leave it out with {reading_option('footer')}."
+                f"{self._name} may be truncated: {facts} If it is a note, leave it out with {reading_option('footer')}."
             )
         sep, skip = reading_option("sep"), reading_option("skip")
         advice = f"Correct that line, or give the separator with {sep} or the header's place with {skip}."
