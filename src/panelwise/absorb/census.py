@@ -55,11 +55,16 @@ class Census(ABC):
         """Of these effects' dummies and all the slopes."""
         return self.rank(effects)
 
-    def rank(self, effects: Sequence[int]) -> int:
+    def unspanned(self, effects: Sequence[int]) -> list[int]:
+        """Largest first, without those that a finer one of them spans."""
         needed: list[int] = []
         for effect in sorted(effects, key=lambda effect: -self.levels[effect]):
             if all(self.components(finer, effect) < self.levels[effect] for finer in needed):
                 needed.append(effect)
+        return needed
+
+    def rank(self, effects: Sequence[int]) -> int:
+        needed = self.unspanned(effects)
         first, rest = needed[:2], needed[2:]
         extra = sum(self.levels[effect] for effect in rest)
         if extra > _RANK_LEVELS or extra * sum(self.levels[effect] for effect in first) > _RANK_CELLS:

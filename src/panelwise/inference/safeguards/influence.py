@@ -38,11 +38,8 @@ def unit_contrasts(regression: Regression, rows: Array | None = None) -> Array:
 def _free_effects(regression: Regression, cluster: Grouping) -> list[Grouping]:
     """Those that are neither nested in the clusters nor spanned by a finer effect."""
     census = regression.census()
-    kept: list[int] = []
-    for effect in sorted(census.split_by_nesting(cluster)[1], key=lambda effect: -census.levels[effect]):
-        if all(census.components(finer, effect) < census.levels[effect] for finer in kept):
-            kept.append(effect)
-    return [regression.request.formula.effects[effect] for effect in kept]
+    free = census.unspanned(census.split_by_nesting(cluster)[1])
+    return [regression.request.formula.effects[effect] for effect in free]
 
 
 class ClusterInfluence:
