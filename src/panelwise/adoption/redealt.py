@@ -10,6 +10,7 @@ from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
 from panelwise.adoption.average_effects import JACKKNIFE, Effect, Estimators
 from panelwise.adoption.scored import Scored
 from panelwise.adoption.staggered_design import StaggeredDesign
+from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError
 from panelwise.inference.corrections.moments import Moments
@@ -82,12 +83,6 @@ def _levels(design: StaggeredDesign, grouping: Grouping) -> Array:
     ]
 
 
-def _by_group(values: Array, groups: Array) -> Array | None:
-    own = np.zeros(groups.max() + 1, values.dtype)
-    own[groups] = values
-    return own if (own[groups] == values).all() else None
-
-
 class EffectDealer(Dealer):
     statistic, batch = "the jackknife", 16
 
@@ -105,18 +100,18 @@ class EffectDealer(Dealer):
         if by is None:
             by = (
                 design.cluster
-                if _by_group(hand, panel.cluster) is not None
+                if by_group(hand, panel.cluster) is not None
                 else (str(design.observed.calendar.panel.unit),)
             )
         self._groups = _levels(design, by)
         self.unit = grouping_name(by)
         self.strata = grouping_name(strata) if strata else None
-        if (own_hand := _by_group(hand, self._groups)) is None:
+        if (own_hand := by_group(hand, self._groups)) is None:
             raise PanelwiseError(
                 f"The date of adoption varies within {self.unit}, so it was not assigned at that level."
             )
         within = (
-            np.zeros(len(own_hand), np.int64) if strata is None else _by_group(_levels(design, strata), self._groups)
+            np.zeros(len(own_hand), np.int64) if strata is None else by_group(_levels(design, strata), self._groups)
         )
         if within is None:
             raise PanelwiseError(f"Each {self.unit} must lie within one stratum of {self.strata}.")

@@ -14,6 +14,7 @@ from panelwise.absorb.dense import eigenpairs, inverse_root
 from panelwise.adoption.adoption_panel import AdoptionPanel
 from panelwise.adoption.entries import Entries, add_times, dense_products, products
 from panelwise.adoption.estimator import ROUNDING
+from panelwise.design.group_values import by_group
 from panelwise.errors import TooLargeError
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
@@ -21,13 +22,6 @@ from panelwise.runtime.seeds import generator
 _MOST_COLUMNS = 2_000
 _MOST_WORK = 2e11
 _MOST_CELLS = 3e8
-
-
-def _homes(codes: Array, levels: int, groups: Array) -> Array | None:
-    """Each level's group, or None if some level lies in several."""
-    homes = np.zeros(levels, np.int32)
-    homes[codes] = groups
-    return homes if (homes.take(codes) == groups).all() else None
 
 
 def _split_effects(panel: AdoptionPanel) -> tuple[Entries, Array, list[Entries]]:
@@ -38,7 +32,7 @@ def _split_effects(panel: AdoptionPanel) -> tuple[Entries, Array, list[Entries]]
 
     def refines(fine: Entries, coarse: Entries) -> bool:
         assert fine.codes is not None and coarse.codes is not None
-        return fine.levels >= coarse.levels and _homes(fine.codes, fine.levels, coarse.codes) is not None
+        return fine.levels >= coarse.levels and by_group(coarse.codes, fine.codes) is not None
 
     constants = [units, periods, *(effect for effect in panel.effects if effect.values is None)]
     clusters, kept = Entries(panel.row_cluster, panel.n_clusters), list[Entries]()
@@ -49,8 +43,8 @@ def _split_effects(panel: AdoptionPanel) -> tuple[Entries, Array, list[Entries]]
     own = [slope for slope in slopes if refines(slope, pivot) and refines(pivot, slope)]
     others = [effect for effect in (*kept, *slopes) if not any(effect is one for one in (pivot, *own))]
     assert pivot.codes is not None
-    present, codes = np.unique(pivot.codes, return_inverse=True)
-    homes = _homes(codes, len(present), panel.row_cluster)
+    codes = np.unique(pivot.codes, return_inverse=True)[1]
+    homes = by_group(panel.row_cluster, codes)
     assert homes is not None
     order = np.argsort(homes, kind="stable")
     values = np.hstack([np.ones((len(codes), 1)), *(slope.values for slope in own)]) if own else None  # type: ignore[list-item]

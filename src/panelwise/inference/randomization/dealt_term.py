@@ -6,6 +6,7 @@ import numpy as np
 
 from panelwise.advice import PANEL, argument
 from panelwise.design.formula import Formula
+from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.time_labels import ranks_in_time
 from panelwise.errors import PanelwiseError, TooLargeError, listed
@@ -25,12 +26,6 @@ def _stored(formula: Formula, *codes: str) -> set[str]:
     return set().union(*(_stored(formula, formula.shifts[n].code) if n in formula.shifts else {n} for n in names))
 
 
-def _is_constant_within(codes: Array, groups: Array) -> bool:
-    example = np.zeros(groups.max() + 1, codes.dtype)
-    example[groups] = codes
-    return bool((example[groups] == codes).all())
-
-
 def _require_alone(rows: MemoryRegression, position: int, by: Grouping, time: str | None) -> None:
     """A deal changes one column. Another term that is made from the same data would have to change too."""
     coding, formula = rows.terms, rows.terms.formula
@@ -47,7 +42,7 @@ def _require_alone(rows: MemoryRegression, position: int, by: Grouping, time: st
     def is_of_time(column: str) -> bool:
         if time is None or not rows.groups.is_complete(column):
             return False
-        return _is_constant_within(rows.factor((column,)).codes, rows.factor((time,)).codes)
+        return by_group(rows.factor((column,)).codes, rows.factor((time,)).codes) is not None
 
     shared = columns.get(name, set()).intersection(set().union(*others.values())) - set(by)
     if shared := {column for column in shared if not is_of_time(column)}:
@@ -119,9 +114,7 @@ class DealtTerm:
     def _by_unit(self, grouping: Grouping) -> Array | None:
         """Each unit's level, or None if a unit has several."""
         codes = self.contrast.rows.factor(grouping).codes[slice(None) if self.source is None else self.source]
-        levels = np.zeros(len(self.hand), np.int64)
-        levels[self.units] = codes
-        return levels if (levels[self.units] == codes).all() else None
+        return by_group(codes, self.units)
 
     def implied_strata(self) -> Grouping | None:
         """The finest groups of units that the effects compare within, such as the regions of `region^year`."""

@@ -11,6 +11,7 @@ from panelwise.absorb.layout import largest
 from panelwise.absorb.sloped_absorber import absorber_for
 from panelwise.absorb.sums import group_sums
 from panelwise.advice import IN_MEMORY, argument
+from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.cluster_blocks import RowBlocks
@@ -172,9 +173,7 @@ def _units_of_clusters(term: DealtTerm, choice: CovarianceChoice) -> Array | Non
     if len(choice.clusters) != 1 or term.by is None or term.paths.shape[1] > 2_000:
         return None
     factor = rows.factor(choice.clusters[0])
-    homes = np.zeros(rows.factor(choice.clusters[0]).size, np.int64)
-    homes[factor.codes] = term.units
-    if (homes[factor.codes] != term.units).any() or not is_few_columns(rows, choice.clusters[0]):
+    if (homes := by_group(term.units, factor.codes)) is None or not is_few_columns(rows, choice.clusters[0]):
         return None
     dummies, rank = rows.groups.basis(choice.clusters[0], rows.ols.k), min(term.paths.shape)
     assert dummies is not None
