@@ -1,4 +1,4 @@
-"""Every name, argument, flag and JSON key of a release is still there."""
+"""Every name, argument, flag and JSON key of a release is still there, and its numbers have not moved."""
 
 import inspect
 import json
@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 import typer
+from numpy.testing import assert_allclose
+from released_numbers import CASES, STORED, numbers
 
 import panelwise as pw
 from panelwise.cli import main
@@ -19,6 +21,7 @@ ARGUMENTS = {
     "fit": [FORMULA],
     "gmm": ["y ~ x | firm"],
     "audit": [FORMULA, "--term", "x", "-c", "state", "--reps", "50"],
+    "staggered": ["y ~ 1", "--treated", "treated", "--panel", "state,year"],
 }
 
 
@@ -33,6 +36,9 @@ def objects():
         "fits": pw.feols("y + x ~ treated", data),
         "instruments": two_stages.instruments(),
         "anderson_rubin": two_stages.anderson_rubin(),
+        "staggered": pw.staggered("y ~ 1", data, treated="treated", panel=("state", "year")),
+        "randomization": fit.randomization_test("treated"),
+        "multiple": pw.multiple_tests(fit, "treated", method="holm"),
         "pw": pw,
         "fit": fit,
         "gmm": pw.singleton_gmm("y ~ x | firm", data),
@@ -77,3 +83,9 @@ def test_flags_and_json_keys(owner, names, tmp_path, capsys):
         parameters = typer.main.get_command(app).commands[command].params
         present = {"--help", *(flag for parameter in parameters for flag in parameter.opts + parameter.secondary_opts)}
     assert set(names) <= present
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_numbers_of_the_last_release(case):
+    """Seeded draws are among them, so a program that states its seed prints what it printed before."""
+    assert_allclose(numbers(case), json.loads(STORED.read_text())[case], rtol=1e-6, atol=1e-9)
