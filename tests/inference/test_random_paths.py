@@ -99,7 +99,7 @@ def test_a_joint_cr1_tests_rate_allows_for_the_bias_of_its_variance():
     """A mean of four clusters has a CR0 variance on three degrees of freedom, which is a quarter too small."""
     data = pd.DataFrame({"y": np.sin(np.arange(12)), "group": np.arange(12) % 3, "g": np.arange(12)})
     test = pw.feols("y ~ 0 + C(group)", data, cluster="g").test(["C(group)[0]", "C(group)[1]"])
-    critical = 12 / 11 * 11 / 9 * stats.f.isf(0.05, 2, 11)
+    critical = 12 / 11 * 11 / 9 * stats.f.isf(0.05, 2, 9)
     assert f"about {stats.f.sf(critical * 3 / 4 * 2 / 3, 2, 2):.0%}" in " ".join(test.cautions)
 
 
