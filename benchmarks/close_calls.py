@@ -66,14 +66,14 @@ def audits() -> None:
         table.row(name, seconds, against(seconds / plain, target), whole / plain)
 
 
-def deals() -> None:
+def permutations() -> None:
     import pyfixest
 
     data, formula, cluster = panel("states")
     fit, table = partial(pw.feols, formula, data, cluster=cluster), Table("deals", "seconds", "in fits")
     plain, seconds = in_turn(lambda: fit().tidy(), lambda: fit().randomization_test("treated", seed=0), repeats=3)
     table.row("9,999 with the interval, 1M rows of states", seconds, against(seconds / plain, 15))
-    # pyfixest deals only a term that is constant within the cluster.
+    # pyfixest permutations only a term that is constant within the cluster.
     small = data.head(100_000).assign(treated=lambda frame: 1.0 * (frame.state % 5 == 0))
     calls = {
         "panelwise": lambda: pw.feols("y ~ treated + x1 | year", small, cluster=cluster).randomization_test(
@@ -88,4 +88,4 @@ def deals() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(fits, audits, deals)
+    run_parts(fits, audits, permutations)

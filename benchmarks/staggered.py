@@ -109,7 +109,7 @@ def draw(design: tuple[int, float, tuple[int, ...]], errors: str, rng: np.random
 
 
 def _rates(design: tuple[int, float, tuple[int, ...]], method: str, term: str, reps: int = 1000) -> list[float]:
-    """The audit's first choice depends on the design alone, and placebo laws can only make it stricter."""
+    """The audit's first choice depends on the design alone, and placebo treatments can only make it stricter."""
 
     def fitted(data: pd.DataFrame, vcov: str = "hansen") -> pw.StaggeredFit:
         did = pw.staggered("y ~ 1", data, **IDS, cluster="state", method=method, vcov=vcov)

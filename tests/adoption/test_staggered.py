@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from panels import policy
 
 import panelwise as pw
-from panelwise.adoption.redealt import EffectDealer
+from panelwise.adoption.permuted_dates import AdoptionPermuter
 from panelwise.cli import main
 from panelwise.inference.linear.student_rules import hansen_rule
 
@@ -106,15 +106,16 @@ def test_randomization_and_placebo_laws_against_refits(method):
     def fitted(frame):
         return pw.staggered("y ~ 1", frame, panel=IDS, first_treated="first", method=method)
 
-    did, deals = fitted(data), sorted(set(itertools.permutations([2003, 2003, 2005, 9999, 9999, 9999])))
+    did, permutations = fitted(data), sorted(set(itertools.permutations([2003, 2003, 2005, 9999, 9999, 9999])))
     refits = [
-        fitted(data.assign(y=data.y - did.coef().overall * data.law, first=np.take(deal, data.state))) for deal in deals
+        fitted(data.assign(y=data.y - did.coef().overall * data.law, first=np.take(permute, data.state)))
+        for permute in permutations
     ]
     found = did.randomization_test("overall", null=did.coef().overall)
     assert_allclose(np.sort(found.draws), sorted(one.tstat().overall for one in refits), atol=1e-9)
     assert did.audit().placebo["Hansen"] == np.mean([one.pvalue().overall < 0.05 for one in refits])
-    dealer = EffectDealer(did._design, did._effect("overall"), None, None)
-    rule = hansen_rule(dealer.deal(np.searchsorted([2003, 2005, 9999], deals)).moments(1), 1.0)
+    permuter = AdoptionPermuter(did._design, did._effect("overall"), None, None)
+    rule = hansen_rule(permuter.permute(np.searchsorted([2003, 2005, 9999], permutations)).moments(1), 1.0)
     assert_allclose(
         np.transpose([rule.dof, rule.scale]), [one.tidy().loc["overall", ["dof", "scale"]] for one in refits]
     )

@@ -1,4 +1,4 @@
-"""Fisher's test and the placebo laws, against a refit of every deal."""
+"""Fisher's test and the placebo treatments, against a refit of every permutation."""
 
 import itertools
 import json
@@ -14,8 +14,8 @@ import panelwise as pw
 from panelwise.cli import main
 from panelwise.inference.audit.placebo_by_rows import _row_squares
 from panelwise.inference.linear.contrast import Contrast
-from panelwise.inference.randomization.dealt_term import DealtTerm
-from panelwise.inference.randomization.regression_dealers import RowsDealer
+from panelwise.inference.randomization.permuted_term import PermutedTerm
+from panelwise.inference.randomization.regression_permuters import RowsPermuter
 
 
 def states(seed=0, count=7, gaps=True):
@@ -31,17 +31,19 @@ def states(seed=0, count=7, gaps=True):
     return data.sample(frac=0.9 if gaps else 1, random_state=seed)
 
 
-def every_deal(data, by, strata=None):
+def every_assignment(data, by, strata=None):
     units = data.groupby(by).first()
     groups = [group for _, group in units.groupby(strata)] if strata else [units]
     choices = [sorted(set(itertools.permutations(group.start))) for group in groups]
     for starts in itertools.product(*choices):
-        dealt = dict(zip(itertools.chain(*(group.index for group in groups)), itertools.chain(*starts), strict=True))
-        yield 1.0 * (data.year >= data[by].map(dealt))
+        permuted = dict(zip(itertools.chain(*(group.index for group in groups)), itertools.chain(*starts), strict=True))
+        yield 1.0 * (data.year >= data[by].map(permuted))
 
 
-def refitted(formula, data, deals, null, **options):
-    fits = (pw.feols(formula, data.assign(y=data.y - null * data.d, d=dealt), **options) for dealt in deals)
+def refitted(formula, data, permutations, null, **options):
+    fits = (
+        pw.feols(formula, data.assign(y=data.y - null * data.d, d=permuted), **options) for permuted in permutations
+    )
     return np.array([(fit.tstat()["d"], fit.coef()["d"]) for fit in fits]).T
 
 
@@ -61,7 +63,7 @@ def refitted(formula, data, deals, null, **options):
 def test_every_deal_against_its_refit(effects, options, strata):
     data, formula = states(), f"y ~ d + x | {effects}"
     fit = pw.feols(formula, data, **options)
-    t, coef = refitted(formula, data, every_deal(data, "state", strata), 0.3, **options)
+    t, coef = refitted(formula, data, every_assignment(data, "state", strata), 0.3, **options)
     for statistic, expected, own in (("t", t, (fit.coef().d - 0.3) / fit.se().d), ("coef", coef, fit.coef().d - 0.3)):
         found = fit.randomization_test("d", by="state", strata=strata, null=0.3, statistic=statistic)
         assert (found.enumerated, found.reps) == (True, len(expected))
@@ -81,7 +83,7 @@ def test_rows_within_strata_and_frequency_weights():
     data = data.assign(
         row=data.index, start=1 - 1 * (data.index < 4), d=1.0 * (data.index < 4), f=1 + (data.index == 5)
     )
-    t, _ = refitted("y ~ d + x | block", data, every_deal(data, "row", "block"), 0, vcov="HC1")
+    t, _ = refitted("y ~ d + x | block", data, every_assignment(data, "row", "block"), 0, vcov="HC1")
     assert_allclose(
         np.sort(pw.feols("y ~ d + x | block", data).randomization_test("d", strata="block").draws), np.sort(t)
     )
@@ -119,7 +121,7 @@ def test_a_path_with_gaps_is_completed_from_the_others():
         ("y ~ d + d:x | firm + year", {}, "also enters d:x"),
         ("y ~ d + l(d, 1) | firm + year", {}, "also enters l"),
         ("y ~ d | firm + year", {"strata": "job"}, "within one stratum"),
-        ("y ~ d | firm + year", {"strata": "start"}, "no other deal"),
+        ("y ~ d | firm + year", {"strata": "start"}, "no other permutation"),
         ("y ~ 1 | firm + year | d ~ x", {}, "not with instruments"),
     ],
 )
@@ -134,7 +136,7 @@ def test_placebo_rates_against_refits(monkeypatch):
     data, formula, options = states(5), "y ~ d + x | firm + year", {"cluster": "state", "weights": "w"}
     fit = pw.feols(formula, data, **options)
     data["y"] = fit.resid()
-    refits = [pw.feols(formula, data.assign(d=dealt), **options) for dealt in every_deal(data, "state")]
+    refits = [pw.feols(formula, data.assign(d=permuted), **options) for permuted in every_assignment(data, "state")]
     placebo = fit.audit("d", coarser=[], reps=9).placebo
     for name in ("iid", "HC1", "HC3", "CR1", "CR2", "CR3", "Hansen"):
         assert placebo[name] == pytest.approx(np.mean([one.with_vcov(name).pvalue()["d"] < 0.05 for one in refits])), (
@@ -147,10 +149,10 @@ def test_placebo_rates_against_refits(monkeypatch):
 def test_each_placebo_laws_row_sums_against_its_refit():
     data, formula = states(5), "y ~ d + x | firm + year"
     fit = pw.feols(formula, data, cluster="state", weights="w")
-    term = DealtTerm.of(Contrast(fit._regression, ("state",), fit._reader.combination("d")), fit._choice, ("state",))
-    hand = np.roll(term.hand, 2)
-    estimates, squares = _row_squares(RowsDealer(term, fit._choice, None), hand[None], True)
-    refit = pw.feols(formula, data.assign(y=fit.resid(), d=term.paths[hand[data.state], data.year]), weights="w")
+    term = PermutedTerm.of(Contrast(fit._regression, ("state",), fit._reader.combination("d")), fit._choice, ("state",))
+    assignment = np.roll(term.assignment, 2)
+    estimates, squares = _row_squares(RowsPermuter(term, fit._choice, None), assignment[None], True)
+    refit = pw.feols(formula, data.assign(y=fit.resid(), d=term.paths[assignment[data.state], data.year]), weights="w")
     for vcov in ("HC0", "HC3"):
         assert estimates / np.sqrt(squares[vcov]) == pytest.approx(refit.with_vcov(vcov).tstat()["d"])
 
@@ -186,7 +188,7 @@ def test_where_nothing_can_be_dealt_the_scores_are_checked():
     data = giants().eval("twice = d * (year == 3)")
     for frame, is_skewed in ((data, True), (data.assign(y=policy(100, 8, 4).y), False)):
         audit = pw.feols("y ~ d + twice | state + year", frame, cluster="state").audit("d + twice", reps=9)
-        assert audit.placebo is None and "No placebo laws" in " ".join(audit.notes)
+        assert audit.placebo is None and "No placebo treatments" in " ".join(audit.notes)
         assert is_skewed == any("far from normal" in text for text in audit.cautions)
 
 
@@ -197,7 +199,7 @@ def test_on_the_command_line(tmp_path, capsys):
         main(["fit", *common, "--randomization", "d", "--multiple", "d", "--format", "json"])
     record = json.loads(capsys.readouterr().out)
     assert len(record["multiple_tests"]["tests"]) == 2 and '"reps": 105' in json.dumps(record)
-    for flag, words in (("--randomization", "all 105 deals by state"), ("--multiple", "Romano and Wolf")):
+    for flag, words in (("--randomization", "all 105 permutations by state"), ("--multiple", "Romano and Wolf")):
         with pytest.raises(SystemExit):
             main(["table", *common, flag, "d"])
         assert words in " ".join(capsys.readouterr().out.split())

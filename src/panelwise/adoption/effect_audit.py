@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.average_effects import ANALYTIC, Effect
+from panelwise.adoption.permuted_dates import AdoptionPermuter
 from panelwise.adoption.read_rows import TableColumns
-from panelwise.adoption.redealt import EffectDealer
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.advice import IN_MEMORY
 from panelwise.cautions import muted
@@ -20,9 +20,9 @@ from panelwise.estimate.prepare import fit_in_memory
 from panelwise.inference.audit.methods import Methods, add_cr3, add_hansen
 from panelwise.inference.audit.models import AuditDesign
 from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome
-from panelwise.inference.audit.placebo import judge_by_scores, placebo_laws
+from panelwise.inference.audit.placebo import judge_by_scores, placebo_treatments
 from panelwise.inference.audit.rates import Rates
-from panelwise.inference.audit.verdict import add_exact_rates, held_to_placebo_laws, lone_cluster, reach_verdict
+from panelwise.inference.audit.verdict import add_exact_rates, held_to_placebos, lone_cluster, reach_verdict
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.diagnostics import diagnose
@@ -81,9 +81,9 @@ def audit_effect(design: StaggeredDesign, effect: Effect, options: AuditOptions)
     add_exact_rates(methods, rates, effect, errors, options.seed)
     findings, levels = diagnose(effect), _check_assignment(design, options)
     verdict = reach_verdict(effect.name, [design.cluster], methods, rates, levels, lone_cluster(findings))
-    laws = placebo_laws(partial(EffectDealer, design, effect, None, None), rates)
-    if laws is not None:
-        verdict = held_to_placebo_laws(verdict, methods, rates, laws, judge_by_scores(methods))
+    placebos = placebo_treatments(partial(AdoptionPermuter, design, effect, None, None), rates)
+    if placebos is not None:
+        verdict = held_to_placebos(verdict, methods, rates, placebos, judge_by_scores(methods))
     return AuditOutcome(
         term=effect.name,
         estimate=effect.value,
@@ -94,7 +94,7 @@ def audit_effect(design: StaggeredDesign, effect: Effect, options: AuditOptions)
         rates=rates,
         models=errors.descriptions,
         verdict=verdict,
-        cautions=levels.cautions + ([] if laws else skewed_scores(effect)),
+        cautions=levels.cautions + ([] if placebos else skewed_scores(effect)),
         limits=tuple(rates.approximations),
-        placebo_laws=laws.description if laws else None,
+        placebo_treatments=placebos.description if placebos else None,
     )

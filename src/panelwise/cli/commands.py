@@ -92,7 +92,7 @@ def fit(
         check_reps(reps)
         if not (wild or bootstrap or context.params["randomization"] or context.params["multiple"]):
             raise PanelwiseError(
-                "--reps needs a bootstrap or deals: add --wild, --bootstrap, --randomization or --multiple."
+                "--reps needs a bootstrap or permutations: add --wild, --bootstrap, --randomization or --multiple."
             )
     with opened(context.params) as data:
         result = fitted(formula, data, context.params)
@@ -213,7 +213,7 @@ def staggered(
         float, Option(help="For --worst-case: the largest variance over the smallest.")
     ] = math.inf,
     randomization: Annotated[list[str] | None, Option(metavar="TERM", help="Its randomization test.")] = None,
-    strata: Annotated[list[str] | None, Option(help="For --randomization: deal within these groups.")] = None,
+    strata: Annotated[list[str] | None, Option(help="For --randomization: permute within these groups.")] = None,
     null: Annotated[float, Option(help="For --worst-case and --randomization: the value to test.")] = 0.0,
     plot: Annotated[
         str | None, Option(metavar="OUT", help="Also draw the effects or, overall, who is treated when.")

@@ -55,7 +55,7 @@ def covariance(
 def further_tests(
     randomization: Annotated[list[str] | None, Option(metavar="TERM", help="Its randomization test.")] = None,
     by: Annotated[str | None, Option(help="For --randomization: the unit of assignment.")] = None,
-    strata: Annotated[list[str] | None, Option(help="For --randomization: deal within these groups.")] = None,
+    strata: Annotated[list[str] | None, Option(help="For --randomization: permute within these groups.")] = None,
     statistic: Annotated[str, Option(help="For --randomization: t or coef.")] = "t",
     multiple: Annotated[
         list[str] | None, Option(metavar="TERM", help="Adjust its p-values for testing it in all the models.")

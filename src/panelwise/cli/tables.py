@@ -48,8 +48,8 @@ def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
 
 def _tests(fit: Fit, flags: Mapping[str, Any]) -> Iterator[object]:
     draws = draws_of(flags)
-    wild, worst_case, audit, dealt = ([term for term in flags[name] or () if term in fit.coef()] for name in _TESTS)
-    yield from (randomized(fit, term, flags) for term in dealt)
+    wild, worst_case, audit, permuted = ([term for term in flags[name] or () if term in fit.coef()] for name in _TESTS)
+    yield from (randomized(fit, term, flags) for term in permuted)
     yield from (fit.wild_bootstrap(term, weights=flags["wild_weights"], **draws) for term in wild)
     yield from map(fit.worst_case, worst_case)
     yield from (fit.audit(term, **draws) for term in audit)

@@ -132,10 +132,8 @@ def rates_caption(audit: AuditOutcome) -> str:
 
 def model_lines(audit: AuditOutcome) -> list[str]:
     lines = [f"{name}: {description}." for name, description in audit.models.items()]
-    placebo = (
-        f"placebo: the treatment is handed to other units, and tested on your own residuals ({audit.placebo_laws})."
-    )
-    return [*lines, placebo] if audit.placebo_laws else lines
+    placebo = f"placebo: the treatment is handed to other units, and tested on your own residuals ({audit.placebo_treatments})."
+    return [*lines, placebo] if audit.placebo_treatments else lines
 
 
 def estimate_line(audit: AuditOutcome) -> str:

@@ -73,7 +73,7 @@ class Audit(PValueSource):
 
     @property
     def placebo(self) -> pd.Series | None:
-        """By method, the share of placebo laws that it rejects on this outcome; None where none can be drawn."""
+        """By method, the share of placebo treatments that it rejects on this outcome; None where none can be drawn."""
         return None if self._outcome.placebo is None else self._outcome.placebo.copy()
 
     @property

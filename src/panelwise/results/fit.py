@@ -368,21 +368,22 @@ class Fit(Estimates):
     ) -> "RandomizationTest":
         """Fisher's test: hand the units' treatments to other units, refit, and take p = the share with |t*| ≥ |t|.
 
-        `by` is the unit of assignment: by default the cluster, else the row. In a panel, a unit's whole path is dealt.
-        Deals stay within `strata`. `statistic` is "t" or "coef". With at most `reps` distinct deals, all are used.
+        `by` is the unit of assignment: by default the cluster, else the row. In a panel, a unit's whole path is
+        permuted. Permutations stay within `strata`. `statistic` is "t" or "coef". With at most `reps` distinct
+        permutations, all are used.
 
         >>> fit.randomization_test("treated", seed=1).enumerated
         True
         """
         from panelwise.inference.linear.contrast import Contrast
-        from panelwise.inference.randomization.regression_dealers import named_dealer
-        from panelwise.results.randomization import DealOptions, RandomizationTest
+        from panelwise.inference.randomization.regression_permuters import named_permuter
+        from panelwise.results.randomization import PermutationOptions, RandomizationTest
 
-        options = DealOptions.checked(null, level, statistic, reps, seed)
+        options = PermutationOptions.checked(null, level, statistic, reps, seed)
         combination = self._reader.combination(term)
         units, within = (parse_clusters(named, self._regression.columns) for named in (by, strata))
-        dealer = named_dealer(Contrast(self._regression, None, combination), self._choice, units, within)
-        return RandomizationTest._of(combination.name, dealer, options, self._inherited(combination.weights[None]))
+        permuter = named_permuter(Contrast(self._regression, None, combination), self._choice, units, within)
+        return RandomizationTest._of(combination.name, permuter, options, self._inherited(combination.weights[None]))
 
     @serial_blas
     def cluster_test(self, term: str, coarser: str) -> "ClusterTest":

@@ -9,9 +9,9 @@ import numpy as np
 from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, announce, approximation, check_level
 from panelwise.errors import PanelwiseError, check_number, check_reps, one_of
-from panelwise.inference.randomization.dealer import Dealer
-from panelwise.inference.randomization.deck import Deals
+from panelwise.inference.randomization.assignment_set import Permutations
 from panelwise.inference.randomization.fisher import fisher_test
+from panelwise.inference.randomization.permuter import Permuter
 from panelwise.report.document import Document, number, p_equals
 from panelwise.report.reportable import TermTest
 from panelwise.results.result import PValueSource
@@ -19,7 +19,7 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
 
 
-class DealOptions(NamedTuple):
+class PermutationOptions(NamedTuple):
     null: float
     level: float
     is_studentised: bool
@@ -34,12 +34,14 @@ class DealOptions(NamedTuple):
         return cls(float(null), level, is_studentised, int(reps), resolve_seed(seed))
 
 
-def _cautions_of_deals(deals: Deals, draws: Array, options: DealOptions) -> list[Caution]:
+def _cautions_of_permutations(permutations: Permutations, draws: Array, options: PermutationOptions) -> list[Caution]:
     cautions, failed = [], int(np.isnan(draws).sum())
     if failed:
-        cautions.append(approximation(f"{failed:,} of {len(draws):,} deals give no statistic, and are left out."))
-    if (counted := len(draws) - failed + (not deals.enumerated)) * (1 - options.level) < 1 - 1e-9:
-        fact = f"With {counted} deals no p-value is below {1 / max(counted, 1):.2g}, so this test cannot reject."
+        cautions.append(
+            approximation(f"{failed:,} of {len(draws):,} permutations give no statistic, and are left out.")
+        )
+    if (counted := len(draws) - failed + (not permutations.enumerated)) * (1 - options.level) < 1 - 1e-9:
+        fact = f"With {counted} permutations no p-value is below {1 / max(counted, 1):.2g}, so this test cannot reject."
         cautions.append(Caution(Doubt.LOW_POWER, fact))
     return cautions
 
@@ -59,35 +61,39 @@ class RandomizationTest(PValueSource):
     reps: int
     seed: int
     draws: Array
-    """Each deal's statistic; NaN where the model absorbs the dealt term."""
+    """Each permutation's statistic; NaN where the model absorbs the permuted term."""
     method: str
     _cautions: Sequence[Caution]
     _is_studentised: bool
 
     @classmethod
-    def _of(cls, name: str, dealer: Dealer, options: DealOptions, inherited: list[Caution]) -> "RandomizationTest":
+    def _of(
+        cls, name: str, permuter: Permuter, options: PermutationOptions, inherited: list[Caution]
+    ) -> "RandomizationTest":
         cautions = check_level(options.level)
-        within = f" within {dealer.strata}" if dealer.strata else ""
-        if dealer.deck.n_deals < 2:
-            raise PanelwiseError(f"{name} is the same in every {dealer.unit}{within}, so no other deal differs.")
-        deals = Deals(dealer.deck, options.reps, options.seed)
-        found = fisher_test(dealer, deals, options.null, options.level, options.is_studentised)
+        within = f" within {permuter.strata}" if permuter.strata else ""
+        if permuter.assignment_set.n_assignments < 2:
+            raise PanelwiseError(
+                f"{name} is the same in every {permuter.unit}{within}, so no other permutation differs."
+            )
+        permutations = Permutations(permuter.assignment_set, options.reps, options.seed)
+        found = fisher_test(permuter, permutations, options.null, options.level, options.is_studentised)
         found.draws.flags.writeable = False
-        announce(own := _cautions_of_deals(deals, found.draws, options))
-        compared = f"{dealer.statistic}'s t" if options.is_studentised else "the coefficient"
+        announce(own := _cautions_of_permutations(permutations, found.draws, options))
+        compared = f"{permuter.statistic}'s t" if options.is_studentised else "the coefficient"
         return cls(
             term=name,
             null=options.null,
             level=options.level,
-            estimate=dealer.value,
+            estimate=permuter.value,
             statistic=found.statistic,
             pvalue=found.pvalue,
             ci=found.ci,
-            enumerated=deals.enumerated,
-            reps=deals.count,
+            enumerated=permutations.enumerated,
+            reps=permutations.count,
             seed=options.seed,
             draws=found.draws,
-            method=f"{'all ' if deals.enumerated else ''}{deals.count:,} deals by {dealer.unit}{within}, of {compared}",
+            method=f"{'all ' if permutations.enumerated else ''}{permutations.count:,} permutations by {permuter.unit}{within}, of {compared}",
             _cautions=[*cautions, *(one for one in inherited if one.kind is not Doubt.SKEWED_ERRORS), *own],
             _is_studentised=options.is_studentised,
         )

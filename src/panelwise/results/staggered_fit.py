@@ -15,8 +15,8 @@ from panelwise.adoption.average_effects import AverageEffects, Effect
 from panelwise.adoption.bacon import bacon_table
 from panelwise.adoption.effect_audit import audit_effect
 from panelwise.adoption.effect_sampling import KINDS, EffectSampling
+from panelwise.adoption.permuted_dates import AdoptionPermuter
 from panelwise.adoption.pretrends import pretrend_test
-from panelwise.adoption.redealt import EffectDealer
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, Severity, announce, sentences
@@ -34,7 +34,7 @@ from panelwise.report.staggered_text import errors_in_words, reference_note, sta
 from panelwise.results.audit import Audit
 from panelwise.results.diagnosis import Diagnosis
 from panelwise.results.estimates import Estimates
-from panelwise.results.randomization import DealOptions, RandomizationTest
+from panelwise.results.randomization import PermutationOptions, RandomizationTest
 from panelwise.results.worst_case import WorstCase
 from panelwise.runtime.threads import serial_blas
 
@@ -237,20 +237,20 @@ class StaggeredFit(Estimates):
         reps: int = 9999,
         seed: int | None = None,
     ) -> RandomizationTest:
-        """As `Fit.randomization_test`, with the dates of adoption dealt anew, and t = (θ - null)/√Σ(θ - θ₍g₎)².
+        """As `Fit.randomization_test`, with the dates of adoption permuted, and t = (θ - null)/√Σ(θ - θ₍g₎)².
 
         >>> did.randomization_test("overall", reps=99, seed=1).reps
         99
         """
-        options, effect = DealOptions.checked(null, level, statistic, reps, seed), self._effect(term)
+        options, effect = PermutationOptions.checked(null, level, statistic, reps, seed), self._effect(term)
         columns, cautions = self._design.observed.source.columns, list(self._inherited)
-        dealer = EffectDealer(
+        permuter = AdoptionPermuter(
             self._design, effect, one_cluster(by, columns), joined(*parse_clusters(strata, columns)) or None
         )
         if self._effects.aggregation.kind != "overall":
             fact = "The test takes the other terms at their estimates, so it is approximate."
             cautions.append(Caution(Doubt.APPROXIMATION, fact, severity=Severity.NOTE))
-        return RandomizationTest._of(effect.name, dealer, options, cautions)
+        return RandomizationTest._of(effect.name, permuter, options, cautions)
 
     @serial_blas
     def pretrends(self) -> Test:

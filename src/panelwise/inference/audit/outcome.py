@@ -70,8 +70,8 @@ class AuditOutcome:
     """Each error model's description, by its name."""
     verdict: Verdict
     cautions: list[Caution]
-    placebo_laws: str | None = None
-    """How they were dealt, if they could be."""
+    placebo_treatments: str | None = None
+    """How they were permuted, if they could be."""
     first_notes: Sequence[str] = ()
     limits: Sequence[str] = ()
     """Of the notes, those that bear on the verdict."""
@@ -88,7 +88,7 @@ class AuditOutcome:
 
     @cached_property
     def placebo(self) -> pd.Series | None:
-        if self.placebo_laws is None:
+        if self.placebo_treatments is None:
             return None
         found = self.rates.completed().placebo
         return pd.Series(found, name="placebo").reindex(self.table.index[self.table.index.isin(found)])

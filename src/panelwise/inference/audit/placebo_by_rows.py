@@ -4,14 +4,14 @@ import numpy as np
 
 from panelwise.absorb.sums import group_sums
 from panelwise.inference.audit.methods import Methods
-from panelwise.inference.audit.placebo import AFFORDABLE, FEWEST_DEALS, PlaceboLaws
+from panelwise.inference.audit.placebo import AFFORDABLE, FEWEST_PERMUTATIONS, PlaceboTreatments
 from panelwise.inference.bootstrap.multipliers import draw
 from panelwise.inference.bootstrap.wild import advised_weights
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.error_shapes import ALPHA
-from panelwise.inference.randomization.dealer import Dealt
-from panelwise.inference.randomization.dealt_regressor import DealtRegressor
-from panelwise.inference.randomization.regression_dealers import RegressionDealer, RowsDealer
+from panelwise.inference.randomization.permuted_regressor import PermutedRegressor
+from panelwise.inference.randomization.permuter import Permuted
+from panelwise.inference.randomization.regression_permuters import RegressionPermuter, RowsPermuter
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches, generator
 
@@ -19,39 +19,44 @@ _WILD_DRAWS = 399
 _MOST_WILD_UNITS = 300
 
 
-def _row_squares(dealer: RowsDealer, hands: Array, wants_leverage: bool) -> tuple[Array, dict[str, Array]]:
-    """Each deal's estimate, and the sums of squares that the row rules read."""
-    rows, cluster = dealer.term.contrast.rows, dealer.term.contrast.cluster
-    x = dealer.regressor(hands)
+def _row_squares(permuter: RowsPermuter, assignments: Array, wants_leverage: bool) -> tuple[Array, dict[str, Array]]:
+    """Each permutation's estimate, and the sums of squares that the row rules read."""
+    rows, cluster = permuter.term.contrast.rows, permuter.term.contrast.cluster
+    x = permuter.regressor(assignments)
     x /= np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-    estimates = dealer.residual[:, 0] @ x
-    left = dealer.residual - x * estimates
-    copies = 1.0 if rows.copies is None or dealer.term.source is not None else rows.copies[:, None]
+    estimates = permuter.residual[:, 0] @ x
+    left = permuter.residual - x * estimates
+    copies = 1.0 if rows.copies is None or permuter.term.source is not None else rows.copies[:, None]
     plain = (x * left) ** 2 / copies
     squares = {"rss": (left**2).sum(axis=0), "HC0": plain.sum(axis=0)}
     if wants_leverage:
-        squares["HC3"] = (plain * inflation(dealer.leverage[:, None] + x**2 / copies, 2)).sum(axis=0)
+        squares["HC3"] = (plain * inflation(permuter.leverage[:, None] + x**2 / copies, 2)).sum(axis=0)
     if cluster is not None:
         sums = group_sums(left * np.sqrt(copies), rows.factor(cluster).codes, rows.factor(cluster).size)
-        squares["between"] = (sums**2 / dealer.term.contrast.units.sizes[:, None]).sum(axis=0)
+        squares["between"] = (sums**2 / permuter.term.contrast.units.sizes[:, None]).sum(axis=0)
     return estimates, squares
 
 
-def further_placebo_rates(laws: PlaceboLaws, dealer: RegressionDealer, methods: Methods) -> dict[str, float]:
-    """The row rules take as many of the deals as the rows allow. The wild bootstrap is tried with few clusters."""
-    by_rows = dealer if isinstance(dealer, RowsDealer) else RowsDealer(dealer.term, dealer.choice, None)
-    count = min(laws.deals.count, max(int(AFFORDABLE / by_rows.cost), FEWEST_DEALS))
+def further_placebo_rates(
+    placebos: PlaceboTreatments, permuter: RegressionPermuter, methods: Methods
+) -> dict[str, float]:
+    """The row rules take as many of the permutations as the rows allow.
+
+    The wild bootstrap is tried with few clusters.
+    """
+    by_rows = permuter if isinstance(permuter, RowsPermuter) else RowsPermuter(permuter.term, permuter.choice, None)
+    count = min(placebos.permutations.count, max(int(AFFORDABLE / by_rows.cost), FEWEST_PERMUTATIONS))
     rates = dict.fromkeys(methods.row_rules, 0.0)
     for batch in batches(count, by_rows.batch):
-        estimates, squares = _row_squares(by_rows, laws.deals.hands(batch), "HC3" in rates)
+        estimates, squares = _row_squares(by_rows, placebos.permutations.assignments(batch), "HC3" in rates)
         for name, (variance, critical) in methods.row_rules.items():
             rates[name] += np.count_nonzero(estimates**2 > critical**2 * variance(squares)) / count
-    if "wild" in methods.answers and (units := len(dealer.observed().scores(0))) <= _MOST_WILD_UNITS:
+    if "wild" in methods.answers and (units := len(permuter.observed().scores(0))) <= _MOST_WILD_UNITS:
         multipliers = draw(advised_weights(units), generator(0, 4), _WILD_DRAWS, units).T
 
-        def rejects(dealt: Dealt) -> tuple[Array]:
-            assert isinstance(dealt, DealtRegressor)
-            return (np.isfinite(dealt.estimate) & (dealt.wild_pvalues(multipliers) <= ALPHA),)
+        def rejects(permuted: Permuted) -> tuple[Array]:
+            assert isinstance(permuted, PermutedRegressor)
+            return (np.isfinite(permuted.estimate) & (permuted.wild_pvalues(multipliers) <= ALPHA),)
 
-        rates["wild"] = float(dealer.over(laws.deals, rejects)[0].mean())
+        rates["wild"] = float(permuter.over(placebos.permutations, rejects)[0].mean())
     return rates

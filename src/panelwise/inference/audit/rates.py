@@ -32,7 +32,7 @@ class Rates:
     reps: int = 0
     approximations: list[str] = field(default_factory=list)
     placebo: dict[str, float] = field(default_factory=dict)
-    """By method, the share of placebo laws that it rejects."""
+    """By method, the share of placebo treatments that it rejects."""
     same_as: dict[str, str] = field(default_factory=dict)
     """For a method that is stricter than another, whose rates bound its own."""
     pending: Deferred = field(default_factory=Deferred)

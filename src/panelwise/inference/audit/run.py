@@ -10,14 +10,14 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.methods import Methods
 from panelwise.inference.audit.models import FEWEST_EXPLICIT, AuditDesign
 from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome
-from panelwise.inference.audit.placebo import Judge, judge_by_scores, placebo_laws
+from panelwise.inference.audit.placebo import Judge, judge_by_scores, placebo_treatments
 from panelwise.inference.audit.placebo_by_rows import further_placebo_rates
 from panelwise.inference.audit.rates import Rates
 from panelwise.inference.audit.recommend import best_method
 from panelwise.inference.audit.regression_methods import RegressionMethods
 from panelwise.inference.audit.simulation import simulate
 from panelwise.inference.audit.two_way import TwoWayAudit
-from panelwise.inference.audit.verdict import add_exact_rates, held_to_placebo_laws, lone_cluster, reach_verdict
+from panelwise.inference.audit.verdict import add_exact_rates, held_to_placebos, lone_cluster, reach_verdict
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.diagnostics import Findings, diagnose_in_regression
 from panelwise.inference.hypotheses import Combination
@@ -25,7 +25,7 @@ from panelwise.inference.levels.coarser import check_levels, timing_cautions
 from panelwise.inference.levels.lasting_shocks import lasting_shocks
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.followed import MOST_FOLLOWED
-from panelwise.inference.randomization.regression_dealers import RegressionDealer, placebo_dealer
+from panelwise.inference.randomization.regression_permuters import RegressionPermuter, placebo_permuter
 from panelwise.inference.safeguards.lone_units import exactly_fitted, lost_terms, rests_on_exact_rows
 from panelwise.inference.safeguards.skewed_scores import skewed_scores
 from panelwise.inference.small_sample import count
@@ -86,19 +86,19 @@ def audit_regression(
     count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
     contrast = Contrast(regression, next(iter(choice.clusters), None), combination)
     methods, rates, models, judge = (_two_way if len(choice.clusters) > 1 else _one_way)(contrast, choice, options)
-    laws = placebo_laws(partial(placebo_dealer, contrast, choice), rates)
-    levels = check_levels(contrast, choice, options.coarser, laws)
+    placebos = placebo_treatments(partial(placebo_permuter, contrast, choice), rates)
+    levels = check_levels(contrast, choice, options.coarser, placebos)
     findings = diagnose_in_regression(contrast, choice)
     lone = _lone_unit(contrast, findings)
     verdict = reach_verdict(asked_for or contrast.name, choice.clusters, methods, rates, levels, lone)
     cautions = [*levels.cautions, *timing_cautions(contrast, choice), *lasting_shocks(contrast, choice)]
-    if laws is None:
+    if placebos is None:
         with contextlib.suppress(TooLargeError):  # The diagnosis says that no unit could be left out.
             cautions += skewed_scores(contrast)
     else:
-        verdict = held_to_placebo_laws(verdict, methods, rates, laws, judge)
-        if len(choice.clusters) < 2 and isinstance(dealer := laws.dealer, RegressionDealer):
-            rates.pending.append(lambda: rates.placebo.update(further_placebo_rates(laws, dealer, methods)))
+        verdict = held_to_placebos(verdict, methods, rates, placebos, judge)
+        if len(choice.clusters) < 2 and isinstance(permuter := placebos.permuter, RegressionPermuter):
+            rates.pending.append(lambda: rates.placebo.update(further_placebo_rates(placebos, permuter, methods)))
     outcome = AuditOutcome(
         term=contrast.name,
         estimate=contrast.value,
@@ -111,7 +111,7 @@ def audit_regression(
         verdict=verdict,
         cautions=cautions,
         limits=tuple(rates.approximations),
-        placebo_laws=laws.description if laws else None,
+        placebo_treatments=placebos.description if placebos else None,
     )
     if not isinstance(regression, MemoryRegression):
         rates.completed()  # The workers may be gone by the time that the rates are shown.

@@ -23,8 +23,8 @@ from panelwise.inference.exact.search import WorstLaw
 from panelwise.inference.exact.worst_test import worst_case_test
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.student_rules import hansen_rule, jackknife_rule
-from panelwise.inference.randomization.dealer import Dealt
-from panelwise.inference.randomization.dealt_regressor import DealtMultiway
+from panelwise.inference.randomization.permuted_regressor import PermutedMultiway
+from panelwise.inference.randomization.permuter import Permuted
 from panelwise.inference.small_sample import Counts
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
@@ -148,11 +148,11 @@ class TwoWayAudit:
             f"{name}: the two jackknife variances are added, under the stricter one-way worst case."
         )
 
-    def rejects(self, dealt: Dealt, name: str) -> Array:
-        """Under placebo laws."""
-        assert isinstance(dealt, DealtMultiway)
-        squares = {(exponent, at): dealt.parts[at].squares(exponent) for exponent, at in self._weights}
-        return np.abs(dealt.estimate) > self._margins[name](squares)
+    def rejects(self, permuted: Permuted, name: str) -> Array:
+        """Under placebo treatments."""
+        assert isinstance(permuted, PermutedMultiway)
+        squares = {(exponent, at): permuted.parts[at].squares(exponent) for exponent, at in self._weights}
+        return np.abs(permuted.estimate) > self._margins[name](squares)
 
     def _errors(self, rng: np.random.Generator, reps: int) -> Iterator[tuple[Array, float]]:
         """By model: rows × replications, and the estimate's true standard error."""

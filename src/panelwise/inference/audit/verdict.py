@@ -12,7 +12,7 @@ from panelwise.errors import capitalised, listed
 from panelwise.inference.audit.methods import BOUNDED, UNBOUNDED, Methods, WorstCases
 from panelwise.inference.audit.models import AuditDesign
 from panelwise.inference.audit.outcome import Verdict
-from panelwise.inference.audit.placebo import Judge, PlaceboLaws
+from panelwise.inference.audit.placebo import Judge, PlaceboTreatments
 from panelwise.inference.audit.rates import ExactRates, Rates
 from panelwise.inference.audit.recommend import AIMED_AT, HOLDS, best_method, clearly_holds, recommend
 from panelwise.inference.diagnostics import Findings, essential_labels
@@ -84,32 +84,39 @@ def reach_verdict(
     return Verdict(recommended, fact, independence=independence)
 
 
-def held_to_placebo_laws(verdict: Verdict, methods: Methods, rates: Rates, laws: PlaceboLaws, judge: Judge) -> Verdict:
+def held_to_placebos(
+    verdict: Verdict, methods: Methods, rates: Rates, placebos: PlaceboTreatments, judge: Judge
+) -> Verdict:
     """Where the recommended test rejects too many of them, it must pass Fisher's test too."""
 
     def add_others() -> None:
         names = [name for name in rates.size if name not in (*rates.placebo, *methods.row_rules, "wild")]
-        rates.placebo |= {name: float(found.mean()) for name, found in laws.rejections(judge, names).items()}
+        rates.placebo |= {name: float(found.mean()) for name, found in placebos.rejections(judge, names).items()}
 
     rates.pending.append(add_others)
-    if not laws.dealer.is_exact:
-        rates.approximations.append("The placebo rates take the corrections for leverage from the dealt term alone.")
+    if not placebos.permuter.is_exact:
+        rates.approximations.append("The placebo rates take the corrections for leverage from the permuted term alone.")
     if (name := verdict.recommended) is None:
         return verdict
-    rejected = laws.rejections(judge, [name])[name]
+    rejected = placebos.rejections(judge, [name])[name]
     rate = rates.placebo[name] = float(rejected.mean())
     if rate <= HOLDS:
-        return replace(verdict, fact=f"{verdict.fact} Of fake treatments given to random units, it rejects {rate:.1%}.")
-    if not laws.stand_out.any():  # With three of six treated, a deal and its opposite are already a tenth of all.
+        return replace(
+            verdict, fact=f"{verdict.fact} Of placebo treatments given to random units, it rejects {rate:.1%}."
+        )
+    if (
+        not placebos.stand_out.any()
+    ):  # With three of six treated, a permutation and its opposite are already a tenth of all.
         too_few = (
-            f"It rejects {rate:.0%} of the few fake treatments that are possible. They are too few for a randomization "
+            f"It rejects {rate:.0%} of the few placebo treatments that are possible. They are too few for a "
+            f"randomization "
             "test ever to reject, so this verdict rests on the error models alone."
         )
         return replace(verdict, fact=f"{verdict.fact} {too_few}")
-    joint = laws.add_joint_test(methods, rates, name, rejected)
+    joint = placebos.add_joint_test(methods, rates, name, rejected)
     fact = (
         f"{capitalised(methods.in_words(name))} holds its level under the error models, but rejects "
-        f"{rate:.1%} of fake treatments given to random units. So a result must also stand out among those."
+        f"{rate:.1%} of placebo treatments given to random units. So a result must also stand out among those."
     )
     errors = "either roughly normal errors or units that were all as likely to be treated"
     return replace(verdict, recommended=joint, fact=fact, errors=errors)

@@ -59,7 +59,7 @@ class CovarianceKind(ABC):
     is_hac: ClassVar[bool] = False
     """Whether errors depend on time or place, which drawing rows one by one would ignore."""
 
-    def check(self, choice: "CovarianceChoice") -> None:  # noqa: B027
+    def check(self, choice: "CovarianceChoice") -> None:
         """Refuse a choice that lacks what this kind needs."""
 
     def bound(self, columns: Sequence[str]) -> "CovarianceKind":

@@ -9,7 +9,7 @@ import numpy as np
 from panelwise.advice import Advice, reclustered
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.names import Grouping, grouping_name, joined
-from panelwise.inference.audit.placebo import PlaceboLaws
+from panelwise.inference.audit.placebo import PlaceboTreatments
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.levels.assignment import (
     TermCells,
@@ -96,7 +96,7 @@ class _Search:
         )
         self.cautions.append(Caution(Doubt.DEPENDENCE, fact, advice, terms=(self._name,)))
 
-    def alarm(self, with_test: bool, laws: PlaceboLaws | None) -> Alarm | None:
+    def alarm(self, with_test: bool, placebos: PlaceboTreatments | None) -> Alarm | None:
         """The coarsest grouping that the design points to or, failing that, the one that the test points to most."""
         effects = joined(*self._regression.request.formula.effects)
         census = self._regression.census()
@@ -115,7 +115,7 @@ class _Search:
         rejected = [
             group
             for group, test in tests.items()
-            if test.skewed_pvalue < alpha and permutation_pvalue(self._contrast, group, laws) <= alpha
+            if test.skewed_pvalue < alpha and permutation_pvalue(self._contrast, group, placebos) <= alpha
         ]
         if not rejected:
             return None
@@ -125,7 +125,10 @@ class _Search:
 
 
 def check_levels(
-    contrast: Contrast, choice: CovarianceChoice, named: Sequence[Grouping] | None, laws: PlaceboLaws | None = None
+    contrast: Contrast,
+    choice: CovarianceChoice,
+    named: Sequence[Grouping] | None,
+    placebos: PlaceboTreatments | None = None,
 ) -> LevelCheck:
     """With two cluster variables only the design is checked, as the test allows for one."""
     regression, result = contrast.regression, LevelCheck()
@@ -140,7 +143,7 @@ def check_levels(
         result.checked += groupings
         if groupings and result.alarm is None:
             search = _Search(contrast.by(fine), choice, groupings)
-            result.alarm = search.alarm(len(fines) == 1, laws)
+            result.alarm = search.alarm(len(fines) == 1, placebos)
             result.cautions += [] if result.alarm else search.cautions
     return result
 

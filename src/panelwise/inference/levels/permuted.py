@@ -5,7 +5,7 @@ import numpy as np
 from panelwise.absorb.sums import group_sums
 from panelwise.design.names import Grouping, joined
 from panelwise.estimate.regression import scores
-from panelwise.inference.audit.placebo import PlaceboLaws
+from panelwise.inference.audit.placebo import PlaceboTreatments
 from panelwise.inference.levels.score_test import level_codes
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.units import effective_count
@@ -13,7 +13,7 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
 
 _SHUFFLES = 1_999
-_FEWEST_DEALS = 100
+_FEWEST_PERMUTATIONS = 100
 _NEAR_NORMAL = 500
 """With more effective clusters or rows than this, the test's own law is kept."""
 
@@ -25,19 +25,21 @@ def _tau(by_cluster: Array, homes: Array) -> Array:
     return (sums**2 - squares).sum(axis=0) / np.sqrt(np.maximum(variance, 1e-300))
 
 
-def permutation_pvalue(contrast: Contrast, coarse: Grouping, laws: PlaceboLaws | None) -> float:
-    """The share of placebo laws with as large a τ or, without those, of shuffles of the clusters among the groups."""
+def permutation_pvalue(contrast: Contrast, coarse: Grouping, placebos: PlaceboTreatments | None) -> float:
+    """The share of placebo treatments with as large a τ or, without those, of shuffles of the clusters among the
+    groups.
+    """
     regression, fine, shares = contrast.regression, contrast.cluster, contrast.units.shares
-    if effective_count(shares) > _NEAR_NORMAL or (fine is None and (laws is None or regression.request.frequency)):
+    if effective_count(shares) > _NEAR_NORMAL or (fine is None and (placebos is None or regression.request.frequency)):
         return 0.0
     if fine is None:
         homes = contrast.rows.factor(coarse).codes
     else:
         both = joined(fine, coarse)
         homes = level_codes(regression.groups.labels(both), list(map(both.index, coarse)))
-    if laws is not None and (fine is None or laws.deals.count >= _FEWEST_DEALS):
-        own = laws.dealer.observed().scores(0)
-        (drawn,) = laws.dealer.over(laws.deals, lambda dealt: (_tau(dealt.scores(0), homes),))
+    if placebos is not None and (fine is None or placebos.permutations.count >= _FEWEST_PERMUTATIONS):
+        own = placebos.permuter.observed().scores(0)
+        (drawn,) = placebos.permuter.over(placebos.permutations, lambda permuted: (_tau(permuted.scores(0), homes),))
     else:
         assert fine is not None
         own = regression.cluster_sums(fine, scores)[:, :-1] @ contrast.direction[:, None] / contrast.error_scale

@@ -1,1 +1,1 @@
-"""Handing a treatment to other units, for Fisher's test and for placebo laws."""
+"""Handing a treatment to other units, for Fisher's test and for placebo treatments."""

@@ -1,4 +1,4 @@
-"""Where no placebo law can be dealt: whether a few giant residuals carry the estimate."""
+"""Where no placebo treatment can be permuted: whether a few giant residuals carry the estimate."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A regression's term as paths that can be dealt: to which units, over which periods, and within which strata."""
+"""A regression's term as paths that can be permuted: to which units, over which periods, and within which strata."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.levels.time_column import time_columns
 from panelwise.inference.linear.contrast import Contrast
-from panelwise.inference.randomization.deck import Deck, complete_paths
+from panelwise.inference.randomization.assignment_set import AssignmentSet, complete_paths
 from panelwise.runtime.jit import Array
 
 _MOST_CELLS = 5e7
@@ -27,7 +27,7 @@ def _stored(formula: Formula, *codes: str) -> set[str]:
 
 
 def _require_alone(rows: MemoryRegression, position: int, by: Grouping, time: str | None) -> None:
-    """A deal changes one column. Another term that is made from the same data would have to change too."""
+    """A permutation changes one column. Another term that is made from the same data would have to change too."""
     coding, formula = rows.terms, rows.terms.formula
     name = coding.names[rows.coded_column(position)]
     columns = {
@@ -48,7 +48,7 @@ def _require_alone(rows: MemoryRegression, position: int, by: Grouping, time: st
     if shared := {column for column in shared if not is_of_time(column)}:
         entered = listed([term for term, own in others.items() if own & shared], 3)
         raise PanelwiseError(
-            f"{name} cannot be dealt anew by itself: {listed(sorted(shared))} also enters {entered}. Fit a model in "
+            f"{name} cannot be permuted by itself: {listed(sorted(shared))} also enters {entered}. Fit a model in "
             "which the treatment is one term."
         )
 
@@ -61,14 +61,14 @@ def _by_cell(values: Array, cells: Array, size: int) -> Array | None:
 
 
 @dataclass(frozen=True, eq=False)
-class DealtTerm:
+class PermutedTerm:
     contrast: Contrast
     by: Grouping | None
     """None for rows."""
     time: str | None
     paths: Array
     """Distinct paths × periods."""
-    hand: Array
+    assignment: Array
     units: Array
     """By row. Where rows are the units, each copy of a row is one, and `source` says whose it is."""
     periods: Array
@@ -78,15 +78,17 @@ class DealtTerm:
     def of(cls, contrast: Contrast, choice: CovarianceChoice, by: Grouping | None) -> "DealtTerm":
         rows, position = contrast.rows, contrast.combination.position
         if position is None:
-            raise PanelwiseError(f"{contrast.name} is no single term, so it cannot be dealt anew.")
+            raise PanelwiseError(f"{contrast.name} is no single term, so it cannot be permuted.")
         values = rows.regressor_in_full(1.0 * (contrast.weights != 0))
         if not np.ptp(values) > 1e-12 * np.abs(values).max():
-            raise PanelwiseError(f"{contrast.name} is the same in every row, so it cannot be dealt anew.")
+            raise PanelwiseError(f"{contrast.name} is the same in every row, so it cannot be permuted.")
         grain = 10.0 ** np.floor(np.log10(np.abs(values).max()) - 11)
         values, source = np.round(values / grain) * grain + 0.0, None
         if rows.copies is not None and (by is None or not choice.clusters):
             if rows.nobs > _MOST_CELLS:
-                raise TooLargeError(f"Deals by row are limited to frequency weights that sum to {_MOST_CELLS:,.0f}.")
+                raise TooLargeError(
+                    f"Permutations by row are limited to frequency weights that sum to {_MOST_CELLS:,.0f}."
+                )
             source = np.repeat(np.arange(len(values)), rows.copies.astype(np.int64))
         copied = slice(None) if source is None else source
         units = np.arange(len(values[copied])) if by is None else rows.factor(by).codes[copied]
@@ -96,7 +98,7 @@ class DealtTerm:
         for time in [name for name in times if name not in (by or ())][:3]:
             factor = rows.factor((time,))
             if n_units * factor.size > _MOST_CELLS:
-                raise TooLargeError(f"Deals are limited to {_MOST_CELLS:,.0f} units times periods.")
+                raise TooLargeError(f"Permutations are limited to {_MOST_CELLS:,.0f} units times periods.")
             periods = ranks_in_time(factor.labels)[factor.codes[copied]]
             if (table := _by_cell(values, units * np.int64(factor.size) + periods, n_units * factor.size)) is not None:
                 break
@@ -105,7 +107,7 @@ class DealtTerm:
             within = f"{grouping_name(by)} and {time}" if time else grouping_name(by)
             raise PanelwiseError(
                 f"{contrast.name} varies within {within}, so it was not assigned at that level. "
-                f"Name the unit that was assigned with {argument('by')}; a fit without clusters deals to rows."
+                f"Name the unit that was assigned with {argument('by')}; a fit without clusters permutes among rows."
                 + ("" if time else f" If it changes over time, name the period with {PANEL}.")
             )
         _require_alone(rows, position, by or (), time)
@@ -120,13 +122,13 @@ class DealtTerm:
         """The finest groups of units that the effects compare within, such as the regions of `region^year`."""
         rows = self.contrast.rows
         effects = (tuple(name for name in effect if name != self.time) for effect in rows.request.formula.effects)
-        coarser = [one for one in effects if one and rows.factor(one).size < len(self.hand)]
+        coarser = [one for one in effects if one and rows.factor(one).size < len(self.assignment)]
         nesting = [one for one in coarser if self._by_unit(one) is not None]
         return max(nesting, key=lambda one: rows.factor(one).size, default=None)
 
-    def deck(self, strata: Grouping | None) -> Deck:
+    def assignment_set(self, strata: Grouping | None) -> AssignmentSet:
         rows = self.contrast.rows
-        levels = np.zeros(len(self.hand), np.int64) if strata is None else self._by_unit(strata)
+        levels = np.zeros(len(self.assignment), np.int64) if strata is None else self._by_unit(strata)
         if levels is None:
             assert strata is not None and self.by is not None
             raise PanelwiseError(
@@ -134,4 +136,4 @@ class DealtTerm:
             )
         squares = rows.values[:, -1] ** 2
         squares = squares if self.source is None or rows.copies is None else (squares / rows.copies)[self.source]
-        return Deck(self.hand, levels, np.bincount(self.units, squares))
+        return AssignmentSet(self.assignment, levels, np.bincount(self.units, squares))

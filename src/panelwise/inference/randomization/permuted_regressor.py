@@ -1,4 +1,4 @@
-"""A dealt regressor x, with the other regressors and the effects partialled out, and its tests.
+"""A permuted regressor x, with the other regressors and the effects partialled out, and its tests.
 
 Call the hat matrix without it H₀. Each cluster's rows are turned so that its block of H₀ is diagonal, with entries λ.
 With x of length one, the new block of I - H is diag(1 - λ) - xx', whose powers follow from Sherman and Morrison's rule.
@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from panelwise.inference.corrections.moments import Moments
-from panelwise.inference.randomization.dealer import Dealt
+from panelwise.inference.randomization.permuter import Permuted
 from panelwise.runtime.jit import Array
 
 _ROUNDING = 1e-9
@@ -28,8 +28,8 @@ def _sums(left: Array, right: Array) -> Array:
 
 
 @dataclass(eq=False)
-class DealtRegressor(Dealt):
-    """The arrays are clusters × rows × deals; one that is the same in all deals has a single column."""
+class PermutedRegressor(Permuted):
+    """The arrays are clusters × rows × permutations; one that is the same in all permutations has a single column."""
 
     x: Array
     residual: Array
@@ -40,7 +40,7 @@ class DealtRegressor(Dealt):
     basis: Array | None
     """Clusters × rows × columns: U, with H₀ = UU'. Without it, H₀ is taken to link no two clusters."""
     least_length: float
-    """A shorter x is only rounding: the model absorbs that deal."""
+    """A shorter x is only rounding: the model absorbs that permutation."""
 
     def __post_init__(self) -> None:
         squares = _sums(self.x, self.x)
@@ -91,13 +91,17 @@ class DealtRegressor(Dealt):
         diagonal = ((1 - self.leverage)[:, None] @ b**2)[:, 0] - along**2
         loadings = along[:, None] if self.basis is None else np.concatenate([self.basis.mT @ b, along[:, None]], axis=1)
         own = _sums(loadings, loadings)
-        by_deal = np.ascontiguousarray(loadings.transpose(2, 0, 1))
-        gram = by_deal.mT @ by_deal if by_deal.shape[1] > by_deal.shape[2] else by_deal @ by_deal.mT
+        by_permutation = np.ascontiguousarray(loadings.transpose(2, 0, 1))
+        gram = (
+            by_permutation.mT @ by_permutation
+            if by_permutation.shape[1] > by_permutation.shape[2]
+            else by_permutation @ by_permutation.mT
+        )
         squares = (diagonal**2 - own**2).sum(axis=0) + np.einsum("bij,bij->b", gram, gram)
         return Moments(self.squares(exponent), diagonal.sum(axis=0), squares, np.isnan(diagonal))
 
     def wild_pvalues(self, multipliers: Array) -> Array:
-        """By deal, that of the wild bootstrap with the null imposed. The multipliers are clusters × draws."""
+        """By permutation, that of the wild bootstrap with the null imposed. The multipliers are clusters × draws."""
         own = self._with_residual.T
         estimates = own @ multipliers
         scores = own[..., None] * multipliers - self.shares.T[..., None] * estimates[:, None]
@@ -109,11 +113,11 @@ class DealtRegressor(Dealt):
 
 
 @dataclass(eq=False)
-class DealtMultiway(Dealt):
+class PermutedMultiway(Permuted):
     """The same regressor under each cluster variable and their intersections. The members are those of the first."""
 
     signs: list[int]
-    parts: list[DealtRegressor]
+    parts: list[PermutedRegressor]
 
     def lines(self) -> tuple[Array, Array]:
         found = [part.lines() for part in self.parts]

@@ -1,4 +1,7 @@
-"""An average effect under other deals of the dates of adoption. Each deal is estimated anew, with its jackknife."""
+"""An average effect under other permutations of the dates of adoption.
+
+Each permutation is estimated anew, with its jackknife.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,30 +17,30 @@ from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError
 from panelwise.inference.corrections.moments import Moments
-from panelwise.inference.randomization.dealer import Dealer, Dealt
-from panelwise.inference.randomization.deck import Deck
+from panelwise.inference.randomization.assignment_set import AssignmentSet
+from panelwise.inference.randomization.permuter import Permuted, Permuter
 from panelwise.runtime.jit import Array
 
 _OVERHEAD = 80_000
 """The fixed cost of an estimate, in numbers touched."""
 
 
-class _Redealt(Dealt):
-    def __init__(self, dealer: "EffectDealer", panels: list[AdoptionPanel]) -> None:
-        self._dealer, self._panels = dealer, panels
+class _PermutedDates(Permuted):
+    def __init__(self, permuter: "EffectDealer", panels: list[AdoptionPanel]) -> None:
+        self._permuter, self._panels = permuter, panels
         self._known: dict[tuple[float, bool], list[Scored | None]] = {}
 
     def _scored(self, exponent: float, with_moments: bool = False) -> list[Scored | None]:
         if (exponent, True) in self._known:
             return self._known[exponent, True]
         if (key := (exponent, with_moments)) not in self._known:
-            self._known[key] = [self._dealer.scored(panel, *key) for panel in self._panels]
+            self._known[key] = [self._permuter.scored(panel, *key) for panel in self._panels]
         return self._known[key]
 
     def _gathered(
         self, exponent: float, read: Callable[[Scored], Any], shape: tuple[int, ...] = (), with_moments: bool = False
     ) -> Array:
-        """NaN for a deal that leaves the term unidentified."""
+        """NaN for a permutation that leaves the term unidentified."""
         return np.array(
             [np.full(shape, np.nan) if one is None else read(one) for one in self._scored(exponent, with_moments)]
         )
@@ -83,42 +86,44 @@ def _levels(design: StaggeredDesign, grouping: Grouping) -> Array:
     ]
 
 
-class EffectDealer(Dealer):
+class AdoptionPermuter(Permuter):
     statistic, batch = "the jackknife", 16
 
     def __init__(self, design: StaggeredDesign, effect: Effect, by: Grouping | None, strata: Grouping | None) -> None:
-        """By default the dates are dealt to the clusters or, where those have several, to the units."""
+        """By default the dates are permuted among the clusters or, where those have several, to the units."""
         self._effects, position = effect.effects, effect.combination.position
         if position is None:
-            raise PanelwiseError(f"{effect.name} is no single term, so it cannot be dealt anew.")
+            raise PanelwiseError(f"{effect.name} is no single term, so it cannot be permuted.")
         self._key, panel = float(self._effects.estimator().keys[position]), design.panel
         if self._effects.aggregation.kind == "event" and self._key < -design.method.anticipation:
             raise PanelwiseError(
-                f"{effect.name} comes before the treatment, so it has no effect to deal. Use pretrends()."
+                f"{effect.name} comes before the treatment, so it has no effect to permute. Use pretrends()."
             )
-        self._cohorts, hand = np.unique(panel.first, return_inverse=True)
+        self._cohorts, assignment = np.unique(panel.first, return_inverse=True)
         if by is None:
             by = (
                 design.cluster
-                if by_group(hand, panel.cluster) is not None
+                if by_group(assignment, panel.cluster) is not None
                 else (str(design.observed.calendar.panel.unit),)
             )
         self._groups = _levels(design, by)
         self.unit = grouping_name(by)
         self.strata = grouping_name(strata) if strata else None
-        if (own_hand := by_group(hand, self._groups)) is None:
+        if (own_assignment := by_group(assignment, self._groups)) is None:
             raise PanelwiseError(
                 f"The date of adoption varies within {self.unit}, so it was not assigned at that level."
             )
         within = (
-            np.zeros(len(own_hand), np.int64) if strata is None else by_group(_levels(design, strata), self._groups)
+            np.zeros(len(own_assignment), np.int64)
+            if strata is None
+            else by_group(_levels(design, strata), self._groups)
         )
         if within is None:
             raise PanelwiseError(f"Each {self.unit} must lie within one stratum of {self.strata}.")
         self._panel = replace(panel, outcomes=_residual_and_term(effect, self._key), tilted_excess=None)
         traits = np.bincount(self._groups[panel.unit], panel.weights * panel.outcomes[:, 0])
         self.uses_threads = len(panel.unit) > 20_000
-        self.deck = Deck(own_hand, within, traits)
+        self.assignment_set = AssignmentSet(own_assignment, within, traits)
         self.value = effect.value
         self.cost = _OVERHEAD + 20 * len(panel.unit)
 
@@ -131,5 +136,7 @@ class EffectDealer(Dealer):
             return None
         return Scored(estimator, 1.0 * (estimator.keys == self._key)[None], with_moments)
 
-    def deal(self, hands: Array) -> Dealt:
-        return _Redealt(self, [replace(self._panel, first=self._cohorts[hand[self._groups]]) for hand in hands])
+    def permute(self, assignments: Array) -> Permuted:
+        return _PermutedDates(
+            self, [replace(self._panel, first=self._cohorts[assignment[self._groups]]) for assignment in assignments]
+        )

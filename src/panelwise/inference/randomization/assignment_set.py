@@ -1,4 +1,4 @@
-"""The units' paths of treatment, and the deals that hand them to the units in other orders, within strata."""
+"""The units' paths of treatment, and the permutations that hand them to the units in other orders, within strata."""
 
 import math
 from dataclasses import dataclass
@@ -51,11 +51,11 @@ def complete_paths(table: Array) -> tuple[Array, Array]:
     return paths, merged[which]
 
 
-def _arrangements(cards: Array) -> Array:
+def _arrangements(paths: Array) -> Array:
     """Every distinct order of these cards, a row each."""
-    values, counts = np.unique(cards, return_counts=True)
-    rows: Array = np.full((1, len(cards)), values[counts.argmax()], np.int32)
-    free = np.arange(len(cards))[None]
+    values, counts = np.unique(paths, return_counts=True)
+    rows: Array = np.full((1, len(paths)), values[counts.argmax()], np.int32)
+    free = np.arange(len(paths))[None]
     for value, count in zip(np.delete(values, counts.argmax()), np.delete(counts, counts.argmax()), strict=True):
         chosen = np.array(list(combinations(range(free.shape[1]), int(count))))
         is_taken = np.zeros((len(chosen), free.shape[1]), bool)
@@ -68,19 +68,22 @@ def _arrangements(cards: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Deck:
-    hand: Array
+class AssignmentSet:
+    assignment: Array
     """The path that each unit has."""
     strata: Array
     """By unit."""
     traits: Array
-    """A number from each unit's data. It orders the units, so that the deals depend on no label and no row order."""
+    """A number from each unit's data.
+
+    It orders the units, so that the permutations depend on no label and no row order.
+    """
 
     @cached_property
     def order(self) -> Array:
         """The units, by stratum."""
         rounded = np.round(self.traits / max(np.abs(self.traits).max(), 1e-300), 9)
-        by_trait = np.lexsort((self.hand, rounded))
+        by_trait = np.lexsort((self.assignment, rounded))
         return by_trait[np.argsort(pd.factorize(self.strata[by_trait])[0], kind="stable")]
 
     @cached_property
@@ -89,48 +92,57 @@ class Deck:
         return np.split(self.order, np.flatnonzero(np.diff(self.strata[self.order])) + 1)
 
     @cached_property
-    def n_deals(self) -> float:
+    def n_assignments(self) -> float:
         """How many distinct ones there are: Π over strata of n!/Π (units with one path)!. Infinite past 1e15."""
-        alike = np.unique(self.strata.astype(np.int64) * (self.hand.max() + 1) + self.hand, return_counts=True)[1]
+        alike = np.unique(
+            self.strata.astype(np.int64) * (self.assignment.max() + 1) + self.assignment, return_counts=True
+        )[1]
         log = scipy.special.gammaln(np.bincount(self.strata) + 1).sum() - scipy.special.gammaln(alike + 1).sum()
         return round(math.exp(log)) if log < 35 else math.inf
 
 
-class Deals:
-    """All the distinct deals if there are at most `reps`, and else so many random ones."""
+class Permutations:
+    """All the distinct permutations if there are at most `reps`, and else so many random ones."""
 
-    def __init__(self, deck: Deck, reps: int, seed: int) -> None:
-        self._deck, self._seed = deck, seed
-        self.enumerated = deck.n_deals <= reps
-        self.count = int(deck.n_deals) if self.enumerated else reps
-        self._cards = deck.hand[deck.order].astype(np.int32)
-        self._stratum = np.cumsum(np.diff(deck.strata[deck.order], prepend=deck.strata[deck.order[0]]) != 0)
-        mixed = [units for units in deck.members if np.ptp(deck.hand[units])] if self.enumerated else []
-        self._choices = [(units, _arrangements(deck.hand[units])) for units in mixed]
+    def __init__(self, assignment_set: AssignmentSet, reps: int, seed: int) -> None:
+        self._assignment_set, self._seed = assignment_set, seed
+        self.enumerated = assignment_set.n_assignments <= reps
+        self.count = int(assignment_set.n_assignments) if self.enumerated else reps
+        self._paths = assignment_set.assignment[assignment_set.order].astype(np.int32)
+        self._stratum = np.cumsum(
+            np.diff(assignment_set.strata[assignment_set.order], prepend=assignment_set.strata[assignment_set.order[0]])
+            != 0
+        )
+        mixed = (
+            [units for units in assignment_set.members if np.ptp(assignment_set.assignment[units])]
+            if self.enumerated
+            else []
+        )
+        self._choices = [(units, _arrangements(assignment_set.assignment[units])) for units in mixed]
 
     def _listed(self, batch: slice) -> Array:
         numbers = np.arange(batch.start, batch.stop)
-        hands = np.tile(self._deck.hand.astype(np.int32), (len(numbers), 1))
+        assignments = np.tile(self._assignment_set.assignment.astype(np.int32), (len(numbers), 1))
         for units, orders in self._choices:
             numbers, digit = np.divmod(numbers, len(orders))
-            hands[:, units] = orders[digit]
-        return hands
+            assignments[:, units] = orders[digit]
+        return assignments
 
     def _shuffled(self, batch: slice) -> Array:
-        """Each deal has its own part of the random stream, whatever the batches are."""
-        n_units = len(self._cards)
+        """Each permutation has its own part of the random stream, whatever the batches are."""
+        n_units = len(self._paths)
         if n_units > _MANY_UNITS and not self._stratum.any():
             return np.array(
-                [generator(self._seed, deal).permutation(self._cards) for deal in range(batch.start, batch.stop)]
+                [generator(self._seed, permute).permutation(self._paths) for permute in range(batch.start, batch.stop)]
             )
         stream = np.random.PCG64(self._seed).advance(batch.start * n_units)
         keys = np.random.Generator(stream).random((batch.stop - batch.start, n_units))
-        return self._cards[np.argsort(self._stratum + keys, axis=1)]
+        return self._paths[np.argsort(self._stratum + keys, axis=1)]
 
-    def hands(self, batch: slice) -> Array:
-        """Deals × units: the path that each gets."""
+    def assignments(self, batch: slice) -> Array:
+        """Permutations × units: the path that each gets."""
         if self.enumerated:
             return self._listed(batch)
-        hands = np.empty((batch.stop - batch.start, len(self._cards)), np.int32)
-        hands[:, self._deck.order] = self._shuffled(batch)
-        return hands
+        assignments = np.empty((batch.stop - batch.start, len(self._paths)), np.int32)
+        assignments[:, self._assignment_set.order] = self._shuffled(batch)
+        return assignments

@@ -1,4 +1,4 @@
-"""A regression under other deals, without refitting: from a few made-up rows per cluster, or from its own rows."""
+"""A regression under other permutations, without refitting: from a few made-up rows per cluster, or from its own rows."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,9 +22,9 @@ from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.covariances.robust import HC1
 from panelwise.inference.levels.time_column import time_columns
 from panelwise.inference.linear.contrast import Contrast
-from panelwise.inference.randomization.dealer import Dealer, Dealt
-from panelwise.inference.randomization.dealt_regressor import DealtMultiway, DealtRegressor
-from panelwise.inference.randomization.dealt_term import DealtTerm
+from panelwise.inference.randomization.permuted_regressor import PermutedMultiway, PermutedRegressor
+from panelwise.inference.randomization.permuted_term import PermutedTerm
+from panelwise.inference.randomization.permuter import Permuted, Permuter
 from panelwise.runtime.jit import Array
 
 _BATCH_CELLS = 1 << 17
@@ -32,10 +32,10 @@ _MOST_STORED = 2e7
 _MOST_PATH_CELLS = 1e8
 
 
-class RegressionDealer(Dealer):
-    def __init__(self, term: DealtTerm, choice: CovarianceChoice, strata: Grouping | None) -> None:
+class RegressionPermuter(Permuter):
+    def __init__(self, term: PermutedTerm, choice: CovarianceChoice, strata: Grouping | None) -> None:
         self.term, self.choice, self._rows = term, choice, term.contrast.rows
-        self.deck, self.value = term.deck(strata), term.contrast.value
+        self.assignment_set, self.value = term.assignment_set(strata), term.contrast.value
         self.unit = grouping_name(term.by) if term.by else "row"
         self.strata = grouping_name(strata) if strata else None
         kind = CR1() if choice.clusters else HC1()
@@ -65,13 +65,14 @@ def _path_basis(paths: Array) -> tuple[Array, Array]:
     return basis, paths @ basis.T
 
 
-class SumsDealer(RegressionDealer):
-    """Each cluster lies within one unit, so its part of any deal is a mix of a few columns Z, one for each basic path.
+class SumsPermuter(RegressionPermuter):
+    """Each cluster lies within one unit, so its part of any permutation is a mix of a few columns Z, one for each basic
+    path.
 
     With U spanning the other regressors, x_g = Z_g c_g - U_g Σ_h U_h'Z_h c_h. Cross-products by cluster give that.
     """
 
-    def __init__(self, term: DealtTerm, choice: CovarianceChoice, strata: Grouping | None, homes: Array) -> None:
+    def __init__(self, term: PermutedTerm, choice: CovarianceChoice, strata: Grouping | None, homes: Array) -> None:
         super().__init__(term, choice, strata)
         rows, (cluster,), direction = self._rows, choice.clusters, term.contrast.direction
         factor, k, dummies = rows.factor(cluster), len(direction), rows.groups.basis(cluster, rows.ols.k)
@@ -90,21 +91,21 @@ class SumsDealer(RegressionDealer):
         self._homes, self.cost = homes, made_up.shape[0] * made_up.shape[1]
         self.batch = int(np.clip(_BATCH_CELLS // self.cost, 8, 512))
 
-    def deal(self, hands: Array) -> DealtRegressor:
-        c = np.ascontiguousarray(self._coordinates[hands.T[self._homes]].mT)
+    def permute(self, assignments: Array) -> PermutedRegressor:
+        c = np.ascontiguousarray(self._coordinates[assignments.T[self._homes]].mT)
         x = self._z @ c
-        x -= np.tensordot(self._basis, self._through @ c.reshape(-1, len(hands)), 1)
-        return DealtRegressor(x, self._residual, self._term, self._leverage, self._basis, self._least_length)
+        x -= np.tensordot(self._basis, self._through @ c.reshape(-1, len(assignments)), 1)
+        return PermutedRegressor(x, self._residual, self._term, self._leverage, self._basis, self._least_length)
 
 
-class RowsDealer(RegressionDealer):
-    """Any effects, units and clusters: each deal's column is built, and partialled as the data were."""
+class RowsPermuter(RegressionPermuter):
+    """Any effects, units and clusters: each permutation's column is built, and partialled as the data were."""
 
     is_exact = False
     uses_leverage = False
     """Whether rows get their leverage, which Fisher's test does not need."""
 
-    def __init__(self, term: DealtTerm, choice: CovarianceChoice, strata: Grouping | None) -> None:
+    def __init__(self, term: PermutedTerm, choice: CovarianceChoice, strata: Grouping | None) -> None:
         super().__init__(term, choice, strata)
         rows = self._rows
         self._a = rows.values[:, :-1] @ term.contrast.direction
@@ -131,19 +132,21 @@ class RowsDealer(RegressionDealer):
         columns += self._a[:, None] * along
         return columns
 
-    def regressor(self, hands: Array) -> Array:
-        """Rows × deals."""
+    def regressor(self, assignments: Array) -> Array:
+        """Rows × permutations."""
         term = self.term
-        dealt = term.paths.ravel().take(hands.T[term.units] * np.int64(term.paths.shape[1]) + term.periods[:, None])
-        dealt = np.ascontiguousarray(dealt)
+        permuted = term.paths.ravel().take(
+            assignments.T[term.units] * np.int64(term.paths.shape[1]) + term.periods[:, None]
+        )
+        permuted = np.ascontiguousarray(permuted)
         if term.source is None:
-            return self._partialled(dealt)
+            return self._partialled(permuted)
         # The copies of a row share all else, so their mean is partialled and their differences stay.
         assert self._rows.copies is not None
-        means = group_sums(dealt, term.source.astype(np.int32), len(self._a)) / self._rows.copies[:, None]
-        return dealt - means[term.source] + self._by_copy(self._partialled(means))
+        means = group_sums(permuted, term.source.astype(np.int32), len(self._a)) / self._rows.copies[:, None]
+        return permuted - means[term.source] + self._by_copy(self._partialled(means))
 
-    def _by_cluster(self, x: Array, cluster: Grouping) -> DealtRegressor:
+    def _by_cluster(self, x: Array, cluster: Grouping) -> PermutedRegressor:
         """Each cluster becomes the one row that lies along its x."""
         factor = self._rows.factor(cluster)
         codes = factor.codes if self.term.source is None else factor.codes[self.term.source]
@@ -153,21 +156,23 @@ class RowsDealer(RegressionDealer):
             for column in (self.residual, self._term)
         )
         no_leverage = np.zeros((factor.size, 1))
-        return DealtRegressor(length[:, None], residual[:, None], term[:, None], no_leverage, None, self._least_length)
+        return PermutedRegressor(
+            length[:, None], residual[:, None], term[:, None], no_leverage, None, self._least_length
+        )
 
-    def deal(self, hands: Array) -> Dealt:
-        x = self.regressor(hands)
+    def permute(self, assignments: Array) -> Permuted:
+        x = self.regressor(assignments)
         if not self.choice.clusters:
             leverage = self.leverage[:, None] if self.uses_leverage else np.zeros((len(x), 1))
-            return DealtRegressor(
+            return PermutedRegressor(
                 x[:, None], self.residual[:, None], self._term[:, None], leverage, None, self._least_length
             )
         signs, groupings = zip(*intersections(self.choice.clusters), strict=True)
         parts = [self._by_cluster(x, grouping) for grouping in groupings]
-        return parts[0] if len(parts) == 1 else DealtMultiway(list(signs), parts)
+        return parts[0] if len(parts) == 1 else PermutedMultiway(list(signs), parts)
 
 
-def _units_of_clusters(term: DealtTerm, choice: CovarianceChoice) -> Array | None:
+def _units_of_clusters(term: PermutedTerm, choice: CovarianceChoice) -> Array | None:
     """Each cluster's unit, where sums by cluster will do and take less room than the rows."""
     rows = term.contrast.rows
     if len(choice.clusters) != 1 or term.by is None or term.paths.shape[1] > 2_000:
@@ -181,14 +186,14 @@ def _units_of_clusters(term: DealtTerm, choice: CovarianceChoice) -> Array | Non
     return homes if factor.size * width**2 <= _MOST_STORED and rank * len(term.units) <= _MOST_PATH_CELLS else None
 
 
-def dealer_for(term: DealtTerm, choice: CovarianceChoice, strata: Grouping | None) -> RegressionDealer:
+def permuter_for(term: PermutedTerm, choice: CovarianceChoice, strata: Grouping | None) -> RegressionPermuter:
     homes = _units_of_clusters(term, choice)
-    return RowsDealer(term, choice, strata) if homes is None else SumsDealer(term, choice, strata, homes)
+    return RowsPermuter(term, choice, strata) if homes is None else SumsPermuter(term, choice, strata, homes)
 
 
-def named_dealer(
+def named_permuter(
     contrast: Contrast, choice: CovarianceChoice, by: Sequence[Grouping], strata: Sequence[Grouping]
-) -> RegressionDealer:
+) -> RegressionPermuter:
     """For the units and strata that the user names. By default the units are the clusters, or else the rows."""
     feature = "The randomization test"
     contrast.regression.require_least_squares(feature, "Test the instrument in the reduced form.")
@@ -197,15 +202,15 @@ def named_dealer(
     if not by:
         choice.require_independent_units(feature)
     if len(units := by or choice.clusters) > 1:
-        raise PanelwiseError(f"{feature} deals to one kind of unit. Name it with {argument('by')}.")
+        raise PanelwiseError(f"{feature} permutes among one kind of unit. Name it with {argument('by')}.")
     contrast.regression.groups.check([*by, *strata])
     unit = units[0] if units else None
     if unit is not None and contrast.regression.census().n_clusters(unit) < 2:
         raise PanelwiseError(f"{feature} needs at least two levels of {grouping_name(unit)}.")
-    return dealer_for(DealtTerm.of(contrast, choice, unit), choice, joined(*strata) or None)
+    return permuter_for(PermutedTerm.of(contrast, choice, unit), choice, joined(*strata) or None)
 
 
-def placebo_dealer(contrast: Contrast, choice: CovarianceChoice) -> RegressionDealer:
+def placebo_permuter(contrast: Contrast, choice: CovarianceChoice) -> RegressionPermuter:
     """By the first cluster variable that will do, and within the strata that the effects imply."""
     if not isinstance(contrast.regression, MemoryRegression):
         raise PanelwiseError(f"They need the rows in memory. {IN_MEMORY}.")
@@ -214,12 +219,12 @@ def placebo_dealer(contrast: Contrast, choice: CovarianceChoice) -> RegressionDe
     units = sorted(choice.clusters, key=lambda cluster: (list(cluster) == times, census.n_clusters(cluster)))
     for unit in [*units] if units else [None]:
         try:
-            term = DealtTerm.of(contrast, choice, unit)
+            term = PermutedTerm.of(contrast, choice, unit)
         except PanelwiseError as error:
             refusals.append(error)
         else:
-            dealer = dealer_for(term, choice, term.implied_strata())
-            if isinstance(dealer, RowsDealer):
-                dealer.uses_leverage = True
-            return dealer
+            permuter = permuter_for(term, choice, term.implied_strata())
+            if isinstance(permuter, RowsPermuter):
+                permuter.uses_leverage = True
+            return permuter
     raise refusals[0]
