@@ -12,7 +12,7 @@ from scipy import stats
 
 import panelwise as pw
 from panelwise.inference.audit.two_way import TwoWayAudit
-from panelwise.inference.exact.quadratic import JointLaw
+from panelwise.inference.exact.quadratic import JointDistribution
 from panelwise.inference.linear.contrast import Contrast
 
 REPS = 40_000
@@ -139,7 +139,7 @@ def test_the_mean_standard_error_of_a_law():
     root = np.random.default_rng(0).standard_normal((4, 4)) * 3
     drawn = root @ np.random.default_rng(1).standard_normal((4, 400_000))
     expected = np.linalg.norm(drawn[1:], axis=0).mean() / np.linalg.norm(root[0])
-    assert JointLaw(root @ root.T).mean_root() == pytest.approx(expected, rel=0.005)
+    assert JointDistribution(root @ root.T).mean_root() == pytest.approx(expected, rel=0.005)
 
 
 def test_pooled_rows_allow_for_their_leverage():

@@ -2,7 +2,7 @@
 
 A term's row weights are a = Zφ for a few columns Z. Without cluster g they are Zφ_g on the other clusters' rows. So
 that cluster's column of B, which gives θ - θ₍g₎, is Zδ_g + Z_gφ_g with δ_g = φ - φ_g. The analytic scores have the same
-form, with φ_g = φ and a derivative for δ_g. All laws then follow from K_g = Z_g'Z_g.
+form, with φ_g = φ and a derivative for δ_g. All distributions then follow from K_g = Z_g'Z_g.
 """
 
 from abc import ABC, abstractmethod

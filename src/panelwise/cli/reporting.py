@@ -47,8 +47,8 @@ def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
     for grouping in flags["coarser"] or ():
         json_records.add_cluster_test(printout, fit.cluster_test(flags["cluster_test"], grouping))
     for hypothesis in flags["wild"] or ():
-        laws = {"weights": flags["wild_weights"], "residuals": flags["wild_residuals"], "ties": flags["ties"]}
-        wild = fit.wild_bootstrap(hypothesis, level=level, impose_null=flags["impose_null"], **laws, **draws)
+        options = {"weights": flags["wild_weights"], "residuals": flags["wild_residuals"], "ties": flags["ties"]}
+        wild = fit.wild_bootstrap(hypothesis, level=level, impose_null=flags["impose_null"], **options, **draws)
         json_records.add_wild(printout, wild)
     if flags["bootstrap"]:
         json_records.add_resampled(printout, fit.bootstrap(**draws), level, flags["interval"])

@@ -20,7 +20,7 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
 
 
 class Reference(NamedTuple):
-    """For q restrictions, `factor` × Wald/q has the law F(q, `dof`)."""
+    """For q restrictions, `factor` × Wald/q is distributed as F(q, `dof`)."""
 
     dof: float
     factor: float = 1.0
@@ -33,7 +33,7 @@ class Sampling:
     matrix: Array
     dof: Array
     scale: Array | None = None
-    """By term, what multiplies the t statistic before it is referred to Student's law."""
+    """By term, what multiplies the t statistic before it is referred to Student's distribution."""
     cautions: list[Caution] = field(default_factory=list)
 
     @property

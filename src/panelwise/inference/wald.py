@@ -33,8 +33,10 @@ class Test:
         return sentences(self._cautions)
 
     def __repr__(self) -> str:
-        law = f"F({self.df[0]}, {self.df[1]:.7g})" if isinstance(self.df, tuple) else f"chi2({self.df})"
-        return with_cautions(f"{self.hypothesis}: {law} = {self.statistic:.6g}, p = {self.pvalue:.4g}", self.cautions)
+        distribution = f"F({self.df[0]}, {self.df[1]:.7g})" if isinstance(self.df, tuple) else f"chi2({self.df})"
+        return with_cautions(
+            f"{self.hypothesis}: {distribution} = {self.statistic:.6g}, p = {self.pvalue:.4g}", self.cautions
+        )
 
 
 def quadratic_form(gap: Array, variance: Array) -> float | None:

@@ -92,7 +92,7 @@ class AndersonRubin(PValueSource):
     estimate: dict[str, float]
     _errors: str
     _scaled: float
-    """The statistic times the factor of CR2 or of Hansen's jackknife. This has the law F on `df`."""
+    """The statistic times the factor of CR2 or of Hansen's jackknife. This is distributed as F on `df`."""
 
     @classmethod
     def _run(cls, model: Strength, null: Null, level: float, inherited: list[Caution]) -> "AndersonRubin":

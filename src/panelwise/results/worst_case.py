@@ -10,7 +10,7 @@ from panelwise.cautions import Caution, Doubt, Severity, check_level
 from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError, check_number
 from panelwise.inference.covariances.covariance import Covariance
-from panelwise.inference.exact.search import WorstLaw
+from panelwise.inference.exact.search import WorstCaseDistribution
 from panelwise.inference.exact.worst_test import check_ratio, pooling_note, worst_case_test
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.instruments.anderson_rubin import hull
@@ -40,7 +40,7 @@ class WorstCase(PValueSource):
     _cautions: Sequence[Caution]
     estimate: float
     _unit: str
-    _law: WorstLaw
+    _distribution: WorstCaseDistribution
 
     @classmethod
     def _of(
@@ -49,12 +49,12 @@ class WorstCase(PValueSource):
         cautions, units = check_level(level) + inherited, estimate.units
         check_ratio(ratio)
         check_number("null", null)
-        law, error = WorstLaw.of(estimate), estimate.jackknife_error
-        if law.reach.max() < 1e-12 or np.isnan(error):
+        distribution, error = WorstCaseDistribution.of(estimate), estimate.jackknife_error
+        if distribution.reach.max() < 1e-12 or np.isnan(error):
             raise PanelwiseError(
                 f"Leaving out any of the {units.noun} does not move {estimate.name}, so it has no test."
             )
-        found = worst_case_test(law, (estimate.value - null) / error, ratio, level)
+        found = worst_case_test(distribution, (estimate.value - null) / error, ratio, level)
         margin = found.critical_value * error
         return cls(
             term=estimate.name,
@@ -66,9 +66,9 @@ class WorstCase(PValueSource):
             ci=(estimate.value - margin, estimate.value + margin),
             critical_value=found.critical_value,
             estimate=estimate.value,
-            _cautions=cautions + pooling_note(law, units.noun),
+            _cautions=cautions + pooling_note(distribution, units.noun),
             _unit=grouping_name(units.cluster) if units.cluster else "row",
-            _law=law,
+            _distribution=distribution,
         )
 
     @classmethod
@@ -106,7 +106,7 @@ class WorstCase(PValueSource):
         """The largest `variance_ratio` at which the test rejects: inf if it always does, and 0 if it never does."""
         with serial_blas:
             return (
-                self._law.breakdown_ratio(self.statistic, 1 - self.level)
+                self._distribution.breakdown_ratio(self.statistic, 1 - self.level)
                 if self.pvalue > 1 - self.level or np.isfinite(self.variance_ratio)
                 else np.inf
             )
@@ -117,7 +117,7 @@ class WorstCase(PValueSource):
             return f"It is not {significant} even if all variances are equal."
         if np.isinf(self.breakdown_ratio):
             return f"It is {significant} whatever the variances are."
-        whose = "the treated cluster's variance is" if self._law.has_unseen_unit else "every variance is"
+        whose = "the treated cluster's variance is" if self._distribution.has_unseen_unit else "every variance is"
         return f"It is {significant} as long as {whose} under {number(self.breakdown_ratio, 3)} times the others'."
 
     def _document(self) -> Document:

@@ -29,7 +29,7 @@ from panelwise.inference.small_sample import nested_effects
 from panelwise.runtime.jit import Array
 
 
-class _SquareLaw(NamedTuple):
+class _SquareDistribution(NamedTuple):
     """A sum of squares is per_score's² + per_pooled × (the pooled squared scores) + a χ²."""
 
     per_score: Array
@@ -46,7 +46,7 @@ class _Pool(NamedTuple):
     dof: float
     noise: float
     shock: float
-    squares: dict[str, _SquareLaw]
+    squares: dict[str, _SquareDistribution]
 
 
 def _pool(
@@ -63,7 +63,9 @@ def _pool(
         per_score = along / np.where(shares > NO_SHARE, shares, np.inf) ** 2
         rest_mean = float(model.noise @ np.maximum(mean - per_score * iid_scores, 0))
         rest_dof = rest_mean * (model.noise @ mean) / max(model.noise**2 @ spread, 1e-300)
-        squares[name] = _SquareLaw(per_score[explicit], per_score @ variances / max(total, 1e-300), rest_mean, rest_dof)
+        squares[name] = _SquareDistribution(
+            per_score[explicit], per_score @ variances / max(total, 1e-300), rest_mean, rest_dof
+        )
     dof = total**2 / max(float(variances @ variances), 1e-300)
     return _Pool(total, dof, noise, max(total - noise * pooled_shares.sum(), 0), squares)
 
@@ -130,10 +132,10 @@ class ClusterSimulator:
             scores = residual_sums @ self._c
             pooled_squares = scaled_chi2(rng, pool.variance * self._shrinkage, pool.dof, reps)
             squares = {
-                name: law.per_score @ scores**2
-                + law.per_pooled * pooled_squares
-                + scaled_chi2(rng, law.rest_mean, law.rest_dof, reps)
-                for name, law in pool.squares.items()
+                name: distribution.per_score @ scores**2
+                + distribution.per_pooled * pooled_squares
+                + scaled_chi2(rng, distribution.rest_mean, distribution.rest_dof, reps)
+                for name, distribution in pool.squares.items()
             }
             wild = self._wild_inputs(residual_sums, scores, pooled_squares) if self._with_wild else None
             yield Replications(total @ self._c, squares, wild)

@@ -12,7 +12,7 @@ from panelwise.errors import PanelwiseError
 from panelwise.inference.audit.deferred import Deferred
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.error_shapes import ALPHA
-from panelwise.inference.exact.search import WorstLaw
+from panelwise.inference.exact.search import WorstCaseDistribution
 from panelwise.inference.exact.worst_test import pooling_note, worst_case_test
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.linear.student_rules import StudentRule, hansen_rule, jackknife_rule
@@ -120,19 +120,19 @@ class WorstCases:
     """The bounded test takes the least ratio of variances whose critical value reaches the `needed` one."""
 
     def __init__(self, methods: Methods, estimate: LinearEstimate, needed: float) -> None:
-        self._methods, self._estimate, self._law = methods, estimate, WorstLaw.of(estimate)
+        self._methods, self._estimate, self._distribution = methods, estimate, WorstCaseDistribution.of(estimate)
         bound, self._known = float(_LEAST_RATIO), []
-        if np.isfinite(needed) and not self._law.has_unseen_unit:
-            least, pattern = self._law.least_whole_ratio(needed, ALPHA, _LEAST_RATIO, _MOST_RATIO)
+        if np.isfinite(needed) and not self._distribution.has_unseen_unit:
+            least, pattern = self._distribution.least_whole_ratio(needed, ALPHA, _LEAST_RATIO, _MOST_RATIO)
             bound, self._known = float(least), [pattern]
         self._ratios = {BOUNDED: bound, UNBOUNDED: np.inf}
         methods.variance_ratio = bound
         methods.notes.append(f"{BOUNDED}: the largest variance is at most {bound:g} times the smallest.")
-        methods.notes += sentences(pooling_note(self._law, estimate.units.noun))
+        methods.notes += sentences(pooling_note(self._distribution, estimate.units.noun))
 
     def add(self, name: str) -> None:
         methods, value, error = self._methods, self._estimate.value, self._estimate.jackknife_error
-        found = worst_case_test(self._law, value / error, self._ratios[name], 1 - ALPHA, self._known)
+        found = worst_case_test(self._distribution, value / error, self._ratios[name], 1 - ALPHA, self._known)
         margin = found.critical_value * error
         methods.answers[name] = Answer(error, np.nan, found.pvalue, value - margin, value + margin)
         methods.score_rules[name] = ScoreRule(1, found.critical_value)

@@ -11,7 +11,7 @@ from panelwise.inference.audit.deferred import Deferred
 from panelwise.inference.audit.methods import Methods
 from panelwise.inference.audit.models import AuditDesign
 from panelwise.inference.error_shapes import ALTERNATIVE
-from panelwise.inference.exact.quadratic import JointLaw
+from panelwise.inference.exact.quadratic import JointDistribution
 from panelwise.inference.linear.followed import MOST_FOLLOWED
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.runtime.jit import Array
@@ -57,7 +57,7 @@ class ExactRates:
         """It follows at most so many units one by one."""
         self._design, self._rates, self._seed = design, rates, seed
         self._scores = estimate.follow(design.influence, min(most, design.worth_following(MOST_FOLLOWED)))
-        self._laws: dict[float, JointLaw] = {}
+        self._distributions: dict[float, JointDistribution] = {}
         self._squared_t: dict[float, list[Array]] = {}
         self._mean_roots: dict[float, Array] = {}
         if self._scores.n_pooled:
@@ -66,32 +66,34 @@ class ExactRates:
                 f"{design.units.noun} are pooled."
             )
 
-    def _laws_for(self, exponent: float) -> JointLaw:
-        """A stack, with a law for each model."""
-        if exponent not in self._laws:
+    def _distributions_for(self, exponent: float) -> JointDistribution:
+        """A stack, with a distribution for each model."""
+        if exponent not in self._distributions:
             design = self._design
-            laws = [self._scores.law(exponent, one.noise, design.shock_variances(one)) for one in design.models]
-            self._laws[exponent] = JointLaw(*map(np.array, zip(*laws, strict=True)))
-        return self._laws[exponent]
+            distributions = [
+                self._scores.distribution(exponent, one.noise, design.shock_variances(one)) for one in design.models
+            ]
+            self._distributions[exponent] = JointDistribution(*map(np.array, zip(*distributions, strict=True)))
+        return self._distributions[exponent]
 
     def jackknife_critical_value(self, rate: float) -> float:
         """The least at which the jackknife's t rejects no more than `rate` under every model."""
-        laws, critical = self._laws_for(1), 1.0
-        if laws.rejection_rate(1e4).max() > rate:
+        distributions, critical = self._distributions_for(1), 1.0
+        if distributions.rejection_rate(1e4).max() > rate:
             return np.inf
-        while (rates := laws.rejection_rate(critical)).max() > rate * (1 + 1e-4):
-            worst = laws.one(int(rates.argmax()))
+        while (rates := distributions.rejection_rate(critical)).max() > rate * (1 + 1e-4):
+            worst = distributions.one(int(rates.argmax()))
             critical = scipy.optimize.brentq(
-                lambda c, law=worst: law.rejection_rate(c) - rate, critical, 1e4, rtol=1e-6
+                lambda c, distribution=worst: distribution.rejection_rate(c) - rate, critical, 1e4, rtol=1e-6
             )
         return critical
 
     def _add_power(self, name: str, exponent: float, critical: float) -> None:
         if exponent not in self._squared_t:
             self._squared_t[exponent] = []
-            for law in map(self._laws_for(exponent).one, range(len(self._design.models))):
-                errors, squares = law.draw(generator(self._seed, 2), _POWER_DRAWS)
-                estimates = errors + ALTERNATIVE * np.sqrt(law.covariance[0, 0])
+            for distribution in map(self._distributions_for(exponent).one, range(len(self._design.models))):
+                errors, squares = distribution.draw(generator(self._seed, 2), _POWER_DRAWS)
+                estimates = errors + ALTERNATIVE * np.sqrt(distribution.covariance[0, 0])
                 self._squared_t[exponent].append(estimates**2 / np.maximum(squares, 1e-300))
         self._rates.power[name] = np.mean(np.greater(self._squared_t[exponent], critical**2), axis=1)
 
@@ -99,11 +101,11 @@ class ExactRates:
         rates = self._rates
         for name, (exponent, critical) in methods.score_rules.items():
             if name not in rates.size:
-                laws = self._laws_for(exponent)
-                rates.size[name] = laws.rejection_rate(critical)
+                distributions = self._distributions_for(exponent)
+                rates.size[name] = distributions.rejection_rate(critical)
                 rates.size_error[name] = np.zeros(len(self._design.models))
                 rates.pending.append(partial(self._add_power, name, exponent, critical))
                 if name not in methods.only_shown:
                     if exponent not in self._mean_roots:
-                        self._mean_roots[exponent] = np.maximum(laws.mean_root(), 1e-300)
+                        self._mean_roots[exponent] = np.maximum(distributions.mean_root(), 1e-300)
                     rates.width[name] = critical * self._mean_roots[exponent]

@@ -70,16 +70,16 @@ class UnclusteredSimulator:
         self._design, self._rss = design, square_moments(contrast, with_hc3=False)["rss"]
 
     @cached_property
-    def _laws(self) -> list[tuple[float, float, float]]:
+    def _distributions(self) -> list[tuple[float, float, float]]:
         """By model: the estimate's standard error, and the mean and degrees of freedom of the sum of squares."""
-        laws = []
+        distributions = []
         for model in self._design.models:
             mean = float(model.noise @ self._rss.mean)
             dof = mean**2 / max(model.noise**2 @ self._rss.spread, 1e-300)
-            laws.append((np.sqrt(self._design.estimate_variances(model).sum()), mean, dof))
-        return laws
+            distributions.append((np.sqrt(self._design.estimate_variances(model).sum()), mean, dof))
+        return distributions
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
         normal = rng.standard_normal(reps)
-        for se, mean, dof in self._laws:
+        for se, mean, dof in self._distributions:
             yield Replications(se * normal, {"rss": scaled_chi2(rng, mean, dof, reps)}, None)

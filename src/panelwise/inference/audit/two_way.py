@@ -19,7 +19,7 @@ from panelwise.inference.covariances.covariance import CovarianceChoice, Covaria
 from panelwise.inference.covariances.two_way_jackknife import TwoWayJackknife
 from panelwise.inference.distributions import critical_value
 from panelwise.inference.error_shapes import ALPHA, ALTERNATIVE, CORRELATION, NO_SHARE
-from panelwise.inference.exact.search import WorstLaw
+from panelwise.inference.exact.search import WorstCaseDistribution
 from panelwise.inference.exact.worst_test import worst_case_test
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.student_rules import hansen_rule, jackknife_rule
@@ -135,10 +135,10 @@ class TwoWayAudit:
         self.methods.notes.append("Hansen, summed: the squared margin is the sum of the two one-way squared margins.")
 
     def add_worst_case(self) -> None:
-        laws = [WorstLaw.of(one) for one in self._one_way]
+        distributions = [WorstCaseDistribution.of(one) for one in self._one_way]
         errors = [one.jackknife_error for one in self._one_way]
         error = float(np.sqrt(np.nansum(np.square(errors)))) or np.nan
-        found = [worst_case_test(law, self._coef / error, np.inf, 1 - ALPHA) for law in laws]
+        found = [worst_case_test(distribution, self._coef / error, np.inf, 1 - ALPHA) for distribution in distributions]
         critical = max(one.critical_value for one in found)
         pvalue = max(one.pvalue for one in found)
         name, margin = "worst case, summed", critical * error

@@ -13,11 +13,11 @@ _ENUMERATE_UP_TO = 12
 class WildTest:
     """One set of draws, shared by a batch of samples. A pooled remainder gets a normal weight."""
 
-    def __init__(self, rng: np.random.Generator, inputs: WildInputs, law: str) -> None:
+    def __init__(self, rng: np.random.Generator, inputs: WildInputs, distribution: str) -> None:
         units = len(inputs.shares)
-        self.is_random = units > _ENUMERATE_UP_TO or inputs.pooled is not None or law != "rademacher"
+        self.is_random = units > _ENUMERATE_UP_TO or inputs.pooled is not None or distribution != "rademacher"
         if self.is_random:
-            v = draw(law, rng, 999 if units <= 20 else 399 if units <= 40 else 199, units)
+            v = draw(distribution, rng, 999 if units <= 20 else 399 if units <= 40 else 199, units)
         else:
             v = sign_patterns(range(2 ** (units - 1)), units)  # -v gives the same |t|
         self._v = v if inputs.pooled is None else np.column_stack([v, rng.standard_normal(len(v))])

@@ -7,20 +7,20 @@ import numpy as np
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches, generator
 
-LAWS = ("rademacher", "webb", "mammen", "normal")
+DISTRIBUTIONS = ("rademacher", "webb", "mammen", "normal")
 _BATCH_CELLS = 1 << 22
 _SIGNS_OF_BYTE = 1.0 - 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 _WEBB = np.sqrt([1.5, 1, 0.5, 0.5, 1, 1.5]) * [-1, -1, -1, 1, 1, 1]
 
 
-def draw(law: str, rng: np.random.Generator, reps: int, units: int) -> Array:
+def draw(distribution: str, rng: np.random.Generator, reps: int, units: int) -> Array:
     cells = reps * units
-    if law == "rademacher":
+    if distribution == "rademacher":
         octets = np.frombuffer(rng.bytes(-(-cells // 8)), np.uint8)
         values = _SIGNS_OF_BYTE.take(octets, axis=0).ravel()[:cells]
-    elif law == "webb":
+    elif distribution == "webb":
         values = _WEBB.take(rng.integers(0, 6, cells, np.uint8))
-    elif law == "mammen":
+    elif distribution == "mammen":
         values = np.where(rng.random(cells) < (5 + 5**0.5) / 10, (1 - 5**0.5) / 2, (1 + 5**0.5) / 2)
     else:
         values = rng.standard_normal(cells)
@@ -33,7 +33,7 @@ def sign_patterns(numbers: range, units: int) -> Array:
 
 @dataclass(frozen=True)
 class Multipliers:
-    law: str
+    distribution: str
     units: int
     reps: int
     seed: int
@@ -42,9 +42,9 @@ class Multipliers:
     """Where several fits share the draws: those of the units that this one has."""
 
     @classmethod
-    def plan(cls, law: str, units: int, reps: int, seed: int) -> "Multipliers":
-        enumerated = law == "rademacher" and units < 40 and 2**units <= reps
-        return cls(law, units, 2**units if enumerated else reps, seed, enumerated)
+    def plan(cls, distribution: str, units: int, reps: int, seed: int) -> "Multipliers":
+        enumerated = distribution == "rademacher" and units < 40 and 2**units <= reps
+        return cls(distribution, units, 2**units if enumerated else reps, seed, enumerated)
 
     @property
     def batches(self) -> list[slice]:
@@ -55,5 +55,5 @@ class Multipliers:
         if self.enumerated:
             drawn = sign_patterns(range(batch.start, batch.stop), self.units)
         else:
-            drawn = draw(self.law, generator(self.seed, batch.start), batch.stop - batch.start, self.units)
+            drawn = draw(self.distribution, generator(self.seed, batch.start), batch.stop - batch.start, self.units)
         return drawn if self.own_units is None else drawn.take(self.own_units, axis=1)

@@ -12,7 +12,7 @@ from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, TooLargeError, check_reps, one_of
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
-from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers
+from panelwise.inference.bootstrap.multipliers import DISTRIBUTIONS, Multipliers
 from panelwise.inference.bootstrap.wild_draws import ClusterDraws, Draws, RowDraws, WildSeries
 from panelwise.inference.bootstrap.wild_instruments import InstrumentCurves
 from panelwise.inference.bootstrap.wild_interval import Curves, Inverted, share_beyond
@@ -50,7 +50,7 @@ class WildOptions:
         cls, reps: int, seed: int | None, level: float, weights: str, impose_null: bool, residuals: str, ties: str
     ) -> "WildOptions":
         check_reps(reps)
-        weights = one_of(argument("weights", "wild_weights"), weights, LAWS)
+        weights = one_of(argument("weights", "wild_weights"), weights, DISTRIBUTIONS)
         residuals = one_of(argument("residuals", "wild_residuals"), residuals, ("ols", "jackknife"))
         ties = one_of(argument("ties"), ties, ("count", "ignore"))
         return cls(int(reps), resolve_seed(seed), level, weights, bool(impose_null), residuals, ties)
@@ -187,7 +187,7 @@ def _cautions_of_draws(draws: Array, multipliers: Multipliers, noun: str) -> lis
     if failed := int(np.isnan(draws).sum()):
         fact = f"{failed:,} of {len(draws):,} draws failed, having no positive variance, and are left out."
         cautions.append(approximation(fact))
-    if multipliers.law == "rademacher" and advised_weights(multipliers.units) == "webb":
+    if multipliers.distribution == "rademacher" and advised_weights(multipliers.units) == "webb":
         fact = (
             f"With {multipliers.units} {noun} there are only {2**multipliers.units:,} Rademacher draws, so p-values "
             "are coarse."

@@ -30,7 +30,7 @@ class CR2(ClusteredKind):
         return result
 
     def reference(self, covariance: Covariance, rows: Array) -> Reference:
-        """The approximate Hotelling test: (η - q + 1)/η × Wald/q has the law F(q, η - q + 1)."""
+        """The approximate Hotelling test: (η - q + 1)/η × Wald/q is distributed as F(q, η - q + 1)."""
         regression = covariance.regression
         contrasts = (rows @ regression.ols.transform).T
         eta = corrections_for(regression, covariance.choice.clusters[0]).hotelling_dof(contrasts)

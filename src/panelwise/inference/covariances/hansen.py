@@ -35,7 +35,7 @@ def _meat(regression: Regression, choice: CovarianceChoice, moments: Moments) ->
 
 @dataclass(frozen=True)
 class Hansen(ClusteredKind):
-    """v² = Σ (b - b₍g₎)², and scale × b/v has Student's law on K = tr(P)²/‖P‖² degrees of freedom."""
+    """v² = Σ (b - b₍g₎)², and scale × b/v has Student's distribution on K = tr(P)²/‖P‖² degrees of freedom."""
 
     name, exponent, finds_lone_units, dof_rule = "hansen", 1, True, "Hansen's K"
 

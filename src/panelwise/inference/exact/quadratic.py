@@ -56,8 +56,11 @@ def shock_covariance(transfer: Array, shocks: Array, pooled_shock: Any) -> Array
     return (loadings * _appended(shocks, pooled_shock)[..., None, :]) @ loadings.mT
 
 
-class JointLaw(NamedTuple):
-    """An estimate's error, and scores whose sum of squares estimates its variance. It may be a stack of such laws."""
+class JointDistribution(NamedTuple):
+    """An estimate's error, and scores whose sum of squares estimates its variance.
+
+    It may be a stack of such distributions.
+    """
 
     covariance: Array
     """Of the error, which comes first, and of the scores that are followed one by one."""
@@ -77,7 +80,7 @@ class JointLaw(NamedTuple):
         )
         try:
             return np.linalg.cholesky(padded).mT
-        except np.linalg.LinAlgError:  # An approximate law may be slightly indefinite.
+        except np.linalg.LinAlgError:  # An approximate distribution may be slightly indefinite.
             return square_root(padded)
 
     def rejection_rate(self, critical: Any) -> Any:
@@ -108,7 +111,7 @@ class JointLaw(NamedTuple):
 
     def one(self, at: int) -> "JointLaw":
         """Of a stack."""
-        return JointLaw(*(part[at] for part in self))
+        return JointDistribution(*(part[at] for part in self))
 
     def draw(self, rng: np.random.Generator, reps: int) -> tuple[Array, Array]:
         """Errors, and sums of squared scores."""

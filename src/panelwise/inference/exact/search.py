@@ -1,8 +1,8 @@
 """The largest chance that the jackknife's t exceeds c, over the units' variances.
 
 With shocks z of variances s, P(|t| > c) = P(z'(11' - c²T'T)z > 0). The matrix S^½(11' - c²T'T)S^½ has one positive
-eigenvalue, which gives P, and ∂λ_i/∂log s_g = λ_i v_gi² gives its gradient. This joins the exact law of Meiselman
-(2021) to the size control of Pötscher and Preinerstorfer (2021).
+eigenvalue, which gives P, and ∂λ_i/∂log s_g = λ_i v_gi² gives its gradient. This joins the exact distribution of
+Meiselman (2021) to the size control of Pötscher and Preinerstorfer (2021).
 """
 
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ class Pattern(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class WorstLaw:
+class WorstCaseDistribution:
     """Where units are pooled, they come last, as one unit with one variance."""
 
     reach: Array

@@ -9,7 +9,7 @@ import numpy as np
 from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.errors import PanelwiseError
-from panelwise.inference.exact.search import Pattern, WorstLaw
+from panelwise.inference.exact.search import Pattern, WorstCaseDistribution
 
 
 def check_ratio(ratio: float) -> None:
@@ -19,12 +19,12 @@ def check_ratio(ratio: float) -> None:
         )
 
 
-def pooling_note(law: WorstLaw, noun: str) -> list[Caution]:
+def pooling_note(distribution: WorstCaseDistribution, noun: str) -> list[Caution]:
     text = (
-        f"The worst case is approximate: {len(law.reach) - 1} {noun} are followed one by one, and the other "
-        f"{law.n_pooled:,} are pooled with one variance."
+        f"The worst case is approximate: {len(distribution.reach) - 1} {noun} are followed one by one, and the other "
+        f"{distribution.n_pooled:,} are pooled with one variance."
     )
-    return [Caution(Doubt.APPROXIMATION, text, severity=Severity.NOTE)] if law.n_pooled else []
+    return [Caution(Doubt.APPROXIMATION, text, severity=Severity.NOTE)] if distribution.n_pooled else []
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,8 @@ class Worst:
     critical_value: float
 
 
-def worst_case_test(law: WorstLaw, t: float, ratio: float, level: float, known: Sequence[Pattern] = ()) -> Worst:
-    critical, patterns = law.critical_value(1 - level, ratio, known)
-    return Worst(t, law.pvalue(t, ratio, patterns) if np.isfinite(t) else np.nan, critical)
+def worst_case_test(
+    distribution: WorstCaseDistribution, t: float, ratio: float, level: float, known: Sequence[Pattern] = ()
+) -> Worst:
+    critical, patterns = distribution.critical_value(1 - level, ratio, known)
+    return Worst(t, distribution.pvalue(t, ratio, patterns) if np.isfinite(t) else np.nan, critical)

@@ -1,4 +1,7 @@
-"""The score-variance test, calibrated by permutation. With a few treated clusters, its own law is far from normal."""
+"""The score-variance test, calibrated by permutation.
+
+With a few treated clusters, its own distribution is far from normal.
+"""
 
 import numpy as np
 
@@ -15,7 +18,7 @@ from panelwise.runtime.seeds import generator
 _SHUFFLES = 1_999
 _FEWEST_PERMUTATIONS = 100
 _NEAR_NORMAL = 500
-"""With more effective clusters or rows than this, the test's own law is kept."""
+"""With more effective clusters or rows than this, the test's own distribution is kept."""
 
 
 def _tau(by_cluster: Array, homes: Array) -> Array:

@@ -1,1 +1,3 @@
-"""Estimates that are linear in the outcome, θ = a'y: all that the jackknives, the exact laws and the audit ask."""
+"""Estimates that are linear in the outcome, θ = a'y: all that the jackknives, the exact distributions and the audit
+ask.
+"""

@@ -91,7 +91,7 @@ class Contrast(LinearEstimate):
 
     @property
     def has_sums(self) -> bool:
-        """Whether the exact laws follow from sums by cluster, at a cost that does not grow with the rows."""
+        """Whether the exact distributions follow from sums by cluster, at a cost that does not grow with the rows."""
         return self.cluster is not None and is_few_columns(self.regression, self.cluster)
 
     def follow(self, influence: Array, most: int = MOST_FOLLOWED) -> FollowedScores:

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from panelwise.inference.error_shapes import NO_SHARE
-from panelwise.inference.exact.quadratic import JointLaw, shock_covariance, shock_transfer
+from panelwise.inference.exact.quadratic import JointDistribution, shock_covariance, shock_transfer
 from panelwise.inference.linear.units import EstimateUnits
 from panelwise.runtime.jit import Array
 
@@ -61,7 +61,7 @@ class FollowedScores(ABC):
         lesser = followed <= np.median(followed)
         return float(np.median(of_scores[lesser] / followed[lesser]))
 
-    def law(self, exponent: float, noise: Array, shocks: Array) -> JointLaw:
+    def distribution(self, exponent: float, noise: Array, shocks: Array) -> JointDistribution:
         """By unit, `noise` is each row's variance, and `shocks` is that of z."""
         of_scores, with_estimate = self._of_noise(exponent, noise)
         covariance = shock_covariance(self.transfer(exponent), *self.split(shocks)[:2])
@@ -70,7 +70,9 @@ class FollowedScores(ABC):
         covariance[1:, 0] += with_estimate
         covariance[1:, 1:] += of_scores
         if not self.n_pooled:
-            return JointLaw(covariance)
+            return JointDistribution(covariance)
         variances = noise * self.units.shares + shocks
         _, total, dof = self.split(variances)
-        return JointLaw(covariance, total * self._pooled_ratio(exponent, variances, covariance.diagonal()[1:]), dof)
+        return JointDistribution(
+            covariance, total * self._pooled_ratio(exponent, variances, covariance.diagonal()[1:]), dof
+        )

@@ -38,7 +38,7 @@ class LinearEstimate(ABC):
 
     @abstractmethod
     def follow(self, influence: Array, most: int = MOST_FOLLOWED) -> FollowedScores:
-        """The exact laws of the scores of the `most` units of highest influence."""
+        """The exact distributions of the scores of the `most` units of highest influence."""
 
     @property
     @abstractmethod

@@ -10,7 +10,9 @@ from panelwise.inference.error_shapes import ALPHA
 
 
 class StudentRule(NamedTuple):
-    """With the scores corrected to `exponent`, se = √(q Σ scores²), and scale × b/se has Student's law on `dof`."""
+    """With the scores corrected to `exponent`, se = √(q Σ scores²), and scale × b/se has Student's distribution on
+    `dof`.
+    """
 
     exponent: float
     q: Any

@@ -10,7 +10,7 @@ from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.distributions import f_p, two_sided_p
 from panelwise.inference.error_shapes import CORRELATION, NO_SHARE
-from panelwise.inference.exact.quadratic import JointLaw, shock_covariance, shock_transfer
+from panelwise.inference.exact.quadratic import JointDistribution, shock_covariance, shock_transfer
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.safeguards.influence import ClusterInfluence
 from panelwise.inference.small_sample import absorbed_df
@@ -37,8 +37,8 @@ def _rough_rates(influence: ClusterInfluence, critical: Array) -> Array:
     return two_sided_p(critical * np.sqrt(np.maximum(mean, 0)), np.maximum(dof - 1, 0.1)).max(axis=0)
 
 
-def cluster_laws(influence: ClusterInfluence, which: Array, exponent: float) -> list[JointLaw]:
-    """By error model, the joint laws of these contrasts' errors and scores.
+def cluster_distributions(influence: ClusterInfluence, which: Array, exponent: float) -> list[JointDistribution]:
+    """By error model, the joint distributions of these contrasts' errors and scores.
 
     A correction divides a cluster's score by (1 - f)^exponent, where f is the part of its share that is absorbed.
     """
@@ -66,23 +66,25 @@ def cluster_laws(influence: ClusterInfluence, which: Array, exponent: float) -> 
         1 - 2 * exponent
     )
 
-    laws = []
+    distributions = []
     for noise, shocks in models:
         shocks = shocks[:, which].T
         own_shocks = np.take_along_axis(shocks, followed, axis=1)
         covariance = noise * of_noise + shock_covariance(transfer, own_shocks, (shocks * is_pooled).sum(axis=1))
         seen = left * (noise * shares + shocks + shares**2 * own_shocks.sum(axis=1)[:, None])
         mean = seen.sum(axis=1)
-        laws.append(JointLaw(covariance, mean, np.maximum(mean**2 / np.maximum((seen**2).sum(axis=1), 1e-300), 1)))
-    return laws
+        distributions.append(
+            JointDistribution(covariance, mean, np.maximum(mean**2 / np.maximum((seen**2).sum(axis=1), 1e-300), 1))
+        )
+    return distributions
 
 
 def cluster_rates(influence: ClusterInfluence, exponent: float, critical: Array) -> Array:
     """By contrast, the higher of the two rates; zero where it is plainly low, or where the critical value is NaN."""
     rates = np.zeros(len(critical))
     if len(which := np.flatnonzero(_rough_rates(influence, critical) > WORTH_A_LOOK)):
-        laws = cluster_laws(influence, which, exponent)
-        rates[which] = np.max([law.rejection_rate(critical[which]) for law in laws], axis=0)
+        distributions = cluster_distributions(influence, which, exponent)
+        rates[which] = np.max([distribution.rejection_rate(critical[which]) for distribution in distributions], axis=0)
     return rates
 
 
@@ -92,12 +94,16 @@ def exact_rate(estimate: LinearEstimate, exponent: float, critical: float) -> fl
     shocks = CORRELATION * units.shares * units.sizes
     scores = estimate.follow(np.maximum(units.shares, shocks / shocks.sum()), 2 * _FOLLOWED)
     ones = np.ones(len(shocks))
-    laws = scores.law(exponent, ones, 0 * shocks), scores.law(exponent, (1 - CORRELATION) * ones, shocks)
-    return max(float(law.rejection_rate(critical)) for law in laws)
+    distributions = (
+        scores.distribution(exponent, ones, 0 * shocks),
+        scores.distribution(exponent, (1 - CORRELATION) * ones, shocks),
+    )
+    return max(float(distribution.rejection_rate(critical)) for distribution in distributions)
 
 
 def row_rates(regression: Regression, contrasts: Array, exponent: float, critical: Array) -> Array:
-    """Without clusters, under iid errors, by Satterthwaite's approximation to the law of the variance estimate.
+    """Without clusters, under iid errors, by Satterthwaite's approximation to the distribution of the variance
+    estimate.
 
     With b = a/(1 - h)^exponent, the scores have the covariance P = diag(b)(I - H)diag(b). The effects are taken to
     add their mean leverage e to the regressors' own, r. Off the diagonal H is aa', and a part that ties a row to those
@@ -132,11 +138,11 @@ def joint_rate(influence: ClusterInfluence, exponent: float, critical: float) ->
     """For q orthonormal contrasts whose Wald statistic over q, without any factor, is compared with `critical`.
 
     The covariance is taken as a Wishart with the contrasts' mean bias and harmonic mean of degrees of freedom, so the
-    statistic has Hotelling's law. It is NaN where those degrees of freedom are too few for that law.
+    statistic has Hotelling's distribution. It is NaN where those degrees of freedom are too few for that distribution.
     """
     n_restrictions, rates = influence.contrasts.shape[1], []
-    for law in cluster_laws(influence, np.arange(n_restrictions), exponent):
-        bias, dof = law.mean_and_dof()
+    for distribution in cluster_distributions(influence, np.arange(n_restrictions), exponent):
+        bias, dof = distribution.mean_and_dof()
         eta = 1 / np.mean(1 / np.maximum(dof, 1e-9))
         if not (left := eta - n_restrictions + 1) >= 1:
             return np.nan

@@ -1,4 +1,4 @@
-"""Cautions about the outcome's own law."""
+"""Cautions about the outcome's own distribution."""
 
 import math
 
