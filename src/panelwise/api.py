@@ -105,7 +105,7 @@ def feols(
         cluster: a column, "a^b", or a list of them.
         weights: a column.
         weights_type: "aweights" (analytic), "fweights" (each row stands for that many) or "pweights" (sampling
-            weights: as analytic ones, but the default errors are "HC1").
+            weights: as analytic ones, but the default standard errors are "HC1").
         singletons: "drop" or "keep".
         ssc: whose small-sample factors to use: "reghdfe", "fixest", "areg", "xtreg", "exact" or "none".
         panel: the columns of the unit and of time, for lags and for errors that depend on time. A third entry states
@@ -154,7 +154,7 @@ def singleton_gmm(
     precise than FE if singletons have the same OLS bias b as other units, and biased if not: see `j_test`.
 
     Args:
-        formula: "y ~ x | unit". Further effects enter as dummies, at most 200.
+        formula: "y ~ x | unit". Further fixed effects enter as dummies, at most 200.
         data: as for `feols`.
         windmeijer: whether to correct the variance for the estimated weight matrix (Windmeijer 2005).
         vcov: "jackknife" leaves out each unit in turn, and takes t on one less degree of freedom than there are
@@ -173,20 +173,20 @@ def singleton_gmm(
     if is_several:
         raise PanelwiseError("Singleton GMM fits one model at a time.")
     parsed = terms.formula
-    if not parsed.effects:
-        raise PanelwiseError("Singleton GMM needs a unit effect, as in 'y ~ x | firm'.")
+    if not parsed.fixed_effects:
+        raise PanelwiseError("Singleton GMM needs a unit fixed effect, as in 'y ~ x | firm'.")
     if parsed.slopes or parsed.endogenous or not terms.controls:
         raise PanelwiseError("Singleton GMM needs a regressor, and takes neither varying slopes nor instruments.")
-    errors = (
+    standard_errors = (
         ("windmeijer" if windmeijer else "two-step") if vcov is None else one_of(argument("vcov"), vcov, ["jackknife"])
     )
-    request = Request(terms, parsed.effects[:1], panel=parse_panel(panel, source.columns))
+    request = Request(terms, parsed.fixed_effects[:1], panel=parse_panel(panel, source.columns))
     regression: Regression
     if is_dask(data):
         from panelwise.distributed.dask_gmm import gmm_on_dask
 
-        solution, regression, sample = gmm_on_dask(source, request, errors)
+        solution, regression, sample = gmm_on_dask(source, request, standard_errors)
     else:
-        solution, regression, sample = gmm_in_memory(source, request, errors)
+        solution, regression, sample = gmm_in_memory(source, request, standard_errors)
     _warn_of_terms(solution.coding, solution.omitted)
     return GmmFit(solution, Fit(regression, CovarianceChoice(CR1(), request.clusters)), sample)

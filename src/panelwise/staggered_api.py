@@ -3,9 +3,9 @@
 from dataclasses import replace
 from numbers import Integral
 
-from panelwise.adoption.average_effects import Method
 from panelwise.adoption.read_rows import TreatmentColumn, observe_table
 from panelwise.adoption.staggered_design import StaggeredDesign
+from panelwise.adoption.treatment_effects import Method
 from panelwise.advice import PANEL, argument, option
 from panelwise.api import WEIGHTS_TYPES, open_data
 from panelwise.cautions import announce
@@ -42,13 +42,16 @@ def _model(formula: str, columns: list[str], panel: Panel, method: Method, treat
         raise PanelwiseError("staggered fits one outcome at a time, without instruments.")
     if any(len(product) == 1 and parsed.columns_in(*product) == [treatment] for product in terms.controls):
         raise PanelwiseError(f"{treatment} is the treatment, so it is no control. Write 'y ~ 1', or 'y ~ controls'.")
-    if method.name != "imputation" and (parsed.slopes or set(parsed.effects) - {(name,) for name in panel.columns}):
+    if method.name != "imputation" and (
+        parsed.slopes or set(parsed.fixed_effects) - {(name,) for name in panel.columns}
+    ):
         raise PanelwiseError(
-            "The group-time estimator takes no further effects. Make them controls, as in 'y ~ C(region)', or give "
+            "The group-time estimator takes no further fixed effects. Make them controls, as in 'y ~ C(region)', or "
+            "give "
             f"{option('method', 'imputation')}."
         )
     own = [(name,) for name in panel.columns]
-    return replace(terms, formula=replace(parsed, effects=tuple(dict.fromkeys([*own, *parsed.effects]))))
+    return replace(terms, formula=replace(parsed, fixed_effects=tuple(dict.fromkeys([*own, *parsed.fixed_effects]))))
 
 
 @serial_blas
@@ -73,7 +76,7 @@ def staggered(
     time it is the mean of each cohort's change since its last untreated period, less that of the comparison units.
 
     Args:
-        formula: "y ~ 1" or "y ~ controls". Imputation takes further effects and slopes after a bar.
+        formula: "y ~ 1" or "y ~ controls". Imputation takes further fixed effects and slopes after a bar.
         data: as for `feols`.
         panel: the unit that adopts, and time. A unit may have many rows in a period.
         treated: a 0/1 column. Or give

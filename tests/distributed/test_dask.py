@@ -107,7 +107,7 @@ def test_errors_that_depend_on_time(panel):
 
 
 def test_another_cluster_and_sums_that_are_shuffled(panel, monkeypatch):
-    monkeypatch.setattr("panelwise.distributed.dask_census.GATHERED_ROWS", 0)
+    monkeypatch.setattr("panelwise.distributed.dask_level_counts.GATHERED_ROWS", 0)
     spread, local = both("y ~ x | worker + year", panel)
     assert_same(*(fit.with_vcov("CR1", ["firm", "name"]) for fit in (spread, local)), kinds=["CR1"])
     assert_allclose(spread.fixef()["worker"].compute().sort_index(), local.fixef()["worker"], atol=1e-8)

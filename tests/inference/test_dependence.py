@@ -80,7 +80,7 @@ def test_neighbouring_periods_give_the_variance_that_the_lag_misses():
     fit = pw.feols("y ~ x", data, vcov=pw.NeweyWest(1), panel=("unit", "t"))
     cells = CellScores(fit._sampling, covariance.Tested(["x"], np.array([[0.0, 1.0]]), np.array([2.0])))
     series = UnitSeries(fit._regression, fit._sampling.calendar, "Newey-West")
-    _, sign = next(series.signs(cells, cells.stated, 1))
+    _, sign = next(series.diagnostic_tests(cells, cells.stated, 1))
     assert sign.ratio == pytest.approx((fit.with_vcov("CR1", "unit").se().x / fit.se().x) ** 2, rel=0.04)
 
 

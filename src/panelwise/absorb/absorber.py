@@ -119,21 +119,21 @@ class Sweep(NamedTuple):
     """Weighted sums from one pass, with a column per data column."""
 
     rhs: Array
-    """D'Wz for the effects other than the pivot: zero once z is fully absorbed."""
+    """D'Wz for the fixed effects other than the largest fixed effect: zero once z is fully absorbed."""
     totals: Array
-    """Squares within the pivot's groups, squares between them, and plain sums."""
+    """Squares within the largest fixed effect's groups, squares between them, and plain sums."""
 
 
 class Absorbed(NamedTuple):
     coefficients: Array
-    """Of the effects other than the pivot."""
+    """Of the fixed effects other than the largest fixed effect."""
     squares: Array
     """Each column's weighted sum of squares, before."""
     sums: Array
 
 
 def sweep(tabs: Crosstabs, z: Array, step: Array | None, means: Array) -> Sweep:
-    """One pass over z, in place; the pivot's coefficients accumulate in `means`."""
+    """One pass over z, in place; the largest fixed effect's coefficients accumulate in `means`."""
     width = z.shape[1]
     run = _sweep_wide if width > 2 * STRIP else _sweep
     subtracted = np.empty((0, width)) if step is None else np.ascontiguousarray(step)
@@ -179,11 +179,11 @@ def project_out(sweep_with: Callable[[Array | None], Sweep], solver: Solver | No
 
 
 class Absorber(ABC):
-    """The effects of rows that are grouped by the one numbered `pivot`."""
+    """The effects of rows that are grouped by the one numbered `largest_fe`."""
 
-    def __init__(self, effects: Sequence[Factor], pivot: int, weights: Array | None) -> None:
-        self.effects, self.pivot, self.weights = list(effects), pivot, weights
-        self.rows = len(effects[pivot].codes)
+    def __init__(self, effects: Sequence[Factor], largest_fe: int, weights: Array | None) -> None:
+        self.effects, self.largest_fe, self.weights = list(effects), largest_fe, weights
+        self.rows = len(effects[largest_fe].codes)
 
     @cached_property
     def components(self) -> list[tuple[Factor, Array | None]]:
@@ -195,8 +195,8 @@ class Absorber(ABC):
         """Replace the columns of z by their residuals. Returns each component's coefficients, levels × columns."""
 
     @abstractmethod
-    def pivot_leverage(self) -> Array:
-        """Each row's, in the model of the pivot alone."""
+    def largest_fe_leverage(self) -> Array:
+        """Each row's, in the model of the largest fixed effect alone."""
 
     def explained(self, coefficients: Sequence[Array]) -> Array:
         """By row, from each component's values by level."""
@@ -230,15 +230,17 @@ class Absorber(ABC):
 class DummyAbsorber(Absorber):
     """Effects without slopes."""
 
-    def __init__(self, effects: Sequence[Factor], pivot: int, weights: Array | None) -> None:
-        super().__init__(effects, pivot, weights)
+    def __init__(self, effects: Sequence[Factor], largest_fe: int, weights: Array | None) -> None:
+        super().__init__(effects, largest_fe, weights)
         self.others: list[int] = []
         """The effects to solve for, largest first. One that a finer one spans adds nothing, and is left out."""
         for index in sorted(range(len(effects)), key=lambda index: -effects[index].size):
-            if index != pivot and not any(is_nested(effects[fine], effects[index]) for fine in [pivot, *self.others]):
+            if index != largest_fe and not any(
+                is_nested(effects[fine], effects[index]) for fine in [largest_fe, *self.others]
+            ):
                 self.others.append(index)
         others = [effects[index] for index in self.others]
-        starts = first_rows(effects[pivot].counts)
+        starts = first_rows(effects[largest_fe].counts)
         self.tabs = Crosstabs(starts, stack_codes(others, self.rows), [other.size for other in others], weights)
         if weights is None and others:
             self.tabs.level_weights = np.concatenate([other.counts for other in others]).astype(float)
@@ -247,19 +249,19 @@ class DummyAbsorber(Absorber):
     def solver(self) -> Solver | None:
         return Solver(self.tabs, self.rows) if self.others else None
 
-    def pivot_leverage(self) -> Array:
-        pivot = self.effects[self.pivot]
+    def largest_fe_leverage(self) -> Array:
+        largest_fe = self.effects[self.largest_fe]
         return (
-            1 / pivot.counts[pivot.codes]
+            1 / largest_fe.counts[largest_fe.codes]
             if self.weights is None
-            else self.weights / np.bincount(pivot.codes, self.weights)[pivot.codes]
+            else self.weights / np.bincount(largest_fe.codes, self.weights)[largest_fe.codes]
         )
 
     def absorb(self, z: Array) -> tuple[list[Array], Absorbed]:
-        means = np.zeros((self.effects[self.pivot].size, z.shape[1]))
+        means = np.zeros((self.effects[self.largest_fe].size, z.shape[1]))
         absorbed = project_out(lambda step: sweep(self.tabs, z, step, means), self.solver, self.tabs.level_weights)
         parts = np.split(absorbed.coefficients, np.cumsum(self.tabs.sizes, dtype=int))
-        tables = {self.pivot: means} | dict(zip(self.others, parts, strict=False))
+        tables = {self.largest_fe: means} | dict(zip(self.others, parts, strict=False))
         return [
             tables[at] if at in tables else np.zeros((effect.size, z.shape[1]))
             for at, effect in enumerate(self.effects)

@@ -1,4 +1,4 @@
-"""An orthonormal basis for a few effects' dummies, with the other effects partialled out."""
+"""An orthonormal basis for a few effects' dummies, with the other fixed effects partialled out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -97,7 +97,7 @@ def orthonormal_table(border: Array, solver: Solver | None, level_weights: Array
 
 
 def group_table(tabs: Crosstabs, by_level: Array) -> Array:
-    """What the pivot's groups must add to `by_level` for the basis to have mean zero in each."""
+    """What the largest fixed effect's groups must add to `by_level` for the basis to have mean zero in each."""
     out = np.zeros((len(tabs.starts) - 1, by_level.shape[1]))
 
     def fill(lane: slice) -> None:
@@ -125,10 +125,10 @@ def dummy_basis(partialled: Sequence[Factor], free: Sequence[Factor], weights: A
         return DummyBasis(no_groups, nothing, stack_codes([], rows), nothing, weights)
     if not partialled:
         return DummyBasis(no_groups, nothing, stack_codes(free), _plain_table(free, weights), weights)
-    layout, arranged, pivot = group_rows(partialled)
-    absorber = DummyAbsorber(arranged, pivot, layout.move(weights))
+    layout, arranged, largest_fe = group_rows(partialled)
+    absorber = DummyAbsorber(arranged, largest_fe, layout.move(weights))
     tabulated = [*(arranged[index] for index in absorber.others), *map(layout.arrange, free)]
     tabs = Crosstabs(absorber.tabs.starts, stack_codes(tabulated), [f.size for f in tabulated], absorber.weights)
     by_level = orthonormal_table(tabs.border(len(absorber.others)), absorber.solver, tabs.level_weights)
     codes = tabs.codes if layout.unchanged else stack_codes([*(partialled[i] for i in absorber.others), *free])
-    return DummyBasis(partialled[pivot].codes, group_table(tabs, by_level), codes, by_level, weights)
+    return DummyBasis(partialled[largest_fe].codes, group_table(tabs, by_level), codes, by_level, weights)

@@ -1,7 +1,7 @@
-"""The effects' normal equations with the largest effect (the pivot) eliminated.
+"""The effects' normal equations with the largest fixed effect (the largest fixed effect) eliminated.
 
-With D the dummies of the other effects and P the projection on the pivot's, S = D'W(I - P)D. Every piece here is
-a sum over the pivot's groups, so partitions that hold whole groups can add theirs.
+With D the dummies of the other fixed effects and P the projection on the largest fixed effect's, S = D'W(I - P)D. Every
+piece here is a sum over the largest fixed effect's groups, so partitions that hold whole groups can add theirs.
 """
 
 from collections.abc import Sequence
@@ -107,7 +107,7 @@ def _mirror(square: OutMatrix) -> None:
 
 
 class Crosstabs:
-    """Rows in the pivot's order: `starts` of its groups, and the stacked `codes` of the other effects."""
+    """Rows grouped by the largest fixed effect: `starts` of its groups, and the stacked `codes` of the others."""
 
     def __init__(self, starts: Array, codes: Array, sizes: Sequence[int], weights: Array | None) -> None:
         self.starts, self.codes, self.sizes, self.weights = starts, codes, tuple(sizes), weights
@@ -130,7 +130,7 @@ class Crosstabs:
         return float(touched @ touched)
 
     def mover_pairs(self) -> float:
-        """How often movers link two levels of the largest effect here."""
+        """How often movers link two levels of the largest fixed effect here."""
         lanes = MoverCells(self.starts, self.codes[:1], self.sizes[:1], self.weights).lanes
         cells = np.concatenate([np.diff(starts) for starts, _, _ in lanes]).astype(float)
         return float(cells @ (cells - 1)) / 2

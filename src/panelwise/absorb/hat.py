@@ -1,4 +1,4 @@
-"""Blocks of the hat matrix of large effects, from the levels that the block's rows touch."""
+"""Blocks of the hat matrix of large fixed effects, from the levels that the block's rows touch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,20 +22,25 @@ MAX_SPARSE_LEVELS = 26_000
 
 def too_large(levels: int) -> TooLargeError:
     return TooLargeError(
-        f"CR2, CR3 and leave-one-cluster-out results are limited when a large effect is not nested in the clusters: "
-        f"the effects other than the largest may have {MAX_DENSE_LEVELS:,} levels, or {MAX_SPARSE_LEVELS:,} if few "
+        f"CR2, CR3 and leave-one-cluster-out results are limited when a large fixed effect is not nested in the "
+        f"clusters: "
+        f"the fixed effects other than the largest may have {MAX_DENSE_LEVELS:,} levels, or {MAX_SPARSE_LEVELS:,} if "
+        f"few "
         f"movers link them, and here they have {levels:,}. Use {vcov('CR1')} with {call('wild_bootstrap')}, or "
-        "cluster at a level that nests the large effects."
+        "cluster at a level that nests the large fixed effects."
     )
 
 
 class EffectsHat:
-    """H = PP' + D̃S⁺D̃' on rows multiplied by √w. P is an orthonormal basis of the pivot, and D̃ = D - P(P'D)."""
+    """H = PP' + D̃S⁺D̃' on rows multiplied by √w.
 
-    def __init__(self, pivot: Any, others: Any, inverse: Array) -> None:
+    P is an orthonormal basis of the largest fixed effect, and D̃ = D - P(P'D).
+    """
+
+    def __init__(self, largest_fe: Any, others: Any, inverse: Array) -> None:
         """P and D are sparse, with a row per data row."""
-        self.pivot, self.others, self.inverse = pivot, others, inverse
-        self.shares = scipy.sparse.csr_array(pivot.T.tocsr() @ others)
+        self.largest_fe, self.others, self.inverse = largest_fe, others, inverse
+        self.shares = scipy.sparse.csr_array(largest_fe.T.tocsr() @ others)
 
     @classmethod
     def of(cls, absorber: Absorber) -> "EffectsHat":
@@ -52,39 +57,39 @@ class EffectsHat:
             raise too_large(tabs.n_levels)
         full = inverse.in_full()
         root = np.ones(absorber.rows) if absorber.weights is None else np.sqrt(absorber.weights)
-        groups = absorber.effects[absorber.pivot]
-        pivot = dummies(groups.codes[None], groups.size, np.sqrt(absorber.pivot_leverage()))
+        groups = absorber.effects[absorber.largest_fe]
+        largest_fe = dummies(groups.codes[None], groups.size, np.sqrt(absorber.largest_fe_leverage()))
         others = dummies(tabs.codes, tabs.n_levels, root)
         if len(inverse.reciprocals) or len(full) < tabs.n_levels:
             others = others[:, np.argsort(inverse.rank)[tabs.n_levels - len(full) :]]
-        return cls(pivot, others, full)
+        return cls(largest_fe, others, full)
 
     def block(self, rows: Array) -> Callable[[Array], Array]:
         """The function x → H[rows, rows] x."""
-        pivot, others = self.pivot[rows], self.others[rows]
-        groups = np.unique(pivot.indices)
-        pivot, shares, inverse = _only(pivot, groups), self.shares[groups], self.inverse
+        largest_fe, others = self.largest_fe[rows], self.others[rows]
+        groups = np.unique(largest_fe.indices)
+        largest_fe, shares, inverse = _only(largest_fe, groups), self.shares[groups], self.inverse
         levels = np.unique(shares.indices)
         if 2 * len(levels) < len(inverse):
             others = _only(others, levels)
             shares = _only(shares, levels)
             inverse = inverse[np.ix_(levels, levels)]
-        pivot_t, others_t, shares_t = pivot.T, others.T, shares.T
+        largest_fe_t, others_t, shares_t = largest_fe.T, others.T, shares.T
 
         def multiply(x: Array) -> Array:
-            means = pivot_t @ x
+            means = largest_fe_t @ x
             solved = inverse @ (others_t @ x - shares_t @ means)
-            return pivot @ (means - shares @ solved) + others @ solved
+            return largest_fe @ (means - shares @ solved) + others @ solved
 
         return multiply
 
     def diagonal(self) -> Array:
         """Each row's leverage, a few groups at a time. The rows must be grouped, with as many entries each."""
         rows, n_levels = self.others.shape
-        leverage = (self.pivot**2).sum(axis=1)
+        leverage = (self.largest_fe**2).sum(axis=1)
         if not n_levels:
             return leverage
-        groups, p = (part.reshape(rows, -1) for part in (self.pivot.indices, self.pivot.data))
+        groups, p = (part.reshape(rows, -1) for part in (self.largest_fe.indices, self.largest_fe.data))
         levels, d = (part.reshape(rows, -1) for part in (self.others.indices, self.others.data))
         rank = p.shape[1]
 
@@ -106,21 +111,21 @@ class EffectsHat:
 
     def loadings(self, rows: Any) -> tuple[Any, Any]:
         """For a sparse B', the pair (V, E) with B'HB = VV' + ES⁺E'."""
-        means = rows @ self.pivot
+        means = rows @ self.largest_fe
         return means, rows @ self.others - means @ self.shares
 
-    def squared_norm(self, rows: Any, slopes: Array, meets_pivot: bool) -> float:
+    def squared_norm(self, rows: Any, slopes: Array, meets_largest_fe: bool) -> float:
         """‖VV' + ES⁺E' + FF'‖² for a sparse B' and F = `slopes`, from products of the size of S.
 
-        Without `meets_pivot`, B is known to be orthogonal to P. E is never formed: for a single row it is as wide
+        Without `meets_largest_fe`, B is known to be orthogonal to P. E is never formed: for a single row it is as wide
         as that row's whole group.
         """
         direct = rows @ self.others
         ee = Tiles(direct).gram()
         ef = direct.T @ slopes
         total = float(((slopes.T @ slopes) ** 2).sum())
-        if meets_pivot:
-            means = rows @ self.pivot
+        if meets_largest_fe:
+            means = rows @ self.largest_fe
             vv, vf, va = means.T @ means, means.T @ slopes, means.T @ direct
             ve = va - vv @ self.shares
             ee -= (va.T @ self.shares + self.shares.T @ ve).toarray()

@@ -1,4 +1,4 @@
-"""A preconditioner for poorly connected effects: approximate Cholesky (Kyng and Sachdeva 2016).
+"""A preconditioner for poorly connected fixed effects: approximate Cholesky (Kyng and Sachdeva 2016).
 
 Eliminating a node of a graph Laplacian joins its neighbours in a clique. Here the clique is replaced by a random
 tree with the same expectation (Gao, Kyng and Spielman 2023), so the factor stays about as sparse as the graph.
@@ -191,7 +191,7 @@ def nearest_graph(matrix: Any, level_weights: Array) -> tuple[Any, Any]:
 
 
 class Laplacians:
-    """The large effects' diagonal blocks of S. Each is the Laplacian of the graph in which movers link levels."""
+    """The large fixed effects' diagonal blocks of S. Each is the Laplacian of the graph in which movers link levels."""
 
     def __init__(self, graphs: Sequence[tuple[Any, Any]]) -> None:
         pairs = (
@@ -213,7 +213,7 @@ class Laplacians:
 
 
 class PairLaplacians:
-    """How each two large effects are tied together by the rows that they share.
+    """How each two large fixed effects are tied together by the rows that they share.
 
     With the sign of one of them turned, their block of D'WD is the Laplacian of a bipartite graph.
     """

@@ -238,6 +238,6 @@ def largest(factors: Sequence[Factor]) -> int:
 
 def group_rows(factors: Sequence[Factor], keep: Array | None = None) -> tuple[Layout, list[Factor], int]:
     """Group by the factor with most levels: the layout, the factors in that order, and which one it was."""
-    pivot = largest(factors)
-    layout = Layout.grouped_by(factors[pivot], keep)
-    return layout, each(layout.arrange, factors, 0 if layout.unchanged else layout.rows), pivot
+    largest_fe = largest(factors)
+    layout = Layout.grouped_by(factors[largest_fe], keep)
+    return layout, each(layout.arrange, factors, 0 if layout.unchanged else layout.rows), largest_fe

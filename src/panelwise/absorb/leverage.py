@@ -104,11 +104,11 @@ def effects_leverage(absorber: Absorber) -> Array | None:
 def projected_leverage(absorber: Absorber, residualise: Callable[[Array], None], seed: int) -> list[Array]:
     """The whole model's leverage by random projections: from all of them, and from each half.
 
-    The pivot's part is exact. The rest is split between fitted and residual in the ratio of their squares, which
-    keeps every estimate within [0, 1] (Kline, Saggio and Sølvsten 2020).
+    The largest fixed effect's part is exact. The rest is split between fitted and residual in the ratio of their
+    squares, which keeps every estimate within [0, 1] (Kline, Saggio and Sølvsten 2020).
     """
-    alone = absorber_for([absorber.effects[absorber.pivot]], 0, absorber.weights)
-    exact = absorber.pivot_leverage()
+    alone = absorber_for([absorber.effects[absorber.largest_fe]], 0, absorber.weights)
+    exact = absorber.largest_fe_leverage()
     squares = np.zeros((2, 2, absorber.rows))
     batches = PROJECTIONS // _AT_ONCE
     for batch in tracked(range(batches), batches, "Leverage", "HC1 and CR1 need none."):

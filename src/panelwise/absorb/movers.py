@@ -1,4 +1,4 @@
-"""The groups of the largest effect that meet several levels of the other large ones: what the iterations run on."""
+"""The largest fixed effect's groups that meet several levels of the other large ones. The iterations run on them."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,7 @@
-"""Partialling out effects of which some have slopes. Those of the pivot are eliminated exactly, as its means are."""
+"""Partialling out effects of which some have slopes.
+
+Those of the largest fixed effect are eliminated exactly, as its means are.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,15 +20,15 @@ from panelwise.runtime.threads import for_chunks
 
 
 class SlopedAbsorber(Absorber):
-    def __init__(self, effects: Sequence[Factor], pivot: int, weights: Array | None) -> None:
-        super().__init__(effects, pivot, weights)
+    def __init__(self, effects: Sequence[Factor], largest_fe: int, weights: Array | None) -> None:
+        super().__init__(effects, largest_fe, weights)
         self.bases = {
-            at: level_basis(e, weights) for at, e in enumerate(effects) if at == pivot or isinstance(e, Sloped)
+            at: level_basis(e, weights) for at, e in enumerate(effects) if at == largest_fe or isinstance(e, Sloped)
         }
         self._solved: list[tuple[int, int]] = []
-        """The other effects' components, largest first, without constants that a finer effect spans."""
-        finer = [effects[pivot]] if has_level(effects[pivot]) else []
-        for at in sorted(set(range(len(effects))) - {pivot}, key=lambda at: (-effects[at].size, at)):
+        """The other fixed effects' components, largest first, without constants that a finer effect spans."""
+        finer = [effects[largest_fe]] if has_level(effects[largest_fe]) else []
+        for at in sorted(set(range(len(effects))) - {largest_fe}, key=lambda at: (-effects[at].size, at)):
             is_spanned = has_level(effects[at]) and any(is_nested(fine, effects[at]) for fine in finer)
             self._solved += [(at, part) for part in range(int(is_spanned), len(components(effects[at])))]
             if has_level(effects[at]):
@@ -35,25 +38,30 @@ class SlopedAbsorber(Absorber):
         for row, (at, part), plain in zip(values, self._solved, is_plain, strict=False):
             row[:] = 1 if plain else self.bases[at].values[:, part]
         others = [effects[at] for at, _ in self._solved]
-        design = first_rows(effects[pivot].counts), self.bases[pivot].values, stack_codes(others, self.rows), values
+        design = (
+            first_rows(effects[largest_fe].counts),
+            self.bases[largest_fe].values,
+            stack_codes(others, self.rows),
+            values,
+        )
         self.equations = SlopedEquations(
-            *design, [other.size for other in others], weights, is_plain, has_level(effects[pivot])
+            *design, [other.size for other in others], weights, is_plain, has_level(effects[largest_fe])
         )
 
     @cached_property
     def solver(self) -> Solver | None:
         return Solver(self.equations, self.rows) if self._solved else None
 
-    def pivot_leverage(self) -> Array:
-        return (self.bases[self.pivot].values ** 2).sum(axis=1) * (1 if self.weights is None else self.weights)
+    def largest_fe_leverage(self) -> Array:
+        return (self.bases[self.largest_fe].values ** 2).sum(axis=1) * (1 if self.weights is None else self.weights)
 
     def absorb(self, z: Array) -> tuple[list[Array], Absorbed]:
         tables = [np.zeros((effect.size, len(components(effect)), z.shape[1])) for effect in self.effects]
-        along = tables[self.pivot].reshape(-1, z.shape[1])
+        along = tables[self.largest_fe].reshape(-1, z.shape[1])
         absorbed = project_out(
             lambda step: Sweep(*self.equations.sweep(z, step, along)), self.solver, self.equations.level_weights
         )
-        recipes, own = self.bases[self.pivot].recipes, tables[self.pivot]
+        recipes, own = self.bases[self.largest_fe].recipes, tables[self.largest_fe]
         for_chunks(lambda span: np.copyto(own[span], recipes[span] @ own[span]), len(own), own[0].size)
         solved = np.split(absorbed.coefficients, np.cumsum(self.equations.sizes, dtype=int))
         for (at, part), values in zip(self._solved, solved, strict=False):
@@ -73,6 +81,6 @@ class SlopedAbsorber(Absorber):
         return int(is_exact.sum())
 
 
-def absorber_for(effects: Sequence[Factor], pivot: int, weights: Array | None) -> Absorber:
+def absorber_for(effects: Sequence[Factor], largest_fe: int, weights: Array | None) -> Absorber:
     has_slopes = any(isinstance(effect, Sloped) for effect in effects)
-    return (SlopedAbsorber if has_slopes else DummyAbsorber)(effects, pivot, weights)
+    return (SlopedAbsorber if has_slopes else DummyAbsorber)(effects, largest_fe, weights)

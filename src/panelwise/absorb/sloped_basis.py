@@ -39,11 +39,11 @@ def stored_basis(partialled: Sequence[Factor], free: Sequence[Factor], weights: 
             columns[np.arange(rows), offset + effect.codes] = values
             offset += effect.size
     if partialled and free:
-        pivot = largest(partialled)
-        order = Layout.grouped_by(partialled[pivot]).source_rows()
+        largest_fe = largest(partialled)
+        order = Layout.grouped_by(partialled[largest_fe]).source_rows()
         grouped = columns[order]
         absorber_for(
-            [effect.take(order) for effect in partialled], pivot, None if weights is None else weights[order]
+            [effect.take(order) for effect in partialled], largest_fe, None if weights is None else weights[order]
         ).absorb(grouped)
         columns[order] = grouped
     if weights is not None:

@@ -1,6 +1,7 @@
 """The effects' normal equations where some have slopes: S = D'W(I - P)D, as in `crosstabs`.
 
-P projects on a few orthonormal columns within each group of the pivot, and an entry of D may be any number.
+P projects on a few orthonormal columns within each group of the largest fixed effect, and an entry of D may be any
+number.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +28,10 @@ _Rows = tuple[Array, Array, Array, Array, Array]
 
 
 class SlopedEquations:
-    """Rows in the pivot's order. `values` has the entries of D beside its `codes`, or is empty where all are one."""
+    """Rows in the largest fixed effect's order.
+
+    `values` has the entries of D beside its `codes`, or is empty where all are one.
+    """
 
     def __init__(
         self,

@@ -24,7 +24,7 @@ _CHEAP_COST_PER_ROW = 24
 _BORDER_LEVELS = 48
 _DENSE_LEVELS = 2_500
 _CACHED_CELLS = 50_000
-_CHEAPER = "Fewer regressors, or one effect less, would be quicker."
+_CHEAPER = "Fewer regressors, or one fixed effect less, would be quicker."
 _USUAL_ITERATIONS, _PATIENCE = 11, 25
 
 Preconditioner = Callable[[Array], Array]
@@ -57,7 +57,7 @@ class Equations(Protocol):
         """The large block of S as a sparse matrix; None if forming it would cost too much."""
 
     def pair_links(self, n_large: int) -> Any:
-        """D'WD of the large effects, where they are all dummies; else None."""
+        """D'WD of the large fixed effects, where they are all dummies; else None."""
 
 
 def _count_large(equations: Equations, rows: int) -> int:
@@ -225,7 +225,9 @@ class Solver:
     def _announce(self, elapsed: float, first: Array, now: Array, goal: Array) -> None:
         done = (np.log(first / now) / np.log(first / goal.clip(1e-300))).min()
         if not self._is_announced:
-            self._is_announced = forewarn("Absorbing poorly connected effects", elapsed / max(done, 1e-3), _CHEAPER)
+            self._is_announced = forewarn(
+                "Absorbing poorly connected fixed effects", elapsed / max(done, 1e-3), _CHEAPER
+            )
 
     def _iterate_by_strip(
         self, x: Array, residual: Array, goal: Array, precondition: Preconditioner, patience: int | None

@@ -23,7 +23,7 @@ class AdoptionPanel:
     period: Array
     """By row, the period's rank."""
     controls: Array
-    effects: tuple[Entries, ...]
+    fixed_effects: tuple[Entries, ...]
     """Beside the units and periods. Those with values are slopes."""
     steps: Array
     """By rank, the period's place on the calendar."""
@@ -31,9 +31,9 @@ class AdoptionPanel:
     """By unit, the step at which it adopts; infinite for never."""
     cluster: Array
     """By unit."""
-    tilt: Array | None = None
+    squared_weights: Array | None = None
     """Σw² over the rows that each stands for, under analytic weights."""
-    tilted_excess: Array | None = None
+    reweighted_excess: Array | None = None
     """Their mean outcome under those squared weights, less `outcomes`."""
 
     @property
@@ -77,16 +77,16 @@ class AdoptionPanel:
 
     def of_rows(self, rows: Array) -> "AdoptionPanel":
         """The units keep their numbers."""
-        by_row = ("outcomes", "weights", "copies", "unit", "period", "controls", "tilt", "tilted_excess")
+        by_row = ("outcomes", "weights", "copies", "unit", "period", "controls", "tilt", "reweighted_excess")
         taken = {name: values.take(rows, axis=0) for name in by_row if (values := getattr(self, name)) is not None}
-        return replace(self, effects=tuple(effect.of_rows(rows) for effect in self.effects), **taken)
+        return replace(self, fixed_effects=tuple(one.of_rows(rows) for one in self.fixed_effects), **taken)
 
-    def clustered_by(self, homes: Array) -> tuple["AdoptionPanel", Array]:
-        """`homes` has each unit's cluster, or -1 for a unit without rows. It gives the units' new order too."""
-        order = np.argsort(homes, kind="stable")[np.count_nonzero(homes < 0) :]
-        number = np.zeros(len(homes), np.int32)
+    def clustered_by(self, cluster_index: Array) -> tuple["AdoptionPanel", Array]:
+        """`cluster_index` has each unit's cluster, or -1 for a unit without rows. It gives the units' new order too."""
+        order = np.argsort(cluster_index, kind="stable")[np.count_nonzero(cluster_index < 0) :]
+        number = np.zeros(len(cluster_index), np.int32)
         number[order] = np.arange(len(order))
-        cluster = np.unique(homes[order], return_inverse=True)[1].astype(np.int32)
+        cluster = np.unique(cluster_index[order], return_inverse=True)[1].astype(np.int32)
         return replace(self, unit=number.take(self.unit), first=self.first[order], cluster=cluster), order
 
 

@@ -1,4 +1,4 @@
-"""The two-way coefficient as a weighted mean of two-by-two comparisons (Goodman-Bacon 2021)."""
+"""The TWFE coefficient as a weighted mean of two-by-two comparisons (Goodman-Bacon 2021)."""
 
 from itertools import permutations
 

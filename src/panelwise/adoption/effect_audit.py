@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from panelwise.adoption.average_effects import ANALYTIC, Effect
 from panelwise.adoption.permuted_dates import AdoptionPermuter
 from panelwise.adoption.read_rows import TableColumns
 from panelwise.adoption.staggered_design import StaggeredDesign
+from panelwise.adoption.treatment_effects import ANALYTIC, TreatmentEffect
 from panelwise.advice import IN_MEMORY
 from panelwise.cautions import muted
 from panelwise.design.frames import Columns, Table
@@ -22,7 +22,7 @@ from panelwise.inference.audit.models import AuditDesign
 from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome
 from panelwise.inference.audit.placebo import judge_by_scores, placebo_treatments
 from panelwise.inference.audit.rates import Rates
-from panelwise.inference.audit.verdict import add_exact_rates, held_to_placebos, lone_cluster, reach_verdict
+from panelwise.inference.audit.verdict import add_exact_rates, cluster_of_leverage_one, held_to_placebos, reach_verdict
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.diagnostics import diagnose
@@ -70,7 +70,7 @@ def _check_assignment(design: StaggeredDesign, options: AuditOptions) -> LevelCh
     return check_levels(contrast, CovarianceChoice(CR1(), (design.cluster,), panel=ids), options.coarser)
 
 
-def audit_effect(design: StaggeredDesign, effect: Effect, options: AuditOptions) -> AuditOutcome:
+def audit_effect(design: StaggeredDesign, effect: TreatmentEffect, options: AuditOptions) -> AuditOutcome:
     methods, rates, errors = Methods(), Rates(), AuditDesign(effect.units)
     analytic = float(np.linalg.norm(effect.scored(ANALYTIC).scores[effect.at, :, 0]))
     factor = effect.effects.estimator().analytic_factors()[effect.combination.weights != 0].min()
@@ -80,7 +80,7 @@ def audit_effect(design: StaggeredDesign, effect: Effect, options: AuditOptions)
     methods.attempt("Hansen", partial(add_hansen, methods, effect))
     add_exact_rates(methods, rates, effect, errors, options.seed)
     findings, levels = diagnose(effect), _check_assignment(design, options)
-    verdict = reach_verdict(effect.name, [design.cluster], methods, rates, levels, lone_cluster(findings))
+    verdict = reach_verdict(effect.name, [design.cluster], methods, rates, levels, cluster_of_leverage_one(findings))
     placebos = placebo_treatments(partial(AdoptionPermuter, design, effect, None, None), rates)
     if placebos is not None:
         verdict = held_to_placebos(verdict, methods, rates, placebos, judge_by_scores(methods))

@@ -6,37 +6,37 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from panelwise.adoption.average_effects import ANALYTIC, JACKKNIFE, AverageEffects, Effect
+from panelwise.adoption.treatment_effects import ANALYTIC, JACKKNIFE, TreatmentEffect, TreatmentEffects
 from panelwise.advice import AUDIT, Advice, vcov
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
+from panelwise.inference.constants import ALPHA, CORRELATION
 from panelwise.inference.distributions import f_p
-from panelwise.inference.error_shapes import ALPHA, CORRELATION
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.linear.student_rules import StudentRule, hansen_rule, jackknife_rule
 from panelwise.inference.linear.units import effective_count
-from panelwise.inference.safeguards.lone_units import lone_unit_cautions
+from panelwise.inference.safeguards.leverage_one import leverage_one_cautions
 from panelwise.inference.safeguards.rejection_rates import exact_rate
 from panelwise.inference.safeguards.size_and_power import joint_over_rejection, low_power, over_rejection
 from panelwise.inference.sampling import Reference, Sampling
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import serial_blas
 
-KINDS = {"hansen": "Hansen's jackknife", "CR3": "CR3", "analytic": "the authors' analytic errors"}
-_TITLES = {"hansen": "Hansen", "CR3": "CR3", "analytic": "the analytic error"}
+KINDS = {"hansen": "Hansen's jackknife", "CR3": "CR3", "analytic": "the authors' analytic standard errors"}
+_TITLES = {"hansen": "Hansen", "CR3": "CR3", "analytic": "the analytic standard error"}
 _ENOUGH_CLUSTERS = 25
 """With so many effective clusters, the jackknife's test is within a point or two of its level."""
 
 
 @dataclass(eq=False, kw_only=True)
 class EffectSampling(Sampling):
-    effects: AverageEffects
+    effects: TreatmentEffects
     kind: str
     q: Array
     """By term."""
 
     @classmethod
     def of(
-        cls, effects: AverageEffects, kind: str, terms: Sequence[str], cautions: Sequence[Caution]
+        cls, effects: TreatmentEffects, kind: str, terms: Sequence[str], cautions: Sequence[Caution]
     ) -> "EffectSampling":
         jackknife = effects.scored(JACKKNIFE)
         rule = {
@@ -52,15 +52,15 @@ class EffectSampling(Sampling):
             matrix=scores @ scores.T,
             dof=np.full(len(terms), 1.0) * rule.dof,
             scale=rule.scale if kind == "hansen" else None,
-            cautions=[*cautions, *lone_unit_cautions(terms, effects.cluster_labels, jackknife.is_lost.T)],
+            cautions=[*cautions, *leverage_one_cautions(terms, effects.cluster_labels, jackknife.is_unidentified.T)],
             effects=effects,
             kind=kind,
             q=q,
         )
-        vanishes = ~(result.se > 1e-8 * jackknife.lengths * effects.error_scale)
-        is_blank = vanishes | (jackknife.is_lost.any(axis=1) & (kind == "hansen"))
+        vanishes = ~(result.se > 1e-8 * jackknife.lengths * effects.residual_scale)
+        is_blank = vanishes | (jackknife.is_unidentified.any(axis=1) & (kind == "hansen"))
         describe = naming_terms("The variance of ", " is zero, so it is shown as NaN.")
-        unexplained = result.named(vanishes & ~jackknife.is_lost.any(axis=1))
+        unexplained = result.named(vanishes & ~jackknife.is_unidentified.any(axis=1))
         result.cautions += Caution.of_terms(Doubt.VARIANCE, unexplained, describe, severity=Severity.VOID)
         result.blank(is_blank)
         if result.scale is not None:
@@ -90,8 +90,8 @@ class EffectSampling(Sampling):
         eta, bias = self._hotelling(rows)
         return Reference(left := eta - len(rows) + 1, bias * left / eta)
 
-    def _is_worth_a_rate(self, effect: Effect) -> bool:
-        parts = effect.units.shares * (1 + CORRELATION * effect.units.sizes)
+    def _is_worth_a_rate(self, effect: TreatmentEffect) -> bool:
+        parts = effect.units.partial_leverage * (1 + CORRELATION * effect.units.sizes)
         if effective_count(parts) < _ENOUGH_CLUSTERS * (2 if self.kind == "analytic" else 1):
             return True
         return self.kind == "analytic" and effect.scored(ANALYTIC).moments.trace[effect.at] < 0.92 * effect.length**2
@@ -99,7 +99,7 @@ class EffectSampling(Sampling):
     @serial_blas
     def test_cautions(self, names: Sequence[str], rows: Array | None) -> list[Caution]:
         rows = np.eye(len(self.terms)) if rows is None else rows
-        is_void = np.isnan(self.se) | self.effects.scored(JACKKNIFE).is_lost.any(axis=1)
+        is_void = np.isnan(self.se) | self.effects.scored(JACKKNIFE).is_unidentified.any(axis=1)
         rates, dofs = {}, np.full(len(names), np.nan)
         for at, (name, row) in enumerate(zip(names, rows, strict=True)):
             if not row[is_void].any():
@@ -110,10 +110,10 @@ class EffectSampling(Sampling):
                     dofs[at],
                     np.sqrt(factor),
                 )
-                if self._is_worth_a_rate(effect := Effect(self.effects, Combination(name, row))):
+                if self._is_worth_a_rate(effect := TreatmentEffect(self.effects, Combination(name, row))):
                     rates[name] = exact_rate(effect, rule.exponent, rule.critical)
         is_own = self.kind == "hansen"
-        advice = Advice("{} says which test holds.", AUDIT) if is_own else Advice("Use {}.", vcov("hansen"))
+        advice = Advice("{} says which test controls size.", AUDIT) if is_own else Advice("Use {}.", vcov("hansen"))
         return low_power(names, dofs) + over_rejection("Few effective clusters", _TITLES[self.kind], rates, advice)
 
     @serial_blas

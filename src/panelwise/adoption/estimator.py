@@ -55,7 +55,7 @@ class ClusterBatch(NamedTuple):
     of_whole: Array
     """K_gφ."""
     scores: Array
-    is_lost: Array
+    is_unidentified: Array
     """Whether the combination is not identified without the cluster. Its column of B is then zero."""
     is_treated: Array
 
@@ -71,14 +71,14 @@ class ClusterBatch(NamedTuple):
 def _eigen_solution(grams: Array, vectors: Array) -> tuple[Array, Array]:
     values, basis = eigenpairs(grams)
     along, is_null = vectors @ basis, (values > 1 - ROUNDING)[:, None]
-    is_lost = (along**2 * is_null).sum(axis=-1) > ROUNDING * (along**2).sum(axis=-1)
-    return along / np.where(is_null, np.inf, 1 - values[:, None]) @ basis.mT, is_lost
+    is_unidentified = (along**2 * is_null).sum(axis=-1) > ROUNDING * (along**2).sum(axis=-1)
+    return along / np.where(is_null, np.inf, 1 - values[:, None]) @ basis.mT, is_unidentified
 
 
 def solved_without(grams: Array, vectors: Array) -> tuple[Array, Array]:
     """For a stack of K_g that add up to I, each with some rows r: r(I - K_g)⁺, and whether r is lost without g."""
     trace = np.trace(grams, axis1=-2, axis2=-1)
-    is_large, is_lost = trace > _SLIGHT, np.zeros(vectors.shape[:-1], bool)
+    is_large, is_unidentified = trace > _SLIGHT, np.zeros(vectors.shape[:-1], bool)
     solved = vectors.copy()
     if not is_large.all():
         # r(I + K + K² + ...), as far as the rest is below rounding.
@@ -86,8 +86,8 @@ def solved_without(grams: Array, vectors: Array) -> tuple[Array, Array]:
             solved = solved @ grams
             solved += vectors
     if is_large.any():
-        solved[is_large], is_lost[is_large] = _eigen_solution(grams[is_large], vectors[is_large])
-    return solved, is_lost
+        solved[is_large], is_unidentified[is_large] = _eigen_solution(grams[is_large], vectors[is_large])
+    return solved, is_unidentified
 
 
 class Estimator(ABC):
@@ -116,9 +116,9 @@ class Estimator(ABC):
         """From what is `left` of each atom without each cluster: α, and whether a term has nothing left."""
         is_alive = left > ROUNDING**1.3 * self.mass
         totals, whole = self._by_term(left * is_alive), self._by_term(self.mass)
-        is_lost = (support.contrasts != 0) @ ((totals == 0) & (whole > 0)).T
+        is_unidentified = (support.contrasts != 0) @ ((totals == 0) & (whole > 0)).T
         shares = is_alive[:, support.atoms] / np.where(totals > 0, totals, np.inf)[:, support.terms]
-        return support.weights[:, None] * shares.swapaxes(0, 1), is_lost
+        return support.weights[:, None] * shares.swapaxes(0, 1), is_unidentified
 
     @abstractmethod
     def whole(self, support: ColumnSupport) -> tuple[Array, Array]:

@@ -102,8 +102,8 @@ class GroupTime(Estimator):
             is_identified = left > ROUNDING * self._totals.grams[..., 0]
             return needed / np.where(is_identified, left, np.inf), is_identified[..., 0]
         grams = _by_cell(_by_cell(own.grams, self._roots).mT, self._roots).reshape(-1, n_x, n_x)
-        solved, is_lost = solved_without(grams, _by_cell(needed, self._roots).reshape(-1, 1, n_x))
-        return _by_cell(solved.reshape(needed.shape), self._roots.mT), ~is_lost.reshape(needed.shape[:-1])
+        solved, is_unidentified = solved_without(grams, _by_cell(needed, self._roots).reshape(-1, 1, n_x))
+        return _by_cell(solved.reshape(needed.shape), self._roots.mT), ~is_unidentified.reshape(needed.shape[:-1])
 
     def block(self, support: ColumnSupport, run: slice) -> ClusterBatch:
         own, atoms, alpha = self._changes.by_cluster(run), support.atoms, self._atom_weights(support)
@@ -118,22 +118,22 @@ class GroupTime(Estimator):
             # The derivative of φ in the cluster's log weight: through the cohorts' shares, and through G⁺r.
             own_share = of_support((self._by_term(own_mass) / self._by_term(self.mass))[:, self.term_of_atom])
             excess = own.needed - np.einsum("gcij,cj->gci", own.grams, self._slopes)
-            change, kept, is_lost = -own_share[..., None] * whole, whole, np.zeros(whole.shape[:2], bool)
+            change, kept, is_unidentified = -own_share[..., None] * whole, whole, np.zeros(whole.shape[:2], bool)
             change[..., 1:] -= alpha[:, None, :, None] * of_support(_by_cell(excess, self._inverses))
         else:
             slopes, is_identified = self._slopes_without(own)
-            left_alpha, is_lost = self._atom_weights_without(support, (self.mass - own_mass) * is_identified)
+            left_alpha, is_unidentified = self._atom_weights_without(support, (self.mass - own_mass) * is_identified)
             kept = _phi(left_alpha, of_support(slopes))
             change = whole - kept
-            kept[is_lost] = change[is_lost] = 0
+            kept[is_unidentified] = change[is_unidentified] = 0
 
-        change, kept, whole = (part.reshape(*is_lost.shape, -1) for part in (change, kept, whole))
+        change, kept, whole = (part.reshape(*is_unidentified.shape, -1) for part in (change, kept, whole))
         own_sums = of_support(np.concatenate([own.changes[:, :, None], own.moved], axis=2)).reshape(*kept.shape, -1)
         scores = change @ self._outcome_sums(support) + np.einsum("mgc,mgco->mgo", kept, own_sums)
         of_whole = self._changes.times_gram(run, atoms, whole)
         of_kept = of_whole if self._is_analytic else self._changes.times_gram(run, atoms, kept)
         is_treated = ((of_support(own_mass) > 0) & (alpha[:, None] != 0)).any(axis=2)
-        return ClusterBatch(change, kept, of_kept, of_whole, scores, is_lost, is_treated)
+        return ClusterBatch(change, kept, of_kept, of_whole, scores, is_unidentified, is_treated)
 
     def gram(self, support: ColumnSupport, noise: Array) -> Array:
         return self._changes.gram(support.atoms, noise)

@@ -1,8 +1,8 @@
 """The imputation estimator (Borusyak, Jaravel and Spiess 2024; Gardner 2022).
 
-Z has the columns of U, and a column s for each atom: its rows' weights, less what the pivot's levels carry over to the
-untreated rows. With r = Σ w x̃ over the atom, in the coordinates of U, a term has φ = (α, -Σ α r). A lead has φ = (0,
-c).
+Z has the columns of U, and a column s for each atom: its rows' weights, less what the largest fixed effect's levels
+carry over to the untreated rows. With r = Σ w x̃ over the atom, in the coordinates of U, a term has φ = (α, -Σ α r). A
+lead has φ = (0, c).
 """
 
 from functools import cached_property
@@ -56,7 +56,7 @@ class Imputation(Estimator):
         return self._known_run
 
     def _find_atoms(self, keys: Array) -> Array:
-        """The rows of one term that the same clusters support. For the analytic errors, those of one cell."""
+        """The rows of one term that the same clusters support. For the analytic standard errors, those of one cell."""
         panel, has_term = self.panel, np.isfinite(keys)
         kind_of_cell = np.arange(len(keys)) if self._is_analytic else np.unique(keys, return_inverse=True)[1]
         codes: Array = np.where(has_term, kind_of_cell + 1, 0).astype(np.int32).take(panel.cell)
@@ -68,13 +68,16 @@ class Imputation(Estimator):
         example[codes] = np.arange(len(codes), dtype=np.int32)
         example[0] = -1
         number = (np.cumsum(example >= 0) - 1).astype(np.int32)
-        example, tilt = example[example >= 0], None
+        example, squared_weights = example[example >= 0], None
         if self._is_analytic:
-            tilt = np.column_stack(
-                [np.ones(len(codes)), np.ones(len(codes)) if panel.tilt is None else panel.tilt / panel.weights]
+            squared_weights = np.column_stack(
+                [
+                    np.ones(len(codes)),
+                    np.ones(len(codes)) if panel.squared_weights is None else panel.squared_weights / panel.weights,
+                ]
             )
-        self._atoms = Entries(number.take(codes), len(example), tilt)
-        self._lost_without = {cluster: rows[example] for cluster, rows in dependent.items()}
+        self._atoms = Entries(number.take(codes), len(example), squared_weights)
+        self._unidentified_without = {cluster: rows[example] for cluster, rows in dependent.items()}
         return keys[panel.cell[example]]
 
     def analytic_factors(self) -> Array:
@@ -91,17 +94,17 @@ class Imputation(Estimator):
         return used if order is None else used[np.argsort(order)]
 
     def _sums(self, sums: ClusterRun) -> tuple[_Sums, Array]:
-        """By cluster, with the atoms' loadings on the pivot."""
+        """By cluster, with the atoms' loadings on the largest fixed effect."""
         if self._known_sums is not None:
             return self._known_sums
         atoms, weights, fit = self._atoms, self.panel.weights, self._fit
-        on_pivot, shape = sums.on_pivot(atoms, weights), (sums.count, atoms.levels, atoms.depth, -1)
+        on_largest_fe, shape = sums.on_largest_fe(atoms, weights), (sums.count, atoms.levels, atoms.depth, -1)
         effects = sums.sums(atoms, Entries(None, 1, fit.residuals), weights).reshape(shape)
-        if self._is_analytic and (excess := self.panel.tilted_excess) is not None:
+        if self._is_analytic and (excess := self.panel.reweighted_excess) is not None:
             effects[:, :, 1] += sums.sums(atoms, Entries(None, 1, excess), weights).reshape(shape)[:, :, 1]
         own = sums.sums(atoms, Entries(None, 1, atoms.values), weights).reshape(shape)
-        on_basis = (sums.on_basis(atoms, weights, on_pivot) * self._is_own).reshape(*shape[:3], len(self._is_own))
-        found = _Sums(own, on_basis, effects), on_pivot.reshape(-1, atoms.levels, atoms.depth)
+        on_basis = (sums.on_basis(atoms, weights, on_largest_fe) * self._is_own).reshape(*shape[:3], len(self._is_own))
+        found = _Sums(own, on_basis, effects), on_largest_fe.reshape(-1, atoms.levels, atoms.depth)
         self._known_sums = found if self._is_one_run else None
         return found
 
@@ -110,18 +113,18 @@ class Imputation(Estimator):
         if self._is_one_run:
             return _Sums(*(part.sum(axis=0) for part in self._sums(self._run(slice(0, self.panel.n_clusters)))[0]))
         atoms, weights, fit = self._atoms, self.panel.weights, self._fit
-        on_pivot = np.zeros((atoms.width, len(fit.basis)))
-        for run in self._untreated.runs(atoms.width * fit.pivot.width // self.panel.n_clusters + 1):
+        on_largest_fe = np.zeros((atoms.width, len(fit.basis)))
+        for run in self._untreated.runs(atoms.width * fit.largest_fe.width // self.panel.n_clusters + 1):
             sums = self._run(run)
-            on_pivot += sums.on_pivot(atoms, weights).T @ sums.tables
+            on_largest_fe += sums.on_largest_fe(atoms, weights).T @ sums.tables
         shape = atoms.levels, atoms.depth, -1
         own, effects = (
             products([atoms], [Entries(None, 1, one)], weights)[0].reshape(shape)
             for one in (atoms.values, fit.residuals)
         )
-        if self._is_analytic and (excess := self.panel.tilted_excess) is not None:
+        if self._is_analytic and (excess := self.panel.reweighted_excess) is not None:
             effects[:, 1] += products([atoms], [Entries(None, 1, excess)], weights)[0].reshape(shape)[:, 1]
-        on_basis = (products([atoms], fit.columns, weights)[0] - on_pivot) @ fit.basis * self._is_own
+        on_basis = (products([atoms], fit.columns, weights)[0] - on_largest_fe) @ fit.basis * self._is_own
         return _Sums(own, on_basis.reshape(*shape[:2], len(self._is_own)), effects)
 
     @cached_property
@@ -156,12 +159,12 @@ class Imputation(Estimator):
         return self._untreated.runs(max(width, support.atoms.size * self._atoms.depth, self._atoms.width) * width * 2)
 
     def _left_out(self, support: ColumnSupport, run: slice, own: _Sums, grams: Array) -> tuple[Array, Array, Array]:
-        """α and the weights on U without each cluster, and whether the combination is then lost."""
+        """α and the weights on U without each cluster, and whether the combination is then not identified."""
         rank, totals, left = self._fit.rank, self._totals, self.mass - own.own[..., 0, 0]
-        for cluster, is_lost in self._lost_without.items():
+        for cluster, is_unidentified in self._unidentified_without.items():
             if run.start <= cluster < run.stop:
-                left[cluster - run.start, is_lost] = 0
-        alpha, is_lost = self._atom_weights_without(support, left)
+                left[cluster - run.start, is_unidentified] = 0
+        alpha, is_unidentified = self._atom_weights_without(support, left)
         remaining = (totals.on_basis[:, 0, :rank] - own.on_basis[:, :, 0, :rank])[:, support.atoms]
         needed = (
             (alpha.swapaxes(0, 1)[:, :, None] @ remaining)[:, :, 0]
@@ -174,10 +177,10 @@ class Imputation(Estimator):
         own_grams = np.ascontiguousarray(grams[:, :rank, :rank])
         on_basis[:, with_atoms, :rank] = -solved_without(own_grams, needed.take(with_atoms, axis=1))[0]
         if len(with_leads):
-            solved, is_lead_lost = solved_without(grams, np.tile(leads[with_leads], (len(grams), 1, 1)))
+            solved, is_lead_unidentified = solved_without(grams, np.tile(leads[with_leads], (len(grams), 1, 1)))
             on_basis[:, with_leads] += solved
-            is_lost[with_leads] |= is_lead_lost.T
-        return alpha, on_basis.swapaxes(0, 1), is_lost
+            is_unidentified[with_leads] |= is_lead_unidentified.T
+        return alpha, on_basis.swapaxes(0, 1), is_unidentified
 
     def _analytic_change(self, support: ColumnSupport, own: _Sums, grams: Array) -> Array:
         """A cluster's score is Σa(y - prediction), less its treated rows' weight times their cells' mean effects."""
@@ -192,15 +195,17 @@ class Imputation(Estimator):
 
     def block(self, support: ColumnSupport, run: slice) -> ClusterBatch:
         sums, fit, atoms = self._run(run), self._fit, support.atoms
-        (own, on_pivot), grams = self._sums(sums), sums.grams
+        (own, on_largest_fe), grams = self._sums(sums), sums.grams
         alpha, imputed, leads = self._parts(support)
         whole_alpha = np.broadcast_to(alpha[:, None], (len(alpha), sums.count, alpha.shape[1]))
         whole_basis = np.broadcast_to((imputed + leads)[:, None], (*whole_alpha.shape[:2], len(self._is_own)))
-        own_gram, loadings = own.own[..., 0][:, atoms].swapaxes(0, 1), on_pivot[:, atoms]
+        own_gram, loadings = own.own[..., 0][:, atoms].swapaxes(0, 1), on_largest_fe[:, atoms]
 
         def times_gram(alpha: Array, on_basis: Array) -> Array:
-            carried = np.einsum("lmn,mln->lm", loadings[..., 0], alpha[:, sums.homes])[..., None, None] * loadings
-            carried = group_sums(carried.reshape(len(carried), -1), sums.homes, sums.count)
+            carried = (
+                np.einsum("lmn,mln->lm", loadings[..., 0], alpha[:, sums.cluster_index])[..., None, None] * loadings
+            )
+            carried = group_sums(carried.reshape(len(carried), -1), sums.cluster_index, sums.count)
             on_atoms = (own_gram * alpha[..., None]).reshape(*alpha.shape[:2], -1)
             on_atoms += carried.reshape(sums.count, len(alpha), -1).swapaxes(0, 1)
             return np.concatenate([on_atoms, (on_basis.swapaxes(0, 1) @ grams).swapaxes(0, 1)], axis=-1)
@@ -210,18 +215,18 @@ class Imputation(Estimator):
             kept_alpha, kept_basis, of_kept = whole_alpha, whole_basis, of_whole
             kept = self._stacked(kept_alpha, kept_basis)
             change = self._analytic_change(support, own, grams)
-            is_lost = np.zeros(kept.shape[:2], bool)
+            is_unidentified = np.zeros(kept.shape[:2], bool)
         else:
-            kept_alpha, kept_basis, is_lost = self._left_out(support, run, own, grams)
-            kept_alpha[is_lost] = kept_basis[is_lost] = 0
+            kept_alpha, kept_basis, is_unidentified = self._left_out(support, run, own, grams)
+            kept_alpha[is_unidentified] = kept_basis[is_unidentified] = 0
             kept, of_kept = self._stacked(kept_alpha, kept_basis), times_gram(kept_alpha, kept_basis)
             change = self._stacked(alpha, imputed + leads)[:, None] - kept
-            change[is_lost] = 0
+            change[is_unidentified] = 0
         residuals = sums.on_basis(Entries(None, 1, fit.residuals), fit.weights, None)
         scores = change @ self._outcome_sums(support) + (kept_basis.swapaxes(0, 1) @ residuals.mT).swapaxes(0, 1)
         scores += np.einsum("mgn,gmno->mgo", kept_alpha, own.effects[:, atoms, 0])
         is_treated = ((own_gram[..., 0] > 0) & (alpha[:, None] != 0)).any(axis=2)
-        return ClusterBatch(change, kept, of_kept, of_whole, scores, is_lost, is_treated)
+        return ClusterBatch(change, kept, of_kept, of_whole, scores, is_unidentified, is_treated)
 
     def gram(self, support: ColumnSupport, noise: Array) -> Array:
         atoms, depth, width = support.atoms, self._atoms.depth, len(self._is_own)
@@ -231,14 +236,14 @@ class Imputation(Estimator):
         for run in self.runs(support):
             sums, own_noise = self._run(run), noise[run]
             loadings = (
-                sums.on_pivot(self._atoms, self.panel.weights) if self._known_sums is None else self._known_sums[1]
+                sums.on_largest_fe(self._atoms, self.panel.weights) if self._known_sums is None else self._known_sums[1]
             )
             loadings = (
                 loadings.reshape(len(loadings), -1, depth)[:, atoms]
                 .reshape(len(loadings), len(atoms), size)
                 .swapaxes(0, 1)
             )
-            gram[:, :size, :size] += loadings.mT @ (loadings * own_noise[sums.homes, None])
+            gram[:, :size, :size] += loadings.mT @ (loadings * own_noise[sums.cluster_index, None])
             if not is_even:
                 gram[:, size:, size:] += np.tensordot(own_noise, sums.grams, 1)
         weights = self.panel.weights if is_even else self.panel.weights * noise[self.panel.row_cluster]

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
-from panelwise.adoption.average_effects import JACKKNIFE, Effect, Estimators
 from panelwise.adoption.scored import Scored
 from panelwise.adoption.staggered_design import StaggeredDesign
+from panelwise.adoption.treatment_effects import JACKKNIFE, Estimators, TreatmentEffect
 from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError
@@ -26,7 +26,7 @@ _OVERHEAD = 80_000
 
 
 class _PermutedDates(Permuted):
-    def __init__(self, permuter: "EffectDealer", panels: list[AdoptionPanel]) -> None:
+    def __init__(self, permuter: "AdoptionPermuter", panels: list[AdoptionPanel]) -> None:
         self._permuter, self._panels = permuter, panels
         self._known: dict[tuple[float, bool], list[Scored | None]] = {}
 
@@ -65,7 +65,7 @@ class _PermutedDates(Permuted):
         return Moments(self.squares(exponent), trace, squares, np.isnan(trace))
 
 
-def _residual_and_term(effect: Effect, key: float) -> Array:
+def _residual_and_term(effect: TreatmentEffect, key: float) -> Array:
     """The outcome less every estimated effect of this aggregation, and the dummy of the term's own rows."""
     effects, panel = effect.effects, effect.effects.panel
     every = Aggregation(effects.aggregation.kind, (-effects.method.anticipation, np.inf))
@@ -89,7 +89,9 @@ def _levels(design: StaggeredDesign, grouping: Grouping) -> Array:
 class AdoptionPermuter(Permuter):
     statistic, batch = "the jackknife", 16
 
-    def __init__(self, design: StaggeredDesign, effect: Effect, by: Grouping | None, strata: Grouping | None) -> None:
+    def __init__(
+        self, design: StaggeredDesign, effect: TreatmentEffect, by: Grouping | None, strata: Grouping | None
+    ) -> None:
         """By default the dates are permuted among the clusters or, where those have several, to the units."""
         self._effects, position = effect.effects, effect.combination.position
         if position is None:
@@ -120,7 +122,7 @@ class AdoptionPermuter(Permuter):
         )
         if within is None:
             raise PanelwiseError(f"Each {self.unit} must lie within one stratum of {self.strata}.")
-        self._panel = replace(panel, outcomes=_residual_and_term(effect, self._key), tilted_excess=None)
+        self._panel = replace(panel, outcomes=_residual_and_term(effect, self._key), reweighted_excess=None)
         traits = np.bincount(self._groups[panel.unit], panel.weights * panel.outcomes[:, 0])
         self.uses_threads = len(panel.unit) > 20_000
         self.assignment_set = AssignmentSet(own_assignment, within, traits)

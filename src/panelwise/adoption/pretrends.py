@@ -6,11 +6,11 @@ straight line first, and one more power for every few degrees of freedom that th
 
 import numpy as np
 
-from panelwise.adoption.average_effects import JACKKNIFE, AverageEffects
 from panelwise.adoption.effect_sampling import EffectSampling
+from panelwise.adoption.treatment_effects import JACKKNIFE, TreatmentEffects
 from panelwise.errors import PanelwiseError
+from panelwise.inference.constants import ALPHA
 from panelwise.inference.distributions import critical_value
-from panelwise.inference.error_shapes import ALPHA
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.linear.student_rules import hansen_rule
 from panelwise.inference.wald import Test, wald_test
@@ -20,7 +20,7 @@ _DOF_FOR_EACH = 6
 _HORIZONS = 6
 
 
-def _sharpest_line(effects: AverageEffects, leads: Array, distance: Array) -> tuple[Array, float]:
+def _sharpest_line(effects: TreatmentEffects, leads: Array, distance: Array) -> tuple[Array, float]:
     """The combination of the leads that finds the slightest straight trend, and its degrees of freedom.
 
     The most precise one, V⁻¹ × distance, leans on the few clusters with the longest past, and so has few degrees of

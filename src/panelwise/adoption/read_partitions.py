@@ -50,9 +50,11 @@ def _reduce(frame: pd.DataFrame, request: Request, treatment: TreatmentColumn) -
             raise PanelwiseError(f"On a Dask frame, each control of staggered is one column of numbers. {IN_MEMORY}.")
         coded = Layout.keeping(rows.mask, len(frame)).pack(coding.columns(values, rows.count, rows.mask).parts)
         weights = np.ones(rows.count) if rows.weights is None else rows.weights[rows.positions]
-        copies, tilt = (weights, weights) if request.frequency else (np.ones(rows.count), weights**2)
+        copies, squared_weights = (weights, weights) if request.frequency else (np.ones(rows.count), weights**2)
         weighted = weights[:, None] * coded
-        sums[rows.positions] = np.column_stack([weights, copies, tilt, tilt * coded[:, -1], weighted, weighted * coded])
+        sums[rows.positions] = np.column_stack(
+            [weights, copies, squared_weights, squared_weights * coded[:, -1], weighted, weighted * coded]
+        )
     ids = frame[names].set_axis(range(3), axis=1).reset_index(drop=True)
     is_placed = frame[list(request.covariance_columns)].notna().all(axis=1).to_numpy()
     return (
@@ -89,9 +91,9 @@ def observe_partitions(source: DaskSource, request: Request, treatment: Treatmen
     """`takes_means` says whether the estimator itself reduces the controls to means by unit and period."""
     panel, formula = request.panel, request.formula
     assert panel is not None and panel.unit is not None
-    if formula.slopes or set(formula.effects) - {(panel.unit,), (panel.time,)}:
+    if formula.slopes or set(formula.fixed_effects) - {(panel.unit,), (panel.time,)}:
         raise PanelwiseError(
-            f"A Dask frame is reduced to its units and periods, which further effects do not allow. {IN_MEMORY}."
+            f"A Dask frame is reduced to its units and periods, which further fixed effects do not allow. {IN_MEMORY}."
         )
     require_rowwise(request.terms)
     partitions = Spread.of(source.select([*request.columns, treatment.column]))
@@ -101,7 +103,7 @@ def observe_partitions(source: DaskSource, request: Request, treatment: Treatmen
     with kept_in(cautions):
         unit, time, calendar, adoption = read_adoption(columns, panel, treatment, lambda _: "a row")
     has_rows = cells[3].to_numpy() > 0
-    weights, copies, tilt, tilted = cells.iloc[has_rows, 3:7].to_numpy().T.copy()
+    weights, copies, squared_weights, reweighted_sums = cells.iloc[has_rows, 3:7].to_numpy().T.copy()
     means, squares = np.hsplit(cells.iloc[has_rows, 7:].to_numpy() / weights[:, None], 2)
     if not takes_means and (squares - means**2 > 1e-11 * squares)[:, :-1].any():
         raise PanelwiseError(
@@ -116,12 +118,12 @@ def observe_partitions(source: DaskSource, request: Request, treatment: Treatmen
         unit=unit.codes[has_rows],
         period=calendar.periods_of(time)[has_rows],
         controls=standardised(means[:, :-1], weights),
-        effects=(),
+        fixed_effects=(),
         steps=np.unique(calendar.steps).astype(float),
         first=adoption.first,
         cluster=np.arange(unit.size, dtype=np.int32),
-        tilt=tilt,
-        tilted_excess=(tilted / tilt - means[:, -1])[:, None],
+        squared_weights=squared_weights,
+        reweighted_excess=(reweighted_sums / squared_weights - means[:, -1])[:, None],
     )
     cautions += [*request.terms.doubts, *id_doubts(panel.unit, bare(cells[0]), unit), *calendar.cautions]
     cautions += [*calendar.pooling_cautions("This estimator"), *adoption.cautions]

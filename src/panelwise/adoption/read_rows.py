@@ -149,12 +149,12 @@ def observe_table(table: Table, request: Request, treatment: TreatmentColumn) ->
     outcomes, (mean,) = centred(coded[:, -1:], weights)
     others = TableColumns(table, rows.mask, unit.codes[complete])
     own_effects = [(panel.unit,), (panel.time,)]
-    effects = [others.factor(effect) for effect in formula.effects if effect not in own_effects]
+    effects = [others.factor(effect) for effect in formula.fixed_effects if effect not in own_effects]
     slopes = [
         Entries(
             (factor := others.factor(slope.grouping)).codes,
             factor.size,
-            _slope(values[code], slope.grouping in formula.effects, weights),
+            _slope(values[code], slope.grouping in formula.fixed_effects, weights),
         )
         for slope, code in zip(formula.slopes, terms.slopes, strict=True)
     ]
@@ -165,11 +165,11 @@ def observe_table(table: Table, request: Request, treatment: TreatmentColumn) ->
         unit=unit.codes[complete],
         period=calendar.periods_of(time)[complete],
         controls=standardised(coded[:, :-1], weights),
-        effects=(*(Entries(effect.codes, effect.size) for effect in effects), *slopes),
+        fixed_effects=(*(Entries(effect.codes, effect.size) for effect in effects), *slopes),
         steps=np.unique(calendar.steps).astype(float),
         first=adoption.first,
         cluster=np.arange(unit.size, dtype=np.int32),
-        tilt=weights**2 if request.weights and not request.frequency else None,
+        squared_weights=weights**2 if request.weights and not request.frequency else None,
     )
     used = set(request.columns) | {treatment.column}
     cautions = [

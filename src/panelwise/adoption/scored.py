@@ -1,4 +1,4 @@
-"""Some combinations of an estimator's terms, with their scores by cluster and the moments of those under iid errors."""
+"""Scores."""
 
 from functools import cached_property, partial
 
@@ -39,19 +39,19 @@ class Scored:
         for own, sums in parts:
             by_cluster.append(own)
             self._sums = sums if self._sums is None else add_up([self._sums, sums])
-        self.scores, self.shares, self.is_lost, self.is_treated = (
+        self.scores, self.partial_leverage, self.is_unidentified, self.is_treated = (
             np.concatenate(same, axis=1) for same in zip(*by_cluster, strict=True)
         )
         """Combinations × clusters; the scores also by outcome. The shares are a_g'a_g."""
-        self.lengths = np.sqrt(self.shares.sum(axis=1))
+        self.lengths = np.sqrt(self.partial_leverage.sum(axis=1))
 
     @cached_property
     def gram(self) -> Array:
         return self.estimator.gram(self.support, np.ones(self.estimator.panel.n_clusters))
 
     def _reduced(self, block: ClusterBatch) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        shares = np.maximum((block.of_whole @ self.weights[..., None])[..., 0], 0)
-        by_cluster = block.scores, shares, block.is_lost, block.is_treated
+        partial_leverage = np.maximum((block.of_whole @ self.weights[..., None])[..., 0], 0)
+        by_cluster = block.scores, partial_leverage, block.is_unidentified, block.is_treated
         if not self._with_moments:
             return by_cluster, ()
         change, other = block.change, block.change @ (self.gram / 2) + block.of_kept
@@ -70,7 +70,7 @@ class Scored:
         if grams:
             squares = squares + 2 * (grams[0] * grams[1] + grams[2] * grams[2].mT).sum(axis=(1, 2))
         scores = self.scores[..., 0]
-        return Moments(scores @ scores.T, trace, squares, self.is_lost.T)
+        return Moments(scores @ scores.T, trace, squares, self.is_unidentified.T)
 
     def of_clusters(self, at: int, clusters: Array) -> ClusterBatch:
         """One combination's block for these clusters, which are sorted, without its first axis."""

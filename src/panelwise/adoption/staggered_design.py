@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
-from panelwise.adoption.average_effects import AverageEffects, Estimators, Method
 from panelwise.adoption.read_rows import Observed
+from panelwise.adoption.treatment_effects import Estimators, Method, TreatmentEffects
 from panelwise.design.categories import level_name
 from panelwise.design.factors import Factor
 from panelwise.design.names import Grouping, grouping_name
@@ -51,28 +51,32 @@ class StaggeredDesign:
                 else "no unit is treated"
             )
             raise PanelwiseError(f"There is no effect to estimate: by {observed.treatment.column}, {why}.")
-        homes = Factor.one_each(observed.units) if cluster == (unit,) else observed.source.levels(cluster, observed)
-        if (homes.codes[is_kept] < 0).any():
+        cluster_index = (
+            Factor.one_each(observed.units) if cluster == (unit,) else observed.source.levels(cluster, observed)
+        )
+        if (cluster_index.codes[is_kept] < 0).any():
             raise PanelwiseError(f"Some units have no value of {grouping_name(cluster)}.")
         dropped = np.isfinite(earliest) & ~is_kept
         rows = np.flatnonzero(is_kept.take(whole.unit)) if dropped.any() else None
-        panel, units = (whole if rows is None else whole.of_rows(rows)).clustered_by(np.where(is_kept, homes.codes, -1))
+        panel, units = (whole if rows is None else whole.of_rows(rows)).clustered_by(
+            np.where(is_kept, cluster_index.codes, -1)
+        )
         if panel.n_clusters < 2:
             raise PanelwiseError(f"There is only one cluster of {grouping_name(cluster)}, and at least two are needed.")
-        labels = homes.labels[np.unique(homes.codes[units])].set_names(list(cluster))
+        labels = cluster_index.labels[np.unique(cluster_index.codes[units])].set_names(list(cluster))
         return cls(observed, method, cluster, panel, units, rows, labels, int(dropped.sum()))
 
     @cached_property
     def _estimators(self) -> Estimators:
         return Estimators(self.method, self.panel)
 
-    def effects(self, aggregation: Aggregation) -> AverageEffects:
+    def effects(self, aggregation: Aggregation) -> TreatmentEffects:
         request = self.observed.request
         is_analytic = request.weights is not None and not request.frequency
-        return AverageEffects(self._estimators, aggregation, self.cluster, self.cluster_labels, is_analytic)
+        return TreatmentEffects(self._estimators, aggregation, self.cluster, self.cluster_labels, is_analytic)
 
     @cached_property
-    def overall(self) -> AverageEffects:
+    def overall(self) -> TreatmentEffects:
         return self.effects(Aggregation())
 
     @cached_property

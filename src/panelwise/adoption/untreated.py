@@ -23,7 +23,7 @@ class Untreated:
     """Where the clusters' sums are too many to hold at once, the rows are sorted by cluster, and taken in runs."""
 
     def __init__(self, panel: AdoptionPanel, anticipation: int, is_analytic: bool) -> None:
-        width = len(panel.steps) + panel.controls.shape[1] + sum(effect.width for effect in panel.effects)
+        width = len(panel.steps) + panel.controls.shape[1] + sum(effect.width for effect in panel.fixed_effects)
         self.is_one_run = panel.n_clusters * width * max(width, is_analytic * panel.event_times.size) <= _ONE_RUN
         self.anticipation, self.is_analytic, self.order = anticipation, is_analytic, None
         if not self.is_one_run and (np.diff(panel.row_cluster) < 0).any():
@@ -49,7 +49,7 @@ class Untreated:
         for cluster, gram in chain(*each(heavy, self.runs(len(fit.basis) ** 2))):
             values, vectors = eigenpairs(gram) if np.linalg.norm(gram) > 1 - 1e-6 else (np.zeros(1), gram)
             if values[-1] > 1 - ROUNDING:
-                lost = vectors * (values > 1 - ROUNDING) @ vectors.T
-                rows = fit.rests_on(lost) & (fit.panel.row_cluster != cluster) & ~fit.is_untreated
+                unidentified = vectors * (values > 1 - ROUNDING) @ vectors.T
+                rows = fit.rests_on(unidentified) & (fit.panel.row_cluster != cluster) & ~fit.is_untreated
                 found |= {int(cluster): rows} if rows.any() else {}
         return found

@@ -1,7 +1,7 @@
 """The regression on the untreated rows, from which the treated rows' outcomes are imputed.
 
-The largest effect that is nested in the clusters, with its slopes, is partialled out level by level. All else is a
-column of X, and U = X̃·basis is orthonormal on the untreated rows.
+The largest fixed effect that is nested in the clusters, with its slopes, is partialled out level by level. All else is
+a column of X, and U = X̃·basis is orthonormal on the untreated rows.
 """
 
 import copy
@@ -25,30 +25,30 @@ _MOST_CELLS = 3e8
 
 
 def _split_effects(panel: AdoptionPanel) -> tuple[Entries, Array, list[Entries]]:
-    """The pivot, with its levels in the order of their clusters; those clusters; and the other effects."""
+    """The largest nested fixed effect, with its levels in the order of their clusters; those; and the others."""
     units, periods = Entries(panel.unit, len(panel.first)), Entries(panel.period, len(panel.steps))
-    if not panel.effects:
+    if not panel.fixed_effects:
         return units, panel.cluster, [periods]
 
     def refines(fine: Entries, coarse: Entries) -> bool:
         assert fine.codes is not None and coarse.codes is not None
         return fine.levels >= coarse.levels and by_group(coarse.codes, fine.codes) is not None
 
-    constants = [units, periods, *(effect for effect in panel.effects if effect.values is None)]
+    constants = [units, periods, *(effect for effect in panel.fixed_effects if effect.values is None)]
     clusters, kept = Entries(panel.row_cluster, panel.n_clusters), list[Entries]()
     for effect in sorted(constants, key=lambda effect: -effect.levels):
         kept += [] if any(refines(finer, effect) for finer in kept) else [effect]
-    pivot = next((effect for effect in kept if refines(effect, clusters)), units)
-    slopes = [effect for effect in panel.effects if effect.values is not None]
-    own = [slope for slope in slopes if refines(slope, pivot) and refines(pivot, slope)]
-    others = [effect for effect in (*kept, *slopes) if not any(effect is one for one in (pivot, *own))]
-    assert pivot.codes is not None
-    codes = np.unique(pivot.codes, return_inverse=True)[1]
-    homes = by_group(panel.row_cluster, codes)
-    assert homes is not None
-    order = np.argsort(homes, kind="stable")
+    largest_fe = next((effect for effect in kept if refines(effect, clusters)), units)
+    slopes = [effect for effect in panel.fixed_effects if effect.values is not None]
+    own = [slope for slope in slopes if refines(slope, largest_fe) and refines(largest_fe, slope)]
+    others = [effect for effect in (*kept, *slopes) if not any(effect is one for one in (largest_fe, *own))]
+    assert largest_fe.codes is not None
+    codes = np.unique(largest_fe.codes, return_inverse=True)[1]
+    cluster_index = by_group(panel.row_cluster, codes)
+    assert cluster_index is not None
+    order = np.argsort(cluster_index, kind="stable")
     values = np.hstack([np.ones((len(codes), 1)), *(slope.values for slope in own)]) if own else None  # type: ignore[list-item]
-    return Entries(np.argsort(order).astype(np.int32)[codes], len(order), values), homes[order], others
+    return Entries(np.argsort(order).astype(np.int32)[codes], len(order), values), cluster_index[order], others
 
 
 def _roots(grams: Array) -> tuple[Array, Array]:
@@ -66,9 +66,9 @@ class UntreatedFit:
     def __init__(self, panel: AdoptionPanel, anticipation: int) -> None:
         self.panel, self.is_untreated = panel, (panel.event_times < -anticipation).ravel().take(panel.cell)
         self.weights = panel.weights * self.is_untreated
-        self.pivot, self.homes, self.columns = _split_effects(panel)
+        self.largest_fe, self.cluster_index, self.columns = _split_effects(panel)
         self._check_size(sum(one.width for one in self.columns) + panel.controls.shape[1])
-        self._own = Entries(None, 1, self.pivot.values)
+        self._own = Entries(None, 1, self.largest_fe.values)
         self.roots, self._level_nulls = _roots(self._by_level([self._own]))
         scale = list(map(self._squares, self.columns))
         if panel.controls.size:
@@ -76,7 +76,7 @@ class UntreatedFit:
             scale.append(np.einsum("i,ij,ij->j", self.weights, panel.controls, panel.controls) / 1e3 + 1e-300)
         self._scale = np.concatenate(scale)
         self.level_tables = self.roots.mT @ self._by_level(self.columns)
-        """Levels × pivot's columns × columns of X, in orthonormal coordinates."""
+        """Levels × largest fixed effect's columns × columns of X, in orthonormal coordinates."""
         self._gram = self._cross(self.columns, self.level_tables)
         self.basis = inverse_root(self._gram.copy(), self._scale)
         self.rank = self.basis.shape[1]
@@ -107,11 +107,12 @@ class UntreatedFit:
         return self.basis[[len(self._scale) + lead for lead in self.leads]]
 
     def _check_size(self, width: int) -> None:
-        work, cells = self.panel.n_clusters * width**3, self.pivot.width * width
+        work, cells = self.panel.n_clusters * width**3, self.largest_fe.width * width
         if width > _MOST_COLUMNS or work > _MOST_WORK or cells > _MOST_CELLS:
             raise TooLargeError(
                 f"Imputation leaves out each of {self.panel.n_clusters:,} clusters, and the periods, controls and "
-                f"further effects have {width:,} columns. That is too large: use fewer effects, or coarser ones."
+                f"further fixed effects have {width:,} columns. That is too large: use fewer fixed effects, or "
+                f"coarser ones."
             )
 
     def _squares(self, columns: Entries) -> Array:
@@ -119,17 +120,17 @@ class UntreatedFit:
         return table.reshape(columns.levels, columns.depth, -1).diagonal(0, 1, 2).ravel()
 
     def _by_level(self, columns: Sequence[Entries]) -> Array:
-        return products([self._own], columns, self.weights, self.pivot.codes, self.pivot.levels)
+        return products([self._own], columns, self.weights, self.largest_fe.codes, self.largest_fe.levels)
 
     def _cross(self, columns: Sequence[Entries], tables: Array) -> Array:
-        """These columns times X, once the pivot is out of both. `tables` are their own level tables."""
-        on_pivot = np.tensordot(tables, self.level_tables, ((0, 1), (0, 1)))
-        return products(columns, self.columns, self.weights)[0] - on_pivot
+        """These columns times X, once the largest fixed effect is out of both. `tables` are their own level tables."""
+        on_largest_fe = np.tensordot(tables, self.level_tables, ((0, 1), (0, 1)))
+        return products(columns, self.columns, self.weights)[0] - on_largest_fe
 
     def _within(self, values: Array) -> Array:
-        """Less what the pivot explains."""
+        """Less what the largest fixed effect explains."""
         sums, within = self._by_level([Entries(None, 1, values)]), values.copy()
-        add_times([self.pivot], -(self.roots @ (self.roots.mT @ sums)), within)
+        add_times([self.largest_fe], -(self.roots @ (self.roots.mT @ sums)), within)
         return within
 
     def _extend_basis(self, column: int) -> bool:
@@ -144,7 +145,7 @@ class UntreatedFit:
     def _add_partialled(self, coefficients: Array, out: Array) -> None:
         """out += X̃ times these, in every row."""
         add_times(self.columns, coefficients, out)
-        add_times([self.pivot], -(self.roots @ (self.level_tables @ coefficients)), out)
+        add_times([self.largest_fe], -(self.roots @ (self.level_tables @ coefficients)), out)
 
     def _drift(self, change: Array) -> Array:
         """By row, how far the prediction moves with this change of the estimates."""
@@ -158,12 +159,12 @@ class UntreatedFit:
         probe = (generator(0, 7).uniform(1, 2, len(typical)) / np.where(typical > 1e-100, typical, 1))[:, None]
         drift = self._drift(probe - self.basis @ (self.basis.T @ (self._gram @ probe)))
         if self._level_nulls.any():
-            add_times([self.pivot], self._level_nulls, drift)
+            add_times([self.largest_fe], self._level_nulls, drift)
         return np.abs(drift, out=drift)[:, 0] <= 1e-4
 
-    def rests_on(self, lost: Array) -> Array:
-        """The rows whose prediction needs the columns of U on which `lost` projects."""
-        change = self.basis @ lost @ generator(0, 7).uniform(1, 2, (self.rank, 1))
+    def rests_on(self, unidentified: Array) -> Array:
+        """The rows whose prediction needs the columns of U on which `unidentified` projects."""
+        change = self.basis @ unidentified @ generator(0, 7).uniform(1, 2, (self.rank, 1))
         return np.abs(self._drift(change)[:, 0]) > 1e-6 / np.sqrt(self.weights.sum())
 
 
@@ -175,37 +176,37 @@ class ClusterRun:
         row_cluster, is_all = fit.panel.row_cluster, self.count == fit.panel.n_clusters
         ends = np.array([run.start, run.stop], np.int32)
         self.rows = slice(None) if is_all else slice(*np.searchsorted(row_cluster, ends))
-        self._levels = slice(*np.searchsorted(fit.homes, ends))
+        self._levels = slice(*np.searchsorted(fit.cluster_index, ends))
         self._groups = row_cluster if is_all else row_cluster[self.rows] - np.int32(run.start)
-        self.homes = np.repeat(fit.homes[self._levels] - np.int32(run.start), fit.pivot.depth)
-        """Of each of the pivot's orthonormal columns."""
+        self.cluster_index = np.repeat(fit.cluster_index[self._levels] - np.int32(run.start), fit.largest_fe.depth)
+        """Of each of the largest fixed effect's orthonormal columns."""
         self._columns = [one.of_rows(self.rows) for one in fit.columns]
-        self.tables = fit.level_tables[self._levels].reshape(len(self.homes), -1)
+        self.tables = fit.level_tables[self._levels].reshape(len(self.cluster_index), -1)
 
     def sums(self, left: Entries, right: Entries, weights: Array) -> Array:
         left, right = left.of_rows(self.rows), right.of_rows(self.rows)
         return products([left], [right], weights[self.rows], self._groups, self.count)
 
-    def on_pivot(self, columns: Entries, weights: Array) -> Array:
-        """The pivot's orthonormal columns × these columns."""
-        pivot = self._fit.pivot.of_rows(self.rows)
-        codes, levels = pivot.codes - np.int32(self._levels.start), self._levels.stop - self._levels.start  # type: ignore[operator]
+    def on_largest_fe(self, columns: Entries, weights: Array) -> Array:
+        """The largest fixed effect's orthonormal columns × these columns."""
+        largest_fe = self._fit.largest_fe.of_rows(self.rows)
+        codes, levels = largest_fe.codes - np.int32(self._levels.start), self._levels.stop - self._levels.start  # type: ignore[operator]
         sums = products(
-            [Entries(None, 1, pivot.values)], [columns.of_rows(self.rows)], weights[self.rows], codes, levels
+            [Entries(None, 1, largest_fe.values)], [columns.of_rows(self.rows)], weights[self.rows], codes, levels
         )
-        return (self._fit.roots[self._levels].mT @ sums).reshape(len(self.homes), -1)
+        return (self._fit.roots[self._levels].mT @ sums).reshape(len(self.cluster_index), -1)
 
-    def on_basis(self, columns: Entries, weights: Array, on_pivot: Array | None) -> Array:
-        """Clusters × these columns × columns of U. `on_pivot` is None for columns that are already partialled."""
+    def on_basis(self, columns: Entries, weights: Array, on_largest_fe: Array | None) -> Array:
+        """Clusters × these columns × columns of U. `on_largest_fe` is None for columns that are already partialled."""
         sums = products([columns.of_rows(self.rows)], self._columns, weights[self.rows], self._groups, self.count)
-        if on_pivot is not None:
-            sums -= dense_products(on_pivot, self.tables, self.homes, self.count)
+        if on_largest_fe is not None:
+            sums -= dense_products(on_largest_fe, self.tables, self.cluster_index, self.count)
         return np.tensordot(sums, self._fit.basis, 1)
 
     def raw_grams(self) -> Array:
         """X̃_g'X̃_g over the untreated rows."""
         grams = products(self._columns, self._columns, self._fit.weights[self.rows], self._groups, self.count)
-        grams -= dense_products(self.tables, self.tables, self.homes, self.count)
+        grams -= dense_products(self.tables, self.tables, self.cluster_index, self.count)
         return grams
 
     @cached_property

@@ -48,7 +48,7 @@ def _vcov(flags: Mapping[str, Any]) -> Vcov:
     place = [flags.get(flag) for flag in ("lat", "lon", "cutoff")]
     if str(name).lower() == "conley" or any(value is not None for value in [*place, flags.get("kernel")]):
         if None in place or str(name or "conley").lower() != "conley":
-            raise PanelwiseError("Conley errors take --vcov conley with --lat, --lon and --cutoff.")
+            raise PanelwiseError("Conley standard errors take --vcov conley with --lat, --lon and --cutoff.")
         return Conley(flags["lat"], flags["lon"], flags["cutoff"], kernel=flags["kernel"] or "uniform", lag=lag)
     if lag is None:
         return name

@@ -17,7 +17,7 @@ PanelColumns = Annotated[
 ]
 Tests = Annotated[list[str] | None, Option("--test", help="Linear restrictions to test, such as 'a + b = 1'.")]
 Deltas = Annotated[list[str] | None, Option("--delta", help="A function of the coefficients, such as 'a / b'.")]
-Coarser = Annotated[list[str] | None, Option(help="A grouping at which errors may be dependent. Repeat for more.")]
+Coarser = Annotated[list[str] | None, Option(help="A coarser grouping to cluster by, perhaps. Repeat for more.")]
 Details = Annotated[bool, Option("--details", help="Show every method of the audit, with its rates.")]
 Reps = Annotated[int | None, Option(help="Draws or replications.")]
 SeedFlag = Annotated[int, Option(help="Seed of the random draws.")]

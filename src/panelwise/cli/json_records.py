@@ -63,7 +63,7 @@ def of_estimates(
         record |= {"cohorts": result.cohorts().T}
     else:
         record |= _pick(result, _FIT_FIGURES) | {
-            "vcov_description": shown.errors_by(str),
+            "vcov_description": shown.standard_errors_by(str),
             "subset": shown.subset or None,
         }
     if result.cautions:
@@ -95,9 +95,7 @@ def add_bacon(printout: Printout, table: pd.DataFrame) -> None:
     rows = [
         [one.treated, one.control, one.kind, number(one.estimate, 4), f"{one.weight:.4f}"] for one in table.itertuples()
     ]
-    heading = (
-        f"The two-way coefficient, {number(table.estimate @ table.weight)}, is a weighted mean of these comparisons."
-    )
+    heading = f"The TWFE coefficient, {number(table.estimate @ table.weight)}, is a weighted mean of these comparisons."
     frame = (
         table[["estimate", "weight"]]
         .set_axis(["coef", "weight"], axis=1)

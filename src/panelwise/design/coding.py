@@ -203,7 +203,7 @@ def learn_coding(
     check_finite(terms, values, name_row)
     _check_size(terms, values, rows)
     has_indicators = any(code.startswith("_i(") for code in terms.expressions)
-    has_constant = terms.intercept or (terms.formula.effects and has_indicators)
+    has_constant = terms.intercept or (terms.formula.fixed_effects and has_indicators)
     spanned: set[frozenset[tuple[str, bool]]] = {frozenset()} if has_constant else set()
     controls = _blocks(terms, terms.controls, values, spanned)
     for product in set(terms.endogenous + terms.instruments) & set(terms.controls):

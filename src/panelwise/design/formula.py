@@ -63,14 +63,14 @@ class Formula:
     variables: dict[str, Variable]
     shifts: dict[str, Shift]
     """By name. One that is inside another comes first."""
-    effects: tuple[Grouping, ...]
+    fixed_effects: tuple[Grouping, ...]
     """Those whose levels each have a constant."""
     slopes: tuple[Slope, ...]
 
     @cached_property
     def absorbed(self) -> tuple[Grouping, ...]:
         """The effects, and then the groupings that have only slopes."""
-        return tuple(dict.fromkeys([*self.effects, *(slope.grouping for slope in self.slopes)]))
+        return tuple(dict.fromkeys([*self.fixed_effects, *(slope.grouping for slope in self.slopes)]))
 
     def columns_in(self, *codes: str) -> list[str]:
         return list({self.variables[alias].column: None for alias in ALIAS.findall(" ".join(codes))})

@@ -33,11 +33,11 @@ def parse_groupings(text: str, columns: Sequence[str]) -> tuple[Grouping, ...]:
         ]
         for name in names:
             if re.fullmatch(r"i\.\w+", name) and match_column(name, columns) is None:
-                raise PanelwiseError(f"Cannot read {name!r}: an absorbed effect needs no prefix. Write {name[2:]}.")
+                raise PanelwiseError(f"Cannot read {name!r}: a fixed effect needs no prefix. Write {name[2:]}.")
             if not name or (re.search(r"[:*#(\[]", name) and name[0] != "`" and match_column(name, columns) is None):
                 raise PanelwiseError(
                     f"Cannot read {text!r}: fixed effects and clusters are columns joined by +, with a^b for the "
-                    "combinations of two. An effect with a slope is a[t]. Compute anything else as a column."
+                    "combinations of two. A fixed effect with a slope is a[t]. Compute anything else as a column."
                 )
         grouping = tuple(dict.fromkeys(find_column(name, columns) for name in names))
         groupings.setdefault(frozenset(grouping), grouping)

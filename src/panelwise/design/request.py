@@ -196,7 +196,7 @@ class CompleteRows:
         """Units that are never treated have no event time, and so leave an event study without its controls."""
         formula, arrays = request.formula, self.source.columns.arrays
         factors = [code for code in self.terms.expressions if code.startswith(("_i(", "C("))]
-        ids = [name for name in joined(*formula.effects, *request.clusters) if name in arrays]
+        ids = [name for name in joined(*formula.fixed_effects, *request.clusters) if name in arrays]
         for name in formula.columns_in(*factors):
             if name not in gaps or name in formula.shifts or kind_of(arrays[name]) == "text" or not self.count:
                 continue

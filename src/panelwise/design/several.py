@@ -71,7 +71,7 @@ def several_models(text: str, columns: Sequence[str]) -> list[str] | None:
     if len(outcomes) == 1 and "sw" not in text:
         return None
     if any(calls(f"{parts.endogenous} {parts.instruments}", _STEPWISE)):
-        raise PanelwiseError("sw() and csw() go among the regressors or the effects, and not in the first stage.")
+        raise PanelwiseError("sw() and csw() go among the regressors or the fixed effects, and not in the first stage.")
     if len(outcomes) == 1 and not any(calls(text, _STEPWISE)):
         return None
     choices = _variants(parts.effects), outcomes, _variants(parts.regressors)

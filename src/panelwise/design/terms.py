@@ -123,7 +123,7 @@ class Terms:
 
     @property
     def reports_intercept(self) -> bool:
-        return self.intercept and not self.formula.effects
+        return self.intercept and not self.formula.fixed_effects
 
     @cached_property
     def tolerant_columns(self) -> set[str]:

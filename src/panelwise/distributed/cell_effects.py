@@ -9,9 +9,9 @@ import pandas as pd
 
 from panelwise.absorb.absorber import DummyAbsorber
 from panelwise.absorb.basis import DummyBasis, dummy_basis
-from panelwise.absorb.census import FactorCensus
 from panelwise.absorb.inverse import invert
 from panelwise.absorb.layout import Layout, group_rows
+from panelwise.absorb.level_counts import FactorLevelCounts
 from panelwise.absorb.leverage import exact_leverage
 from panelwise.absorb.singletons import find_singletons
 from panelwise.absorb.sums import group_sums
@@ -90,15 +90,15 @@ class CellEffects:
         )
 
     def structure(self, pieces: Spread, dropping: bool) -> Structure:
-        return FactorCensus(0, self._arranged(dropping)[1], {}.__getitem__)  # type: ignore[arg-type]
+        return FactorLevelCounts(0, self._arranged(dropping)[1], {}.__getitem__)  # type: ignore[arg-type]
 
     def labels(self, effect: int, dropping: bool) -> pd.Index:
         return self._arranged(dropping)[1][effect].labels
 
     @property
     def absorber(self) -> DummyAbsorber:
-        layout, effects, pivot = self._arranged(self._dropping)
-        return DummyAbsorber(effects, pivot, layout.move(self._weights))
+        layout, effects, largest_fe = self._arranged(self._dropping)
+        return DummyAbsorber(effects, largest_fe, layout.move(self._weights))
 
     def project(self, pieces: Pieces, columns: PieceColumns, structure: Structure) -> Projection:
         absorber = self.absorber if self._effects else None

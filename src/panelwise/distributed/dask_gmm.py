@@ -20,10 +20,12 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import add_up
 
 
-def gmm_on_dask(source: DaskSource, request: Request, errors: str) -> tuple[gmm_panel.GmmSolution, DaskRegression, Any]:
+def gmm_on_dask(
+    source: DaskSource, request: Request, standard_errors: str
+) -> tuple[gmm_panel.GmmSolution, DaskRegression, Any]:
     """The estimates, the plain regression on the same shards, and what makes the mask of the rows used."""
-    formula, rows = request.formula, WorkerData(source, request, source.plan(request, pivot=0))
-    labels = [rows.effects.labels(effect, dropping=False) for effect in range(1, len(formula.effects))]
+    formula, rows = request.formula, WorkerData(source, request, source.plan(request, largest_fe=0))
+    labels = [rows.effects.labels(effect, dropping=False) for effect in range(1, len(formula.fixed_effects))]
     names = gmm_panel.dummy_names(formula, labels)
     sizes = [len(known) for known in labels]
     pieces = rows.pieces(False)
@@ -60,6 +62,12 @@ def gmm_on_dask(source: DaskSource, request: Request, errors: str) -> tuple[gmm_
     )
     units = pieces.map(lambda piece: gmm_panel.split_units(*demeaned(piece)[:3], within.rotation))
     solution = gmm_panel.solve_gmm(
-        lambda f: units.reduce(lambda parts: add_up(map(f, parts))), n_units, within, terms, labels, row_counts, errors
+        lambda f: units.reduce(lambda parts: add_up(map(f, parts))),
+        n_units,
+        within,
+        terms,
+        labels,
+        row_counts,
+        standard_errors,
     )
     return solution, DaskRegression(rows), partial(rows.lazy, "sample", None, dropping=False)

@@ -12,7 +12,7 @@ from panelwise.design.factors import Factor, encode
 from panelwise.design.names import Grouping
 from panelwise.design.panel import Panel
 from panelwise.design.time_labels import read_times, stated_order
-from panelwise.distributed.dask_census import DaskCensus
+from panelwise.distributed.dask_level_counts import DaskLevelCounts
 from panelwise.distributed.effects import row_weights
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.source import cell_columns
@@ -30,27 +30,27 @@ class DaskGroups(RowGroups):
     def __init__(self, data: WorkerData) -> None:
         self.data, self._weights = data, dict[Grouping, Array]()
 
-    def census(self, singletons: str | None = None) -> DaskCensus:
-        return self.data.census(None if singletons is None else singletons == "drop")
+    def level_counts(self, singletons: str | None = None) -> DaskLevelCounts:
+        return self.data.level_counts(None if singletons is None else singletons == "drop")
 
     def check(self, groupings: Sequence[Grouping]) -> None:
         self.data.carry(cell_columns(groupings))
         for grouping in groupings:
-            for name, count in self.census().facts(grouping).missing.items():
+            for name, count in self.level_counts().facts(grouping).missing.items():
                 if count:
                     raise PanelwiseError(changes_sample(name, count))
 
     def labels(self, grouping: Grouping) -> pd.Index:
-        return self.census().labels(grouping)
+        return self.level_counts().labels(grouping)
 
     def sizes(self, grouping: Grouping) -> Array:
-        return self.weights(grouping) if self.data.request.frequency else self.census().row_counts(grouping)
+        return self.weights(grouping) if self.data.request.frequency else self.level_counts().row_counts(grouping)
 
     def weights(self, grouping: Grouping) -> Array:
         if self.data.request.weights is None:
-            return self.census().row_counts(grouping)
+            return self.level_counts().row_counts(grouping)
         if grouping not in self._weights:
-            self._weights[grouping] = self.census().gathered(grouping, _weights).to_numpy()[:, 0]
+            self._weights[grouping] = self.level_counts().gathered(grouping, _weights).to_numpy()[:, 0]
         return self._weights[grouping]
 
     def calendar(self, panel: Panel) -> Calendar:

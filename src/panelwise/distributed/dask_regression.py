@@ -12,8 +12,8 @@ from panelwise.design.coding import Coding
 from panelwise.design.factors import look_up
 from panelwise.design.names import Grouping, joined
 from panelwise.design.request import Request
-from panelwise.distributed.dask_census import DaskCensus
 from panelwise.distributed.dask_groups import DaskGroups
+from panelwise.distributed.dask_level_counts import DaskLevelCounts
 from panelwise.distributed.effects import PieceColumns, row_weights
 from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks
 from panelwise.distributed.shards import Piece
@@ -66,13 +66,13 @@ class DaskRegression(Regression):
         self.data_cautions = rows.cautions
         self._fit()
 
-    def census(self, singletons: str | None = None) -> DaskCensus:
-        return self.groups.census(singletons)
+    def level_counts(self, singletons: str | None = None) -> DaskLevelCounts:
+        return self.groups.level_counts(singletons)
 
     def _fit(self) -> None:
         pieces = self.pieces()
         self.terms, shift = learn_terms(self.request.terms, pieces, self.groups.data.is_numeric)
-        projection = self.effects.project(pieces, partial(_packed, self.terms, shift), self.census().structure)
+        projection = self.effects.project(pieces, partial(_packed, self.terms, shift), self.level_counts().structure)
         self._partialled, self.effect_values = partial(_weighted, projection.residuals), projection.values
         self.gram = projection.gram
         self.scale = ols.Scale(shift, projection.squares, projection.sums, projection.weight)
@@ -102,11 +102,13 @@ class DaskRegression(Regression):
         return lambda piece: function(rows(piece))
 
     def cluster_sums(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> Array:
-        return self.census().gathered(cluster, self._summand(function)).to_numpy(copy=True)
+        return self.level_counts().gathered(cluster, self._summand(function)).to_numpy(copy=True)
 
     def score_gram(self, cluster: Grouping) -> Array:
         """The clusters' scores need not be gathered in one place."""
-        return self.census().over_clusters(cluster, self._summand(scores), self.ols.k + 1, cross_product)[:-1, :-1]
+        return self.level_counts().over_clusters(cluster, self._summand(scores), self.ols.k + 1, cross_product)[
+            :-1, :-1
+        ]
 
     def regressor_sums(self, weights: Array, cluster: Grouping, origin: float = 0.0) -> Array:
         terms, frequency = self.terms, self.request.frequency
@@ -116,13 +118,13 @@ class DaskRegression(Regression):
             x = (piece.placement.layout.pack([piece.columns(terms).times(combination)]) - origin) ** np.arange(3)
             return (x, row_weights(piece.placement)) if frequency else x
 
-        return self.census().gathered(cluster, powers).to_numpy(copy=True)
+        return self.level_counts().gathered(cluster, powers).to_numpy(copy=True)
 
     def regressor_grams(self, cluster: Grouping, chosen: Array) -> Array:
-        return chosen_grams(self.census(), cluster, chosen, self.ols.k, self.values)[:, :-1, :-1]
+        return chosen_grams(self.level_counts(), cluster, chosen, self.ols.k, self.values)[:, :-1, :-1]
 
     def cell_sums(self, cluster: Grouping, other: Grouping, function: Callable[[Chunk], Summand]) -> CellSums:
-        table = self.census().gathered(both := joined(cluster, other), self._summand(function))
+        table = self.level_counts().gathered(both := joined(cluster, other), self._summand(function))
 
         def codes(grouping: Grouping) -> Array:
             columns = [pd.Series(table.index.get_level_values(both.index(name))) for name in grouping]
@@ -134,9 +136,9 @@ class DaskRegression(Regression):
         of_effects, values = self.effects.leverage(self.pieces().ids), self.values
         if of_effects is None:
             return np.full(
-                self.census().n_clusters(cluster), np.nan
-            ), "With two large effects on Dask, leverage is left out."
-        table = self.census().gathered(
+                self.level_counts().n_clusters(cluster), np.nan
+            ), "With two large fixed effects on Dask, leverage is left out."
+        table = self.level_counts().gathered(
             cluster, lambda p: (of_effects(p) + (values(p)[:, :-1] ** 2).sum(axis=1))[:, None]
         )
         return table.to_numpy(copy=True)[:, 0], None
@@ -148,7 +150,7 @@ class DaskRegression(Regression):
             x = piece.placement.layout.pack([piece.columns(terms)[column]])
             return np.hstack([x == 0, x != 0, x == 1]).astype(float)
 
-        zeros, nonzero, ones = self.census().gathered(cluster, flags).to_numpy().T
+        zeros, nonzero, ones = self.level_counts().gathered(cluster, flags).to_numpy().T
         is_binary = bool((nonzero == ones).all())
         return Support(is_binary, np.flatnonzero(nonzero)) if is_binary or zeros.any() else None
 
@@ -169,13 +171,13 @@ class DaskRegression(Regression):
         return all(found is None or any(len(labels) < 2 for labels in found) for found in seen)
 
     def _blocks(self, cluster: Grouping) -> ClusterBlocks | None:
-        census = self.census()
-        nested, free = census.split_by_nesting(cluster)
-        rows_each = census.nobs // len(self.pieces())
-        if not is_narrow(sum(census.levels[effect] for effect in free), 0, self.ols.k, rows_each):
+        level_counts = self.level_counts()
+        nested, free = level_counts.split_by_nesting(cluster)
+        rows_each = level_counts.nobs // len(self.pieces())
+        if not is_narrow(sum(level_counts.levels[effect] for effect in free), 0, self.ols.k, rows_each):
             return None
         basis = self.effects.basis(self.pieces().ids, nested, free)
-        return basis and gather_blocks(census, cluster, basis[0] + self.ols.k, basis[1], self.values)
+        return basis and gather_blocks(level_counts, cluster, basis[0] + self.ols.k, basis[1], self.values)
 
 
 def fit_on_dask(source: DaskSource, requests: Sequence[Request]) -> list[DaskRegression]:

@@ -12,7 +12,7 @@ from panelwise.advice import option
 from panelwise.cautions import warn
 from panelwise.design.frames import PandasTable, as_table, is_dask
 from panelwise.design.names import Grouping, grouping_name
-from panelwise.distributed.dask_census import MAX_GATHERED_CLUSTERS
+from panelwise.distributed.dask_level_counts import MAX_GATHERED_CLUSTERS
 from panelwise.distributed.dask_regression import DaskRegression
 from panelwise.distributed.effects import row_weights
 from panelwise.distributed.shards import Piece
@@ -45,7 +45,7 @@ class DaskRowResults(RowResults):
 
     def _centred_effects(self) -> list[Any]:
         direction = self._fitted.rotation[:, -1]
-        values, levels = self._fitted.effect_values(direction), self._fitted.census().levels
+        values, levels = self._fitted.effect_values(direction), self._fitted.level_counts().levels
         means = [
             (v.reduce(pd.Series.sum) if isinstance(v, Spread) else v.sum()) / n
             for v, n in zip(values[1:], levels[1:], strict=True)
@@ -63,17 +63,19 @@ class DaskRowResults(RowResults):
 
             if not isinstance(values, Spread):
                 return name(values)
-            return values.map(name).to_dask(name(pd.Series([], self._fitted.census().facts(effect).example, float)))
+            return values.map(name).to_dask(
+                name(pd.Series([], self._fitted.level_counts().facts(effect).example, float))
+            )
 
         return {
             grouping_name(e): named(e, v)
-            for e, v in zip(self._fitted.request.formula.effects, self._centred_effects(), strict=True)
+            for e, v in zip(self._fitted.request.formula.fixed_effects, self._centred_effects(), strict=True)
         }
 
     def predict(self, new: Any) -> Any:
-        if max(self._fitted.census().levels, default=0) > MAX_GATHERED_CLUSTERS:
+        if max(self._fitted.level_counts().levels, default=0) > MAX_GATHERED_CLUSTERS:
             raise TooLargeError(
-                f"predict gathers the effects, of at most {MAX_GATHERED_CLUSTERS:,} levels. Use fitted(), or "
+                f"predict gathers the fixed effects, of at most {MAX_GATHERED_CLUSTERS:,} levels. Use fitted(), or "
                 "merge with fixef()."
             )
 

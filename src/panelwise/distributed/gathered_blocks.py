@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.absorb.basis import DummyBasis, dummy_basis
 from panelwise.design.names import Grouping
-from panelwise.distributed.dask_census import DaskCensus
+from panelwise.distributed.dask_level_counts import DaskLevelCounts
 from panelwise.distributed.effects import PieceColumns
 from panelwise.distributed.hashed_labels import add_by_label
 from panelwise.distributed.shards import Piece
@@ -70,12 +70,16 @@ class _LocalBlocks:
 
 
 def gather_blocks(
-    census: DaskCensus, cluster: Grouping, width: int, basis: Callable[[Piece], DummyBasis], values: PieceColumns
+    level_counts: DaskLevelCounts,
+    cluster: Grouping,
+    width: int,
+    basis: Callable[[Piece], DummyBasis],
+    values: PieceColumns,
 ) -> ClusterBlocks:
-    parts = census.pieces.map(partial(_local, cluster, basis, values))
-    if census.is_local(cluster):
-        return _LocalBlocks(parts, census.labels(cluster), width)
-    _require_room(census.n_clusters(cluster) * (width + 1) ** 2)
+    parts = level_counts.pieces.map(partial(_local, cluster, basis, values))
+    if level_counts.is_local(cluster):
+        return _LocalBlocks(parts, level_counts.labels(cluster), width)
+    _require_room(level_counts.n_clusters(cluster) * (width + 1) ** 2)
     return CompressedBlocks(_grams(parts, None, width))
 
 
@@ -83,7 +87,9 @@ def _no_effects(piece: Piece) -> DummyBasis:
     return dummy_basis([], [], piece.placement.weights, piece.placement.layout.rows)
 
 
-def chosen_grams(census: DaskCensus, cluster: Grouping, chosen: Array, k: int, values: PieceColumns) -> Array:
+def chosen_grams(
+    level_counts: DaskLevelCounts, cluster: Grouping, chosen: Array, k: int, values: PieceColumns
+) -> Array:
     """The cross-products of [Q, u] in these clusters."""
-    parts = census.pieces.map(partial(_local, cluster, _no_effects, values))
-    return _grams(parts, census.labels(cluster)[chosen], k)
+    parts = level_counts.pieces.map(partial(_local, cluster, _no_effects, values))
+    return _grams(parts, level_counts.labels(cluster)[chosen], k)

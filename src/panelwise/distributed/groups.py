@@ -32,11 +32,15 @@ Sizes = Mapping[int, int]
 
 
 def _place(
-    effects: Sequence[Grouping], pivot: int, labels: Mapping[int, pd.Index], shard: Shard, keep: Array | None = None
+    effects: Sequence[Grouping],
+    largest_fe: int,
+    labels: Mapping[int, pd.Index],
+    shard: Shard,
+    keep: Array | None = None,
 ) -> Placement | None:
     if keep is not None and not keep.any():
         return None
-    keep, own = None if keep is None or keep.all() else keep, shard.factor(effects[pivot])
+    keep, own = None if keep is None or keep.all() else keep, shard.factor(effects[largest_fe])
     layout = Layout.grouped_by(own, keep)
     groups = layout.arrange(own)
     local = {effect: layout.arrange(shard.factor(effects[effect])) for effect in labels}
@@ -44,13 +48,13 @@ def _place(
     return Placement(keep, layout, layout.move(shard.weights), groups.codes, groups.labels, codes)
 
 
-def _forests(pivot: int, sizes: Sizes, pairs: Sequence[tuple[int, int]], piece: Piece) -> tuple[int, list[Forest]]:
+def _forests(largest_fe: int, sizes: Sizes, pairs: Sequence[tuple[int, int]], piece: Piece) -> tuple[int, list[Forest]]:
     placement, forests = piece.placement, []
     n_groups = int(placement.groups[-1]) + 1
     for a, b in pairs:
-        many, size = (placement.groups, n_groups) if a == pivot else (placement.codes[a], sizes[a])
+        many, size = (placement.groups, n_groups) if a == largest_fe else (placement.codes[a], sizes[a])
         _, partner, root = link(many, size, placement.codes[b], sizes[b])
-        forests.append(Forest(partner[:0] if a == pivot else partner, root))
+        forests.append(Forest(partner[:0] if a == largest_fe else partner, root))
     return n_groups, forests
 
 
@@ -69,14 +73,14 @@ class _Structure:
 
     def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
         raise PanelwiseError(
-            f"On Dask, {option('ssc', 'exact')} is limited to two large effects. Use {option('ssc', 'reghdfe')}."
+            f"On Dask, {option('ssc', 'exact')} is limited to two large fixed effects. Use {option('ssc', 'reghdfe')}."
         )
 
 
 def _replay(
     columns: PieceColumns, sizes: Sizes, steps: Sequence[Array | None], piece: Piece
 ) -> tuple[Array, Array, Sweep]:
-    """Redo the passes so far: the residuals, the largest effect's coefficients, and the last pass's sums."""
+    """Redo the passes so far: the residuals, the largest fixed effect's coefficients, and the last pass's sums."""
     z, tabs = columns(piece), crosstabs(sizes, piece)
     means = np.zeros((len(tabs.starts) - 1, z.shape[1]))
     return z, means, [sweep(tabs, z, step, means) for step in steps][-1]
@@ -89,10 +93,10 @@ def _pass_sums(columns: PieceColumns, sizes: Sizes, steps: Sequence[Array | None
 
 
 class GroupedEffects:
-    def __init__(self, shards: Spread, effects: Sequence[Grouping], pivot: int, dropping: bool) -> None:
-        self._effects, self._pivot, self._dropping = effects, pivot, dropping
-        self.local: Grouping | None = effects[pivot]
-        others = [index for index in range(len(effects)) if index != pivot]
+    def __init__(self, shards: Spread, effects: Sequence[Grouping], largest_fe: int, dropping: bool) -> None:
+        self._effects, self._largest_fe, self._dropping = effects, largest_fe, dropping
+        self.local: Grouping | None = effects[largest_fe]
+        others = [index for index in range(len(effects)) if index != largest_fe]
         shards = shards.map(if_any_rows)
 
         def levels(shard: Shard) -> list[pd.DataFrame]:
@@ -105,7 +109,7 @@ class GroupedEffects:
         )
         self._labels = {index: table.index for index, table in zip(others, tables, strict=True)}
         self._masks, self.rounds, remain = peel(
-            shards, effects[pivot], {effects[i]: known for i, known in self._labels.items()}
+            shards, effects[largest_fe], {effects[i]: known for i, known in self._labels.items()}
         )
         self._remain = dict(zip(others, remain, strict=True))
         self._solved: dict[int, int] = {}
@@ -114,25 +118,25 @@ class GroupedEffects:
         return self._labels[effect][self._remain[effect]] if dropping else self._labels[effect]
 
     def _sizes(self, effects: Sequence[int], dropping: bool) -> dict[int, int]:
-        sizes = {effect: len(self.labels(effect, dropping)) for effect in effects if effect != self._pivot}
+        sizes = {effect: len(self.labels(effect, dropping)) for effect in effects if effect != self._largest_fe}
         return dict(sorted(sizes.items(), key=lambda item: -item[1]))
 
     def placements(self, shards: Spread, dropping: bool) -> Spread:
         place = partial(
-            _place, self._effects, self._pivot, {effect: self.labels(effect, dropping) for effect in self._labels}
+            _place, self._effects, self._largest_fe, {effect: self.labels(effect, dropping) for effect in self._labels}
         )
         return shards.join(self._masks, place) if dropping else shards.map(if_any_rows).map(place)
 
     def structure(self, pieces: Spread, dropping: bool) -> Structure:
         sizes = self._sizes(list(self._labels), dropping)
-        pairs = list(combinations([self._pivot, *sizes], 2))
-        n_groups, forests = pieces.reduce(partial(_forests, self._pivot, sizes, pairs), _merge)
+        pairs = list(combinations([self._largest_fe, *sizes], 2))
+        n_groups, forests = pieces.reduce(partial(_forests, self._largest_fe, sizes, pairs), _merge)
         levels = tuple(sizes.get(effect, n_groups) for effect in range(len(self._effects)))
         return _Structure(levels, {frozenset(pair): f.components for pair, f in zip(pairs, forests, strict=True)})
 
     def project(self, pieces: Pieces, columns: PieceColumns, structure: Structure) -> Projection:
         for effect, size in self._sizes(list(self._labels), self._dropping).items():
-            if all(structure.components(finer, effect) < size for finer in [self._pivot, *self._solved]):
+            if all(structure.components(finer, effect) < size for finer in [self._largest_fe, *self._solved]):
                 self._solved.setdefault(effect, size)
         return self._project(pieces, pieces.ids, columns)
 
@@ -161,10 +165,12 @@ class GroupedEffects:
                 strict=False,
             )
         )
-        of_pivot = pieces.map(lambda piece: pd.Series(replay(piece)[1] @ combination, piece.placement.group_labels))
+        of_largest_fe = pieces.map(
+            lambda piece: pd.Series(replay(piece)[1] @ combination, piece.placement.group_labels)
+        )
         return [
-            of_pivot
-            if effect == self._pivot
+            of_largest_fe
+            if effect == self._largest_fe
             else pd.Series(solved.get(effect, 0.0), self.labels(effect, self._dropping))
             for effect in range(len(self._effects))
         ]
@@ -186,7 +192,7 @@ class GroupedEffects:
     def basis(
         self, pieces: Spread, nested: Sequence[int], free: Sequence[int]
     ) -> tuple[int, Callable[[Piece], DummyBasis]] | None:
-        if self._pivot not in nested:
+        if self._largest_fe not in nested:
             return None
         partialled = self._sizes(nested, self._dropping) if free else {}
         sizes, by_level = partialled | self._sizes(free, self._dropping), np.empty((0, 0))

@@ -1,4 +1,4 @@
-"""Singletons and connected components, when the largest effect's levels each lie within one partition."""
+"""Singletons and connected components, when the largest fixed effect's levels each lie within one partition."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -15,7 +15,7 @@ from panelwise.runtime.jit import Array
 
 
 class _Round(NamedTuple):
-    """A partition's rows, with the other effects' levels numbered for all partitions."""
+    """A partition's rows, with the other fixed effects' levels numbered for all partitions."""
 
     keep: Array
     groups: Array
@@ -23,13 +23,13 @@ class _Round(NamedTuple):
     copies: Array
 
 
-def _start(pivot: Grouping, labels: Mapping[Grouping, pd.Index], shard: Shard) -> _Round:
+def _start(largest_fe: Grouping, labels: Mapping[Grouping, pd.Index], shard: Shard) -> _Round:
     local = [shard.factor(effect) for effect in labels]
     codes = [
         known.get_indexer(f.labels).astype(np.int32)[f.codes] for f, known in zip(local, labels.values(), strict=True)
     ]
     copies = np.ones(shard.rows, np.int8) if shard.copies is None else np.minimum(shard.copies, 2).astype(np.int8)
-    return _Round(np.ones(shard.rows, bool), shard.factor(pivot).codes, codes, copies)
+    return _Round(np.ones(shard.rows, bool), shard.factor(largest_fe).codes, codes, copies)
 
 
 def _peel(lone: Sequence[Array], state: _Round) -> _Round:
@@ -46,10 +46,10 @@ def _count(sizes: Sequence[int], state: _Round) -> tuple[int, int, tuple[Array, 
 
 
 def peel(
-    shards: Spread, pivot: Grouping, labels: Mapping[Grouping, pd.Index]
+    shards: Spread, largest_fe: Grouping, labels: Mapping[Grouping, pd.Index]
 ) -> tuple[Spread, tuple[int, ...], list[Array]]:
     """A pass per round: each partition's mask, the rows that leave in each round, and the levels that remain."""
-    states = shards.map(partial(_start, pivot, labels)).persist()
+    states = shards.map(partial(_start, largest_fe, labels)).persist()
     count = partial(_count, [len(known) for known in labels.values()])
     remaining = []
     while True:
@@ -62,10 +62,10 @@ def peel(
 
 
 class Forest(NamedTuple):
-    """What some rows show of the components of two effects."""
+    """What some rows show of the components of two fixed effects."""
 
     partner: Array
-    """For each level of the first, a level of the second that it meets, or -1. Empty for the largest effect."""
+    """For each level of the first, a level of the second that it meets, or -1. Empty for the largest fixed effect."""
     root: Array
 
     @property

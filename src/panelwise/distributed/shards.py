@@ -128,10 +128,10 @@ class Placement:
     layout: Layout
     weights: Array | None
     groups: Array
-    """Each row's cell, numbered for all partitions; or its level of the largest effect, numbered within this one."""
+    """Each row's cell, numbered for all partitions; or its level of the largest fixed effect, numbered in this."""
     group_labels: pd.Index | None
     codes: dict[int, Array]
-    """The other effects' levels, numbered for all partitions."""
+    """The other fixed effects' levels, numbered for all partitions."""
 
     def __sizeof__(self) -> int:
         return _bytes(

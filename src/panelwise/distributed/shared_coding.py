@@ -66,5 +66,5 @@ def learn_terms(terms: Terms, pieces: Spread, is_numeric: bool) -> tuple[Coding,
     rows = len(next(iter(variables.values())))
     with muted():
         coding, values = learn_coding(terms, variables, rows, None, str)
-    has_constant = terms.intercept or bool(terms.formula.effects)
+    has_constant = terms.intercept or bool(terms.formula.fixed_effects)
     return coding, coding.columns(values, rows).typical_values(has_constant, terms.reports_intercept)

@@ -70,11 +70,11 @@ def _merge_surveys(parts: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
     return sum(rows), [smallest_hashes(same) for same in zip(*sketches, strict=True)], unions, by_kind
 
 
-def _tagged(frame: pd.DataFrame, number: int, pivot: Grouping) -> pd.DataFrame:
+def _tagged(frame: pd.DataFrame, number: int, largest_fe: Grouping) -> pd.DataFrame:
     """With each row's origin, and the key that sends a level's rows to one place."""
-    origin, factor = (number << 32) + np.arange(len(frame)), encode_grouping(frame, pivot)
+    origin, factor = (number << 32) + np.arange(len(frame)), encode_grouping(frame, largest_fe)
     key = (hashes(factor.labels) >> np.uint64(33)).astype(np.int32)[factor.codes]
-    key = np.where(frame[list(pivot)].isna().any(axis=1), origin.astype(np.int32), key)  # else they would pile up
+    key = np.where(frame[list(largest_fe)].isna().any(axis=1), origin.astype(np.int32), key)  # else they would pile up
     plain = {
         name: np.asarray(column) for name, column in frame.items() if isinstance(column.dtype, pd.CategoricalDtype)
     }
@@ -91,8 +91,8 @@ def _shard(
 @dataclass(frozen=True, eq=False)
 class Plan:
     rows: int
-    pivot: int | None
-    """The effect by which rows are shuffled; None when the effects' cells are few enough to gather."""
+    largest_fe: int | None
+    """The effect by which rows are shuffled; None when the fixed effects' cells are few enough to gather."""
     categories: dict[str, pd.Index]
     cautions: list[Caution]
 
@@ -131,7 +131,7 @@ class DaskSource:
         partitions = Spread.of(self.select([*subset.columns, split]))
         return partitions.reduce(partial(_levels, subset=subset, split=split), pd.concat).drop_duplicates()
 
-    def plan(self, request: Request, pivot: int | None = None) -> Plan:
+    def plan(self, request: Request, largest_fe: int | None = None) -> Plan:
         """One pass over the id columns, which estimates how many levels each effect has."""
         formula, terms = request.formula, request.terms
         require_rowwise(terms)
@@ -148,10 +148,10 @@ class DaskSource:
             for name in categorical
             if name in bare and regressors.dtypes[name].categories.dtype.kind in "iuf"
         ]
-        if not formula.effects and not categorical:
+        if not formula.fixed_effects and not categorical:
             return Plan(0, None, {}, cautions)
-        survey = partial(_survey, effects=formula.effects, categorical=categorical)
-        partitions = Spread.of(self.select([*cell_columns(formula.effects), *categorical]))
+        survey = partial(_survey, effects=formula.fixed_effects, categorical=categorical)
+        partitions = Spread.of(self.select([*cell_columns(formula.fixed_effects), *categorical]))
         rows, sketches, categories, examples = partitions.reduce(survey, _merge_surveys)
         for name, kinds in examples.items():
             if len(kinds) > 1:
@@ -161,14 +161,15 @@ class DaskSource:
                 )
         *levels, cells = map(distinct, sketches) if sketches else [1.0]
         few_cells = cells <= min(MAX_CELLS, rows / 8) or (cells <= MAX_CELLS / 5 and max(levels, default=0) <= 200)
-        if pivot is None and not few_cells:
-            pivot = int(np.argmax(levels))
-        if pivot is not None and (others := sum(levels) - levels[pivot]) > MAX_OTHER_LEVELS:
+        if largest_fe is None and not few_cells:
+            largest_fe = int(np.argmax(levels))
+        if largest_fe is not None and (others := sum(levels) - levels[largest_fe]) > MAX_OTHER_LEVELS:
             raise TooLargeError(
-                f"On Dask, the effects other than the largest may have {MAX_OTHER_LEVELS:,} levels, since the driver "
+                f"On Dask, the fixed effects other than the largest may have {MAX_OTHER_LEVELS:,} levels, since the "
+                f"driver "
                 f"holds a row for each; these have about {others:,.0f}."
             )
-        return Plan(rows, pivot, dict(zip(categorical, categories, strict=True)), cautions)
+        return Plan(rows, largest_fe, dict(zip(categorical, categories, strict=True)), cautions)
 
     def shards(self, request: Request, plan: Plan, ids: Collection[str]) -> Spread:
         """Each partition's shard and variables."""
@@ -176,8 +177,8 @@ class DaskSource:
         partitions = Spread.of(frame)
         if self.has_shuffle:
             partitions = partitions.map(partial(in_fixed_order, request.columns))
-        if plan.pivot is not None:
-            tag = partial(_tagged, pivot=request.formula.effects[plan.pivot])
+        if plan.largest_fe is not None:
+            tag = partial(_tagged, largest_fe=request.formula.fixed_effects[plan.largest_fe])
             tagged = partitions.join(range(len(partitions)), tag).to_dask(tag(make_meta(frame), 0))
             count = max(math.ceil(plan.rows / SHUFFLED_ROWS), min(len(partitions), 4))
             partitions = Spread.of(tagged.shuffle(_KEY, npartitions=count, ignore_index=True))

@@ -15,7 +15,7 @@ from panelwise.cautions import Caution, warn
 from panelwise.design.frames import GLIMPSED_ROWS
 from panelwise.design.request import Request, RowCounts
 from panelwise.distributed.cell_effects import CellEffects
-from panelwise.distributed.dask_census import DaskCensus
+from panelwise.distributed.dask_level_counts import DaskLevelCounts
 from panelwise.distributed.effects import Effects
 from panelwise.distributed.groups import GroupedEffects
 from panelwise.distributed.id_spellings import LabelTally, spelling_doubts
@@ -52,7 +52,7 @@ class WorkerData:
 
     def __init__(self, source: DaskSource, request: Request, plan: Plan) -> None:
         self.request, self.columns, self._source, self._plan = request, source.columns, source, plan
-        effects, self._dropping = request.formula.effects, request.singletons == "drop"
+        effects, self._dropping = request.formula.fixed_effects, request.singletons == "drop"
         self._ids = set(cell_columns([*effects, *request.clusters, request.covariance_columns]))
         self._shards, self._variables = source.shards(request, plan, self._ids).persist_apart()
         row_counts, self._complete, self.is_numeric, spellings, cautions = self._shards.reduce(_tally, _merge_tallies)
@@ -61,13 +61,13 @@ class WorkerData:
         self.doubts = {name: spelling_doubts(name, tally, self._shards) for name, tally in spellings.items()}
         self.effects: Effects = (
             CellEffects(self._shards, effects, self._dropping)
-            if plan.pivot is None
-            else GroupedEffects(self._shards, effects, plan.pivot, self._dropping)
+            if plan.largest_fe is None
+            else GroupedEffects(self._shards, effects, plan.largest_fe, self._dropping)
         )
         self.row_counts = replace(row_counts, singleton_rounds=self.effects.rounds)
         self._carrying = threading.Lock()
         self._placements: dict[bool, Spread] = {}
-        self._censuses: dict[bool, DaskCensus] = {}
+        self._level_counts: dict[bool, DaskLevelCounts] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_carrying": contextlib.nullcontext()}
@@ -81,12 +81,12 @@ class WorkerData:
         parts = self._shards, self._placements[dropping], self._variables
         return Pieces(list(zip(*(part.tasks() for part in parts), strict=True)))
 
-    def census(self, dropping: bool | None = None) -> DaskCensus:
-        if (dropping := self._which(dropping)) not in self._censuses:
+    def level_counts(self, dropping: bool | None = None) -> DaskLevelCounts:
+        if (dropping := self._which(dropping)) not in self._level_counts:
             nobs = int(self._complete) - dropping * self.row_counts.singletons
-            effects = self.request.formula.effects
-            self._censuses[dropping] = DaskCensus(nobs, self.pieces(dropping), effects, self.effects, dropping)
-        return self._censuses[dropping]
+            effects = self.request.formula.fixed_effects
+            self._level_counts[dropping] = DaskLevelCounts(nobs, self.pieces(dropping), effects, self.effects, dropping)
+        return self._level_counts[dropping]
 
     def carry(self, ids: Collection[str]) -> None:
         """Make sure that the workers hold these id columns too. The rows and their order stay the same."""
@@ -102,8 +102,8 @@ class WorkerData:
                 )
             self._shards = shards
             self._ids.update(ids)
-            for dropping, census in self._censuses.items():
-                census.pieces = self.pieces(dropping)
+            for dropping, level_counts in self._level_counts.items():
+                level_counts.pieces = self.pieces(dropping)
 
     def frame(self) -> Any:
         return self._source.select(self.request.columns)
@@ -124,4 +124,6 @@ class WorkerData:
                 "tell them apart, call .persist() on it before the fit, or row results will not line up with it."
             )
         original = self.frame() if reordered else self._source.select(self.request.columns[:1])
-        return lazy_series(self.pieces(dropping), original, self._plan.pivot is not None, reordered, name, function)
+        return lazy_series(
+            self.pieces(dropping), original, self._plan.largest_fe is not None, reordered, name, function
+        )

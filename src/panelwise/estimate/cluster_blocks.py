@@ -119,8 +119,8 @@ class RowBlocks:
         mass = count_codes(cells, bound) if weights is None else np.bincount(cells, weights, bound)
         example[cells] = np.arange(len(cells), dtype=np.int32)
         present = np.flatnonzero(mass)
-        present = present[np.argsort(homes := self._cluster.codes[example[present]], kind="stable")]
-        starts = first_rows(count_codes(homes, self.n_clusters))
+        present = present[np.argsort(cluster_index := self._cluster.codes[example[present]], kind="stable")]
+        starts = first_rows(count_codes(cluster_index, self.n_clusters))
 
         def gram(cluster: int) -> Array:
             own = present[starts[cluster] : starts[cluster + 1]]

@@ -63,7 +63,7 @@ def _omega(fourth: Array, own: Totals, theta: Array) -> tuple[Array, Array]:
     return omega.reshape(n_units, 3 * p, 3 * p), moments[:, :, None] * moments[:, None, :]
 
 
-def _lost_directions(own: Totals, rest: Totals) -> Array:
+def _unidentified_directions(own: Totals, rest: Totals) -> Array:
     """The regressors are orthonormal within units, so a unit that alone identifies something has a trace of one."""
     is_heavy = np.trace(own.within[:, :-1, :-1], axis1=1, axis2=2) > 0.999
     values, vectors = np.linalg.eigh(rest.within[is_heavy, :-1, :-1])
@@ -71,7 +71,7 @@ def _lost_directions(own: Totals, rest: Totals) -> Array:
 
 
 def _leave_out(steps: TwoStep, fourth: Array, own: Totals) -> tuple[Array, Array]:
-    """Σ (θ₍i₎ - θ)(θ₍i₎ - θ)' over these units, and the directions in which β is lost without one of them."""
+    """Σ (θ₍i₎ - θ)(θ₍i₎ - θ)' over these units, and the directions in which β is not identified without one of them."""
     rest = Totals(*(whole - part for whole, part in zip(steps.totals, own, strict=True)))
     kept = selection(steps.basis)  # The moments that are not redundant.
     slopes, constants = rest.system()
@@ -82,8 +82,8 @@ def _leave_out(steps: TwoStep, fourth: Array, own: Totals) -> tuple[Array, Array
         every_unit, own_part = (kept @ part @ kept.T for part in _omega(fourth, own, theta))
         usual = np.diagonal(every_unit, 0, -2, -1).mean(axis=0)
         theta = _weighted_solve(slopes, constants, every_unit - own_part, usual)
-    shifts = theta - steps.theta
-    return shifts.T @ shifts, _lost_directions(own, rest)
+    changes = theta - steps.theta
+    return changes.T @ changes, _unidentified_directions(own, rest)
 
 
 def jackknife_vcov(over_units: OverUnits, steps: TwoStep) -> tuple[Array, Array]:
@@ -98,5 +98,7 @@ def jackknife_vcov(over_units: OverUnits, steps: TwoStep) -> tuple[Array, Array]
     batch = max(_BATCH_CELLS // (9 * p * p), 1)
     by_entry = over_units(partial(_fourth_moments, batch)).reshape(3, p, p + 1, 3, p, p + 1)
     fourth = np.einsum("airbjs->abrsij", by_entry).reshape(3, 3, (p + 1) ** 2, p * p)
-    squares, lost = over_units(lambda units: add_up(_leave_out(steps, fourth, own) for own in units.one_by_one(batch)))
-    return (n - 1) / n * squares, lost
+    squares, unidentified = over_units(
+        lambda units: add_up(_leave_out(steps, fourth, own) for own in units.one_by_one(batch))
+    )
+    return (n - 1) / n * squares, unidentified

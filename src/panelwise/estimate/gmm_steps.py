@@ -149,7 +149,7 @@ def _require_full_rank(omega: Array, n_units: int) -> None:
     if n_units <= moments:
         raise PanelwiseError(
             f"Too few units for the moments: {n_units:,} units cannot estimate the covariance of {moments} moment "
-            "conditions. Use fewer regressors or effects, or feols."
+            "conditions. Use fewer regressors or fixed effects, or feols."
         )
     scale = np.sqrt(np.maximum(np.diagonal(omega, axis1=-2, axis2=-1), 1e-300))
     if np.linalg.eigvalsh(omega / scale[..., :, None] / scale[..., None, :]).min() < 1e-13:

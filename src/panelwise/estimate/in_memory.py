@@ -1,4 +1,4 @@
-"""A regression whose rows are in memory, grouped by the largest effect."""
+"""A regression whose rows are in memory, grouped by the largest fixed effect."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
@@ -177,7 +177,7 @@ class MemoryRegression(Regression):
 
         return np.array(each(gram, chosen.tolist(), len(order)))[:, :-1, :-1]
 
-    def absorbed_shares(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
+    def absorbed_leverage(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
         on_values = np.vstack([contrasts, np.zeros(contrasts.shape[1])])
         z, combination = self._shared.z, self._on_shared(self.rotation) @ on_values
         if "values" in vars(self):
@@ -225,7 +225,7 @@ class MemoryRegression(Regression):
         regressors = self.values[rows, :-1]
         if (own := self.absorber) is not None:
             weights = None if own.weights is None else own.weights[rows]
-            absorber_for([effect.take(rows) for effect in own.effects], own.pivot, weights).residualise(regressors)
+            absorber_for([effect.take(rows) for effect in own.effects], own.largest_fe, weights).residualise(regressors)
         return cross_product(regressors)
 
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
@@ -296,7 +296,7 @@ class MemoryRegression(Regression):
     def effects_leverage(self) -> Array:
         """Of the effects alone, in one copy of each row."""
         if (leverage := self.groups.effects_leverage) is None:
-            raise TooLargeError("This needs each row's exact leverage, and the effects are too large. Give clusters.")
+            raise TooLargeError("The fixed effects are too large for each row's exact leverage. Give clusters.")
         return leverage if self.copies is None else leverage / self.copies
 
     def exactly_fitted_rows(self) -> int:
@@ -311,7 +311,7 @@ def in_memory(regression: Regression, feature: str) -> MemoryRegression:
     if not isinstance(regression, MemoryRegression):
         raise PanelwiseError(
             f"{feature} is not available on a Dask frame. There, panelwise offers iid, HC0, HC1, CR0, CR1, multiway "
-            "and Driscoll-Kraay errors, and CR2, CR3, Hansen's jackknife and "
-            "the cluster bootstraps where the large effects are nested in the clusters."
+            "and Driscoll-Kraay standard errors, and CR2, CR3, Hansen's jackknife and "
+            "the cluster bootstraps where the large fixed effects are nested in the clusters."
         )
     return regression

@@ -24,7 +24,7 @@ class Partialled:
 
     def __init__(self, sample: Sample, columns: ColumnSet, like: Coding) -> None:
         self.sample, self.nonzeros, intercept = sample, Nonzeros(columns), like.reports_intercept
-        shift = columns.typical_values(intercept or bool(like.formula.effects), intercept)
+        shift = columns.typical_values(intercept or bool(like.formula.fixed_effects), intercept)
         self.z = z = sample.layout.pack(columns.parts, shift)
         weight = float(len(z) if sample.row_weights is None else sample.row_weights.sum())
         self.tables, absorbed = sample.absorber.absorb(z) if sample.absorber else ([], None)

@@ -23,7 +23,7 @@ from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 
 
-class EffectPart(NamedTuple):
+class FixedEffectPart(NamedTuple):
     name: str
     grouping: Grouping
     slope: int | None
@@ -32,14 +32,14 @@ class EffectPart(NamedTuple):
     """That of the slope."""
 
 
-def effect_parts(formula: Formula) -> list[EffectPart]:
+def fixed_effect_parts(formula: Formula) -> list[FixedEffectPart]:
     """In the order of the absorber's components."""
     parts = []
     for grouping in formula.absorbed:
-        if grouping in formula.effects:
-            parts.append(EffectPart(grouping_name(grouping), grouping, None))
+        if grouping in formula.fixed_effects:
+            parts.append(FixedEffectPart(grouping_name(grouping), grouping, None))
         parts += [
-            EffectPart(slope.name, grouping, at, slope.typed)
+            FixedEffectPart(slope.name, grouping, at, slope.typed)
             for at, slope in enumerate(formula.slopes)
             if slope.grouping == grouping
         ]
@@ -79,7 +79,7 @@ class Predictor:
     coding: Coding
     slopes: Array
     """By column of `coding`."""
-    parts: Sequence[EffectPart]
+    parts: Sequence[FixedEffectPart]
     effects: Sequence[pd.Series]
     null_combination: Array
     null_constant: float

@@ -83,7 +83,12 @@ def fit_in_memory(table: Table, requests: Sequence[Request]) -> list[MemoryRegre
         with naming(request, several):
             rows, formula = CompleteRows(source, request), request.formula
         mask = None if rows.mask is None or not several else np.packbits(rows.mask).tobytes()
-        key = formula.effects, tuple(slope.name for slope in formula.slopes), request.terms.reports_intercept, mask
+        key = (
+            formula.fixed_effects,
+            tuple(slope.name for slope in formula.slopes),
+            request.terms.reports_intercept,
+            mask,
+        )
         alike.setdefault(key, []).append((request, rows))
     found = dict[str, MemoryRegression]()
     ids = dict[Grouping, Factor]()

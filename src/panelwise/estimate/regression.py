@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from panelwise.absorb.census import Census
+from panelwise.absorb.level_counts import LevelCounts
 from panelwise.absorb.sums import Summand, group_sums
 from panelwise.advice import Advice
 from panelwise.cautions import Caution
@@ -175,10 +175,10 @@ class Regression(ABC):
 
     @property
     def nobs(self) -> int:
-        return self.census().nobs
+        return self.level_counts().nobs
 
-    def census(self, singletons: str | None = None) -> Census:
-        return self.groups.census(singletons)
+    def level_counts(self, singletons: str | None = None) -> LevelCounts:
+        return self.groups.level_counts(singletons)
 
     @abstractmethod
     def row_total(self, function: Callable[[Chunk], Any]) -> Any: ...
@@ -206,9 +206,9 @@ class Regression(ABC):
     def cell_sums(self, cluster: Grouping, other: Grouping, function: Callable[[Chunk], Summand]) -> CellSums:
         """Sums over the rows that share a cluster and a level of the other grouping."""
 
-    def absorbed_shares(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
+    def absorbed_leverage(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
         """Clusters × contrasts: Σ a_g'PP'a_g, with a = Qc and P an orthonormal basis of each effect and slope."""
-        total = np.zeros((self.census().n_clusters(cluster), contrasts.shape[1]))
+        total = np.zeros((self.level_counts().n_clusters(cluster), contrasts.shape[1]))
         for effect in effects:
             cells = self.cell_sums(cluster, effect, weighted_values)
             squares = (cells.sums[:, :-1] @ contrasts) ** 2 / self.groups.weights(effect)[cells.level, None]
@@ -235,7 +235,7 @@ class Regression(ABC):
         """Whether some regressor is zero outside one cluster."""
 
     def blocks(self, cluster: Grouping) -> ClusterBlocks | None:
-        """None when a large effect is not nested in the clusters."""
+        """None when a large fixed effect is not nested in the clusters."""
         if ("blocks", cluster) not in self.memo:
             self.memo["blocks", cluster] = self._blocks(cluster)
         return cast(ClusterBlocks | None, self.memo["blocks", cluster])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from panelwise.absorb.census import Census
+from panelwise.absorb.level_counts import LevelCounts
 from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar
 from panelwise.design.names import Grouping
@@ -18,7 +18,7 @@ class RowGroups(ABC):
     """Shared by a regression and all that are derived from it, in memory or on Dask."""
 
     @abstractmethod
-    def census(self, singletons: str | None = None) -> Census:
+    def level_counts(self, singletons: str | None = None) -> LevelCounts:
         """Counts for the sample, or for the one with singletons "keep" or "drop"."""
 
     @abstractmethod
@@ -29,7 +29,7 @@ class RowGroups(ABC):
         """Whether every row has a level, and there are at least two."""
         try:
             self.check([grouping])
-            return self.census().n_clusters(grouping) > 1
+            return self.level_counts().n_clusters(grouping) > 1
         except PanelwiseError:
             return False
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from panelwise.design.frames import as_table
 from panelwise.estimate.in_memory import MemoryRegression
-from panelwise.estimate.predict import Predictor, centring_moves, effect_parts
+from panelwise.estimate.predict import Predictor, centring_moves, fixed_effect_parts
 from panelwise.estimate.regression import Regression
 from panelwise.runtime.jit import Array
 
@@ -46,7 +46,7 @@ class RowResults(ABC):
             request=regression.request,
             coding=regression.terms,
             slopes=regression.own_columns[:, ols.kept] @ ols.coef,
-            parts=effect_parts(regression.request.formula),
+            parts=fixed_effect_parts(regression.request.formula),
             effects=effects,
             null_combination=null_combination,
             null_constant=float(regression.scale.shift @ null_combination),
@@ -72,7 +72,7 @@ class MemoryRowResults(RowResults):
 
     def fixed_effects(self) -> dict[str, pd.Series]:
         regression = self._fitted
-        direction, parts = regression.rotation[:, -1], effect_parts(regression.request.formula)
+        direction, parts = regression.rotation[:, -1], fixed_effect_parts(regression.request.formula)
         values = regression.effect_values(direction)
         levels = [at for at, part in enumerate(parts) if part.slope is None]
         constant = float(regression.scale.shift @ direction)

@@ -1,4 +1,4 @@
-"""The rows that a fit in memory uses, grouped by the largest effect. Models on the same rows share one of these."""
+"""The rows that a fit in memory uses, grouped by the largest fixed effect. Models on the same rows share them."""
 
 import contextlib
 import weakref
@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from panelwise.absorb.basis import DummyBasis, dummy_basis
-from panelwise.absorb.census import Census, FactorCensus, SlopedCensus
 from panelwise.absorb.graph import is_nested
 from panelwise.absorb.hat import EffectsHat
 from panelwise.absorb.layout import Layout, group_rows
+from panelwise.absorb.level_counts import FactorLevelCounts, LevelCounts, SlopedLevelCounts
 from panelwise.absorb.leverage import effects_leverage
 from panelwise.absorb.singletons import find_singletons
 from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
@@ -64,7 +64,7 @@ def _slope_values(rows: CompleteRows, keep: Array | None) -> list[Array]:
 
 
 def _weakly(method: Callable[[Grouping], Factor]) -> Callable[[Grouping], Factor]:
-    """A census that held its sample would keep the rows in memory until Python next looked for cycles."""
+    """Level counts that held their sample would keep the rows in memory until Python next looked for cycles."""
     reference = weakref.WeakMethod(method)
     return lambda grouping: cast(Callable[[Grouping], Factor], reference())(grouping)
 
@@ -95,7 +95,7 @@ class Sample(RowGroups):
         self._drops = request.singletons == "drop"
         self.keep = self._not_single if self._drops and self.rounds else rows.mask
 
-        self.layout, absorbed, pivot = (
+        self.layout, absorbed, largest_fe = (
             group_rows(effects, self.keep) if effects else (Layout.keeping(self.keep, len(self.index)), [], 0)
         )
         self._factors = dict(zip(formula.absorbed, absorbed, strict=True))
@@ -103,13 +103,13 @@ class Sample(RowGroups):
         self.copies = self.row_weights if request.frequency else None
         if formula.slopes:
             absorbed = self._with_slopes(absorbed, self.layout.pack(_slope_values(rows, self.keep)))
-        self.absorber = absorber_for(absorbed, pivot, self.row_weights) if absorbed else None
+        self.absorber = absorber_for(absorbed, largest_fe, self.row_weights) if absorbed else None
         self.nobs = self.layout.rows if self.copies is None else int(self.copies.sum())
         self._bases: dict[Grouping, DummyBasis | StoredBasis | None] = {}
         self._weights: dict[Grouping, Array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        made_again = ("effects_hat", "_own_census", "_other_census")
+        made_again = ("effects_hat", "_own_level_counts", "_other_level_counts")
         return {name: value for name, value in vars(self).items() if name not in made_again} | {"_bases": {}}
 
     def singleton_levels(self) -> dict[Grouping, pd.Index]:
@@ -134,9 +134,9 @@ class Sample(RowGroups):
     def _unfitted(self, rows: CompleteRows) -> dict[int, Array]:
         """For each grouping that has only slopes, the rows in which those are all zero."""
         formula, found = self._formula, dict[int, Array]()
-        if len(formula.absorbed) > len(formula.effects):
+        if len(formula.absorbed) > len(formula.fixed_effects):
             for slope, values in zip(formula.slopes, _slope_values(rows, rows.mask), strict=True):
-                if (at := formula.absorbed.index(slope.grouping)) >= len(formula.effects):
+                if (at := formula.absorbed.index(slope.grouping)) >= len(formula.fixed_effects):
                     found.setdefault(at, np.ones(len(self.index), bool))[rows.positions] &= values == 0
         return found
 
@@ -144,7 +144,7 @@ class Sample(RowGroups):
         formula, effects = self._formula, list(absorbed)
         for at, (grouping, factor) in enumerate(zip(formula.absorbed, absorbed, strict=True)):
             if own := [number for number, slope in enumerate(formula.slopes) if slope.grouping == grouping]:
-                effects[at] = Sloped(factor.codes, factor.source, values[:, own], grouping in formula.effects)
+                effects[at] = Sloped(factor.codes, factor.source, values[:, own], grouping in formula.fixed_effects)
                 vars(effects[at])["counts"] = factor.counts
         return effects
 
@@ -214,11 +214,11 @@ class Sample(RowGroups):
         return [counts[slope.grouping].pop(0) for slope in self._formula.slopes]
 
     @cached_property
-    def _own_census(self) -> FactorCensus:
+    def _own_level_counts(self) -> FactorLevelCounts:
         effects = self.absorber.effects if self.absorber else []
         if self._formula.slopes:
-            return SlopedCensus(self.nobs, effects, _weakly(self.factor), self._slope_counts)
-        return FactorCensus(self.nobs, effects, _weakly(self.factor))
+            return SlopedLevelCounts(self.nobs, effects, _weakly(self.factor), self._slope_counts)
+        return FactorLevelCounts(self.nobs, effects, _weakly(self.factor))
 
     def _other_factor(self, grouping: Grouping) -> Factor:
         factor = self._input_factor(grouping)
@@ -226,16 +226,18 @@ class Sample(RowGroups):
         return factor if rows is None else factor.take(rows)
 
     @cached_property
-    def _other_census(self) -> Census:
+    def _other_level_counts(self) -> LevelCounts:
         """The slopes count as in the rows used."""
         nobs = self.nobs + (1 if self._drops else -1) * sum(self.rounds)
-        census = FactorCensus(nobs, list(map(self._other_factor, self._formula.effects)), _weakly(self._other_factor))
-        census.slopes = self._own_census.slopes
-        return census
+        level_counts = FactorLevelCounts(
+            nobs, list(map(self._other_factor, self._formula.fixed_effects)), _weakly(self._other_factor)
+        )
+        level_counts.slopes = self._own_level_counts.slopes
+        return level_counts
 
-    def census(self, singletons: str | None = None) -> Census:
+    def level_counts(self, singletons: str | None = None) -> LevelCounts:
         is_own = singletons is None or (singletons == "drop") == self._drops or not self.rounds
-        return self._own_census if is_own else self._other_census
+        return self._own_level_counts if is_own else self._other_level_counts
 
     def basis(self, cluster: Grouping, k: int) -> DummyBasis | StoredBasis | None:
         """For the effects that are not nested in the clusters, unless they are large."""
@@ -247,7 +249,9 @@ class Sample(RowGroups):
                 fits = is_narrow(parameters(free), 0, k, rows) and parameters(free) * rows <= MOST_STORED_CELLS
                 self._bases[cluster] = stored_basis(nested, free, self.row_weights, rows) if fits else None
             else:
-                nested, free = ([effects[at] for at in part] for part in self._own_census.split_by_nesting(cluster))
+                nested, free = (
+                    [effects[at] for at in part] for part in self._own_level_counts.split_by_nesting(cluster)
+                )
                 fits = is_narrow(parameters(free), parameters(nested), k, rows)
                 self._bases[cluster] = dummy_basis(nested, free, self.row_weights, rows) if fits else None
         return self._bases[cluster]

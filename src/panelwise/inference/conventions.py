@@ -16,26 +16,28 @@ from panelwise.inference.distributions import two_sided_p
 from panelwise.inference.small_sample import Counts, count, nested_effects
 
 _COMMANDS = {
-    "areg": ("areg", "keep", "Keeps singletons, and counts every effect in K even when it is nested in the clusters."),
-    "xtreg": ("xtreg", "keep", "Keeps singletons in N and G, but leaves nested effects out of K."),
-    "reghdfe": ("reghdfe", "drop", "Drops singletons, and leaves nested effects and redundant levels out of K."),
+    "areg": ("areg", "keep", "Keeps singletons, and counts every fixed effect in K, even one nested in the clusters."),
+    "xtreg": ("xtreg", "keep", "Keeps singletons in N and G, but leaves nested fixed effects out of K."),
+    "reghdfe": ("reghdfe", "drop", "Drops singletons, and leaves nested fixed effects and redundant levels out of K."),
     "reghdfe, keepsingletons": ("reghdfe", "keep", "As reghdfe, but singletons still count in N and G."),
     "fixest": (
         "fixest",
         "drop",
-        "Drops singletons; a nested effect counts as one level, and disconnected levels count.",
+        "Drops singletons; a nested fixed effect counts as one level, and disconnected levels count.",
     ),
     "linearmodels": ("", "keep", "PanelOLS keeps singletons, has no G/(G-1), and takes df from N less all parameters."),
 }
 
 
 def _linearmodels(regression: Regression, choice: CovarianceChoice) -> Counts:
-    census, k = regression.census("keep"), regression.ols.k
-    if len(census.levels) > 2 or len(choice.clusters) > 2 or regression.request.frequency:
-        raise PanelwiseError("PanelOLS takes at most two effects and two cluster variables, and no frequency weights.")
-    n, whole = census.nobs, count(census, k, "fixest").K
-    parameters = k if nested_effects(census, choice.clusters) == [True] else whole
-    clusters = min(map(census.n_clusters, choice.clusters), default=None)
+    level_counts, k = regression.level_counts("keep"), regression.ols.k
+    if len(level_counts.levels) > 2 or len(choice.clusters) > 2 or regression.request.frequency:
+        raise PanelwiseError(
+            "PanelOLS takes at most two fixed effects, two cluster variables, and no frequency weights."
+        )
+    n, whole = level_counts.nobs, count(level_counts, k, "fixest").K
+    parameters = k if nested_effects(level_counts, choice.clusters) == [True] else whole
+    clusters = min(map(level_counts.n_clusters, choice.clusters), default=None)
     return Counts(n, parameters, clusters, n / (n - parameters), n - whole)
 
 
@@ -57,14 +59,14 @@ def _corrected(regression: Regression, choice: CovarianceChoice, term: int) -> d
         se = found.se[term] * np.sqrt(counts.q / found.counts.q)
         return counts._asdict() | {"se": se, "p": two_sided_p(found.coef[term] / se, counts.df), "why": why}
 
-    theirs = count(regression.census("drop"), regression.ols.k, "fixest", choice.counted_clusters)
+    theirs = count(regression.level_counts("drop"), regression.ols.k, "fixest", choice.counted_clusters)
     if name == "CR3":
         return {
             "panelwise, CR3": row(found.counts, "The jackknife's own q = (G-1)/G, under every ssc."),
             "pyfixest, CRV3": row(theirs, "Takes CR1's q = G/(G-1) × (N-1)/(N-K) in place of the jackknife's own."),
         }
     has_effects = regression.request.formula.absorbed
-    refusal = " It refuses absorbed effects; these are its figures with dummies." if has_effects else ""
+    refusal = " It refuses absorbed fixed effects; these are its figures with dummies." if has_effects else ""
     return {
         f"panelwise, {name}": row(found.counts, "Leverage is the only correction, under every ssc."),
         f"pyfixest, {name}": row(theirs, f"Also applies HC1's q = N/(N-K).{refusal}"),
@@ -74,10 +76,10 @@ def _corrected(regression: Regression, choice: CovarianceChoice, term: int) -> d
 def conventions(regression: Regression, choice: CovarianceChoice, term: int) -> pd.DataFrame:
     if choice.kind.is_hac:
         raise PanelwiseError(
-            f"conventions compares iid, robust and clustered errors, and this fit's are {choice.kind.name}."
+            f"conventions compares iid, robust and clustered standard errors, and this fit's are {choice.kind.name}."
         )
     regression.require_least_squares("conventions")
-    base, effects = _nearest_unscaled(choice), regression.request.formula.effects
+    base, effects = _nearest_unscaled(choice), regression.request.formula.fixed_effects
     unscaled = cache(partial(estimate, regression))
 
     def row(command: str, ssc: str, singletons: str, why: str) -> dict[str, Any]:
@@ -88,9 +90,9 @@ def conventions(regression: Regression, choice: CovarianceChoice, term: int) -> 
         try:
             if regression.request.formula.slopes and command in ("areg", "xtreg", "linearmodels"):
                 raise PanelwiseError("It has no varying slopes.")
-            census = regression.census(singletons)
-            counts = count(census, regression.ols.k, ssc, own.clusters) if ssc else _linearmodels(regression, own)
-            if command == "xtreg" and own.clusters and effects and not any(nested_effects(census, own.clusters)):
+            level_counts = regression.level_counts(singletons)
+            counts = count(level_counts, regression.ols.k, ssc, own.clusters) if ssc else _linearmodels(regression, own)
+            if command == "xtreg" and own.clusters and effects and not any(nested_effects(level_counts, own.clusters)):
                 why = "Refuses, as the panels are not nested in the clusters; these are the figures with nonest."
             found = unscaled(own)
         except PanelwiseError as error:

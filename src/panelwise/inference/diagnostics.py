@@ -50,7 +50,7 @@ def essential_labels(found: Findings) -> list[object]:
 
 def _factor(regression: Regression, choice: CovarianceChoice, singletons: str) -> float:
     try:
-        return count(regression.census(singletons), regression.ols.k, choice.ssc, choice.clusters).q
+        return count(regression.level_counts(singletons), regression.ols.k, choice.ssc, choice.clusters).q
     except PanelwiseError:
         return np.nan
 
@@ -60,27 +60,27 @@ def diagnose(estimate: LinearEstimate) -> Findings:
     units = estimate.units
     if units.cluster is None:
         return Findings(estimate.name, estimate.value)
-    shares, sums, limits = units.shares, units.sums, []
+    partial_leverage, sums, limits = units.partial_leverage, units.sums, []
     try:
-        shifts, lost = estimate.shifts()
+        changes, unidentified = estimate.leave_one_out_changes()
     except TooLargeError as error:
-        shifts, lost = np.full(len(shares), np.nan), np.zeros(len(shares), bool)
+        changes, unidentified = np.full(len(partial_leverage), np.nan), np.zeros(len(partial_leverage), bool)
         limits.append(f"The leave-one-out slopes are left out. {error}")
     leverage, caveat = estimate.leverage()
     columns = {
         "size": units.sizes.round().astype(np.int64),
         "leverage": leverage,
-        "partial_leverage": shares / shares.sum(),
-        "coef_without": np.where(lost, np.nan, estimate.value - shifts),
-        "essential": lost,
+        "partial_leverage": partial_leverage / partial_leverage.sum(),
+        "coef_without": np.where(unidentified, np.nan, estimate.value - changes),
+        "essential": unidentified,
     }
     sums_vanish = sums @ sums < 1e-18 * units.sizes.max()
     return Findings(
         estimate.name,
         estimate.value,
         cluster=grouping_name(units.cluster),
-        n_clusters=len(shares),
-        effective_clusters=effective_count(shares),
+        n_clusters=len(partial_leverage),
+        effective_clusters=effective_count(partial_leverage),
         effective_clusters_rho1=np.nan if sums_vanish else float((sums @ sums) ** 2 / (sums**4).sum()),
         treated_clusters=None if units.treated is None else int(units.treated.sum()),
         clusters=pd.DataFrame(columns, estimate.labels()),
@@ -94,8 +94,8 @@ def _by_one_variable(contrast: Contrast) -> Findings:
     cluster = contrast.cluster
     support = contrast.support
     found = diagnose(contrast)
-    with_singletons, without = (regression.census(which).n_clusters(cluster) for which in ("keep", "drop"))
-    has_nested_effect = any(nested_effects(regression.census(), [cluster]))
+    with_singletons, without = (regression.level_counts(which).n_clusters(cluster) for which in ("keep", "drop"))
+    has_nested_effect = any(nested_effects(regression.level_counts(), [cluster]))
     return replace(
         found,
         singleton_clusters=with_singletons - without,

@@ -29,13 +29,13 @@ def is_heterogeneous(solution: GmmSolution) -> bool | None:
 
 
 def gmm_sampling(solution: GmmSolution) -> Sampling:
-    units, is_jackknife = panel_units(solution), solution.errors == "jackknife"
+    units, is_jackknife = panel_units(solution), solution.standard_errors == "jackknife"
     matrix = (solution.vcov + solution.vcov.T) / 2
     dof = units - 1.0 if is_jackknife else np.inf
     result = Sampling(terms=solution.terms, coef=solution.coef, matrix=matrix, dof=np.full(len(matrix), dof))
     failures = {
         "the corrected variance is not positive, a sign of too few units": matrix.diagonal() <= 0,
-        "one unit alone identifies it, so it has no jackknife": solution.lost,
+        "one unit alone identifies it, so it has no jackknife": solution.unidentified,
     }
     for cause, which in failures.items():
         if terms := result.named(which):

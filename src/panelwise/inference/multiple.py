@@ -70,7 +70,7 @@ def _unit_labels(regression: Regression, cluster: Grouping | None) -> pd.Index:
 def _few_effective(hypothesis: Hypothesis, cluster: Grouping | None) -> list[Caution]:
     regression, combination = hypothesis.covariance.regression, hypothesis.combination
     units = Contrast(regression, cluster, combination).units
-    if effective_count(units.shares, units.copies) >= _FEW_EFFECTIVE:
+    if effective_count(units.partial_leverage, units.copies) >= _FEW_EFFECTIVE:
         return []
     describe = naming_terms(
         f"Fewer than {_FEW_EFFECTIVE} effective {units.noun} identify ",

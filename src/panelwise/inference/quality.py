@@ -18,8 +18,8 @@ class Quality(NamedTuple):
 def quality(regression: Regression, ssc: str) -> Quality:
     ols, n, rss = regression.ols, regression.nobs, regression.rss
     has_effects = bool(regression.request.formula.absorbed)
-    residual_df = n - ols.k - absorbed_df(regression.census(), ssc)
-    is_centred = regression.terms.terms.intercept or bool(regression.request.formula.effects)
+    residual_df = n - ols.k - absorbed_df(regression.level_counts(), ssc)
+    is_centred = regression.terms.terms.intercept or bool(regression.request.formula.fixed_effects)
     r2 = 1 - rss / ols.tss if ols.tss > 0 else np.nan
     r2_adj = 1 - (1 - r2) * (n - is_centred) / residual_df
     r2_within = 1 - rss / ols.tss_within if has_effects and ols.tss_within > 0 else np.nan

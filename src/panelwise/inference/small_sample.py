@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from panelwise.absorb.census import Census
+from panelwise.absorb.level_counts import LevelCounts
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError
 
@@ -19,39 +19,42 @@ class Counts(NamedTuple):
     df: int
 
 
-def nested_effects(census: Census, clusters: Sequence[Grouping]) -> list[bool]:
-    return [any(census.is_nested(effect, cluster) for cluster in clusters) for effect in range(len(census.levels))]
+def nested_effects(level_counts: LevelCounts, clusters: Sequence[Grouping]) -> list[bool]:
+    return [
+        any(level_counts.is_nested(effect, cluster) for cluster in clusters)
+        for effect in range(len(level_counts.levels))
+    ]
 
 
-def counted_effects(census: Census, ssc: str, clusters: Sequence[Grouping]) -> list[int]:
-    nested = nested_effects(census, () if ssc == "areg" else clusters)
+def counted_effects(level_counts: LevelCounts, ssc: str, clusters: Sequence[Grouping]) -> list[int]:
+    nested = nested_effects(level_counts, () if ssc == "areg" else clusters)
     return [effect for effect, is_nested in enumerate(nested) if not is_nested]
 
 
-def absorbed_df(census: Census, ssc: str, clusters: Sequence[Grouping] = ()) -> int:
+def absorbed_df(level_counts: LevelCounts, ssc: str, clusters: Sequence[Grouping] = ()) -> int:
     """The fixed effects' part of K."""
-    if not census.levels and not census.slopes:
+    if not level_counts.levels and not level_counts.slopes:
         return 0
-    counted = counted_effects(census, ssc, clusters)
-    constant = int(bool(census.levels))
+    counted = counted_effects(level_counts, ssc, clusters)
+    constant = int(bool(level_counts.levels))
     if ssc == "exact":
-        return census.rank_with_slopes(counted) + (constant if not counted else 0)
+        return level_counts.rank_with_slopes(counted) + (constant if not counted else 0)
     if ssc == "fixest":
-        return constant + sum(census.levels[effect] - 1 for effect in counted) + sum(census.slopes)
-    return max(census.free_levels(counted), constant) + sum(census.slopes)
+        return constant + sum(level_counts.levels[effect] - 1 for effect in counted) + sum(level_counts.slopes)
+    return max(level_counts.free_levels(counted), constant) + sum(level_counts.slopes)
 
 
-def count(census: Census, k: int, ssc: str, clusters: Sequence[Grouping] = ()) -> Counts:
-    n, parameters = census.nobs, k + absorbed_df(census, ssc, clusters)
-    if n <= (whole := k + absorbed_df(census, ssc)):
+def count(level_counts: LevelCounts, k: int, ssc: str, clusters: Sequence[Grouping] = ()) -> Counts:
+    n, parameters = level_counts.nobs, k + absorbed_df(level_counts, ssc, clusters)
+    if n <= (whole := k + absorbed_df(level_counts, ssc)):
         raise PanelwiseError(
             f"No residual degrees of freedom: {n:,} rows are left for {whole:,} parameters, {whole - k:,} of them "
-            "fixed effects. Use fewer terms or effects, or more data."
+            "fixed effects. Use fewer terms or fixed effects, or more data."
         )
     if not clusters:
         return Counts(n, parameters, None, 1.0 if ssc == "none" else n / (n - parameters), n - parameters)
-    fewest = min(clusters, key=census.n_clusters)
-    if (g := census.n_clusters(fewest)) < 2:
+    fewest = min(clusters, key=level_counts.n_clusters)
+    if (g := level_counts.n_clusters(fewest)) < 2:
         raise PanelwiseError(
             f"There is only one cluster of {grouping_name(fewest)!r} in the rows used; clustering needs at least two."
         )

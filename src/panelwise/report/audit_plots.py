@@ -1,4 +1,4 @@
-"""The audit's charts. Colour always tells a method's verdict, and shape the error model."""
+"""The audit's charts. Colour always tells a method's verdict, and shape the disturbance model."""
 
 from collections.abc import Callable
 from typing import Any
@@ -107,7 +107,7 @@ def rejection_rates(axes: Axes, report: AuditOutcome) -> None:
     _label_methods(axes, report)
     style(
         axes,
-        "True nulls rejected, by error model",
+        "True nulls rejected, by disturbance model",
         f"dashed: the 5% level{'; approximate' if len(report.rates.approximations) > (report.placebo is None) else ''}",
     )
     _key(axes, entries)

@@ -5,8 +5,8 @@ import numpy as np
 from panelwise.advice import Way
 from panelwise.inference.audit.methods import BOUNDED, JOINT, UNBOUNDED
 from panelwise.inference.audit.outcome import AuditOutcome
-from panelwise.inference.audit.recommend import HOLDS, TOLERATED
-from panelwise.inference.error_shapes import ALTERNATIVE
+from panelwise.inference.audit.recommend import HIGHEST_SIZE, TOLERATED
+from panelwise.inference.constants import ALTERNATIVE
 from panelwise.report.document import Document, Grid, number, p_equals, probability
 
 
@@ -36,7 +36,7 @@ def usual_test_line(audit: AuditOutcome) -> str:
     if (usual := _usual(audit)) in (None, audit.verdict.recommended) or usual not in audit.rates.size:
         return ""
     low, high = (f"{100 * rate:.0f}" for rate in np.quantile(audit.rates.size[usual], [0, 1]))
-    name = "the authors' analytic error" if usual == "analytic" else usual
+    name = "the authors' analytic standard error" if usual == "analytic" else usual
     line = (
         f"The usual 5% test, {name}, rejects {low if low == high else f'{low} to {high}'}% of true nulls on this design"
     )
@@ -88,7 +88,7 @@ def answers_grid(audit: AuditOutcome) -> Grid:
     def verdict(name: str) -> str:
         if name == audit.verdict.recommended:
             return "recommended"
-        is_borderline = (audit.size.loc[name] - audit.size_error.loc[name]).max() > HOLDS
+        is_borderline = (audit.size.loc[name] - audit.size_error.loc[name]).max() > HIGHEST_SIZE
         return "rejects too often" if rejects_too_often(audit, name) else "a little too often" if is_borderline else ""
 
     def shown(value: float, digits: int) -> str:
@@ -125,14 +125,15 @@ def rates_caption(audit: AuditOutcome) -> str:
         f"Rates with a ± are simulated ({reps:,} replications), and that is their largest error. " if reps else ""
     )
     return (
-        f"Per cent of true nulls rejected at the 5% level on this design, by error model. {simulated}Least power is "
+        f"Per cent of true nulls rejected at the 5% level on this design, by disturbance model. {simulated}Least "
+        f"power is "
         f"how often an effect of {ALTERNATIVE} true standard errors is found, under the model in which that is rarest."
     )
 
 
 def model_lines(audit: AuditOutcome) -> list[str]:
     lines = [f"{name}: {description}." for name, description in audit.models.items()]
-    placebo = f"placebo: the treatment is handed to other units, and tested on your own residuals ({audit.placebo_treatments})."
+    placebo = f"placebo: placebo treatments, tested on your own residuals ({audit.placebo_treatments})."
     return [*lines, placebo] if audit.placebo_treatments else lines
 
 

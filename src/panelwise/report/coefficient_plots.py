@@ -15,8 +15,8 @@ from panelwise.report.reportable import Reportable
 from panelwise.report.selection import Line, name_of
 
 
-def _errors(fit: Reportable, labeller: Labeller) -> str:
-    return fit.errors_by(labeller.cluster).replace(", clustered", "")
+def _standard_errors(fit: Reportable, labeller: Labeller) -> str:
+    return fit.standard_errors_by(labeller.cluster).replace(", clustered", "")
 
 
 def legend_names(fits: Mapping[str, Reportable], are_named: bool, labeller: Labeller) -> list[str]:
@@ -25,7 +25,7 @@ def legend_names(fits: Mapping[str, Reportable], are_named: bool, labeller: Labe
         [
             labeller.variable(fit.outcome),
             fit.estimator,
-            _errors(fit, labeller),
+            _standard_errors(fit, labeller),
             fit.subset or "all",
             "weighted" if fit.weights else "unweighted",
         ]
@@ -47,8 +47,10 @@ def caution_notes(cautions: Mapping[str, Iterable[Caution]], labeller: Labeller)
 
 
 def interval_label(fits: Mapping[str, Reportable], level: float, labeller: Labeller) -> str:
-    errors = {_errors(fit, labeller) for fit in fits.values()}
-    return f"Estimate and {100 * level:g}% interval" + (f" ({errors.pop()})" if len(errors) == 1 else "")
+    standard_errors = {_standard_errors(fit, labeller) for fit in fits.values()}
+    return f"Estimate and {100 * level:g}% interval" + (
+        f" ({standard_errors.pop()})" if len(standard_errors) == 1 else ""
+    )
 
 
 def by_term(

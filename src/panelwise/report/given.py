@@ -28,7 +28,10 @@ class _Given(Sampling):
 
 
 def given_figures(
-    frame: pd.DataFrame, errors: str, cautions: Sequence[Caution], interval_at: Callable[[float], Array] | None = None
+    frame: pd.DataFrame,
+    standard_errors: str,
+    cautions: Sequence[Caution],
+    interval_at: Callable[[float], Array] | None = None,
 ) -> Reportable:
     """The frame has a row per term, with `coef` or `estimate`, and any of `se`, `pvalue`, `lower` and `upper`."""
     frame = frame if "coef" in frame else frame.rename(columns={"estimate": "coef"})
@@ -49,14 +52,14 @@ def given_figures(
         given_pvalues=figures[:, 2],
         interval_at=interval_at or (lambda _: figures[:, 3:]),
     )
-    statistics: dict[str, Statistic] = {"se_type": errors}
+    statistics: dict[str, Statistic] = {"se_type": standard_errors}
     return Reportable(
         sampling=sampling,
         outcome="",
         estimator="",
-        vcov_type=errors,
-        errors=errors,
-        effects=(),
+        vcov_type=standard_errors,
+        standard_errors=standard_errors,
+        fixed_effects=(),
         pieces={},
         factors=(),
         statistic=statistics.get,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from panelwise.cautions import Caution, about
 from panelwise.design.term_blocks import TermPiece
-from panelwise.estimate.predict import EffectPart
+from panelwise.estimate.predict import FixedEffectPart
 from panelwise.inference.sampling import Sampling
 
 Statistic: TypeAlias = float | str | Mapping[str, float] | None
@@ -41,16 +41,16 @@ class Reportable:
     outcome: str
     estimator: str
     vcov_type: str
-    errors: str
+    standard_errors: str
     """The standard errors, in words, without their clusters."""
     clusters: Mapping[str, int] = field(default_factory=dict)
-    """How many there are of each variable by which the errors are clustered."""
+    """How many there are of each variable by which the disturbances are clustered."""
     is_approximate: bool = False
     is_fit: bool = True
     """False for plain figures, of whose effects and weights nothing is known."""
     weights: str | None = None
     subset: str = ""
-    effects: Sequence[EffectPart]
+    fixed_effects: Sequence[FixedEffectPart]
     pieces: Mapping[str, tuple[TermPiece, ...]]
     """By term, the factors that it is the product of."""
     factors: Sequence[FactorSeries]
@@ -65,10 +65,10 @@ class Reportable:
     def terms(self) -> tuple[str, ...]:
         return self.sampling.terms
 
-    def errors_by(self, label: Callable[[str], str]) -> str:
+    def standard_errors_by(self, label: Callable[[str], str]) -> str:
         """The standard errors in words, with the cluster variables under these labels."""
         by = f", clustered by {' and '.join(map(label, self.clusters))}" if self.clusters else ""
-        return self.errors + by + (" (approximate)" if self.is_approximate else "")
+        return self.standard_errors + by + (" (approximate)" if self.is_approximate else "")
 
     def cautions(self, terms: Collection[str]) -> list[Caution]:
         return about(self.sampling.all_cautions, terms)
@@ -89,7 +89,7 @@ class TermTest:
     cautions: Sequence[Caution]
     floor: float = 0.0
     """No smaller p-value can be told from zero."""
-    allows_lone_unit: bool = False
+    allows_leverage_one: bool = False
     """Whether the method holds where one cluster alone identifies the term."""
 
 

@@ -13,7 +13,7 @@ from panelwise.report.summary import coefficient_grid, omitted_lines, rows_line
 _MOST_COHORTS = 40
 
 
-def errors_in_words(design: StaggeredDesign, kind: str) -> str:
+def standard_errors_in_words(design: StaggeredDesign, kind: str) -> str:
     return f"{KINDS[kind]}, clustered by {grouping_name(design.cluster)}"
 
 
@@ -29,7 +29,7 @@ def _heading(design: StaggeredDesign, kind: str) -> list[str]:
     lines = [
         f"Staggered adoption of {design.observed.treatment.column}, by {method.name} ({authors}): "
         f"{request.formula.text}",
-        f"Standard errors: {errors_in_words(design, kind)}",
+        f"Standard errors: {standard_errors_in_words(design, kind)}",
     ]
     if method.name != "imputation":
         lines.append(f"Comparison: the never treated{' and the not yet treated' if method.uses_later else ''}")

@@ -74,7 +74,7 @@ def sample_lines(regression: Regression, covariance: Covariance) -> list[str]:
             f"Rows fitted exactly by their level's own slopes: {exact:,}. They act as singletons, but count in N and G."
         )
     for cluster in covariance.choice.clusters:
-        before, after = (regression.census(which).n_clusters(cluster) for which in ("keep", "drop"))
+        before, after = (regression.level_counts(which).n_clusters(cluster) for which in ("keep", "drop"))
         counts = f"{before:,} before dropping singletons, {after:,} after"
         if kept or not regression.row_counts.singletons:
             counts = f"{before:,}" + (f", of which {after:,} would remain without singletons" if after < before else "")
@@ -87,21 +87,27 @@ def sample_lines(regression: Regression, covariance: Covariance) -> list[str]:
 
 
 def effects_grid(regression: Regression, choice: CovarianceChoice) -> Grid:
-    census, clusters = regression.census(), choice.counted_clusters
-    counted = counted_effects(census, choice.ssc, clusters)
-    redundant = dict(zip(counted, census.redundant(counted), strict=True))
+    level_counts, clusters = regression.level_counts(), choice.counted_clusters
+    counted = counted_effects(level_counts, choice.ssc, clusters)
+    redundant = dict(zip(counted, level_counts.redundant(counted), strict=True))
     if choice.ssc == "fixest":
         redundant = {effect: int(effect > 0) for effect in counted}
     elif choice.ssc == "exact":
-        ranks = np.diff([0, *(census.rank(counted[: at + 1]) for at in range(len(counted)))])
-        redundant = {effect: census.levels[effect] - int(rank) for effect, rank in zip(counted, ranks, strict=True)}
+        ranks = np.diff([0, *(level_counts.rank(counted[: at + 1]) for at in range(len(counted)))])
+        redundant = {
+            effect: level_counts.levels[effect] - int(rank) for effect, rank in zip(counted, ranks, strict=True)
+        }
     rows = []
-    for effect, (grouping, levels) in enumerate(zip(regression.request.formula.effects, census.levels, strict=True)):
+    for effect, (grouping, levels) in enumerate(
+        zip(regression.request.formula.fixed_effects, level_counts.levels, strict=True)
+    ):
         lost = redundant.get(effect, levels - (choice.ssc == "fixest" and effect == 0))
-        nests = ", ".join(grouping_name(cluster) for cluster in choice.clusters if census.is_nested(effect, cluster))
+        nests = ", ".join(
+            grouping_name(cluster) for cluster in choice.clusters if level_counts.is_nested(effect, cluster)
+        )
         rows.append([grouping_name(grouping), f"{levels:,}", f"{lost:,}", f"{levels - lost:,}", nests or "-"])
-    for slope, counted_slopes in zip(regression.request.formula.slopes, census.slopes, strict=True):
-        levels = census.n_clusters(slope.grouping)
+    for slope, counted_slopes in zip(regression.request.formula.slopes, level_counts.slopes, strict=True):
+        levels = level_counts.n_clusters(slope.grouping)
         rows.append([slope.name, f"{levels:,}", f"{levels - counted_slopes:,}", f"{counted_slopes:,}", "-"])
     return Grid(["fixed effect", "levels", "redundant", "counted", "nested in"], rows, (0, 4))
 

@@ -58,7 +58,7 @@ class Audit(PValueSource):
 
     @property
     def size(self) -> pd.DataFrame:
-        """Methods × error models: how often a 5% test rejects a true null, from 0 to 1."""
+        """Methods × disturbance models: how often a 5% test rejects a true null, from 0 to 1."""
         return self._outcome.size.copy()
 
     @property
@@ -78,7 +78,7 @@ class Audit(PValueSource):
 
     @property
     def recommended(self) -> str | None:
-        """A row of `table`, or None where no method holds its level or the clusters are too fine."""
+        """A row of `table`, or None where no method controls size or the clusters are too fine."""
         return self._outcome.verdict.recommended
 
     @property
@@ -87,7 +87,7 @@ class Audit(PValueSource):
 
     @property
     def coarser(self) -> str | None:
-        """The grouping at which the errors should be clustered instead, if one was found."""
+        """The grouping at which the disturbances should be clustered instead, if one was found."""
         return self._outcome.verdict.coarser
 
     @property

@@ -14,7 +14,7 @@ from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError, check_reps
 from panelwise.estimate.in_memory import in_memory
 from panelwise.inference.bootstrap.intervals import DrawnValues, method_named
-from panelwise.inference.bootstrap.pairs import fit_acceleration, leave_one_out_shifts, pairs_draws
+from panelwise.inference.bootstrap.pairs import fit_acceleration, leave_one_out_changes, pairs_draws
 from panelwise.inference.bootstrap.wild import resampling_plan
 from panelwise.inference.covariances.clustered import CR0, CR1
 from panelwise.inference.covariances.covariance import Covariance, estimate
@@ -30,7 +30,7 @@ from panelwise.runtime.threads import serial_blas
 def _resampled_unit(covariance: Covariance, named: Sequence[Grouping]) -> Grouping | None:
     if not covariance.terms:
         raise PanelwiseError(
-            "A model of effects alone has no coefficient to resample. pw.bootstrap takes any statistic."
+            "A model of fixed effects alone has no coefficient to resample. pw.bootstrap takes any statistic."
         )
     return resampling_plan(covariance.choice, named)[1]
 
@@ -122,10 +122,10 @@ class Bootstrap(_Resampled):
         cluster = _resampled_unit(fitted, named)
         plain = fitted.choice.using(CR0(), [cluster]) if cluster else fitted.choice.using(HC0(), [])
         observed = estimate(regression, plain).matrix.diagonal()
-        shifts, variances = pairs_draws(regression, cluster, reps, seed)
+        changes, variances = pairs_draws(regression, cluster, reps, seed)
         terms = pd.Index(ols.terms, name="term")
-        t_draws = shifts / np.sqrt(np.where(variances > 1e-16 * observed, variances, np.nan))
-        draws = pd.DataFrame(ols.coef + shifts, columns=terms)
+        t_draws = changes / np.sqrt(np.where(variances > 1e-16 * observed, variances, np.nan))
+        draws = pd.DataFrame(ols.coef + changes, columns=terms)
         unit = grouping_name(cluster) if cluster else "row"
         accelerate = partial(fit_acceleration, regression, cluster)
         common = pd.Series(ols.coef, terms), draws, False, unit, None, inherited + _resampling_cautions(fitted, cluster)
@@ -146,8 +146,8 @@ class Bootstrap(_Resampled):
                 raise PanelwiseError(
                     "The bootstrap-t needs a standard error in each draw: let the statistic return a fit."
                 )
-            if lost := int((np.isnan(self._t_draws) & ~np.isnan(draws)).any(axis=1).sum()):
-                caveat = f"{lost:,} more draws have no standard error, and are left out of the bootstrap-t."
+            if unidentified := int((np.isnan(self._t_draws) & ~np.isnan(draws)).any(axis=1).sum()):
+                caveat = f"{unidentified:,} more draws have no standard error, and are left out of the bootstrap-t."
             draws, se = self._t_draws, self._se
         if caveat:
             warn(approximation(caveat))
@@ -200,7 +200,7 @@ class Jackknife(_Resampled):
     @classmethod
     def _of_fit(cls, fitted: Covariance, named: Sequence[Grouping], inherited: list[Caution]) -> "Jackknife":
         cluster, regression, ols = _resampled_unit(fitted, named), fitted.regression, fitted.regression.ols
-        shifts, copies, is_approximate = leave_one_out_shifts(regression, cluster)
+        changes, copies, is_approximate = leave_one_out_changes(regression, cluster)
         if copies is not None or is_approximate:
             raise PanelwiseError(
                 f"A jackknife by row needs exact leverage and no frequency weights. Use {vcov('HC3')}."
@@ -208,14 +208,14 @@ class Jackknife(_Resampled):
         terms = pd.Index(ols.terms, name="term")
         if cluster is None:
             local = in_memory(regression, "Leaving out each row")
-            shifts = local.layout.restore(shifts)
+            changes = local.layout.restore(changes)
             labels = local.groups.index[local.groups.mask()]
         else:
             labels = regression.groups.labels(cluster)
         unit = grouping_name(cluster) if cluster else "row"
         cautions = inherited + _resampling_cautions(fitted, cluster)
         return cls(
-            pd.Series(ols.coef, terms), pd.DataFrame(ols.coef - shifts, labels, terms), False, unit, None, cautions
+            pd.Series(ols.coef, terms), pd.DataFrame(ols.coef - changes, labels, terms), False, unit, None, cautions
         )
 
     def se(self) -> Any:

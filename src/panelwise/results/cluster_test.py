@@ -18,7 +18,7 @@ from panelwise.results.result import Result
 
 @dataclass(frozen=True, repr=False)
 class ClusterTest(Result):
-    """A small p-value says that the errors should be clustered by `coarser`."""
+    """A small p-value says that the disturbances should be clustered by `coarser`."""
 
     term: str
     coarser: str

@@ -21,11 +21,11 @@ class Diagnosis(Findings, Result):
     """What `diagnose` found. The cluster figures are None for a fit without clusters."""
 
     _cautions: Sequence[Caution] = ()
-    _usual_test_holds: bool = False
+    _usual_test_controls_size: bool = False
 
     @classmethod
-    def _of(cls, found: Findings, cautions: Sequence[Caution], usual_test_holds: bool = False) -> "Diagnosis":
-        return cls(**vars(found), _cautions=cautions, _usual_test_holds=usual_test_holds)
+    def _of(cls, found: Findings, cautions: Sequence[Caution], usual_test_controls_size: bool = False) -> "Diagnosis":
+        return cls(**vars(found), _cautions=cautions, _usual_test_controls_size=usual_test_controls_size)
 
     @classmethod
     def _run(cls, covariance: Covariance, combination: Combination, inherited: list[Caution]) -> "Diagnosis":
@@ -41,5 +41,5 @@ class Diagnosis(Findings, Result):
         return cls._of(found, inherited + usual, not usual)
 
     def _document(self) -> Document:
-        verdict = ["That is enough for the usual clustered standard errors."] if self._usual_test_holds else []
+        verdict = ["That is enough for the usual clustered standard errors."] if self._usual_test_controls_size else []
         return [*diagnosis_document(self), verdict + self.cautions]

@@ -165,7 +165,7 @@ class Estimates(Result):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(effect.name for effect in self._reportable().effects) or None
+        return "+".join(effect.name for effect in self._reportable().fixed_effects) or None
 
     def __maketables_stat__(self, key: str) -> Statistic:
         return self._reportable().statistic("r2_adj" if key == "adj_r2" else key)

@@ -16,7 +16,7 @@ from panelwise.design.frames import Data
 from panelwise.design.names import grouping_name, parse_clusters
 from panelwise.design.panel import PanelIds
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
-from panelwise.estimate.predict import effect_parts
+from panelwise.estimate.predict import fixed_effect_parts
 from panelwise.estimate.regression import Regression
 from panelwise.estimate.row_results import MemoryRowResults, RowResults
 from panelwise.inference.covariances.by_name import Clusters, Vcov, revise_choice
@@ -128,7 +128,7 @@ class Fit(Estimates):
 
     @property
     def n_clusters(self) -> dict[str, int]:
-        return {grouping_name(c): self._regression.census().n_clusters(c) for c in self._choice.clusters}
+        return {grouping_name(c): self._regression.level_counts().n_clusters(c) for c in self._choice.clusters}
 
     @property
     def df_absorbed(self) -> int:
@@ -146,7 +146,7 @@ class Fit(Estimates):
 
     @property
     def r2_adj(self) -> float:
-        """1 - (1 - R²)(N - 1)/(N - K), with nested effects counted in K."""
+        """1 - (1 - R²)(N - 1)/(N - K), with nested fixed effects counted in K."""
         return self._quality.r2_adj
 
     @property
@@ -156,7 +156,7 @@ class Fit(Estimates):
 
     @property
     def rmse(self) -> float:
-        """√(RSS/(N - K)), with nested effects counted in K and analytic weights scaled to mean one, as in Stata."""
+        """√(RSS/(N - K)), with nested fixed effects in K and analytic weights scaled to mean one, as in Stata."""
         return self._quality.rmse
 
     @property
@@ -322,8 +322,8 @@ class Fit(Estimates):
         """Each method's p-value beside P(p ≤ 0.05) under a true null on this design, and which one to believe.
 
         `term` may be a contrast, such as "(a + b)/2", here and in `worst_case` and `diagnose`.
-        `coarser` names the groupings at which the errors might be dependent. None looks for them, and `[]` takes the
-        clusters as given.
+        `coarser` names the groupings at which the disturbances might be dependent. None looks for them, and `[]` takes
+        the clusters as given.
 
         >>> fit.audit("treated", reps=2000).size.columns[0]
         'iid'
@@ -342,7 +342,7 @@ class Fit(Estimates):
     ) -> "WorstCase":
         """The jackknife's t = (b - null)/√Σ(b - b₍g₎)², with p = the largest P(|T| > |t|) over the clusters' variances.
 
-        `variance_ratio` bounds the largest variance over the smallest. The errors are taken to be normal.
+        `variance_ratio` bounds the largest variance over the smallest. The disturbances are taken to be normal.
 
         >>> bool(fit.worst_case("treated").pvalue >= fit.worst_case("treated", variance_ratio=4).pvalue)
         True
@@ -443,12 +443,12 @@ class Fit(Estimates):
             outcome=regression.outcome_name,
             estimator=self._estimator,
             vcov_type=self.vcov_type,
-            errors=self._choice.kind.describe(self._choice.using(self._choice.kind, ())),
+            standard_errors=self._choice.kind.describe(self._choice.using(self._choice.kind, ())),
             is_approximate=bool(self.approximation),
             clusters=self.n_clusters if self._choice.kind.is_clustered else {},
             weights=regression.request.weights,
             subset=regression.request.subset.text if regression.request.subset else "",
-            effects=effect_parts(regression.request.formula),
+            fixed_effects=fixed_effect_parts(regression.request.formula),
             pieces=regression.terms.pieces,
             factors=factor_series(regression.terms, self._terms, self._omitted),
             statistic=self._statistic,

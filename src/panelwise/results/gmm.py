@@ -10,7 +10,7 @@ import pandas as pd
 from panelwise.cautions import announce
 from panelwise.design.frames import Data
 from panelwise.estimate.gmm_panel import GmmSolution, gmm_predictor
-from panelwise.estimate.predict import effect_parts
+from panelwise.estimate.predict import fixed_effect_parts
 from panelwise.inference.distributions import chi2_p, f_p
 from panelwise.inference.gmm_sampling import gmm_sampling, is_heterogeneous, panel_units
 from panelwise.inference.wald import Test
@@ -48,7 +48,7 @@ class GmmFit(Estimates):
 
     @property
     def _effect_names(self) -> list[str]:
-        return [part.name for part in effect_parts(self.fe._regression.request.formula)]
+        return [part.name for part in fixed_effect_parts(self.fe._regression.request.formula)]
 
     @property
     def formula(self) -> str:
@@ -88,11 +88,13 @@ class GmmFit(Estimates):
         True
         """
         variances = self._solution.bias_vcov.diagonal()
-        return self._by_term(np.sqrt(np.where((variances > 0) & ~self._solution.lost, variances, np.nan)), "bias se")
+        return self._by_term(
+            np.sqrt(np.where((variances > 0) & ~self._solution.unidentified, variances, np.nan)), "bias se"
+        )
 
     @serial_blas
     def predict(self, new: Data | None = None, *, with_bias: bool = False) -> ByRow:
-        """x'β with the constant and any further effects, and without the unit's own effect, as xtfesing's `xb`.
+        """x'β with the constant and any further fixed effects, and without the unit's own effect, as xtfesing's `xb`.
 
         `with_bias` gives x'(β + b), which is the better forecast for an unseen unit. Without `new`, it is for the
         rows of the data, and NaN where a regressor is missing.
@@ -108,7 +110,7 @@ class GmmFit(Estimates):
     @property
     def vcov_type(self) -> str:
         """One of "windmeijer", "two-step" or "jackknife"."""
-        return self._solution.errors
+        return self._solution.standard_errors
 
     @property
     def j_test(self) -> Test:
@@ -181,7 +183,7 @@ class GmmFit(Estimates):
         }
         steps, (unit, *further) = self._solution.steps, self._effect_names
         corrected = _DESCRIPTIONS[
-            self._solution.errors if self.n_singletons or self.vcov_type == "jackknife" else "two-step"
+            self._solution.standard_errors if self.n_singletons or self.vcov_type == "jackknife" else "two-step"
         ]
         heading = [f"Singleton GMM: {self.formula}", f"Standard errors: clustered by {unit}, with {corrected}"]
         facts = [
@@ -202,12 +204,12 @@ class GmmFit(Estimates):
 
     def _reportable(self) -> Reportable:
         coding = self._solution.coding
-        errors = f"{self.vcov_type.replace('wind', 'Wind')} by {self._effect_names[0]}"
+        standard_errors = f"{self.vcov_type.replace('wind', 'Wind')} by {self._effect_names[0]}"
         regression = self.fe._regression
         figures: dict[str, Statistic] = {
             "N": self.nobs,
             "n_clusters": self._solution.steps.n_units,
-            "se_type": errors,
+            "se_type": standard_errors,
             "estimator": "GMM",
             "j_pvalue": self.j_test.pvalue,
         }
@@ -216,8 +218,8 @@ class GmmFit(Estimates):
             outcome=regression.outcome_name,
             estimator="GMM",
             vcov_type=self.vcov_type,
-            errors=errors,
-            effects=effect_parts(regression.request.formula),
+            standard_errors=standard_errors,
+            fixed_effects=fixed_effect_parts(regression.request.formula),
             pieces=coding.pieces,
             factors=factor_series(coding, self._terms, self._omitted),
             statistic=figures.get,

@@ -90,7 +90,7 @@ class AndersonRubin(PValueSource):
     level: float
     _cautions: Sequence[Caution]
     estimate: dict[str, float]
-    _errors: str
+    _standard_errors: str
     _scaled: float
     """The statistic times the factor of CR2 or of Hansen's jackknife. This is distributed as F on `df`."""
 
@@ -107,13 +107,15 @@ class AndersonRubin(PValueSource):
         has_set = len(values) == 1 and np.isfinite(test.df[1])
         intervals = Inversion(model).at_level(level) if has_set else None
         named = dict(zip(model.endogenous, values.tolist(), strict=True))
-        wald, errors = wald_statistic(restrictions, covariance), covariance.description
-        return cls(named, wald, test.df, test.pvalue, intervals, level, cautions, estimates, errors, test.statistic)
+        wald, standard_errors = wald_statistic(restrictions, covariance), covariance.description
+        return cls(
+            named, wald, test.df, test.pvalue, intervals, level, cautions, estimates, standard_errors, test.statistic
+        )
 
     def _document(self) -> Document:
         null = ", ".join(f"{term} = {value:g}" for term, value in self.null.items())
         lines = [
-            f"Anderson-Rubin test of {null} ({self._errors})",
+            f"Anderson-Rubin test of {null} ({self._standard_errors})",
             f"F = {self._scaled:.4f} on {self.df[0]} and {self.df[1]:.6g} df, {p_equals(self.pvalue)}.",
         ]
         if self.intervals is not None:
@@ -123,4 +125,6 @@ class AndersonRubin(PValueSource):
     def _term_test(self) -> TermTest:
         term = next(iter(self.null)) if list(self.null.values()) == [0] else None
         estimate = None if term is None else self.estimate[term]
-        return TermTest(term, estimate, self.pvalue, f"the Anderson-Rubin test ({self._errors})", self._cautions)
+        return TermTest(
+            term, estimate, self.pvalue, f"the Anderson-Rubin test ({self._standard_errors})", self._cautions
+        )

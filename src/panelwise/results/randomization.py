@@ -27,7 +27,7 @@ class PermutationOptions(NamedTuple):
     seed: int
 
     @classmethod
-    def checked(cls, null: float, level: float, statistic: str, reps: int, seed: int | None) -> "DealOptions":
+    def checked(cls, null: float, level: float, statistic: str, reps: int, seed: int | None) -> "PermutationOptions":
         check_number("null", null)
         check_reps(reps)
         is_studentised = one_of(argument("statistic"), statistic, ("t", "coef")) == "t"
@@ -93,7 +93,7 @@ class RandomizationTest(PValueSource):
             reps=permutations.count,
             seed=options.seed,
             draws=found.draws,
-            method=f"{'all ' if permutations.enumerated else ''}{permutations.count:,} permutations by {permuter.unit}{within}, of {compared}",
+            method=f"{permutations.description} by {permuter.unit}{within}, of {compared}",
             _cautions=[*cautions, *(one for one in inherited if one.kind is not Doubt.SKEWED_ERRORS), *own],
             _is_studentised=options.is_studentised,
         )
@@ -112,4 +112,4 @@ class RandomizationTest(PValueSource):
 
     def _term_test(self) -> TermTest:
         term, method = None if self.null else self.term, f"a randomization test ({self.method})"
-        return TermTest(term, self.estimate, self.pvalue, method, self._cautions, allows_lone_unit=True)
+        return TermTest(term, self.estimate, self.pvalue, method, self._cautions, allows_leverage_one=True)

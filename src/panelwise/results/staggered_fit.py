@@ -11,26 +11,26 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import Aggregation
-from panelwise.adoption.average_effects import AverageEffects, Effect
 from panelwise.adoption.bacon import bacon_table
 from panelwise.adoption.effect_audit import audit_effect
 from panelwise.adoption.effect_sampling import KINDS, EffectSampling
 from panelwise.adoption.permuted_dates import AdoptionPermuter
 from panelwise.adoption.pretrends import pretrend_test
 from panelwise.adoption.staggered_design import StaggeredDesign
+from panelwise.adoption.treatment_effects import TreatmentEffect, TreatmentEffects
 from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, Severity, announce, sentences
 from panelwise.design.names import Grouping, grouping_name, joined, parse_clusters
 from panelwise.design.term_blocks import TermPiece
 from panelwise.errors import PanelwiseError, one_of
-from panelwise.estimate.predict import EffectPart, effect_parts
+from panelwise.estimate.predict import FixedEffectPart, fixed_effect_parts
 from panelwise.inference.audit.outcome import AuditOptions
 from panelwise.inference.covariances.by_name import Clusters
 from panelwise.inference.diagnostics import diagnose
 from panelwise.inference.wald import Test
 from panelwise.report.document import Document
 from panelwise.report.reportable import FactorPoint, FactorSeries, Reportable, Statistic
-from panelwise.report.staggered_text import errors_in_words, reference_note, staggered_document
+from panelwise.report.staggered_text import reference_note, staggered_document, standard_errors_in_words
 from panelwise.results.audit import Audit
 from panelwise.results.diagnosis import Diagnosis
 from panelwise.results.estimates import Estimates
@@ -69,16 +69,16 @@ class StaggeredFit(Estimates):
     """Average effects of a treatment that units adopt at different times. Made by `staggered`; immutable."""
 
     _design: StaggeredDesign
-    _effects: AverageEffects
+    _effects: TreatmentEffects
     _kind: str
 
-    def __init__(self, design: StaggeredDesign, effects: AverageEffects, kind: str) -> None:
+    def __init__(self, design: StaggeredDesign, effects: TreatmentEffects, kind: str) -> None:
         vars(self).update(_design=design, _effects=effects, _kind=kind)
         if not len(effects.estimator().keys):
             where = " in this window" if effects.aggregation.kind == "event" else ""
             raise PanelwiseError(
                 f"No effect is identified{where}: no treated row has untreated rows to compare with. They must be in "
-                "the same period, and share any further effects and the range of the controls."
+                "the same period, and share any further fixed effects and the range of the controls."
             )
 
     @cached_property
@@ -170,7 +170,7 @@ class StaggeredFit(Estimates):
 
     @serial_blas
     def with_vcov(self, vcov: str | None = None, cluster: Clusters = None) -> "StaggeredFit":
-        """The same effects with other errors: "hansen", "CR3" or "analytic", by these or by other clusters.
+        """The same effects with other standard errors: "hansen", "CR3" or "analytic", by these or by other clusters.
 
         >>> did.with_vcov("analytic").vcov_type
         'analytic'
@@ -182,8 +182,8 @@ class StaggeredFit(Estimates):
         design = StaggeredDesign.of(design.observed, design.method, grouping)
         return StaggeredFit(design, design.effects(self._effects.aggregation), kind)
 
-    def _effect(self, term: str) -> Effect:
-        return Effect(self._effects, self._reader.combination(term))
+    def _effect(self, term: str) -> TreatmentEffect:
+        return TreatmentEffect(self._effects, self._reader.combination(term))
 
     @serial_blas
     def audit(
@@ -269,7 +269,7 @@ class StaggeredFit(Estimates):
         )
 
     def bacon(self) -> pd.DataFrame:
-        """The comparisons of two cohorts whose weighted mean Σ weight × estimate is the two-way coefficient.
+        """The comparisons of two cohorts whose weighted mean Σ weight × estimate is the TWFE coefficient.
 
         >>> balanced = laws.groupby(["state", "year"], as_index=False)[["y", "law"]].mean()
         >>> did = pw.staggered("y ~ 1", balanced.query("state < 8"), treated="law", panel=("state", "year"))
@@ -278,9 +278,9 @@ class StaggeredFit(Estimates):
         """
         table, panel = bacon_table(self._design), self._design.observed.panel
         cautions = list(self._design.observed.cautions)
-        if panel.controls.size or panel.effects:
+        if panel.controls.size or panel.fixed_effects:
             cautions.append(
-                Caution(Doubt.MODEL, "The decomposition is that of the fit without controls or further effects.")
+                Caution(Doubt.MODEL, "The decomposition is that of the fit without controls or further fixed effects.")
             )
             announce(cautions[-1:])
         table.attrs["cautions"] = sentences(cautions)
@@ -318,16 +318,16 @@ class StaggeredFit(Estimates):
         design, observed, kind = self._design, self._design.observed, self._effects.aggregation.kind
         keys = sorted([*self._effects.estimator().keys, *self._omitted_keys]) if kind != "overall" else []
         pieces = {key: TermPiece(design.term(kind, key), kind, design.level(kind, key)) for key in keys}
-        own = [EffectPart(name, (name,), None) for name in observed.calendar.panel.columns]
+        own = [FixedEffectPart(name, (name,), None) for name in observed.calendar.panel.columns]
         return Reportable(
             sampling=self._checked(),
             outcome=observed.outcome_name,
             estimator=self.method,
             vcov_type=self._kind,
-            errors=KINDS[self._kind],
+            standard_errors=KINDS[self._kind],
             clusters=self.n_clusters,
             weights=observed.request.weights,
-            effects=list(dict.fromkeys([*own, *effect_parts(observed.request.formula)])),
+            fixed_effects=list(dict.fromkeys([*own, *fixed_effect_parts(observed.request.formula)])),
             pieces={piece.name: (piece,) for piece in pieces.values()},
             factors=self._factors(pieces),
             statistic=self._statistic,
@@ -340,7 +340,7 @@ class StaggeredFit(Estimates):
             "N": self.nobs,
             "n_clusters": self._design.panel.n_clusters,
             "estimator": self.method,
-            "se_type": errors_in_words(self._design, self._kind).replace(", clustered", ""),
+            "se_type": standard_errors_in_words(self._design, self._kind).replace(", clustered", ""),
             "outcome_mean": self._design.observed.outcome_mean,
         }
         return figures.get(key)

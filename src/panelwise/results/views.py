@@ -59,10 +59,10 @@ def reportable(result: object) -> Reportable:
             lambda level: result.estimate + margin * critical_value(level, result.dof) * np.array([[-1, 1]]),
         )
     if isinstance(result, Bootstrap | Jackknife):
-        errors = f"{'bootstrap' if isinstance(result, Bootstrap) else 'jackknife'} by {result._unit}"
-        errors += f", {result.reps:,} draws, with percentile p-values" if isinstance(result, Bootstrap) else ""
+        standard_errors = f"{'bootstrap' if isinstance(result, Bootstrap) else 'jackknife'} by {result._unit}"
+        standard_errors += f", {result.reps:,} draws, with percentile p-values" if isinstance(result, Bootstrap) else ""
         return given_figures(
-            result.tidy(), errors, result._cautions, lambda level: result.confint(level=level).to_numpy()
+            result.tidy(), standard_errors, result._cautions, lambda level: result.confint(level=level).to_numpy()
         )
     if isinstance(result, pd.DataFrame | pd.Series):
         frame = result.to_frame("coef") if isinstance(result, pd.Series) else result
@@ -90,7 +90,8 @@ def own_entry(value: object) -> OwnEntry:
         test = value._term_test()
         return OwnEntry(None, None, test.pvalue, test.cautions, test.floor)
     raise PanelwiseError(
-        "A row of your own holds text, numbers, pairs of an estimate and its error, tests, deltas, or bootstraps of "
+        "A row of your own holds text, numbers, pairs of an estimate and its standard error, tests, deltas, or "
+        "bootstraps of "
         f"one statistic; got a {type(value).__name__}."
     )
 

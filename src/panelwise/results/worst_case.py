@@ -11,7 +11,7 @@ from panelwise.design.names import grouping_name
 from panelwise.errors import PanelwiseError, check_number
 from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.exact.search import WorstCaseDistribution
-from panelwise.inference.exact.worst_test import check_ratio, pooling_note, worst_case_test
+from panelwise.inference.exact.worst_test import approximation_note, check_ratio, worst_case_test
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.instruments.anderson_rubin import hull
 from panelwise.inference.instruments.one_instrument import OneInstrument
@@ -49,7 +49,7 @@ class WorstCase(PValueSource):
         cautions, units = check_level(level) + inherited, estimate.units
         check_ratio(ratio)
         check_number("null", null)
-        distribution, error = WorstCaseDistribution.of(estimate), estimate.jackknife_error
+        distribution, error = WorstCaseDistribution.of(estimate), estimate.jackknife_se
         if distribution.reach.max() < 1e-12 or np.isnan(error):
             raise PanelwiseError(
                 f"Leaving out any of the {units.noun} does not move {estimate.name}, so it has no test."
@@ -66,7 +66,7 @@ class WorstCase(PValueSource):
             ci=(estimate.value - margin, estimate.value + margin),
             critical_value=found.critical_value,
             estimate=estimate.value,
-            _cautions=cautions + pooling_note(distribution, units.noun),
+            _cautions=cautions + approximation_note(distribution, units.noun),
             _unit=grouping_name(units.cluster) if units.cluster else "row",
             _distribution=distribution,
         )
@@ -84,7 +84,7 @@ class WorstCase(PValueSource):
         regression, choice = fitted.regression, fitted.choice
         choice.require_independent_units("The worst-case test")
         cluster = choice.only_cluster("The worst-case test") if choice.clusters else None
-        count(regression.census(), regression.ols.k, choice.ssc, choice.clusters)
+        count(regression.level_counts(), regression.ols.k, choice.ssc, choice.clusters)
         if regression.stages is None:
             return cls._of(Contrast(regression, cluster, combination), null, ratio, level, inherited)
         check_number("null", null)
@@ -128,10 +128,10 @@ class WorstCase(PValueSource):
             f"t = {self.statistic:.4f}, {p_equals(self.pvalue)}, {100 * self.level:g}% interval "
             f"{number(self.ci[0])} to {number(self.ci[1])}."
         )
-        heading = f"Worst-case test of {self.term} = {self.null:g}, by {self._unit}: normal errors of {family}"
+        heading = f"Worst-case test of {self.term} = {self.null:g}, by {self._unit}: normal disturbances of {family}"
         return [[heading, outcome, self._verdict()], list(self.cautions)]
 
     def _term_test(self) -> TermTest:
         bound = f", variance ratio {self.variance_ratio:g}" if np.isfinite(self.variance_ratio) else ""
         term, method = None if self.null else self.term, f"the worst-case test (by {self._unit}{bound})"
-        return TermTest(term, self.estimate, self.pvalue, method, self._cautions, allows_lone_unit=True)
+        return TermTest(term, self.estimate, self.pvalue, method, self._cautions, allows_leverage_one=True)

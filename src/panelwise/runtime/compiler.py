@@ -65,7 +65,7 @@ def _for_numba(function: Any) -> Any:
 
 
 def _enter(arguments: Any) -> Any:
-    return _kernel(*_borrowed(arguments))  # type: ignore[name-defined]
+    return _kernel(*_borrowed(arguments))  # type: ignore[name-defined]  # noqa: F821
 
 
 def _entry(function: Any, name: str) -> Any:

@@ -9,7 +9,7 @@ Let U be an orthonormal basis of the model, a = Uc and K_g = U_g'U_g. Then all f
 
 The wild bootstrap is a function of the r_g, so its rates are exact. Sums of squares over rows are not: their part
 along the regressor follows from the scores, and the rest is drawn as a χ² (see `row_squares`). The clusters that are
-not followed one by one are pooled: they have one t, and a χ² for their sum of squared scores.
+not modelled exactly are approximated: they have one t, and a χ² for their sum of squared scores.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -20,26 +20,26 @@ import numpy as np
 
 from panelwise.absorb.dense import square_root
 from panelwise.estimate.cluster_blocks import ClusterBlocks
-from panelwise.inference.audit.models import EXPLICIT_UNITS, AuditDesign, ErrorModel
+from panelwise.inference.audit.models import MOST_SIMULATED_EXACTLY, AuditDesign, DisturbanceModel
 from panelwise.inference.audit.replications import Replications, WildInputs
 from panelwise.inference.audit.row_squares import SquareMoments, scaled_chi2, square_moments
-from panelwise.inference.error_shapes import NO_SHARE
+from panelwise.inference.constants import NO_LEVERAGE
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.small_sample import nested_effects
 from panelwise.runtime.jit import Array
 
 
 class _SquareDistribution(NamedTuple):
-    """A sum of squares is per_score's² + per_pooled × (the pooled squared scores) + a χ²."""
+    """A sum of squares is per_score's² + per_approximated × (the approximated squared scores) + a χ²."""
 
     per_score: Array
-    per_pooled: float
+    per_approximated: float
     rest_mean: float
     rest_dof: float
 
 
-class _Pool(NamedTuple):
-    """Under one error model."""
+class _Remainder(NamedTuple):
+    """Under one disturbance model."""
 
     variance: float
     """Its part of the estimate's variance."""
@@ -49,25 +49,33 @@ class _Pool(NamedTuple):
     squares: dict[str, _SquareDistribution]
 
 
-def _pool(
-    design: AuditDesign, model: ErrorModel, explicit: Array, moments: Mapping[str, SquareMoments], iid_scores: Array
-) -> _Pool:
-    """`iid_scores` is each cluster's mean squared score under iid errors."""
-    shares, variances = design.units.shares, design.estimate_variances(model)
-    variances[explicit] = 0
+def _remainder(
+    design: AuditDesign,
+    model: DisturbanceModel,
+    exact: Array,
+    moments: Mapping[str, SquareMoments],
+    iid_scores: Array,
+) -> _Remainder:
+    """`iid_scores` is each cluster's mean squared score under iid disturbances."""
+    partial_leverage, variances = design.units.partial_leverage, design.estimate_variances(model)
+    variances[exact] = 0
     total = float(variances.sum())
-    pooled_shares, pooled_noise = np.delete(shares, explicit), np.delete(model.noise, explicit)
-    noise = float(np.average(pooled_noise, weights=pooled_shares + 1e-300)) if len(pooled_shares) else 0.0
+    approximated_leverage, approximated_noise = np.delete(partial_leverage, exact), np.delete(model.noise, exact)
+    noise = (
+        float(np.average(approximated_noise, weights=approximated_leverage + 1e-300))
+        if len(approximated_leverage)
+        else 0.0
+    )
     squares = {}
     for name, (mean, spread, along) in moments.items():
-        per_score = along / np.where(shares > NO_SHARE, shares, np.inf) ** 2
+        per_score = along / np.where(partial_leverage > NO_LEVERAGE, partial_leverage, np.inf) ** 2
         rest_mean = float(model.noise @ np.maximum(mean - per_score * iid_scores, 0))
         rest_dof = rest_mean * (model.noise @ mean) / max(model.noise**2 @ spread, 1e-300)
         squares[name] = _SquareDistribution(
-            per_score[explicit], per_score @ variances / max(total, 1e-300), rest_mean, rest_dof
+            per_score[exact], per_score @ variances / max(total, 1e-300), rest_mean, rest_dof
         )
     dof = total**2 / max(float(variances @ variances), 1e-300)
-    return _Pool(total, dof, noise, max(total - noise * pooled_shares.sum(), 0), squares)
+    return _Remainder(total, dof, noise, max(total - noise * approximated_leverage.sum(), 0), squares)
 
 
 class ClusterSimulator:
@@ -77,65 +85,73 @@ class ClusterSimulator:
         self, contrast: Contrast, design: AuditDesign, blocks: ClusterBlocks, methods: Collection[str]
     ) -> None:
         assert contrast.cluster is not None
-        units, census = design.units, contrast.regression.census()
+        units, level_counts = design.units, contrast.regression.level_counts()
         self._design, self._with_wild = design, "wild" in methods
-        self._explicit = explicit = design.most_influential(EXPLICIT_UNITS)
-        self._has_pool = len(explicit) < len(units.sizes)
+        self._exact = exact = design.most_influential(MOST_SIMULATED_EXACTLY)
+        self._has_remainder = len(exact) < len(units.sizes)
         self._c = np.append(np.zeros(blocks.width - len(contrast.direction)), contrast.direction)
-        self._grams = blocks.grams(explicit)[:, :-1, :-1]
+        self._grams = blocks.grams(exact)[:, :-1, :-1]
         self._roots = square_root(self._grams)
-        self._pooled_root = square_root(np.eye(blocks.width) - self._grams.sum(axis=0))
+        self._approximated_root = square_root(np.eye(blocks.width) - self._grams.sum(axis=0))
         self._loadings = self._grams @ self._c
-        self._score_covariance = np.diag(units.shares[explicit]) - self._loadings @ self._loadings.T
+        self._score_covariance = np.diag(units.partial_leverage[exact]) - self._loadings @ self._loadings.T
 
         # Moulton's sum of squares between clusters has one degree of freedom in each, unless an effect has taken it.
-        is_nested = nested_effects(census, [contrast.cluster])
+        is_nested = nested_effects(level_counts, [contrast.cluster])
         between = np.full(len(units.sizes), 0.0 if any(is_nested) else 1.0)
         moments = square_moments(contrast, "HC3" in methods)
         moments["between"] = SquareMoments(between, between, units.sums**2 / units.sizes)
 
-        # A pooled cluster's score loses the model's mean leverage.
-        nested_levels = max(compress(census.levels, is_nested), default=0)
-        self._shrinkage = 1 - min(blocks.width / max(census.nobs - nested_levels, 1), 0.9)
-        iid_scores = units.shares * self._shrinkage
-        iid_scores[explicit] = self._score_covariance.diagonal()
-        self._pools = [_pool(design, model, explicit, moments, iid_scores) for model in design.models]
-        self._shock_loadings = self._loadings * design.shock_scale[explicit, None]
+        # A approximated cluster's score loses the model's mean leverage.
+        nested_levels = max(compress(level_counts.levels, is_nested), default=0)
+        self._shrinkage = 1 - min(blocks.width / max(level_counts.nobs - nested_levels, 1), 0.9)
+        iid_scores = units.partial_leverage * self._shrinkage
+        iid_scores[exact] = self._score_covariance.diagonal()
+        self._remainders = [_remainder(design, model, exact, moments, iid_scores) for model in design.models]
+        self._shock_loadings = self._loadings * design.shock_scale[exact, None]
         self.approximations = [
-            f"The simulated rates are approximate: all but {len(explicit)} influential clusters are pooled."
-            if self._has_pool
+            f"The simulated rates are approximate: all but {len(exact)} influential clusters are approximated."
+            if self._has_remainder
             else "The rates of iid, HC1, HC3 and Moulton are approximate: row-level noise is drawn as one chi-squared."
         ]
 
-    def _wild_inputs(self, residual_sums: Array, scores: Array, pooled_squares: Array) -> WildInputs:
+    def _wild_inputs(self, residual_sums: Array, scores: Array, approximated_squares: Array) -> WildInputs:
         """A draw's score in cluster h is Σ_g v_g (s_g if g is h, less c'K_h r_g)."""
         transfer = -self._loadings @ residual_sums.transpose(1, 2, 0)
         diagonal = np.arange(len(scores))
         transfer[:, diagonal, diagonal] += scores.T
-        shares = self._design.units.shares[self._explicit]
+        partial_leverage = self._design.units.partial_leverage[self._exact]
         return WildInputs(
-            scores.T, transfer, self._score_covariance, shares, pooled_squares if self._has_pool else None
+            scores.T,
+            transfer,
+            self._score_covariance,
+            partial_leverage,
+            approximated_squares if self._has_remainder else None,
         )
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
         """Arrays are clusters × replications × columns of U."""
-        n_explicit, width = self._loadings.shape
-        noise = rng.standard_normal((n_explicit, reps, width)) @ self._roots
-        shocks = rng.standard_normal((n_explicit, reps, 1)) * self._shock_loadings[:, None, :]
-        pooled_noise = rng.standard_normal((reps, width)) @ self._pooled_root
-        pooled_shock = rng.standard_normal((reps, 1)) * self._c
-        for model, pool in zip(self._design.models, self._pools, strict=True):
-            error_sums = np.sqrt(model.noise[self._explicit])[:, None, None] * noise
-            error_sums += np.sqrt(model.shock[self._explicit])[:, None, None] * shocks
-            total = error_sums.sum(axis=0) + np.sqrt(pool.noise) * pooled_noise + np.sqrt(pool.shock) * pooled_shock
-            residual_sums = error_sums - total @ self._grams
+        n_exact, width = self._loadings.shape
+        noise = rng.standard_normal((n_exact, reps, width)) @ self._roots
+        shocks = rng.standard_normal((n_exact, reps, 1)) * self._shock_loadings[:, None, :]
+        approximated_noise = rng.standard_normal((reps, width)) @ self._approximated_root
+        approximated_shock = rng.standard_normal((reps, 1)) * self._c
+        for model, remainder in zip(self._design.models, self._remainders, strict=True):
+            disturbance_sums = np.sqrt(model.noise[self._exact])[:, None, None] * noise
+            disturbance_sums += np.sqrt(model.shock[self._exact])[:, None, None] * shocks
+            total = (
+                disturbance_sums.sum(axis=0)
+                + np.sqrt(remainder.noise) * approximated_noise
+                + np.sqrt(remainder.shock) * approximated_shock
+            )
+            residual_sums = disturbance_sums - total @ self._grams
             scores = residual_sums @ self._c
-            pooled_squares = scaled_chi2(rng, pool.variance * self._shrinkage, pool.dof, reps)
+            approximated_squares = scaled_chi2(rng, remainder.variance * self._shrinkage, remainder.dof, reps)
             squares = {
                 name: distribution.per_score @ scores**2
-                + distribution.per_pooled * pooled_squares
+                + distribution.per_approximated * approximated_squares
                 + scaled_chi2(rng, distribution.rest_mean, distribution.rest_dof, reps)
-                for name, distribution in pool.squares.items()
+                for name, distribution in remainder.squares.items()
             }
-            wild = self._wild_inputs(residual_sums, scores, pooled_squares) if self._with_wild else None
+            wild = self._wild_inputs(residual_sums, scores, approximated_squares) if self._with_wild else None
             yield Replications(total @ self._c, squares, wild)

@@ -10,10 +10,10 @@ import numpy as np
 from panelwise.cautions import sentences
 from panelwise.errors import PanelwiseError
 from panelwise.inference.audit.deferred import Deferred
+from panelwise.inference.constants import ALPHA
 from panelwise.inference.distributions import critical_value, two_sided_p
-from panelwise.inference.error_shapes import ALPHA
 from panelwise.inference.exact.search import WorstCaseDistribution
-from panelwise.inference.exact.worst_test import pooling_note, worst_case_test
+from panelwise.inference.exact.worst_test import approximation_note, worst_case_test
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.linear.student_rules import StudentRule, hansen_rule, jackknife_rule
 from panelwise.runtime.jit import Array
@@ -105,15 +105,15 @@ def _jackknife_kind(estimate: LinearEstimate) -> str:
 
 def add_cr3(methods: Methods, estimate: LinearEstimate) -> None:
     rule = jackknife_rule(len(estimate.units.sizes))
-    methods.add_student("CR3", estimate.value, estimate.jackknife_error, rule, "CR3")
+    methods.add_student("CR3", estimate.value, estimate.jackknife_se, rule, "CR3")
 
 
 def add_hansen(methods: Methods, estimate: LinearEstimate) -> None:
     moments = estimate.moments(1)
-    if moments.lost.any():
+    if moments.unidentified.any():
         raise PanelwiseError(f"One of the {estimate.units.noun} alone identifies the term.")
     rule = hansen_rule(moments, estimate.length)
-    methods.add_student("Hansen", estimate.value, estimate.jackknife_error, rule, _jackknife_kind(estimate))
+    methods.add_student("Hansen", estimate.value, estimate.jackknife_se, rule, _jackknife_kind(estimate))
 
 
 class WorstCases:
@@ -128,10 +128,10 @@ class WorstCases:
         self._ratios = {BOUNDED: bound, UNBOUNDED: np.inf}
         methods.variance_ratio = bound
         methods.notes.append(f"{BOUNDED}: the largest variance is at most {bound:g} times the smallest.")
-        methods.notes += sentences(pooling_note(self._distribution, estimate.units.noun))
+        methods.notes += sentences(approximation_note(self._distribution, estimate.units.noun))
 
     def add(self, name: str) -> None:
-        methods, value, error = self._methods, self._estimate.value, self._estimate.jackknife_error
+        methods, value, error = self._methods, self._estimate.value, self._estimate.jackknife_se
         found = worst_case_test(self._distribution, value / error, self._ratios[name], 1 - ALPHA, self._known)
         margin = found.critical_value * error
         methods.answers[name] = Answer(error, np.nan, found.pvalue, value - margin, value + margin)

@@ -1,4 +1,4 @@
-"""The error models. Nothing here reads the outcome.
+"""The disturbance models. Nothing here reads the outcome.
 
 In cluster g, e = σ_g (√(1 - ρ_g) ε + √ρ_g η_g z), where ε and η are standard normal and z is the term's partialled
 regressor, scaled to mean square one there. The shock η_g z follows that regressor, so no fixed effect removes it.
@@ -10,21 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelwise.inference.error_shapes import CORRELATION, NO_SHARE
+from panelwise.inference.constants import CORRELATION, NO_LEVERAGE
 from panelwise.inference.linear.units import EstimateUnits
 from panelwise.runtime.jit import Array
 
 VARIANCE_RATIO = 4.0
 LEADER_RATIO = 9.0
 TREATED_SHOCK = 9.0
-EXPLICIT_UNITS = 100
-"""Simulations by cluster follow up to this many of the most influential one by one, and pool the others."""
-FEWEST_EXPLICIT = 24
+MOST_SIMULATED_EXACTLY = 100
+"""Simulations by cluster model up to this many of the most influential exactly, and approximate the others."""
+FEWEST_EXACT = 24
 _SLIGHT = 1e-3
-"""A unit with less than this share of the estimate's variance need not be followed."""
+"""A unit with less than this share of the estimate's variance need not be modelled exactly."""
 
 
-class ErrorModel(NamedTuple):
+class DisturbanceModel(NamedTuple):
     name: str
     description: str
     noise: Array
@@ -35,42 +35,44 @@ class ErrorModel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AuditDesign:
-    """An estimate's units, under each error model."""
+    """An estimate's units, under each disturbance model."""
 
     units: EstimateUnits
 
     @cached_property
-    def models(self) -> list[ErrorModel]:
-        return error_models(self.units)
+    def models(self) -> list[DisturbanceModel]:
+        return disturbance_models(self.units)
 
     @property
     def descriptions(self) -> dict[str, str]:
         return {model.name: model.description for model in self.models}
 
-    def shock_variances(self, model: ErrorModel) -> Array:
+    def shock_variances(self, model: DisturbanceModel) -> Array:
         """What each unit's shock adds to the estimate's variance."""
-        return model.shock * self.units.shares * self.units.sizes
+        return model.shock * self.units.partial_leverage * self.units.sizes
 
-    def estimate_variances(self, model: ErrorModel) -> Array:
+    def estimate_variances(self, model: DisturbanceModel) -> Array:
         """Each unit's part of the estimate's variance."""
-        return model.noise * self.units.shares + self.shock_variances(model)
+        return model.noise * self.units.partial_leverage + self.shock_variances(model)
 
     @property
     def shock_scale(self) -> Array:
         """z = a × this. A cluster without variation in the term has no shock."""
-        return np.sqrt(self.units.sizes / np.where(self.units.shares > NO_SHARE, self.units.shares, np.inf))
+        return np.sqrt(
+            self.units.sizes / np.where(self.units.partial_leverage > NO_LEVERAGE, self.units.partial_leverage, np.inf)
+        )
 
     @cached_property
     def influence(self) -> Array:
         """Each unit's highest share of the estimate's variance, over the models."""
         return np.max([v / v.sum() for v in map(self.estimate_variances, self.models)], axis=0)
 
-    def worth_following(self, most: int) -> int:
+    def n_exact(self, most: int) -> int:
         units = self.units.copies.sum()
-        return most if units <= most else min(most, max(FEWEST_EXPLICIT, int((self.influence > _SLIGHT).sum())))
+        return most if units <= most else min(most, max(FEWEST_EXACT, int((self.influence > _SLIGHT).sum())))
 
     def most_influential(self, most: int) -> Array:
-        if len(self.units.sizes) <= (count := self.worth_following(most)):
+        if len(self.units.sizes) <= (count := self.n_exact(most)):
             return np.arange(len(self.units.sizes))
         return np.sort(np.argpartition(-self.influence, count)[:count])
 
@@ -79,38 +81,48 @@ def noisier_clusters(units: EstimateUnits) -> tuple[Array, str]:
     """From 0 to 1 by cluster: where a higher variance would mislead most."""
     if (treated := units.treated) is not None:
         return (1.0 * treated, "treated clusters") if treated.mean() <= 0.5 else (1.0 - treated, "untreated clusters")
-    shares, spread = units.shares, np.ptp(units.shares)
-    rising = (shares - shares.min()) / spread if spread > 1e-9 * shares.max() else np.linspace(0, 1, len(shares))
+    partial_leverage, spread = units.partial_leverage, np.ptp(units.partial_leverage)
+    rising = (
+        (partial_leverage - partial_leverage.min()) / spread
+        if spread > 1e-9 * partial_leverage.max()
+        else np.linspace(0, 1, len(partial_leverage))
+    )
     return rising, "clusters of high leverage"
 
 
-def error_models(units: EstimateUnits) -> list[ErrorModel]:
+def disturbance_models(units: EstimateUnits) -> list[DisturbanceModel]:
     equal = np.ones(len(units.sizes))
     none = np.zeros(len(units.sizes))
     if units.cluster:
         noisier, where = noisier_clusters(units)
     else:
-        noisier = np.minimum(units.shares / units.sizes * units.sizes.sum() / 4, 1)
+        noisier = np.minimum(units.partial_leverage / units.sizes * units.sizes.sum() / 4, 1)
         where = "rows of high leverage"
     unequal = 1 + (VARIANCE_RATIO - 1) * noisier
 
-    def correlated(name: str, description: str, variance: Array) -> ErrorModel:
-        return ErrorModel(name, description, (1 - CORRELATION) * variance, CORRELATION * variance)
+    def correlated(name: str, description: str, variance: Array) -> DisturbanceModel:
+        return DisturbanceModel(name, description, (1 - CORRELATION) * variance, CORRELATION * variance)
 
-    models = [ErrorModel("iid", "independent normal errors of equal variance", equal, none)]
+    models = [DisturbanceModel("iid", "independent normal disturbances of equal variance", equal, none)]
     if units.cluster:
         shock = f"{CORRELATION:.0%} of the variance is a shock to each cluster that follows the regressor"
         models.append(correlated("correlated", shock, equal))
     models.append(
-        ErrorModel("heteroskedastic", f"variance up to {VARIANCE_RATIO:g} times as high in {where}", unequal, none)
+        DisturbanceModel(
+            "heteroskedastic", f"variance up to {VARIANCE_RATIO:g} times as high in {where}", unequal, none
+        )
     )
     if units.mean_weights is not None:
         relative = units.mean_weights / units.mean_weights.mean()
-        models.append(ErrorModel("weights", "errors no smaller where the weights are larger", relative, none))
+        models.append(
+            DisturbanceModel("weights", "disturbances no smaller where the weights are larger", relative, none)
+        )
     if not units.cluster:
         return models
     models.append(correlated("both", "correlated and heteroskedastic at once", unequal))
-    leader = np.where(np.arange(len(equal)) == np.argmax(np.round(units.shares * units.sizes, 10)), LEADER_RATIO, 1)
+    leader = np.where(
+        np.arange(len(equal)) == np.argmax(np.round(units.partial_leverage * units.sizes, 10)), LEADER_RATIO, 1
+    )
     models.append(
         correlated(
             "one noisy", f"correlated, with {LEADER_RATIO:g} times the variance in the most influential cluster", leader
@@ -118,9 +130,9 @@ def error_models(units: EstimateUnits) -> list[ErrorModel]:
     )
     if units.treated is not None:
         shock = "only the treated clusters have a shock, as when the effect differs between them"
-        models.append(ErrorModel("treated shock", shock, equal, TREATED_SHOCK * units.treated))
+        models.append(DisturbanceModel("treated shock", shock, equal, TREATED_SHOCK * units.treated))
     else:
-        mean_square = units.shares / units.sizes * units.sizes.sum()
+        mean_square = units.partial_leverage / units.sizes * units.sizes.sum()
         shock = "the slope differs between the clusters"
-        models.append(ErrorModel("slopes", shock, equal, TREATED_SHOCK * mean_square))
+        models.append(DisturbanceModel("slopes", shock, equal, TREATED_SHOCK * mean_square))
     return models

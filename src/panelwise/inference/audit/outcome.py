@@ -40,7 +40,7 @@ class Verdict:
     independence: str = ""
     """Between what it is assumed, and on what evidence."""
     coarser: str | None = None
-    errors: str = "roughly normal errors"
+    errors: str = "roughly normal disturbances"
 
     @property
     def assumption(self) -> str:
@@ -67,7 +67,7 @@ class AuditOutcome:
     methods: Methods
     rates: Rates
     models: dict[str, str]
-    """Each error model's description, by its name."""
+    """Each disturbance model's description, by its name."""
     verdict: Verdict
     cautions: list[Caution]
     placebo_treatments: str | None = None

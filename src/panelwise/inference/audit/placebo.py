@@ -1,8 +1,8 @@
 """Placebo treatments: the term is permuted, and tested on the fit's own residuals (Bertrand, Duflo and Mullainathan
 2004).
 
-The error models are symmetric, and real outcomes are not. A test that must pass both its own critical value and that
-of the permutations holds if either the errors are near normal or the units are exchangeable.
+The disturbance models are symmetric, and real outcomes are not. A test that must pass both its own critical value and
+that of the permutations holds if either the disturbances are near normal or the units are exchangeable.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import numpy as np
 from panelwise.errors import PanelwiseError
 from panelwise.inference.audit.methods import BOUNDED, JOINT, UNBOUNDED, Answer, Methods
 from panelwise.inference.audit.rates import Rates
-from panelwise.inference.error_shapes import ALPHA
+from panelwise.inference.constants import ALPHA
 from panelwise.inference.linear.student_rules import bias_reduced_rule, hansen_rule
 from panelwise.inference.randomization.assignment_set import Permutations
 from panelwise.inference.randomization.fisher import fisher_test
@@ -64,7 +64,7 @@ class PlaceboTreatments:
     def description(self) -> str:
         permuter = self.permuter
         within = f" within {permuter.strata}" if permuter.strata else ""
-        return f"{'all ' if self.permutations.enumerated else ''}{self.permutations.count:,} permutations by {permuter.unit}{within}"
+        return f"{self.permutations.description} by {permuter.unit}{within}"
 
     def rejections(self, judge: Judge, names: list[str]) -> dict[str, Array]:
         found = self.permuter.over(self.permutations, lambda permuted: tuple(judge(permuted, name) for name in names))
@@ -84,7 +84,8 @@ class PlaceboTreatments:
         interval = min(own.lower, found.ci[0]), max(own.upper, found.ci[1])
         methods.answers[joint] = Answer(own.se, own.dof, max(own.pvalue, found.pvalue), *interval)
         methods.notes.append(
-            f"{joint}: the larger p-value and the wider interval of the two. Its rates under the error models, and its "
+            f"{joint}: the larger p-value and the wider interval of the two. Its rates under the disturbance models, "
+            f"and its "
             f"power, are at most those shown, which are those of {name}."
         )
         rates.same_as[joint] = name
@@ -102,6 +103,7 @@ def placebo_treatments(make_permuter: Callable[[], Permuter], rates: Rates) -> P
         return PlaceboTreatments(make_permuter())
     except PanelwiseError as error:
         rates.approximations.append(
-            f"No placebo treatments could be drawn, so only the skewness of this outcome's errors was checked. {error}"
+            f"No placebo treatments could be drawn, so only the skewness of this outcome's disturbances was checked. "
+            f"{error}"
         )
         return None

@@ -7,8 +7,8 @@ from panelwise.inference.audit.methods import Methods
 from panelwise.inference.audit.placebo import AFFORDABLE, FEWEST_PERMUTATIONS, PlaceboTreatments
 from panelwise.inference.bootstrap.multipliers import draw
 from panelwise.inference.bootstrap.wild import advised_weights
+from panelwise.inference.constants import ALPHA
 from panelwise.inference.corrections.matrix_power import inflation
-from panelwise.inference.error_shapes import ALPHA
 from panelwise.inference.randomization.permuted_regressor import PermutedRegressor
 from panelwise.inference.randomization.permuter import Permuted
 from panelwise.inference.randomization.regression_permuters import RegressionPermuter, RowsPermuter

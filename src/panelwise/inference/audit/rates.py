@@ -1,4 +1,4 @@
-"""Rejection rates under a true null, and power, by method and error model; and those that are computed."""
+"""Rejection rates under a true null, and power, by method and disturbance model; and those that are computed."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,10 +10,10 @@ import scipy
 from panelwise.inference.audit.deferred import Deferred
 from panelwise.inference.audit.methods import Methods
 from panelwise.inference.audit.models import AuditDesign
-from panelwise.inference.error_shapes import ALTERNATIVE
+from panelwise.inference.constants import ALTERNATIVE
 from panelwise.inference.exact.quadratic import JointDistribution
-from panelwise.inference.linear.followed import MOST_FOLLOWED
 from panelwise.inference.linear.linear_estimate import LinearEstimate
+from panelwise.inference.linear.score_model import MOST_EXACT
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
 
@@ -22,7 +22,7 @@ _POWER_DRAWS = 4_000
 
 @dataclass
 class Rates:
-    """By method, with an entry for each error model."""
+    """By method, with an entry for each disturbance model."""
 
     size: dict[str, Array] = field(default_factory=dict)
     size_error: dict[str, Array] = field(default_factory=dict)
@@ -54,16 +54,16 @@ class ExactRates:
     """For the methods whose variance is a sum of squared scores. Only their power is simulated."""
 
     def __init__(self, estimate: LinearEstimate, design: AuditDesign, rates: Rates, seed: int, most: int) -> None:
-        """It follows at most so many units one by one."""
+        """It models at most so many units exactly."""
         self._design, self._rates, self._seed = design, rates, seed
-        self._scores = estimate.follow(design.influence, min(most, design.worth_following(MOST_FOLLOWED)))
+        self._scores = estimate.score_model(design.influence, min(most, design.n_exact(MOST_EXACT)))
         self._distributions: dict[float, JointDistribution] = {}
         self._squared_t: dict[float, list[Array]] = {}
         self._mean_roots: dict[float, Array] = {}
-        if self._scores.n_pooled:
+        if self._scores.n_approximated:
             rates.approximations.append(
-                f"The computed rates are approximate: all but the {len(self._scores.followed)} most influential "
-                f"{design.units.noun} are pooled."
+                f"The computed rates are approximate: all but the {len(self._scores.exact)} most influential "
+                f"{design.units.noun} are approximated."
             )
 
     def _distributions_for(self, exponent: float) -> JointDistribution:

@@ -9,6 +9,7 @@ import numpy as np
 from panelwise.errors import PanelwiseError
 from panelwise.inference.audit.methods import Answer, Methods, RowRule, ScoreRule, add_cr3, add_hansen
 from panelwise.inference.bootstrap.wild import WildOptions, advised_weights, wild_bootstrap
+from panelwise.inference.constants import ALPHA
 from panelwise.inference.covariances.bias_reduced import CR2
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.covariances.covariance import CovarianceChoice, CovarianceKind, estimate
@@ -16,7 +17,6 @@ from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.moulton import Moulton, anova_correlation, moulton_factors, variance_ratio
 from panelwise.inference.covariances.robust import HC1, HC3
 from panelwise.inference.distributions import critical_value
-from panelwise.inference.error_shapes import ALPHA
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.student_rules import StudentRule, bias_reduced_rule
@@ -76,7 +76,7 @@ class RegressionMethods:
         regression, counts = self._regression, self._add_sandwich(CR1())
         if regression.row_counts.singletons:
             other, label = ("keep", "kept") if regression.request.singletons == "drop" else ("drop", "dropped")
-            theirs = count(regression.census(other), regression.ols.k, self._choice.ssc, self._choice.clusters)
+            theirs = count(regression.level_counts(other), regression.ols.k, self._choice.ssc, self._choice.clusters)
             name = f"CR1 (singletons {label})"
             unscaled = self.methods.answers["CR1"].se / np.sqrt(counts.q)
             self.methods.add_student(name, self._contrast.value, unscaled, StudentRule(0, theirs.q, theirs.df), "CR1")
@@ -84,7 +84,7 @@ class RegressionMethods:
 
     def _add_cr2(self) -> None:
         moments = self._contrast.moments(CR2.exponent)
-        is_defined = moments.dof[0] > 0 and self._contrast.error_scale > 0
+        is_defined = moments.dof[0] > 0 and self._contrast.residual_scale > 0
         error = float(np.sqrt(moments.meat[0, 0])) if is_defined else np.nan
         self.methods.add_student("CR2", self._contrast.value, error, bias_reduced_rule(moments), "CR2")
 

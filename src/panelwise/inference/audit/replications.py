@@ -1,4 +1,4 @@
-"""What a simulation returns for each error model."""
+"""What a simulation returns for each disturbance model."""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
@@ -17,8 +17,8 @@ class WildInputs(NamedTuple):
     """Replications × units × units: J at distance zero."""
     slope: Array
     """Units × units: its change with the distance."""
-    shares: Array
-    pooled: Array | None
+    partial_leverage: Array
+    approximated: Array | None
     """The other units' sum of squared scores."""
 
 
@@ -34,4 +34,4 @@ class Simulator(Protocol):
     approximations: list[str]
 
     def __call__(self, rng: np.random.Generator, reps: int) -> Iterator[Replications]:
-        """One set per error model, from common random numbers."""
+        """One set per disturbance model, from common random numbers."""

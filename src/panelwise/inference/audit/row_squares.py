@@ -1,6 +1,6 @@
 """Sums of squared residuals, Σ d û², without the rows. iid, HC1, HC3 and Moulton are functions of such sums.
 
-Under independent errors of variance σ² such a sum has the mean σ² Σ d (1 - h), and about the variance
+Under independent disturbances of variance σ² such a sum has the mean σ² Σ d (1 - h), and about the variance
 2σ⁴ Σ d² (1 - h). A shock along the regressor leaves the residuals a_g s_g/γ_g in cluster g, where s_g is the
 cluster's score, and so adds s_g² Σ d a²/γ_g².
 """
@@ -38,7 +38,7 @@ def scaled_chi2(rng: np.random.Generator, mean: float, dof: float, reps: int) ->
 def square_moments(contrast: Contrast, with_hc3: bool) -> dict[str, SquareMoments]:
     """For "rss", where d = 1; for "HC0", where d = a²; and for "HC3", where d = a²/(1 - h)²."""
     regression, direction = contrast.regression, contrast.direction
-    mean_leverage = (regression.ols.k + absorbed_df(regression.census(), "reghdfe")) / regression.nobs
+    mean_leverage = (regression.ols.k + absorbed_df(regression.level_counts(), "reghdfe")) / regression.nobs
 
     def summands(rows: Chunk) -> Array:
         copies = 1.0 if rows.copies is None else rows.copies

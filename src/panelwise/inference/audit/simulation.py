@@ -15,7 +15,7 @@ from panelwise.inference.audit.replications import Simulator
 from panelwise.inference.audit.row_squares import UnclusteredSimulator
 from panelwise.inference.audit.wild_test import WildTest
 from panelwise.inference.bootstrap.wild import advised_weights
-from panelwise.inference.error_shapes import ALPHA, ALTERNATIVE
+from panelwise.inference.constants import ALPHA, ALTERNATIVE
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
@@ -29,8 +29,10 @@ _MANY_ROWS = 50_000
 def _has_slight_effects(contrast: Contrast) -> bool:
     """Whether the levels that are not nested are few beside the rows, and no cluster has much of any."""
     assert contrast.cluster is not None
-    census, sizes = contrast.regression.census(), contrast.units.sizes
-    free = sum(census.levels[effect] for effect in census.split_by_nesting(contrast.cluster)[1]) + sum(census.slopes)
+    level_counts, sizes = contrast.regression.level_counts(), contrast.units.sizes
+    free = sum(level_counts.levels[effect] for effect in level_counts.split_by_nesting(contrast.cluster)[1]) + sum(
+        level_counts.slopes
+    )
     return 50 * free <= len(contrast.rows.values) and 50 * sizes.max() <= sizes.sum()
 
 
@@ -45,7 +47,7 @@ def _simulator(contrast: Contrast, design: AuditDesign, names: Collection[str]) 
         return ClusterSimulator(contrast, design, blocks, names), affordable if blocks.width <= 200 else 500
     if cluster and regression.nobs > _MANY_ROWS and _has_slight_effects(contrast):
         simulator = ClusterSimulator(contrast, design, contrast.rows.regressor_blocks(cluster), names)
-        simulator.approximations.append("They also leave out the effects' small part in each cluster's leverage.")
+        simulator.approximations.append("They also leave out the fixed effects' small part in each cluster's leverage.")
         return simulator, affordable
     return RowSimulator(contrast, design, names), affordable if regression.nobs <= 20_000 else 400
 

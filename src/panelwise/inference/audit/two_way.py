@@ -13,12 +13,12 @@ from panelwise.estimate.in_memory import in_memory
 from panelwise.inference.audit.methods import Answer, Methods
 from panelwise.inference.audit.models import VARIANCE_RATIO, noisier_clusters
 from panelwise.inference.audit.rates import Rates
+from panelwise.inference.constants import ALPHA, ALTERNATIVE, CORRELATION, NO_LEVERAGE
 from panelwise.inference.corrections.choose import corrected_weights
 from panelwise.inference.covariances.clustered import CR1, intersections
 from panelwise.inference.covariances.covariance import CovarianceChoice, CovarianceKind, estimate
 from panelwise.inference.covariances.two_way_jackknife import TwoWayJackknife
 from panelwise.inference.distributions import critical_value
-from panelwise.inference.error_shapes import ALPHA, ALTERNATIVE, CORRELATION, NO_SHARE
 from panelwise.inference.exact.search import WorstCaseDistribution
 from panelwise.inference.exact.worst_test import worst_case_test
 from panelwise.inference.linear.contrast import Contrast
@@ -51,7 +51,7 @@ class TwoWayAudit:
             raise PanelwiseError(
                 f"The audit takes one or two cluster variables, and this fit has {len(choice.clusters)}."
             )
-        self._local = local = in_memory(contrast.regression, "The audit of a two-way fit")
+        self._local = local = in_memory(contrast.regression, "The audit under two-way clustering")
         self._choice, self._contrast, self._coef = choice, contrast, contrast.value
         self._groupings = [joint for _, joint in intersections(choice.clusters)]
         self._factors = [local.factor(grouping) for grouping in self._groupings]
@@ -60,11 +60,11 @@ class TwoWayAudit:
         self._a = local.values[:, :-1] @ self._contrast.direction
         self._weights = {(0.0, at): self._a for at in range(3)}
         self._margins: dict[str, Callable[[Squares], Array]] = {}
-        self.methods, self.models = Methods(), self._error_models()
+        self.methods, self.models = Methods(), self._disturbance_models()
         self.methods.attempt("CR1", self._add_cr1)
         self.methods.attempt("The jackknife", self._add_jackknives)
 
-    def _error_models(self) -> list[_Model]:
+    def _disturbance_models(self) -> list[_Model]:
         first, second = map(grouping_name, self._choice.clusters)
         fewer = int(self._factors[1].size < self._factors[0].size)
         dimension = next((at for at in (0, 1) if self._units[at].treated is not None), fewer)
@@ -76,7 +76,7 @@ class TwoWayAudit:
         follows = f"{CORRELATION:.0%} of the variance is a shock that follows the regressor, to each cluster of"
         of = grouping_name(self._choice.clusters[dimension])
         return [
-            _Model("iid", "independent normal errors of equal variance", 1.0, (0.0, 0.0)),
+            _Model("iid", "independent normal disturbances of equal variance", 1.0, (0.0, 0.0)),
             _Model(f"by {first}", f"{follows} {first}", noise, (shock, 0.0)),
             _Model(f"by {second}", f"{follows} {second}", noise, (0.0, shock)),
             _Model("correlated", "half of each of those shocks", noise, (half, half)),
@@ -113,7 +113,7 @@ class TwoWayAudit:
 
         self._margins["CR3"] = largest
         moments = [one.moments(1) for one in self._one_way]
-        if local.fits_exactly or any(one.lost.any() for one in moments):
+        if local.fits_exactly or any(one.unidentified.any() for one in moments):
             return
         errors = np.sqrt([one.meat[0, 0] for one in moments])
         rules = [hansen_rule(one, self._contrast.length) for one in moments]
@@ -136,7 +136,7 @@ class TwoWayAudit:
 
     def add_worst_case(self) -> None:
         distributions = [WorstCaseDistribution.of(one) for one in self._one_way]
-        errors = [one.jackknife_error for one in self._one_way]
+        errors = [one.jackknife_se for one in self._one_way]
         error = float(np.sqrt(np.nansum(np.square(errors)))) or np.nan
         found = [worst_case_test(distribution, self._coef / error, np.inf, 1 - ALPHA) for distribution in distributions]
         critical = max(one.critical_value for one in found)
@@ -162,7 +162,9 @@ class TwoWayAudit:
             errors = noise * np.reshape(model.noise, (-1, 1))
             variance = ((a * model.noise) ** 2).sum()
             for spread, units, factor, drawn in zip(model.shocks, self._units, self._factors, draws, strict=False):
-                loading = spread * a * np.sqrt(units.sizes / np.maximum(units.shares, NO_SHARE))[factor.codes]
+                loading = (
+                    spread * a * np.sqrt(units.sizes / np.maximum(units.partial_leverage, NO_LEVERAGE))[factor.codes]
+                )
                 if loading.any():
                     errors += loading[:, None] * drawn
                     variance += (np.bincount(factor.codes, a * loading) ** 2).sum()

@@ -14,24 +14,24 @@ from panelwise.inference.audit.models import AuditDesign
 from panelwise.inference.audit.outcome import Verdict
 from panelwise.inference.audit.placebo import Judge, PlaceboTreatments
 from panelwise.inference.audit.rates import ExactRates, Rates
-from panelwise.inference.audit.recommend import AIMED_AT, HOLDS, best_method, clearly_holds, recommend
+from panelwise.inference.audit.recommend import AIMED_AT, HIGHEST_SIZE, best_method, clearly_controls_size, recommend
 from panelwise.inference.diagnostics import Findings, essential_labels
 from panelwise.inference.levels.coarser import LevelCheck
-from panelwise.inference.linear.followed import MOST_FOLLOWED
 from panelwise.inference.linear.linear_estimate import LinearEstimate
+from panelwise.inference.linear.score_model import MOST_EXACT
 
 
 def add_exact_rates(
-    methods: Methods, rates: Rates, estimate: LinearEstimate, design: AuditDesign, seed: int, most: int = MOST_FOLLOWED
+    methods: Methods, rates: Rates, estimate: LinearEstimate, design: AuditDesign, seed: int, most: int = MOST_EXACT
 ) -> None:
     """Of the methods so far and, unless one of them leaves nothing to gain, of the worst-case tests."""
     exact, units = ExactRates(estimate, design, rates, seed, most), design.units
     exact.add(methods)
     rates.pending.append(methods.completed)
     is_costly = units.cluster is None or len(units.sizes) > 30
-    if is_costly and (clearly_holds(rates) or (len(units.sizes) > 100 and best_method(rates))):
+    if is_costly and (clearly_controls_size(rates) or (len(units.sizes) > 100 and best_method(rates))):
         methods.notes.append(
-            f"The worst-case test is left out, as a cheaper method clearly holds; see {call('worst_case')}."
+            f"The worst-case test is left out, as a cheaper method clearly controls size; see {call('worst_case')}."
         )
         return
 
@@ -44,7 +44,7 @@ def add_exact_rates(
 
         add(BOUNDED)
         # The unbounded test's interval is never the narrower, so it matters only where the bounded one fails.
-        attempt = methods.attempt_later if rates.size[BOUNDED].max() <= HOLDS else methods.attempt
+        attempt = methods.attempt_later if rates.size[BOUNDED].max() <= HIGHEST_SIZE else methods.attempt
         attempt(UNBOUNDED, partial(add, UNBOUNDED))
 
     methods.attempt("The worst-case test", add_worst_cases)
@@ -67,7 +67,7 @@ def reach_verdict(
     """`lone` is the cluster or row without which the term is not identified, if there is one."""
     if levels.alarm is not None:
         name = grouping_name(levels.alarm.grouping)
-        fault = "The clusters are too fine" if clusters else "The errors need clusters"
+        fault = "The clusters are too fine" if clusters else "The disturbances need clusters"
         way = Way(f"fit.with_vcov(cluster={name!r}).audit({term!r})", f"the same with --cluster {name}")
         fact = f"{fault}: {levels.alarm.evidence}. Every method here assumes otherwise."
         return Verdict(None, fact, Advice("Run {}.", way), coarser=name)
@@ -100,7 +100,7 @@ def held_to_placebos(
         return verdict
     rejected = placebos.rejections(judge, [name])[name]
     rate = rates.placebo[name] = float(rejected.mean())
-    if rate <= HOLDS:
+    if rate <= HIGHEST_SIZE:
         return replace(
             verdict, fact=f"{verdict.fact} Of placebo treatments given to random units, it rejects {rate:.1%}."
         )
@@ -110,18 +110,18 @@ def held_to_placebos(
         too_few = (
             f"It rejects {rate:.0%} of the few placebo treatments that are possible. They are too few for a "
             f"randomization "
-            "test ever to reject, so this verdict rests on the error models alone."
+            "test ever to reject, so this verdict rests on the disturbance models alone."
         )
         return replace(verdict, fact=f"{verdict.fact} {too_few}")
     joint = placebos.add_joint_test(methods, rates, name, rejected)
     fact = (
-        f"{capitalised(methods.in_words(name))} holds its level under the error models, but rejects "
+        f"{capitalised(methods.in_words(name))} controls size under the disturbance models, but rejects "
         f"{rate:.1%} of placebo treatments given to random units. So a result must also stand out among those."
     )
-    errors = "either roughly normal errors or units that were all as likely to be treated"
+    errors = "either roughly normal disturbances or units that were all as likely to be treated"
     return replace(verdict, recommended=joint, fact=fact, errors=errors)
 
 
-def lone_cluster(findings: Findings) -> str | None:
+def cluster_of_leverage_one(findings: Findings) -> str | None:
     essential = essential_labels(findings)
     return f"{findings.cluster} = {listed(essential)}" if essential else None

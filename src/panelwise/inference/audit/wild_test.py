@@ -11,16 +11,16 @@ _ENUMERATE_UP_TO = 12
 
 
 class WildTest:
-    """One set of draws, shared by a batch of samples. A pooled remainder gets a normal weight."""
+    """One set of draws, shared by a batch of samples. A approximated remainder gets a normal weight."""
 
     def __init__(self, rng: np.random.Generator, inputs: WildInputs, distribution: str) -> None:
-        units = len(inputs.shares)
-        self.is_random = units > _ENUMERATE_UP_TO or inputs.pooled is not None or distribution != "rademacher"
+        units = len(inputs.partial_leverage)
+        self.is_random = units > _ENUMERATE_UP_TO or inputs.approximated is not None or distribution != "rademacher"
         if self.is_random:
             v = draw(distribution, rng, 999 if units <= 20 else 399 if units <= 40 else 199, units)
         else:
             v = sign_patterns(range(2 ** (units - 1)), units)  # -v gives the same |t|
-        self._v = v if inputs.pooled is None else np.column_stack([v, rng.standard_normal(len(v))])
+        self._v = v if inputs.approximated is None else np.column_stack([v, rng.standard_normal(len(v))])
         self.draws = len(v)
         # v'Av for all samples and draws is one matrix product of the pairs' products with A's upper triangle.
         rows, columns = np.triu_indices(self._v.shape[1])
@@ -29,16 +29,18 @@ class WildTest:
         self._pairs = transposed[rows] * transposed[columns] * np.where(rows == columns, 1.0, 2.0)[:, None]
 
     def rejects(self, inputs: WildInputs, distance: Array, alpha: float) -> Array:
-        parts = inputs.scores + distance[:, None] * inputs.shares
+        parts = inputs.scores + distance[:, None] * inputs.partial_leverage
         transfer = inputs.transfer + distance[:, None, None] * inputs.slope
-        pooled = np.zeros(len(distance)) if inputs.pooled is None else inputs.pooled
-        if inputs.pooled is not None:
-            parts = np.column_stack([parts, np.sqrt(pooled)])
-            transfer = np.concatenate([transfer, -np.outer(np.sqrt(pooled), inputs.shares)[:, :, None]], axis=2)
+        approximated = np.zeros(len(distance)) if inputs.approximated is None else inputs.approximated
+        if inputs.approximated is not None:
+            parts = np.column_stack([parts, np.sqrt(approximated)])
+            transfer = np.concatenate(
+                [transfer, -np.outer(np.sqrt(approximated), inputs.partial_leverage)[:, :, None]], axis=2
+            )
         variances = (transfer.mT @ transfer).reshape(len(distance), -1).take(
             self._upper, axis=1
-        ) @ self._pairs + pooled[:, None]
-        observed = (inputs.scores**2).sum(axis=1) + pooled
+        ) @ self._pairs + approximated[:, None]
+        observed = (inputs.scores**2).sum(axis=1) + approximated
         beyond = (parts @ self._v.T) ** 2 * observed[:, None] >= variances * (distance**2 * (1 - TIE_TOLERANCE))[
             :, None
         ]

@@ -1,6 +1,6 @@
 """The pairs bootstrap of a fit. Drawing a row or a cluster m times is giving it frequency weight m.
 
-The copies of a cluster would each get their own nested effects, but those take the same values in every copy.
+The copies of a cluster would each get their own nested fixed effects, but those take the same values in every copy.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,8 @@ from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Regression, scores
-from panelwise.inference.corrections.by_row import row_shifts
-from panelwise.inference.corrections.refits import Solver, cluster_shifts, refitting, two_stage_shifts
+from panelwise.inference.corrections.by_row import leave_row_out
+from panelwise.inference.corrections.refits import Solver, leave_cluster_out, leave_out_of_two_stages, refitting
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
 from panelwise.runtime.seeds import batches, generator
@@ -37,8 +37,8 @@ def draw_counts(seed: int, draw: int, units: int, copies: Array | None = None) -
 
 
 def _identified(solve: Solver, grams: Array) -> tuple[Array, Array]:
-    to_residual, to_weights, lost = solve(grams)
-    return to_residual, np.where(lost[:, None, :], np.nan, to_weights)
+    to_residual, to_weights, unidentified = solve(grams)
+    return to_residual, np.where(unidentified[:, None, :], np.nan, to_weights)
 
 
 def _from_sums(blocks: ClusterBlocks, solve: Solver) -> Refit:
@@ -65,7 +65,7 @@ def _from_rows(regression: MemoryRegression, cluster: Grouping | None, solve: So
         z *= np.sqrt(ratio)[:, None]
         if (own := regression.absorber) is not None:
             weights = ratio if own.weights is None else ratio * own.weights[rows]
-            absorber_for([effect.take(rows) for effect in own.effects], own.pivot, weights).residualise(z)
+            absorber_for([effect.take(rows) for effect in own.effects], own.largest_fe, weights).residualise(z)
         gram = cross_product(z)
         (to_residual,), (to_weights,) = _identified(solve, gram[None])
         units = rows.astype(np.int32) if codes is None else codes[rows]
@@ -73,8 +73,8 @@ def _from_rows(regression: MemoryRegression, cluster: Grouping | None, solve: So
         return gram[-1, :-1] @ to_weights, (1 / np.maximum(counts, 1)) @ by_unit**2
 
     def refit(counts: Array) -> tuple[Array, Array]:
-        shifts, variances = zip(*map(one, counts), strict=True)
-        return np.array(shifts), np.array(variances)
+        changes, variances = zip(*map(one, counts), strict=True)
+        return np.array(changes), np.array(variances)
 
     return refit
 
@@ -98,41 +98,41 @@ def pairs_draws(regression: Regression, cluster: Grouping | None, reps: int, see
         )
 
     work = batches(reps, step)
-    shifts, variances = zip(*tracked(stream(run, work), len(work), "Bootstrap"), strict=True)
-    return np.concatenate(shifts), np.concatenate(variances)
+    changes, variances = zip(*tracked(stream(run, work), len(work), "Bootstrap"), strict=True)
+    return np.concatenate(changes), np.concatenate(variances)
 
 
-def acceleration(shifts: Array, copies: Array | None = None) -> Array:
+def acceleration(changes: Array, copies: Array | None = None) -> Array:
     """BCa's a = Σd³/(6 (Σd²)^1.5), from each unit's estimate less its leave-one-out estimate (Efron 1987)."""
-    weights = np.isfinite(shifts) * (1.0 if copies is None else copies[:, None])
-    shifts = np.where(weights > 0, shifts, 0)
-    centred = shifts - (weights * shifts).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
+    weights = np.isfinite(changes) * (1.0 if copies is None else copies[:, None])
+    changes = np.where(weights > 0, changes, 0)
+    centred = changes - (weights * changes).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
     spread = 6 * (weights * centred**2).sum(axis=0) ** 1.5
     return np.divide((weights * centred**3).sum(axis=0), spread, out=np.zeros(len(spread)), where=spread > 0)
 
 
-def leave_one_out_shifts(regression: Regression, cluster: Grouping | None) -> tuple[Array, Array | None, bool]:
+def leave_one_out_changes(regression: Regression, cluster: Grouping | None) -> tuple[Array, Array | None, bool]:
     """b - b₍g₎ by cluster or row, NaN where not identified; the rows' copies; and whether it is approximate."""
     contrasts = regression.ols.transform.T
     if cluster is not None:
-        shifts, lost = cluster_shifts(regression, cluster)
-        return np.where(lost, np.nan, shifts), None, False
+        changes, unidentified = leave_cluster_out(regression, cluster)
+        return np.where(unidentified, np.nan, changes), None, False
     local = in_memory(regression, "Leaving out each row")
     if regression.stages is not None:
-        shifts, lost = two_stage_shifts(regression, None)
-        return np.where(lost, np.nan, shifts), local.copies, False
-    shifts, lost = row_shifts(local, contrasts)
-    return np.where(lost, np.nan, shifts), local.copies, bool(local.leverage().halves)
+        changes, unidentified = leave_out_of_two_stages(regression, None)
+        return np.where(unidentified, np.nan, changes), local.copies, False
+    changes, unidentified = leave_row_out(local, contrasts)
+    return np.where(unidentified, np.nan, changes), local.copies, bool(local.leverage().halves)
 
 
 def fit_acceleration(regression: Regression, cluster: Grouping | None) -> tuple[Array, str | None]:
     """The acceleration of each coefficient, and a caveat if it is approximate."""
     try:
-        shifts, copies, approximate = leave_one_out_shifts(regression, cluster)
+        changes, copies, approximate = leave_one_out_changes(regression, cluster)
     except TooLargeError:
         assert cluster is not None
         caveat = "BCa is approximate: its acceleration comes from the clusters' scores, not from leaving each out."
         return acceleration(regression.cluster_sums(cluster, scores)[:, :-1] @ regression.ols.transform.T), caveat
     return acceleration(
-        shifts, copies
+        changes, copies
     ), "BCa is approximate: leverage comes from random projections." if approximate else None

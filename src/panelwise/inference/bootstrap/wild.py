@@ -103,7 +103,8 @@ def resampling_plan(choice: CovarianceChoice, named: Sequence[Grouping]) -> tupl
     )
     if not clusters and choice.kind.is_hac:
         raise PanelwiseError(
-            f"This fit's errors are {choice.kind.name}, and drawing rows one by one would take them to be independent. "
+            f"This fit's standard errors are {choice.kind.name}, and drawing rows one by one would take them to be "
+            f"independent. "
             f"Name a cluster to draw by, as in {option('cluster', 'firm', 'bootstrap_cluster')}."
         )
     if len(named) > 1 or (len(clusters) > 1 and not named):
@@ -139,7 +140,7 @@ def _row_draws(
     cautions: list[Caution],
 ) -> Draws:
     local = in_memory(
-        regression, "A wild bootstrap by row, multiway, or with a large effect not nested in the clusters"
+        regression, "A wild bootstrap by row, multiway, or with a large fixed effect not nested in the clusters"
     )
     residuals = local.values @ series.residuals
     if series.fitted is not None and drawn_by is None:
@@ -162,7 +163,7 @@ def _row_draws(
 
 
 def _plan(regression: Regression, drawn_by: Grouping | None, options: WildOptions) -> Multipliers:
-    units = regression.nobs if drawn_by is None else regression.census().n_clusters(drawn_by)
+    units = regression.nobs if drawn_by is None else regression.level_counts().n_clusters(drawn_by)
     if units < 2:
         raise PanelwiseError("The bootstrap needs at least two clusters.")
     if drawn_by is None and regression.request.frequency and units > _MOST_COPIES:

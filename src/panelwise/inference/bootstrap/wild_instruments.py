@@ -76,7 +76,7 @@ def _by_rows(
     drawn_by: Grouping | None,
     terms: Sequence[Grouping],
 ) -> tuple[Scores, list[Array]]:
-    feature = "A wild bootstrap by row, multiway, or with a large effect not nested in the clusters"
+    feature = "A wild bootstrap by row, multiway, or with a large fixed effect not nested in the clusters"
     local = in_memory(columns, feature)
     of_controls = in_memory(controls, feature)
     if drawn_by is None and local.copies is not None:

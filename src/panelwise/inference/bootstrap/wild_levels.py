@@ -1,4 +1,4 @@
-"""A wild bootstrap's scores where a large effect is not nested in the clusters, from the levels that each one touches.
+"""A wild bootstrap's scores where a large fixed effect is not nested in the clusters, from the levels they touch.
 
 With H = PP' + D̃S⁺D̃' + QQ', a cluster's score a_h'(I - H)(vr) needs only its sums of a and of r over those columns.
 """
@@ -25,7 +25,9 @@ def are_levels_few(regression: MemoryRegression, draws: int) -> bool:
     """Whether inverting S once is quicker than solving it for every draw."""
     if (absorber := regression.absorber) is None:
         return False
-    levels = sum(effect.size for effect, _ in absorber.components if effect is not absorber.effects[absorber.pivot])
+    levels = sum(
+        effect.size for effect, _ in absorber.components if effect is not absorber.effects[absorber.largest_fe]
+    )
     return levels <= _MOST_LEVELS and levels**3 < 1_000 * draws * absorber.rows and draws >= 30
 
 
@@ -35,13 +37,13 @@ def _summing(cluster: Factor, column: Array) -> Any:
     return scipy.sparse.csc_array((column, cluster.codes, np.arange(rows + 1)), (cluster.size, rows)).tocsr()
 
 
-def _is_pivot_nested(regression: MemoryRegression, cluster: Factor) -> bool:
+def _is_largest_fe_nested(regression: MemoryRegression, cluster: Factor) -> bool:
     absorber = regression.absorber
-    return absorber is not None and is_nested(absorber.effects[absorber.pivot], cluster)
+    return absorber is not None and is_nested(absorber.effects[absorber.largest_fe], cluster)
 
 
 class NestedLevelDraws:
-    """One tested direction a, drawn and studentised by clusters in which the largest effect is nested.
+    """One tested direction a, drawn and studentised by clusters in which the largest fixed effect is nested.
 
     With L_g(x) a cluster's sums of x times [D, Q], its score is v_g n_g - w_g'τ. Here n_g = a_g'r_g, w_g = L_g(a),
     τ = M Σ v_g L_g(r) and M = diag(S⁺, I). The squares are multiplied out, so no draws × clusters scores are formed:
@@ -53,7 +55,7 @@ class NestedLevelDraws:
     def suits(regression: MemoryRegression, cluster: Factor, draws: int) -> bool:
         """With ten thousand clusters it takes half the time of `LevelScores`."""
         is_many = cluster.size > _MANY_CLUSTERS
-        return is_many and are_levels_few(regression, draws) and _is_pivot_nested(regression, cluster)
+        return is_many and are_levels_few(regression, draws) and _is_largest_fe_nested(regression, cluster)
 
     def __init__(self, regression: MemoryRegression, a: Array, residuals: Array, cluster: Factor) -> None:
         hat = regression.effects_hat
@@ -85,13 +87,13 @@ class _LevelLoadings:
 
     def __init__(self, regression: MemoryRegression, cluster: Factor, column: Array) -> None:
         hat, summing = regression.effects_hat, _summing(cluster, column)
-        self.means = None if _is_pivot_nested(regression, cluster) else Tiles(summing @ hat.pivot)
+        self.means = None if _is_largest_fe_nested(regression, cluster) else Tiles(summing @ hat.largest_fe)
         self.levels = Tiles(summing @ hat.others)
         self.slopes = (summing @ regression.values)[:, :-1]
 
 
 class LevelScores:
-    """The columns of `a` and `r` must be orthogonal to the nested effects within each cluster."""
+    """The columns of `a` and `r` must be orthogonal to the nested fixed effects within each cluster."""
 
     def __init__(
         self, regression: MemoryRegression, a: Array, r: Array, drawn_by: Factor, terms: Sequence[Factor]
@@ -106,7 +108,7 @@ class LevelScores:
         ]
 
     def _fitted(self, drawn: _LevelLoadings, v: Array) -> tuple[Array | None, Array, Array]:
-        """The coefficients of vr on P, D and Q. Where the pivot's are not needed, they are None."""
+        """The coefficients of vr on P, D and Q. Where the largest fixed effect's are not needed, they are None."""
         hat, rhs = self._hat, drawn.levels.transposed_times(v)
         means = None if drawn.means is None else drawn.means.transposed_times(v)
         solved = hat.inverse @ (rhs if means is None else rhs - hat.shares.T @ means)

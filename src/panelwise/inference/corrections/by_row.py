@@ -7,7 +7,7 @@ from panelwise.advice import vcov
 from panelwise.errors import TooLargeError
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE, inflation
-from panelwise.inference.corrections.moments import Moments, is_lost
+from panelwise.inference.corrections.moments import Moments, is_unidentified
 from panelwise.runtime.jit import Array
 
 _MOST_LEVELS = 4_000
@@ -18,11 +18,11 @@ def _hat_square(regression: MemoryRegression, b: Array) -> float:
     slopes = regression.values[:, :-1] * b[:, None]
     if regression.absorber is None:
         return float(((slopes.T @ slopes) ** 2).sum())
-    return regression.effects_hat.squared_norm(scipy.sparse.diags_array(b, format="csr"), slopes, meets_pivot=True)
+    return regression.effects_hat.squared_norm(scipy.sparse.diags_array(b, format="csr"), slopes, meets_largest_fe=True)
 
 
 def row_moments(regression: MemoryRegression, contrasts: Array, exponent: float) -> Moments:
-    levels = sorted(regression.census().levels)
+    levels = sorted(regression.level_counts().levels)
     if sum(levels[:-1]) > _MOST_LEVELS:
         raise TooLargeError(
             f"Without clusters, these degrees of freedom are limited to {_MOST_LEVELS:,} levels in the effects other "
@@ -35,13 +35,13 @@ def row_moments(regression: MemoryRegression, contrasts: Array, exponent: float)
     scores = b * regression.values[:, -1:]
     trace = (copies * b**2 * (1 - h)).sum(axis=0)
     squares = (copies * b**4 * (1 - 2 * h)).sum(axis=0) + [_hat_square(regression, column) for column in b.T]
-    return Moments(scores.T @ scores, trace, squares, is_lost(a**2, contrasts) & (h >= LEVERAGE_ONE))
+    return Moments(scores.T @ scores, trace, squares, is_unidentified(a**2, contrasts) & (h >= LEVERAGE_ONE))
 
 
-def row_shifts(regression: MemoryRegression, contrasts: Array) -> tuple[Array, Array]:
+def leave_row_out(regression: MemoryRegression, contrasts: Array) -> tuple[Array, Array]:
     """b - b₍i₎ = a u/(1 - h) for one copy of each row, and where b₍i₎ is not identified."""
     leverage, a = regression.leverage().values, regression.values[:, :-1] @ contrasts
     residuals = regression.values[:, -1] * inflation(leverage, 1)
     if regression.copies is not None:
         residuals /= regression.copies
-    return a * residuals[:, None], is_lost(a**2, contrasts) & (leverage >= LEVERAGE_ONE)[:, None]
+    return a * residuals[:, None], is_unidentified(a**2, contrasts) & (leverage >= LEVERAGE_ONE)[:, None]

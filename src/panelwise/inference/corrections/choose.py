@@ -25,10 +25,10 @@ def moments_for(regression: Regression, cluster: Grouping | None, contrasts: Arr
 def is_few_columns(regression: Regression, cluster: Grouping) -> bool:
     """Whether to take the levels that are not nested as dense columns. It pays where clusters meet most of them."""
     if isinstance(regression, MemoryRegression):
-        census = regression.census()
-        free = sum(census.levels[effect] for effect in census.split_by_nesting(cluster)[1])
-        rows_each = len(regression.values) / census.n_clusters(cluster)
-        if free > _SPARSE_FROM and rows_each < 4 * free and sum(sorted(census.levels)[:-1]) <= ALWAYS_DENSE:
+        level_counts = regression.level_counts()
+        free = sum(level_counts.levels[effect] for effect in level_counts.split_by_nesting(cluster)[1])
+        rows_each = len(regression.values) / level_counts.n_clusters(cluster)
+        if free > _SPARSE_FROM and rows_each < 4 * free and sum(sorted(level_counts.levels)[:-1]) <= ALWAYS_DENSE:
             return False
     return regression.blocks(cluster) is not None
 
@@ -36,7 +36,7 @@ def is_few_columns(regression: Regression, cluster: Grouping) -> bool:
 def corrections_for(regression: Regression, cluster: Grouping) -> Corrections:
     if is_few_columns(regression, cluster) and (blocks := regression.blocks(cluster)) is not None:
         return NarrowCorrections(blocks)
-    return WideCorrections(in_memory(regression, "A large effect that is not nested in the clusters"), cluster)
+    return WideCorrections(in_memory(regression, "A large fixed effect that is not nested in the clusters"), cluster)
 
 
 def corrected_weights(

@@ -29,16 +29,16 @@ def inflation(leverage: Array, exponent: float) -> Array:
 def by_eigenvalues(hat: Array, x: Array, exponent: float) -> tuple[Array, Array]:
     values, vectors = eigenpairs(hat)
     along = vectors.mT @ x
-    lost = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)
-    return vectors @ (inflation(values, exponent)[..., None] * along), lost
+    unidentified = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)
+    return vectors @ (inflation(values, exponent)[..., None] * along), unidentified
 
 
 def _by_thin_eigenvalues(factor: Array, x: Array, exponent: float) -> tuple[Array, Array]:
     values, vectors = eigenpairs(factor.mT @ factor)
     along = vectors.mT @ (factor.mT @ x)
     excess = np.where(values > 1e-8, (inflation(values, exponent) - 1) / np.maximum(values, 1e-8), exponent)
-    lost = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)
-    return x + factor @ (vectors @ (excess[..., None] * along)), lost
+    unidentified = ((values >= LEVERAGE_ONE)[..., None] * along**2).sum(axis=-2)
+    return x + factor @ (vectors @ (excess[..., None] * along)), unidentified
 
 
 @kernel
@@ -80,17 +80,17 @@ def by_factor(factor: Array, x: Array, exponent: float) -> tuple[Array, Array]:
     """For a stack of H = FF', in the smaller of F's two dimensions."""
     out = np.array(x, order="C")
     light = np.empty(len(x), bool)
-    lost = np.zeros((len(x), x.shape[-1]))
+    unidentified = np.zeros((len(x), x.shape[-1]))
     term, inner = (np.empty((length, STRIP)) for length in factor.shape[1:])
     _by_series(factor, float(exponent), out.reshape(-1, x.shape[-1]), term, inner, light)
     if light.all():
-        return out, lost
+        return out, unidentified
     heavy = factor[~light]
     if heavy.shape[1] <= heavy.shape[2]:
-        out[~light], lost[~light] = by_eigenvalues(heavy @ heavy.mT, x[~light], exponent)
+        out[~light], unidentified[~light] = by_eigenvalues(heavy @ heavy.mT, x[~light], exponent)
     else:
-        out[~light], lost[~light] = _by_thin_eigenvalues(heavy, x[~light], exponent)
-    return out, lost
+        out[~light], unidentified[~light] = _by_thin_eigenvalues(heavy, x[~light], exponent)
+    return out, unidentified
 
 
 def _lanczos_step(hat: Callable[[Array], Array], current: Array, previous: Array, beta: Array) -> tuple[Array, ...]:
@@ -109,7 +109,7 @@ def by_lanczos(hat: Callable[[Array], Array], x: Array, exponent: float) -> tupl
     start = (x / np.where(length > 0, length, 1), np.zeros(x.shape), np.zeros(x.shape[1]))
     state, alphas, betas = start, list[Array](), list[Array]()
     mixture = np.zeros((_MOST_STEPS, x.shape[1]))
-    lost = np.zeros(x.shape[1])
+    unidentified = np.zeros(x.shape[1])
     unsettled = set(range(x.shape[1]))
     while unsettled:
         if len(alphas) + (more := max(4, len(alphas) // 6)) > _MOST_STEPS:
@@ -128,10 +128,10 @@ def by_lanczos(hat: Callable[[Array], Array], x: Array, exponent: float) -> tupl
                 np.linalg.norm(weights), 1
             ):
                 unsettled.remove(j)
-            mixture[: len(weights), j], lost[j] = weights, (values >= LEVERAGE_ONE) @ vectors[0] ** 2
+            mixture[: len(weights), j], unidentified[j] = weights, (values >= LEVERAGE_ONE) @ vectors[0] ** 2
     state, out = start, np.zeros(x.shape)
     for weights in mixture[: len(alphas)]:
         out += weights * state[0]
         current, previous, beta, _ = _lanczos_step(hat, *state)
         state = (current, previous, beta)
-    return out * length, lost * length**2
+    return out * length, unidentified * length**2

@@ -2,7 +2,7 @@
 
 A contrast c, in the coordinates of Q, has the row weights a = Qc. A correction replaces each cluster's a_g by
 b_g = (I - H_gg)^-exponent a_g: the exponent is 1/2 for CR2, and 1 for the jackknife. With B holding the b_g in separate
-columns, the corrected scores are B'u, and P = B'(I - H)B is their covariance under iid errors.
+columns, the corrected scores are B'u, and P = B'(I - H)B is their covariance under iid disturbances.
 """
 
 from abc import ABC, abstractmethod
@@ -12,12 +12,12 @@ import numpy as np
 
 from panelwise.runtime.jit import Array
 
-_LOST_SHARE = 1e-8
+_UNIDENTIFIED_PART = 1e-8
 
 
-def is_lost(mass: Array, contrasts: Array) -> Array:
+def is_unidentified(mass: Array, contrasts: Array) -> Array:
     """Clusters × contrasts: whether the contrast is unidentified without the cluster."""
-    return mass > _LOST_SHARE * (contrasts**2).sum(axis=0)
+    return mass > _UNIDENTIFIED_PART * (contrasts**2).sum(axis=0)
 
 
 class Moments(NamedTuple):
@@ -27,7 +27,7 @@ class Moments(NamedTuple):
     """tr(P), by contrast."""
     squares: Array
     """‖P‖², by contrast."""
-    lost: Array
+    unidentified: Array
 
     @property
     def dof(self) -> Array:
@@ -37,7 +37,7 @@ class Moments(NamedTuple):
 
 class Corrections(ABC):
     @abstractmethod
-    def shifts(self, contrasts: Array) -> tuple[Array, Array]:
+    def leave_one_out_changes(self, contrasts: Array) -> tuple[Array, Array]:
         """b - b₍g₎ for each cluster and contrast, and where b₍g₎ is not identified."""
 
     @abstractmethod
@@ -45,7 +45,7 @@ class Corrections(ABC):
 
     @abstractmethod
     def _joint_moments(self, contrasts: Array) -> tuple[Array, float]:
-        """Under iid errors, the mean of the CR2 covariance and the summed variance of its entries."""
+        """Under iid disturbances, the mean of the CR2 covariance and the summed variance of its entries."""
 
     def hotelling_dof(self, contrasts: Array) -> float:
         """η of the approximate Hotelling test: the Wishart with the same mean and total variance."""

@@ -5,7 +5,7 @@ import numpy as np
 from panelwise.errors import TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, Gathered
 from panelwise.inference.corrections.matrix_power import by_factor
-from panelwise.inference.corrections.moments import Corrections, Moments, is_lost
+from panelwise.inference.corrections.moments import Corrections, Moments, is_unidentified
 from panelwise.runtime.jit import Array
 
 _MOST_JOINT_COLUMNS = 8_000
@@ -19,7 +19,7 @@ def weights_of(rows: Array, contrasts: Array) -> Array:
 
 def _adjusted(rows: Array, contrasts: Array, exponent: float) -> tuple[Array, Array]:
     adjusted, mass = by_factor(rows[..., :-1], weights_of(rows, contrasts), exponent)
-    return adjusted, is_lost(mass, contrasts)
+    return adjusted, is_unidentified(mass, contrasts)
 
 
 class NarrowCorrections(Corrections):
@@ -28,17 +28,17 @@ class NarrowCorrections(Corrections):
     def __init__(self, blocks: ClusterBlocks) -> None:
         self._blocks = blocks
 
-    def shifts(self, contrasts: Array) -> tuple[Array, Array]:
+    def leave_one_out_changes(self, contrasts: Array) -> tuple[Array, Array]:
         def gather(rows: Array) -> Gathered:
-            adjusted, lost = _adjusted(rows, contrasts, 1)
-            return ((rows[:, None, :, -1] @ adjusted)[:, 0], lost), ()
+            adjusted, unidentified = _adjusted(rows, contrasts, 1)
+            return ((rows[:, None, :, -1] @ adjusted)[:, 0], unidentified), ()
 
-        shifts, lost = self._blocks.gather(gather)[0]
-        return shifts, lost
+        changes, unidentified = self._blocks.gather(gather)[0]
+        return changes, unidentified
 
     def moments(self, contrasts: Array, exponent: float) -> Moments:
         def gather(rows: Array) -> Gathered:
-            b, lost = _adjusted(rows, contrasts, exponent)
+            b, unidentified = _adjusted(rows, contrasts, exponent)
             products = b.mT @ rows
             scores = products[..., -1]
             w = products[..., :-1].swapaxes(0, 1)
@@ -46,10 +46,10 @@ class NarrowCorrections(Corrections):
             diagonal = np.einsum("gic,gic->gc", b, b) - own
             # ‖P‖² is ‖W'W‖² once the diagonal of WW' is exchanged for that of P.
             exchange = (diagonal**2 - own**2).sum(axis=0)
-            return (lost,), (scores.T @ scores, diagonal.sum(axis=0), exchange, w.mT @ w)
+            return (unidentified,), (scores.T @ scores, diagonal.sum(axis=0), exchange, w.mT @ w)
 
-        (lost,), (meat, trace, exchange, cross) = self._blocks.gather(gather)
-        return Moments(meat, trace, exchange + (cross**2).sum(axis=(1, 2)), lost)
+        (unidentified,), (meat, trace, exchange, cross) = self._blocks.gather(gather)
+        return Moments(meat, trace, exchange + (cross**2).sum(axis=(1, 2)), unidentified)
 
     def _joint_moments(self, contrasts: Array) -> tuple[Array, float]:
         n_restrictions, p = contrasts.shape[1], self._blocks.width

@@ -13,7 +13,7 @@ from panelwise.estimate.regression import Regression
 from panelwise.estimate.two_stage import Stages
 from panelwise.inference.corrections.choose import corrections_for, is_few_columns
 from panelwise.inference.corrections.matrix_power import by_factor, inflation
-from panelwise.inference.corrections.moments import is_lost
+from panelwise.inference.corrections.moments import is_unidentified
 from panelwise.inference.corrections.wide_blocks import WideBlocks
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
@@ -23,13 +23,15 @@ _NULL = 1e-10
 _CELLS = 1 << 18
 
 Refitted = tuple[Array, Array, Array]
-"""By cross-product: what takes a row to its new residual, and to its weights on the terms; and the terms lost."""
+"""By cross-product: what takes a row to its new residual, and to its weights on the terms; and the terms not
+identified.
+"""
 Solver = Callable[[Array], Refitted]
 
 
 def _inverses(grams: Array, contrasts: Array) -> tuple[Array, Array]:
     """Generalised, where the whole sample's cross-product is the identity; and which contrasts are not identified."""
-    lost = np.zeros((len(grams), contrasts.shape[1]), bool)
+    unidentified = np.zeros((len(grams), contrasts.shape[1]), bool)
     try:
         inverses = np.linalg.inv(grams)
     except np.linalg.LinAlgError:
@@ -38,16 +40,18 @@ def _inverses(grams: Array, contrasts: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(grams[doubtful])
         null = values < _NULL
         inverses[doubtful] = (vectors / np.where(null, np.inf, values)[:, None, :]) @ vectors.mT
-        lost[doubtful] = is_lost((null[:, :, None] * (vectors.mT @ contrasts) ** 2).sum(axis=1), contrasts)
-    return inverses, lost
+        unidentified[doubtful] = is_unidentified(
+            (null[:, :, None] * (vectors.mT @ contrasts) ** 2).sum(axis=1), contrasts
+        )
+    return inverses, unidentified
 
 
 def _least_squares(contrasts: Array, grams: Array) -> Refitted:
     """For cross-products of [U, u], whose last columns the contrasts weigh."""
     contrasts = np.pad(contrasts, ((grams.shape[1] - 1 - len(contrasts), 0), (0, 0)))
-    inverses, lost = _inverses(grams[:, :-1, :-1], contrasts)
+    inverses, unidentified = _inverses(grams[:, :-1, :-1], contrasts)
     slopes = (inverses @ grams[:, :-1, -1:])[..., 0]
-    return np.hstack([-slopes, np.ones((len(grams), 1))]), inverses @ contrasts, lost
+    return np.hstack([-slopes, np.ones((len(grams), 1))]), inverses @ contrasts, unidentified
 
 
 def _two_stages(stages: Stages, grams: Array) -> Refitted:
@@ -57,10 +61,10 @@ def _two_stages(stages: Stages, grams: Array) -> Refitted:
     second = np.r_[: exogenous - len(stages.instruments), exogenous:width]
     inverses, _ = _inverses(grams[:, :exogenous, :exogenous], np.zeros((exogenous, 0)))
     first_stage = inverses @ grams[:, :exogenous, second]
-    to_residual, to_weights, lost = _least_squares(stages.contrasts, grams[:, second, :exogenous] @ first_stage)
+    to_residual, to_weights, unidentified = _least_squares(stages.contrasts, grams[:, second, :exogenous] @ first_stage)
     by_column = np.zeros((len(grams), width))
     by_column[:, second] = to_residual
-    return by_column, np.pad(first_stage[..., :-1] @ to_weights, ((0, 0), (0, m), (0, 0))), lost
+    return by_column, np.pad(first_stage[..., :-1] @ to_weights, ((0, 0), (0, m), (0, 0))), unidentified
 
 
 def refitting(regression: Regression) -> tuple[Regression, Solver]:
@@ -70,50 +74,52 @@ def refitting(regression: Regression) -> tuple[Regression, Solver]:
     return spanning(regression, stages.frame), partial(_two_stages, stages)
 
 
-def two_stage_shifts(regression: Regression, cluster: Grouping | None) -> tuple[Array, Array]:
+def leave_out_of_two_stages(regression: Regression, cluster: Grouping | None) -> tuple[Array, Array]:
     """b - b₍g₎ with both stages refitted, and where b₍g₎ is not identified.
 
-    With V the columns and F the effects' hat matrix, leaving g out takes V_g'(I - F_gg)⁺V_g from V'V.
+    With V the columns and F the fixed effects' hat matrix, leaving g out takes V_g'(I - F_gg)⁺V_g from V'V.
     """
     columns, solve = refitting(regression)
     small = regression.root @ columns.rotation
     width = columns.ols.k + 1
     whole = small.T @ small
 
-    def shifts(shares: Array) -> tuple[Array, Array]:
-        _, to_weights, lost = solve(left := whole - shares)
-        return -(left[:, -1:, :-1] @ to_weights)[:, 0], lost
+    def leave_one_out_changes(partial_leverage: Array) -> tuple[Array, Array]:
+        _, to_weights, unidentified = solve(left := whole - partial_leverage)
+        return -(left[:, -1:, :-1] @ to_weights)[:, 0], unidentified
 
     def gather(rows: Array) -> Gathered:
         dummies, own = rows[..., :-width], rows[..., -width:]
         adjusted = by_factor(np.ascontiguousarray(dummies), own, 1)[0] if dummies.size else own
-        return shifts(own.mT @ adjusted), ()
+        return changes(own.mT @ adjusted), ()
 
     if cluster is not None and is_few_columns(columns, cluster) and (blocks := columns.blocks(cluster)):
-        found, lost = blocks.gather(gather)[0]
-        return found, lost
+        found, unidentified = blocks.gather(gather)[0]
+        return found, unidentified
     local = in_memory(columns, "This jackknife")
     values, step = local.values, max(_CELLS // width**2, 1)
     if cluster is None:
         factor = inflation(local.effects_leverage(), 1) / (1 if local.copies is None else local.copies)
 
-        def shares(span: slice) -> Array:
+        def partial_leverage(span: slice) -> Array:
             return values[span, :, None] * (values[span] * factor[span, None])[:, None, :]
     else:
         wide = WideBlocks(local, cluster)
         adjusted, _ = wide.adjust(values, 1, np.zeros((len(values), 1)))
         by_cluster = np.stack([wide.by_cluster(column) @ adjusted for column in values.T], axis=1)
 
-        def shares(span: slice) -> Array:
+        def partial_leverage(span: slice) -> Array:
             return by_cluster[span]
 
     units = len(values) if cluster is None else local.factor(cluster).size
-    found, lost = map(np.concatenate, zip(*each(lambda span: shifts(shares(span)), batches(units, step)), strict=True))
-    return found, lost
+    found, unidentified = map(
+        np.concatenate, zip(*each(lambda span: changes(partial_leverage(span)), batches(units, step)), strict=True)
+    )
+    return found, unidentified
 
 
-def cluster_shifts(regression: Regression, cluster: Grouping) -> tuple[Array, Array]:
+def leave_cluster_out(regression: Regression, cluster: Grouping) -> tuple[Array, Array]:
     """b - b₍g₎ for every cluster and term, and where b₍g₎ is not identified."""
     if regression.stages is not None:
-        return two_stage_shifts(regression, cluster)
-    return corrections_for(regression, cluster).shifts(regression.ols.transform.T)
+        return leave_out_of_two_stages(regression, cluster)
+    return corrections_for(regression, cluster).leave_one_out_changes(regression.ols.transform.T)

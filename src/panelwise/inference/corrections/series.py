@@ -128,11 +128,11 @@ def _solve_touched(inverse: Matrix, levels: Codes, packed: OutMatrix, by_level: 
 
 
 class Hat(NamedTuple):
-    pivot: SparseRows
+    largest_fe: SparseRows
     """P."""
     others: SparseRows
     """D."""
-    shares: SparseRows
+    partial_leverage: SparseRows
     """C."""
     inverse: OutMatrix
     """S⁺."""
@@ -145,25 +145,25 @@ def _times_hat(
     hat: Hat, rows: Codes, groups: Codes, levels: Codes, by_group: OutMatrix, by_level: OutMatrix, scratch: Scratch
 ) -> None:
     """term = H_gg term."""
-    pivot, others, shares, inverse, regressors, k = hat
+    largest_fe, others, partial_leverage, inverse, regressors, k = hat
     term, slopes = scratch.term, scratch.slopes
     _clear(by_group, groups)
     _clear(by_level, levels)
     slopes[:] = 0
     for r in range(len(rows)):  # m, D't and Q't.
         i, value = rows[r], load(term, r, _LANES)
-        _scatter(pivot, i, value, by_group)
+        _scatter(largest_fe, i, value, by_group)
         _scatter(others, i, value, by_level)
         for j in range(k):
             add_to(slopes, j, _LANES, value * repeat(regressors[i, j]))
     for g in groups:  # D't - C'm.
-        _scatter(shares, g, load(by_group, g, _LANES) * repeat(-1.0), by_level)
+        _scatter(partial_leverage, g, load(by_group, g, _LANES) * repeat(-1.0), by_level)
     _solve_touched(inverse, levels, scratch.packed, by_level)
     for g in groups:  # m - Cs.
-        store(by_group, g, _LANES, load(by_group, g, _LANES) - _gather(shares, g, by_level))
+        store(by_group, g, _LANES, load(by_group, g, _LANES) - _gather(partial_leverage, g, by_level))
     for r in range(len(rows)):
         i = rows[r]
-        value = _gather(pivot, i, by_group) + _gather(others, i, by_level)
+        value = _gather(largest_fe, i, by_group) + _gather(others, i, by_level)
         for j in range(k):
             value += load(slopes, j, _LANES) * repeat(regressors[i, j])
         store(term, r, _LANES, value)
@@ -186,9 +186,9 @@ def _sum_series(
         if done[cluster]:
             continue
         rows = order[starts[cluster] : starts[cluster + 1]]
-        own_groups = groups.listed[: _list_touched(hat.pivot, rows, groups, 0)]
+        own_groups = groups.listed[: _list_touched(hat.largest_fe, rows, groups, 0)]
         n_levels = _list_touched(hat.others, rows, levels, 0)
-        own_levels = levels.listed[: _list_touched(hat.shares, own_groups, levels, n_levels)]
+        own_levels = levels.listed[: _list_touched(hat.partial_leverage, own_groups, levels, n_levels)]
         for g in own_groups:
             groups.is_listed[g] = False
         for level in own_levels:
@@ -226,8 +226,8 @@ def by_series(
 
     `order` lists the rows cluster by cluster, from `starts`.
     """
-    pivot, others, shares = map(SparseRows.of, (effects.pivot, effects.others, effects.shares))
-    hat = Hat(pivot, others, shares, np.ascontiguousarray(effects.inverse), regressors, int(k))
+    largest_fe, others, partial_leverage = map(SparseRows.of, (effects.largest_fe, effects.others, effects.shares))
+    hat = Hat(largest_fe, others, partial_leverage, np.ascontiguousarray(effects.inverse), regressors, int(k))
     n_groups, n_levels = effects.shares.shape
 
     def run(lane: slice) -> None:

@@ -1,4 +1,4 @@
-"""(I - H_gg)^-exponent times each cluster's rows, where a large effect is not nested in the clusters.
+"""(I - H_gg)^-exponent times each cluster's rows, where a large fixed effect is not nested in the clusters.
 
 Each cluster takes the first route that serves: a single row needs only its leverage; a cluster of slight leverage
 takes the series; a small one takes the eigenvalues of its own block of H; and a large one takes Lanczos's iteration.
@@ -23,7 +23,7 @@ from panelwise.runtime.threads import stream
 DENSE_ROWS = 400
 _BATCH_ROWS = 128
 _MANY_LONE_ROWS = 1_000
-_CHEAPER = "CR1 needs none, and clusters that nest the large effects are much quicker."
+_CHEAPER = "CR1 needs none, and clusters that nest the large fixed effects are much quicker."
 
 
 class WideBlocks:
@@ -44,14 +44,14 @@ class WideBlocks:
             rows += size
         return runs
 
-    def _adjust_lone_rows(self, exponent: float, x: Array, lost_mass: Array) -> Array:
+    def _adjust_lone_rows(self, exponent: float, x: Array, unidentified_mass: Array) -> Array:
         """Where many clusters are single rows, their leverage is all that is needed. Returns which were done."""
         is_lone = self._cluster.counts == 1
         if is_lone.sum() < _MANY_LONE_ROWS or (leverage := self._regression.leverage()).halves:
             return np.zeros(len(is_lone), bool)
         rows, copies = self._order[self._starts[:-1][is_lone]], self._regression.copies
         h = leverage.values[rows] * (1 if copies is None else copies[rows])
-        lost_mass[is_lone] = x[rows] ** 2 * (h >= LEVERAGE_ONE)[:, None]
+        unidentified_mass[is_lone] = x[rows] ** 2 * (h >= LEVERAGE_ONE)[:, None]
         x[rows] *= inflation(h, exponent)[:, None]
         return is_lone
 
@@ -61,9 +61,9 @@ class WideBlocks:
         H is that of the effects and of these orthonormal regressors, by default the fit's.
         """
         out = np.array(x, order="C")
-        lost_mass = np.zeros((self._cluster.size, x.shape[1]))
+        unidentified_mass = np.zeros((self._cluster.size, x.shape[1]))
         if regressors is None:
-            done = self._adjust_lone_rows(exponent, out, lost_mass)
+            done = self._adjust_lone_rows(exponent, out, unidentified_mass)
             columns = self._regression.values
             k = self._regression.ols.k
         else:
@@ -71,7 +71,7 @@ class WideBlocks:
             columns = np.ascontiguousarray(regressors)
             k = regressors.shape[1]
         if done.all():
-            return out, lost_mass
+            return out, unidentified_mass
         effects = self._regression.effects_hat
         by_series(effects, columns, k, self._order, self._starts, exponent, out, done)
 
@@ -80,19 +80,19 @@ class WideBlocks:
             rows = np.concatenate(members)
             of_effects, slopes = effects.block(rows), columns[rows, :k]
             if len(rows) > DENSE_ROWS:
-                out[rows], lost_mass[clusters[0]] = by_lanczos(
+                out[rows], unidentified_mass[clusters[0]] = by_lanczos(
                     lambda v: of_effects(v) + slopes @ (slopes.T @ v), x[rows], exponent
                 )
                 return
             hat = of_effects(np.eye(len(rows))) + slopes @ slopes.T
             edges = pairwise(first_rows(self._cluster.counts[clusters]).tolist())
             for cluster, own, (low, high) in zip(clusters, members, edges, strict=True):
-                out[own], lost_mass[cluster] = by_eigenvalues(hat[low:high, low:high], x[own], exponent)
+                out[own], unidentified_mass[cluster] = by_eigenvalues(hat[low:high, low:high], x[own], exponent)
 
         work = self._batches(np.flatnonzero(~done))
         for _ in tracked(stream(run, work), len(work), "Cluster leverage", _CHEAPER):
             pass
-        return out, lost_mass
+        return out, unidentified_mass
 
     def by_cluster(self, weights: Array) -> Any:
         """The sparse B' that has each cluster's weights in a row of its own."""

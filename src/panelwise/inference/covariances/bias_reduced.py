@@ -8,7 +8,7 @@ from panelwise.inference.corrections.choose import corrections_for
 from panelwise.inference.covariances.by_cluster import ClusteredKind
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
 from panelwise.inference.linear.student_rules import bias_reduced_rule
-from panelwise.inference.safeguards.lone_units import essential_clusters
+from panelwise.inference.safeguards.leverage_one import essential_clusters
 from panelwise.inference.sampling import Reference
 from panelwise.runtime.jit import Array
 
@@ -17,7 +17,7 @@ from panelwise.runtime.jit import Array
 class CR2(ClusteredKind):
     """CR0 with (I - H_gg)^(-1/2) u_g for u_g, on Satterthwaite's degrees of freedom."""
 
-    name, exponent, finds_lone_units, dof_rule = "CR2", 0.5, True, "Satterthwaite"
+    name, exponent, finds_leverage_one, dof_rule = "CR2", 0.5, True, "Satterthwaite"
 
     def check(self, choice: CovarianceChoice) -> None:
         choice.only_cluster(vcov("CR2"))
@@ -26,7 +26,7 @@ class CR2(ClusteredKind):
         cluster = choice.clusters[0]
         moments = corrections_for(regression, cluster).moments(regression.ols.transform.T, self.exponent)
         result = Covariance.by_rule(regression, choice, bias_reduced_rule(moments), moments.meat)
-        result.cautions += essential_clusters(regression, cluster, moments.lost)
+        result.cautions += essential_clusters(regression, cluster, moments.unidentified)
         return result
 
     def reference(self, covariance: Covariance, rows: Array) -> Reference:

@@ -7,9 +7,9 @@ from panelwise.advice import AUDIT, Advice, vcov
 from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Regression
+from panelwise.inference.constants import ALPHA
 from panelwise.inference.covariances.covariance import Covariance, CovarianceKind, Tested
 from panelwise.inference.covariances.exact_rates import refined
-from panelwise.inference.error_shapes import ALPHA
 from panelwise.inference.safeguards.influence import ClusterInfluence, unit_contrasts
 from panelwise.inference.safeguards.rejection_rates import cluster_rates, joint_rate
 from panelwise.inference.safeguards.size_and_power import joint_over_rejection, over_rejection
@@ -23,7 +23,7 @@ def _influence(regression: Regression, cluster: Grouping, rows: Array | None) ->
 
 
 class ClusteredKind(CovarianceKind):
-    """Each cluster variable is examined, as if the errors were dependent along it alone."""
+    """Each cluster variable is examined, as if the disturbances were dependent along it alone."""
 
     is_clustered, reads_clusters = True, True
 
@@ -37,7 +37,7 @@ class ClusteredKind(CovarianceKind):
 
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
         clusters, found = covariance.choice.clusters, []
-        advice = Advice("{} says which test holds.", AUDIT)
+        advice = Advice("{} says which test controls size.", AUDIT)
         for cluster in clusters:
             rates = dict(zip(tested.names, self._rates(covariance.regression, cluster, tested), strict=True))
             where = f", by {grouping_name(cluster)}" if len(clusters) > 1 else ""

@@ -51,7 +51,7 @@ def kind_named(vcov: str | CovarianceKind | None, clusters: Sequence[Grouping]) 
         return CR1() if clusters else Iid()
     if str(vcov).lower() == "conley":
         way = Way("vcov=pw.Conley('lat', 'lon', 100)", "--vcov conley --lat LAT --lon LON --cutoff KM")
-        raise PanelwiseError(f"Conley errors need coordinates and a cutoff in km: {way}.")
+        raise PanelwiseError(f"Conley standard errors need coordinates and a cutoff in km: {way}.")
     kind = KINDS[one_of(argument("vcov"), _PEERS_NAMES.get(str(vcov).lower(), vcov), KINDS)]
     return TwoWayJackknife() if kind == CR3() and len(clusters) > 1 else kind
 
@@ -88,7 +88,7 @@ def read_choice(
     kind = kind_named(vcov, clusters).bound(columns)
     cautions = _ignored_clusters(kind, clusters) if cluster is not None or isinstance(given, Mapping) else ()
     if has_sampling_weights and kind.name in ("iid", "moulton"):
-        fact = f"{kind.name} errors take a weight for a row's precision, which a sampling weight is not."
+        fact = f"{kind.name} standard errors take a weight for a row's precision, which a sampling weight is not."
         cautions += (Caution(Doubt.REQUEST, fact, Advice("Give {}, or clusters.", option("vcov", "HC1"))),)
     ssc = one_of(argument("ssc"), ssc, CONVENTIONS)
     choice = CovarianceChoice(kind, clusters, ssc, 0, parse_panel(panel, columns), cautions, has_sampling_weights)

@@ -49,7 +49,7 @@ class CellScores:
         sums = self._by_code(lambda rows: np.hstack(ScoreSums.of_cells(*self._of_rows(rows))), codes)
         return ScoreSums(*np.hsplit(sums, 4))
 
-    def shares_by(self, codes: Array) -> Array:
+    def partial_leverage_by(self, codes: Array) -> Array:
         return self._by_code(lambda rows: (rows.regressors @ self._directions) ** 2, codes)
 
     def neighbours(self, later: Array, earlier: Array) -> Neighbours:

@@ -62,7 +62,7 @@ def _repair(result: Covariance, meats: Sequence[Array]) -> None:
     result.matrix = without_negative_eigenvalues(result.matrix)
     text = (
         "The multiway covariance has negative eigenvalues, which were set to zero (Cameron, Gelbach and Miller "
-        "2011). This is a sign of too few clusters; the repaired errors depend on the regressors' units."
+        "2011). This is a sign of too few clusters; the repaired standard errors depend on the regressors' units."
     )
     result.cautions.append(Caution(Doubt.VARIANCE, text))
     one_way = [

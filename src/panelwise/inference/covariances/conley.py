@@ -1,4 +1,4 @@
-"""Errors that are correlated between nearby places (Conley 1999)."""
+"""Disturbances that are correlated between nearby places (Conley 1999)."""
 
 import math
 import re
@@ -21,8 +21,8 @@ from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
 from panelwise.inference.covariances.lags import UnitSeries, check_lag
 from panelwise.inference.covariances.neighbours import spatial_meat
-from panelwise.inference.safeguards.dependence import Bandwidth, hac_cautions, in_blocks, in_both_factors
-from panelwise.inference.safeguards.lone_units import rests_on_one_row
+from panelwise.inference.safeguards.dependence import BiasAndDof, hac_cautions, in_blocks, in_both_factors
+from panelwise.inference.safeguards.leverage_one import rests_on_one_row
 from panelwise.inference.safeguards.over_space import IN_REGIONS, Map
 from panelwise.io.column_names import find_column
 from panelwise.runtime.jit import Array
@@ -33,18 +33,20 @@ _LIKE_LATITUDE = re.compile(r"(^|[^a-z])(lat|latitude)($|[^a-z])", re.IGNORECASE
 
 def _periods(regression: MemoryRegression, choice: CovarianceChoice, place: Grouping) -> Array:
     """Where places have several rows, their periods: the panel's, or the smallest effect that cuts across them."""
-    census, effects = regression.census(), regression.request.formula.effects
-    across = [effect for effect in effects if census.n_clusters(joined(place, effect)) > census.n_clusters(place)]
+    level_counts, effects = regression.level_counts(), regression.request.formula.fixed_effects
+    across = [
+        effect for effect in effects if level_counts.n_clusters(joined(place, effect)) > level_counts.n_clusters(place)
+    ]
     if choice.panel and regression.groups.is_usable((choice.panel.time,)):
         across = [(choice.panel.time,)]
     if not across:
         return np.zeros(len(regression.values), np.int32)
-    return regression.factor(min(across, key=census.n_clusters)).codes
+    return regression.factor(min(across, key=level_counts.n_clusters)).codes
 
 
 @dataclass(frozen=True)
 class Conley(CovarianceKind):
-    """Conley errors, for `vcov`: V = N/(N - K) × M Σ w s_i s_j' M over the rows within `cutoff` km of each other.
+    """Conley standard errors, for `vcov`: V = N/(N - K) × M Σ w s_i s_j' M over pairs of rows within `cutoff` km.
 
     `lat` and `lon` name columns of degrees. The weight w is 1, or 1 - distance/cutoff for `kernel="bartlett"`. Rows
     pair in any periods; with a `lag`, only in the same period, and with their own unit's lags as in Newey-West.
@@ -133,17 +135,23 @@ class Conley(CovarianceKind):
         cells, place = CellScores(covariance, tested), (self.lat, self.lon)
         chart = Map(*self._degrees(local.groups.labels(place)))
         places = cells.by(place) if calendar is None else cells.of_rows_by(local.factor(place).codes)
-        bandwidth = chart.bandwidth(places, self.cutoff, self.kernel == "bartlett")
+        bias_and_dof = chart.bias_and_dof(places, self.cutoff, self.kernel == "bartlett")
         if calendar is not None:  # Only the rows of one period are paired, so each period adds its own.
             spread = max(calendar.n_periods / (int(self.lag or 0) + 1), 1)
-            bandwidth = Bandwidth.of((1 - bandwidth.mean) / spread, bandwidth.mean / bandwidth.dof / spread)
-        stated = cells.stated / bandwidth.mean
-        signs = list(chart.signs(places, stated, self.cutoff))
+            bias_and_dof = BiasAndDof.of(
+                (1 - bias_and_dof.mean) / spread, bias_and_dof.mean / bias_and_dof.dof / spread
+            )
+        stated = cells.stated / bias_and_dof.mean
+        diagnostic_tests = list(chart.diagnostic_tests(places, stated, self.cutoff))
         if calendar is not None:
-            signs.append((1.0, in_blocks(places, stated, 1, "over time", Advice("Leave out {}.", argument("lag")))))
-        signs = [(0.6 * part / (1 if calendar is None else 2), sign) for part, sign in signs]
+            diagnostic_tests.append(
+                (1.0, in_blocks(places, stated, 1, "over time", Advice("Leave out {}.", argument("lag"))))
+            )
+        diagnostic_tests = [(0.6 * part / (1 if calendar is None else 2), test) for part, test in diagnostic_tests]
         side = np.sqrt(np.pi / (3 if self.kernel == "bartlett" else 1)) * self.cutoff
-        ladder = chart.ladder(local.factor(place).codes, _periods(local, covariance.choice, place), side)
-        signs.append((0.5, in_both_factors(cells.factors(), ladder, "between distant places", IN_REGIONS)))
+        nested_blocks = chart.nested_blocks(local.factor(place).codes, _periods(local, covariance.choice, place), side)
+        diagnostic_tests.append(
+            (0.5, in_both_factors(cells.factors(), nested_blocks, "between distant places", IN_REGIONS))
+        )
         cause = f"Few separate neighbourhoods of {self.cutoff:g} km"
-        return hac_cautions("Conley", cause, IN_REGIONS, tested.names, cells.critical, bandwidth, signs)
+        return hac_cautions("Conley", cause, IN_REGIONS, tested.names, cells.critical, bias_and_dof, diagnostic_tests)

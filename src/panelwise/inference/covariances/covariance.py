@@ -21,7 +21,7 @@ from panelwise.design.panel import Panel
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.linear.student_rules import StudentRule
-from panelwise.inference.safeguards.lone_units import essential_clusters, lost_terms
+from panelwise.inference.safeguards.leverage_one import essential_clusters, unidentified_terms
 from panelwise.inference.safeguards.size_and_power import low_power
 from panelwise.inference.sampling import Reference, Sampling, restricted_variance
 from panelwise.inference.small_sample import Counts, count
@@ -46,20 +46,20 @@ class CovarianceKind(ABC):
 
     name: ClassVar[str]
     is_clustered: ClassVar[bool] = False
-    """Whether the clusters give its degrees of freedom, and take nested effects out of K."""
+    """Whether the clusters give its degrees of freedom, and take nested fixed effects out of K."""
     reads_clusters: ClassVar[bool] = False
     has_factor: ClassVar[bool] = True
     """False for HC0 and CR0, whose bootstraps are studentised without a small-sample factor too."""
     exponent: ClassVar[float] = 0
     """That to which its scores are corrected for leverage."""
-    finds_lone_units: ClassVar[bool] = False
+    finds_leverage_one: ClassVar[bool] = False
     """Whether its own calculation shows which units alone identify a term."""
     dof_rule: ClassVar[str | None] = None
     """Whose degrees of freedom, where they differ by term."""
     is_hac: ClassVar[bool] = False
-    """Whether errors depend on time or place, which drawing rows one by one would ignore."""
+    """Whether disturbances depend on time or place, which drawing rows one by one would ignore."""
 
-    def check(self, choice: "CovarianceChoice") -> None:
+    def check(self, choice: "CovarianceChoice") -> None:  # noqa: B027
         """Refuse a choice that lacks what this kind needs."""
 
     def bound(self, columns: Sequence[str]) -> "CovarianceKind":
@@ -116,7 +116,7 @@ class CovarianceChoice:
         return self.clusters if self.kind.is_clustered else ()
 
     def counts(self, regression: Regression) -> Counts:
-        return count(regression.census(), regression.ols.k, self.ssc, self.counted_clusters)
+        return count(regression.level_counts(), regression.ols.k, self.ssc, self.counted_clusters)
 
     def using(self, kind: CovarianceKind, clusters: Sequence[Grouping] | None = None) -> "CovarianceChoice":
         return replace(self, kind=kind, clusters=self.clusters if clusters is None else tuple(clusters), cautions=())
@@ -129,7 +129,8 @@ class CovarianceChoice:
     def require_independent_units(self, feature: str) -> None:
         if self.kind.is_hac and not self.clusters:
             raise PanelwiseError(
-                f"{feature} takes rows or clusters to be independent, and this fit's errors are {self.kind.name}. "
+                f"{feature} takes rows or clusters to be independent, and this fit's standard errors are "
+                f"{self.kind.name}. "
                 f"Give clusters, as in {reclustered('firm')}."
             )
 
@@ -158,7 +159,7 @@ class Covariance(Sampling):
     """What `matrix` is made from, before any repair. Each is a quadratic function of the outcome."""
     approximation: str | None = None
     calendar: Calendar | None = None
-    """Where the errors depend on time."""
+    """Where the disturbances depend on time."""
     later_checks: list[Callable[[], list[Caution]]] = field(default_factory=list)
     """Of the model. They cost a pass over the rows, and wait for the first p-value."""
 
@@ -200,13 +201,15 @@ class Covariance(Sampling):
         return Reference(float(self.dof[term]), 1.0 if self.scale is None else float(self.scale[term] ** 2))
 
     @cached_property
-    def lone_unit_cautions(self) -> list[Caution]:
+    def leverage_one_cautions(self) -> list[Caution]:
         kind, found = self.choice.kind, list[Caution]()
-        if kind.finds_lone_units or not self.terms:
+        if kind.finds_leverage_one or not self.terms:
             return []
         for grouping, noun in kind.independent_groups(self.choice).items():
             with serial_blas, _unless_too_large(found, f"one {noun} alone identifies a term"):
-                found += essential_clusters(self.regression, grouping, lost_terms(self.regression, grouping), noun)
+                found += essential_clusters(
+                    self.regression, grouping, unidentified_terms(self.regression, grouping), noun
+                )
         return found
 
     @cached_property
@@ -219,7 +222,7 @@ class Covariance(Sampling):
 
     @property
     def general_cautions(self) -> list[Caution]:
-        return list(dict.fromkeys([*self.model_cautions, *self.lone_unit_cautions]))
+        return list(dict.fromkeys([*self.model_cautions, *self.leverage_one_cautions]))
 
     @serial_blas
     def test_cautions(self, names: Sequence[str], rows: Array | None) -> list[Caution]:
@@ -292,9 +295,10 @@ def estimate(regression: Regression, choice: CovarianceChoice) -> Covariance:
         result = choice.kind.estimate(regression, choice)
     result.cautions += [*of_data, *choice.cautions]
     _blank_vanished(result)
-    # The check for lone units can wait for the first p-value. Where its finding is certain, it is made at once.
-    if not choice.kind.finds_lone_units and any(
+    # The check for units of leverage one can wait for the first p-value. Where its finding is certain, it is made at
+    # once.
+    if not choice.kind.finds_leverage_one and any(
         map(regression.has_confined_term, choice.kind.independent_groups(choice))
     ):
-        result.cautions += result.lone_unit_cautions
+        result.cautions += result.leverage_one_cautions
     return result

@@ -1,4 +1,4 @@
-"""Errors that are correlated across units, and over a few periods (Driscoll and Kraay 1998)."""
+"""Disturbances that are correlated across units, and over a few periods (Driscoll and Kraay 1998)."""
 
 from dataclasses import dataclass, replace
 
@@ -12,12 +12,18 @@ from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, lagged_meats, long_lag
-from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, ScoreSums, Sign, hac_cautions, in_both_factors
-from panelwise.inference.safeguards.over_time import ladder_of_time, series_bandwidth, series_signs
+from panelwise.inference.safeguards.dependence import (
+    IN_BLOCKS_OF_TIME,
+    DiagnosticTest,
+    ScoreSums,
+    hac_cautions,
+    in_both_factors,
+)
+from panelwise.inference.safeguards.over_time import nested_blocks_of_time, series_bias_and_dof, series_tests
 from panelwise.inference.small_sample import count_by_period
 
 
-def _within_units(regression: Regression, calendar: Calendar, cells: CellScores, lag: int) -> Sign:
+def _within_units(regression: Regression, calendar: Calendar, cells: CellScores, lag: int) -> DiagnosticTest:
     """Units that lack an id in some row are not told apart."""
     time, unit = calendar.panel.time, calendar.panel.unit
     grouping = (unit, time) if unit and regression.groups.is_usable((unit,)) else (time,)
@@ -29,12 +35,14 @@ def _within_units(regression: Regression, calendar: Calendar, cells: CellScores,
         factors, labels = cells.factors(grouping), regression.groups.labels(grouping)
         units = labels.codes[0] if unit in grouping else np.zeros(len(labels), np.int64)
         periods = calendar.labels.get_indexer(labels.get_level_values(-1))
-    return in_both_factors(factors, ladder_of_time(units, calendar.ranks[periods], lag), "over time", IN_BLOCKS_OF_TIME)
+    return in_both_factors(
+        factors, nested_blocks_of_time(units, calendar.ranks[periods], lag), "over time", IN_BLOCKS_OF_TIME
+    )
 
 
 @dataclass(frozen=True)
 class DriscollKraay(CovarianceKind):
-    """Driscoll-Kraay errors, for `vcov`: V = q M Σ w s_t s_r' M, where s_t sums the scores of period t.
+    """Driscoll-Kraay standard errors, for `vcov`: V = q M Σ w s_t s_r' M, where s_t sums the scores of period t.
 
     The weight is w = 1 - |t - r|/(lag + 1), by rank of period, and q = T/(T - 1) × (N - 1)/(N - K). The default lag
     is ⌊4 (T/100)^(2/9)⌋.
@@ -90,9 +98,11 @@ class DriscollKraay(CovarianceKind):
         assert calendar is not None and self.lag is not None
         cells, count = CellScores(covariance, tested), calendar.n_periods
         by_label = cells.by((calendar.panel.time,))
-        periods = ScoreSums.of_cells(calendar.by_period(by_label.scores), calendar.by_period(by_label.shares))
-        bandwidth = series_bandwidth(periods.shares, self.lag)
-        signs = list(series_signs(periods, cells.stated / bandwidth.mean, self.lag))
-        signs.append((0.4, _within_units(covariance.regression, calendar, cells, self.lag)))
+        periods = ScoreSums.of_cells(calendar.by_period(by_label.scores), calendar.by_period(by_label.partial_leverage))
+        bias_and_dof = series_bias_and_dof(periods.partial_leverage, self.lag)
+        diagnostic_tests = list(series_tests(periods, cells.stated / bias_and_dof.mean, self.lag))
+        diagnostic_tests.append((0.4, _within_units(covariance.regression, calendar, cells, self.lag)))
         critical, cause = cells.critical * np.sqrt(count / (count - 1)), f"Few periods ({count})"
-        return hac_cautions("Driscoll-Kraay", cause, IN_BLOCKS_OF_TIME, tested.names, critical, bandwidth, signs)
+        return hac_cautions(
+            "Driscoll-Kraay", cause, IN_BLOCKS_OF_TIME, tested.names, critical, bias_and_dof, diagnostic_tests
+        )

@@ -12,11 +12,11 @@ from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Regression
 from panelwise.inference.corrections.choose import moments_for
 from panelwise.inference.corrections.moments import Moments
-from panelwise.inference.corrections.refits import two_stage_shifts
+from panelwise.inference.corrections.refits import leave_out_of_two_stages
 from panelwise.inference.covariances.by_cluster import ClusteredKind
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
 from panelwise.inference.linear.student_rules import hansen_rule
-from panelwise.inference.safeguards.lone_units import essential_clusters
+from panelwise.inference.safeguards.leverage_one import essential_clusters
 from panelwise.inference.sampling import Reference
 from panelwise.runtime.jit import Array
 
@@ -28,16 +28,16 @@ def _jackknife(regression: Regression, choice: CovarianceChoice, contrasts: Arra
 def _meat(regression: Regression, choice: CovarianceChoice, moments: Moments) -> Array:
     if regression.stages is None:
         return moments.meat
-    shifts, _ = two_stage_shifts(regression, choice.clusters[0] if choice.clusters else None)
+    changes, _ = leave_out_of_two_stages(regression, choice.clusters[0] if choice.clusters else None)
     copies = None if choice.clusters else in_memory(regression, "A jackknife without clusters").copies
-    return cross_product(shifts, copies)
+    return cross_product(changes, copies)
 
 
 @dataclass(frozen=True)
 class Hansen(ClusteredKind):
     """v² = Σ (b - b₍g₎)², and scale × b/v has Student's distribution on K = tr(P)²/‖P‖² degrees of freedom."""
 
-    name, exponent, finds_lone_units, dof_rule = "hansen", 1, True, "Hansen's K"
+    name, exponent, finds_leverage_one, dof_rule = "hansen", 1, True, "Hansen's K"
 
     @property
     def title(self) -> str:
@@ -66,15 +66,15 @@ class Hansen(ClusteredKind):
                 "known. They hold as they are for the Anderson-Rubin test."
             )
             result.cautions.append(approximation(result.approximation))
-        lost = moments.lost.sum(axis=0) > 0
-        if terms := result.named(lost):
-            result.blank(lost)
-            result.dof[lost] = rule.scale[lost] = np.nan
+        unidentified = moments.unidentified.sum(axis=0) > 0
+        if terms := result.named(unidentified):
+            result.blank(unidentified)
+            result.dof[unidentified] = rule.scale[unidentified] = np.nan
             unit = "cluster" if choice.clusters else "row"
             if choice.clusters:
-                result.cautions += essential_clusters(regression, choice.clusters[0], moments.lost)
+                result.cautions += essential_clusters(regression, choice.clusters[0], moments.unidentified)
             describe = naming_terms("Hansen's jackknife is NaN for ", f", which one {unit} alone identifies.")
-            result.cautions += Caution.of_terms(Doubt.LONE_UNIT, terms, describe, severity=Severity.VOID)
+            result.cautions += Caution.of_terms(Doubt.LEVERAGE_ONE, terms, describe, severity=Severity.VOID)
         return result
 
     def reference(self, covariance: Covariance, rows: Array) -> Reference:

@@ -1,4 +1,4 @@
-"""Independent errors of equal variance."""
+"""Independent disturbances of equal variance."""
 
 from dataclasses import dataclass
 

@@ -17,13 +17,13 @@ from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.safeguards.dependence import (
     FEWEST_BLOCKS,
     IN_BLOCKS_OF_TIME,
-    Bandwidth,
-    Sign,
+    BiasAndDof,
+    DiagnosticTest,
     from_neighbours,
     in_blocks,
     in_both_factors,
 )
-from panelwise.inference.safeguards.over_time import block_lengths, ladder_of_time
+from panelwise.inference.safeguards.over_time import block_lengths, nested_blocks_of_time
 from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import sum_chunks
@@ -43,7 +43,7 @@ def long_lag(lag: int, periods: int, calendar: Calendar) -> list[Caution]:
     """The scores add up to zero, so weights near one over the whole panel leave next to no variance."""
     if 2 * lag < periods or lag <= default_lag(periods):
         return []
-    fact = f"A lag of {lag} is long for the {periods} periods of {calendar.panel.time!r}, and can shrink the errors."
+    fact = f"A lag of {lag} is long for {periods} periods of {calendar.panel.time!r}. It can shrink standard errors."
     advice = f"The lag counts steps of {calendar.step}. To allow any dependence within a unit, cluster by it."
     return [Caution(Doubt.OVER_REJECTION, fact, advice)]
 
@@ -136,7 +136,7 @@ class UnitSeries:
     def meats(self, lag: int) -> tuple[Array, Array]:
         return lagged_meats(self._regression.values, *self._arrays, lag)
 
-    def signs(self, cells: CellScores, stated: Array, lag: int) -> Iterator[tuple[float, Sign]]:
+    def diagnostic_tests(self, cells: CellScores, stated: Array, lag: int) -> Iterator[tuple[float, DiagnosticTest]]:
         """Of dependence within a unit that outlasts the lag."""
         calendar = self._calendar
         steps, n_units = calendar.steps.take(self.time.codes), self.unit.size
@@ -151,19 +151,22 @@ class UnitSeries:
             pairs = cells.neighbours(later[follows], earlier[follows])
             length = len(steps) / n_units
             yield 0.45, from_neighbours(pairs, cells.total_squares(), lag, length, advice)
-        yield 0.4, in_both_factors(cells.factors(), ladder_of_time(self.unit.codes, steps, lag), "over time", advice)
+        yield (
+            0.4,
+            in_both_factors(cells.factors(), nested_blocks_of_time(self.unit.codes, steps, lag), "over time", advice),
+        )
         span = int(calendar.steps.max()) + 1
         lengths = block_lengths(lag, span, -(-(FEWEST_BLOCKS + 1) // n_units))[-3:]
         for length in lengths:
             blocks = cells.of_rows_by(encode(self.unit.codes * np.int64(span) + steps // length).codes)
             yield 0.3 / len(lengths), in_blocks(blocks, stated, 1 - (lag + 1) / length / 1.5, "over time", advice)
 
-    def bandwidth(self, cells: CellScores, lag: int) -> Bandwidth:
+    def bias_and_dof(self, cells: CellScores, lag: int) -> BiasAndDof:
         """Bartlett's weights add up to lag + 1, so they act much as clusters of so many periods do."""
         steps = self._calendar.steps.take(self.time.codes)
         codes = encode(self.unit.codes * (steps.max() + 1) + steps // (lag + 1))
-        concentration = column_squares(cells.shares_by(codes.codes))
-        return Bandwidth.of(concentration, concentration * (2 * (lag + 1) ** 2 + 1) / (3 * (lag + 1) ** 2))
+        concentration = column_squares(cells.partial_leverage_by(codes.codes))
+        return BiasAndDof.of(concentration, concentration * (2 * (lag + 1) ** 2 + 1) / (3 * (lag + 1) ** 2))
 
     def cautions(self, lag: int) -> list[Caution]:
         if not lag:

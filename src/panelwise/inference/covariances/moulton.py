@@ -10,6 +10,7 @@ from panelwise.advice import Advice, vcov
 from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Chunk, Regression
+from panelwise.inference.constants import CORRELATION, NO_LEVERAGE
 from panelwise.inference.covariances.covariance import (
     Covariance,
     CovarianceChoice,
@@ -20,7 +21,6 @@ from panelwise.inference.covariances.covariance import (
 )
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.distributions import two_sided_p
-from panelwise.inference.error_shapes import CORRELATION, NO_SHARE
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.safeguards.size_and_power import over_rejection
@@ -67,7 +67,7 @@ def _counts_and_values(rows: Chunk) -> Array:
 def moulton_factors(regression: Regression, cluster: Grouping) -> Correlations:
     regression.require_least_squares("The Moulton factor", Advice("Use {}.", vcov("CR2")))
     ols = regression.ols
-    count(regression.census(), ols.k, "reghdfe", [cluster])
+    count(regression.level_counts(), ols.k, "reghdfe", [cluster])
     totals = regression.cluster_sums(cluster, _counts_and_values)
     sizes, has_constant = totals[:, 0], regression.terms.reports_intercept
     to_regressors = np.linalg.inv(ols.transform)
@@ -110,10 +110,15 @@ class Moulton(CovarianceKind):
         rho_x, rates = moulton_factors(regression, cluster).rho_x, {}
         for name, row, critical in zip(tested.names, rows, tested.critical, strict=True):
             units = Contrast(regression, cluster, Combination(name, row)).units
-            seen = 1 - units.shares @ units.shares
-            rho_e = CORRELATION * seen * (units.sums**2 / np.maximum(units.shares, NO_SHARE)).sum() / units.sizes.sum()
+            seen = 1 - units.partial_leverage @ units.partial_leverage
+            rho_e = (
+                CORRELATION
+                * seen
+                * (units.sums**2 / np.maximum(units.partial_leverage, NO_LEVERAGE)).sum()
+                / units.sizes.sum()
+            )
             estimated = variance_ratio(units.sizes, rho_x[np.abs(row).argmax()], rho_e)
-            true = 1 - CORRELATION + CORRELATION * units.shares @ units.sizes
+            true = 1 - CORRELATION + CORRELATION * units.partial_leverage @ units.sizes
             dof = (len(units.sizes) - 1) * (estimated / max(estimated - 1, 1e-3)) ** 2
             rates[name] = float(two_sided_p(critical * np.sqrt(estimated / true), dof))
         cause = "If a cluster's shock follows the regressor"

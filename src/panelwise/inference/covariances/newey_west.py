@@ -1,4 +1,4 @@
-"""Errors that are correlated over time within a unit (Newey and West 1987)."""
+"""Disturbances that are correlated over time within a unit (Newey and West 1987)."""
 
 from dataclasses import dataclass, replace
 
@@ -10,13 +10,13 @@ from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
 from panelwise.inference.covariances.lags import UnitSeries, check_lag, default_lag
 from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, hac_cautions, in_blocks
-from panelwise.inference.safeguards.lone_units import rests_on_one_row
+from panelwise.inference.safeguards.leverage_one import rests_on_one_row
 from panelwise.inference.small_sample import count_by_period
 
 
 @dataclass(frozen=True)
 class NeweyWest(CovarianceKind):
-    """Newey-West errors, for `vcov`: V = N/(N - K) × M Σ w s_it s_ir' M over each unit's pairs of periods.
+    """Newey-West standard errors, for `vcov`: V = N/(N - K) × M Σ w s_it s_ir' M over each unit's pairs of periods.
 
     The weight is w = 1 - |t - r|/(lag + 1), by distance on the calendar. The default lag is ⌊4 (T/100)^(2/9)⌋.
 
@@ -56,15 +56,23 @@ class NeweyWest(CovarianceKind):
         assert covariance.calendar is not None and self.lag is not None
         series = UnitSeries(in_memory(covariance.regression, "Newey-West"), covariance.calendar, "Newey-West")
         cells = CellScores(covariance, tested)
-        bandwidth = series.bandwidth(cells, self.lag)
-        stated = cells.stated / bandwidth.mean
-        signs = list(series.signs(cells, stated, self.lag))
+        bias_and_dof = series.bias_and_dof(cells, self.lag)
+        stated = cells.stated / bias_and_dof.mean
+        diagnostic_tests = list(series.diagnostic_tests(cells, stated, self.lag))
         if series.unit.size > 1:
             periods = cells.of_rows_by(covariance.calendar.periods_of(series.time))
             # The stated variance has the products across a unit's periods too, which the periods' sums lack.
             across = in_blocks(
-                periods, periods.squares.sum(axis=0) / bandwidth.mean, 1, "across units", Advice("Give {}.", vcov("DK"))
+                periods,
+                periods.squares.sum(axis=0) / bias_and_dof.mean,
+                1,
+                "across units",
+                Advice("Give {}.", vcov("DK")),
             )
-            signs.append((0.25, across._replace(ratio=1 + (across.ratio - 1) * periods.squares.sum(axis=0) / stated)))
+            diagnostic_tests.append(
+                (0.25, across._replace(ratio=1 + (across.ratio - 1) * periods.squares.sum(axis=0) / stated))
+            )
         cause = f"Few periods ({covariance.calendar.n_periods})"
-        return hac_cautions("Newey-West", cause, IN_BLOCKS_OF_TIME, tested.names, cells.critical, bandwidth, signs)
+        return hac_cautions(
+            "Newey-West", cause, IN_BLOCKS_OF_TIME, tested.names, cells.critical, bias_and_dof, diagnostic_tests
+        )

@@ -1,4 +1,4 @@
-"""Independent errors of any variance: HC0 to HC3 (White 1980; MacKinnon and White 1985)."""
+"""Independent disturbances of any variance: HC0 to HC3 (White 1980; MacKinnon and White 1985)."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +14,7 @@ from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
 from panelwise.inference.covariances.exact_rates import refined
 from panelwise.inference.safeguards.influence import unit_contrasts
-from panelwise.inference.safeguards.lone_units import exactly_fitted, rests_on_one_row
+from panelwise.inference.safeguards.leverage_one import exactly_fitted, rests_on_one_row
 from panelwise.inference.safeguards.rejection_rates import row_rates
 from panelwise.inference.safeguards.size_and_power import over_rejection
 from panelwise.runtime.jit import Array
@@ -50,7 +50,7 @@ class HC1(CovarianceKind):
         rates = row_rates(regression, unit_contrasts(regression, tested.rows), self.exponent, tested.critical)
         rates = refined(rates, regression, None, tested, self.exponent)
         by_name = dict(zip(tested.names, rates, strict=True))
-        advice = Advice("{} says which test holds.", AUDIT)
+        advice = Advice("{} says which test controls size.", AUDIT)
         return over_rejection("Few effective rows", self.name, by_name, advice)
 
 

@@ -22,7 +22,7 @@ from panelwise.runtime.jit import Array
 class TwoWayJackknife(ClusteredKind):
     """se² = max(V_G + V_H - V_GH, V_G, V_H), each a CR3, on min(G, H) - 1 degrees of freedom."""
 
-    name, exponent, finds_lone_units = "CR3", 1, True
+    name, exponent, finds_leverage_one = "CR3", 1, True
 
     def check(self, choice: CovarianceChoice) -> None:
         if len(choice.clusters) != 2:
@@ -43,7 +43,7 @@ class TwoWayJackknife(ClusteredKind):
 
     def _rates(self, regression: Regression, cluster: Grouping, tested: Tested) -> Array:
         """Its error is at least each one-way CR3, so these are bounds."""
-        q = jackknife_rule(regression.census().n_clusters(cluster)).q
+        q = jackknife_rule(regression.level_counts().n_clusters(cluster)).q
         return super()._rates(regression, cluster, tested._replace(critical=np.sqrt(q) * tested.critical))
 
     def from_parts(self, parts: Sequence[Array]) -> Array:

@@ -1,1 +1,1 @@
-"""The exact distribution of a clustered t statistic under normal errors, and its worst case."""
+"""The exact distribution of a clustered t statistic under normal disturbances, and its worst case."""

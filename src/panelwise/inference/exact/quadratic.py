@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from panelwise.absorb.dense import square_root
-from panelwise.inference.error_shapes import NO_SHARE
+from panelwise.inference.constants import NO_LEVERAGE
 from panelwise.runtime.jit import Array
 
 # With cot φ = exp(u) the integrand is smooth, and equal steps in u are right to about nine digits.
@@ -41,19 +41,23 @@ def _appended(values: Array, last: Any) -> Array:
     return np.concatenate([values, np.broadcast_to(np.asarray(last)[..., None], (*values.shape[:-1], 1))], axis=-1)
 
 
-def shock_transfer(reach: Array, shares: Array, pooled_share: Any) -> Array:
-    """T, with T_hg = reach_hg/γ_g for reach_hg = b_h'(I - H)a_g. A last column is for one shock to all pooled units.
+def shock_transfer(reach: Array, partial_leverage: Array, approximated_leverage: Any) -> Array:
+    """T, with T_hg = reach_hg/γ_g for reach_hg = b_h'(I - H)a_g. A last column is for one shock to all approximated
+    units.
 
-    Since (I - H)a = 0, the pooled units' reach offsets that of the others.
+    Since (I - H)a = 0, the approximated units' reach offsets that of the others.
     """
-    every_share = _appended(shares, pooled_share)
-    return _appended(reach, -reach.sum(axis=-1)) / np.where(every_share > NO_SHARE, every_share, np.inf)[..., None, :]
+    every_leverage = _appended(partial_leverage, approximated_leverage)
+    return (
+        _appended(reach, -reach.sum(axis=-1))
+        / np.where(every_leverage > NO_LEVERAGE, every_leverage, np.inf)[..., None, :]
+    )
 
 
-def shock_covariance(transfer: Array, shocks: Array, pooled_shock: Any) -> Array:
+def shock_covariance(transfer: Array, shocks: Array, approximated_shock: Any) -> Array:
     """Of (Σz, Tz), the error and the scores that independent shocks z of these variances give."""
     loadings = np.concatenate([np.ones_like(transfer[..., :1, :]), transfer], axis=-2)
-    return (loadings * _appended(shocks, pooled_shock)[..., None, :]) @ loadings.mT
+    return (loadings * _appended(shocks, approximated_shock)[..., None, :]) @ loadings.mT
 
 
 class JointDistribution(NamedTuple):
@@ -63,14 +67,14 @@ class JointDistribution(NamedTuple):
     """
 
     covariance: Array
-    """Of the error, which comes first, and of the scores that are followed one by one."""
-    pooled_mean: Any = 0.0
-    pooled_dof: Any = 1.0
+    """Of the error, which comes first, and of the scores that are modelled exactly."""
+    approximated_mean: Any = 0.0
+    approximated_dof: Any = 1.0
     """The other scores' sum of squares is taken as an independent, scaled χ²."""
 
-    def _with_pool(self, weights: Array, factor: Any) -> tuple[Array, Array]:
-        pooled = factor * self.pooled_mean / self.pooled_dof
-        return _appended(np.maximum(weights, 0), pooled), _appended(np.ones(weights.shape), self.pooled_dof)
+    def _with_remainder(self, weights: Array, factor: Any) -> tuple[Array, Array]:
+        approximated = factor * self.approximated_mean / self.approximated_dof
+        return _appended(np.maximum(weights, 0), approximated), _appended(np.ones(weights.shape), self.approximated_dof)
 
     def _root(self) -> Array:
         """A score may be zero but for rounding, which a little more on the diagonal covers."""
@@ -90,31 +94,31 @@ class JointDistribution(NamedTuple):
         root = self._root()
         error, scores = root[..., :1], root[..., 1:]
         values = np.linalg.eigvalsh(error @ error.mT - squared[..., None, None] * (scores @ scores.mT))
-        weights, multiplicity = self._with_pool(-values[..., :-1], squared)
+        weights, multiplicity = self._with_remainder(-values[..., :-1], squared)
         can_reject = is_finite & (values[..., -1] > 0)
         return can_reject * tail(weights / np.where(can_reject, values[..., -1], 1.0)[..., None], multiplicity)
 
     def mean_and_dof(self) -> tuple[Array, Array]:
         """Of Σ scores²: its mean over the error's variance, and Satterthwaite's degrees of freedom."""
         scores = self.covariance[..., 1:, 1:]
-        mean = np.trace(scores, axis1=-2, axis2=-1) + self.pooled_mean
-        spread = (scores**2).sum(axis=(-2, -1)) + self.pooled_mean**2 / self.pooled_dof
+        mean = np.trace(scores, axis1=-2, axis2=-1) + self.approximated_mean
+        spread = (scores**2).sum(axis=(-2, -1)) + self.approximated_mean**2 / self.approximated_dof
         return mean / self.covariance[..., 0, 0], mean**2 / np.maximum(spread, 1e-300)
 
     def mean_root(self) -> Array:
         """E √X for X = Σ scores², in true standard errors: ∫ (1 - E exp(-tX)) t^(-3/2) dt/(2√π)."""
-        weights, multiplicity = self._with_pool(np.linalg.eigvalsh(self.covariance[..., 1:, 1:]), 1.0)
+        weights, multiplicity = self._with_remainder(np.linalg.eigvalsh(self.covariance[..., 1:, 1:]), 1.0)
         t = np.exp(np.arange(-40, 40, 0.5))
         scaled = t[:, None] * (weights / self.covariance[..., 0, :1])[..., None, :]
         transform = -np.expm1(-(np.log1p(2 * scaled) @ multiplicity[..., None])[..., 0] / 2)
         return 0.5 * (transform / np.sqrt(t)).sum(axis=-1) / (2 * np.sqrt(np.pi))
 
-    def one(self, at: int) -> "JointLaw":
+    def one(self, at: int) -> "JointDistribution":
         """Of a stack."""
         return JointDistribution(*(part[at] for part in self))
 
     def draw(self, rng: np.random.Generator, reps: int) -> tuple[Array, Array]:
         """Errors, and sums of squared scores."""
         drawn = rng.standard_normal((reps, len(self.covariance))) @ square_root(self.covariance)
-        pooled = self.pooled_mean * rng.chisquare(self.pooled_dof, reps) / self.pooled_dof
-        return drawn[:, 0], (drawn[:, 1:] ** 2).sum(axis=1) + pooled
+        approximated = self.approximated_mean * rng.chisquare(self.approximated_dof, reps) / self.approximated_dof
+        return drawn[:, 0], (drawn[:, 1:] ** 2).sum(axis=1) + approximated

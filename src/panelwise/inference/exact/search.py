@@ -36,36 +36,38 @@ class Pattern(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WorstCaseDistribution:
-    """Where units are pooled, they come last, as one unit with one variance."""
+    """Where units are approximated, they come last, as one unit with one variance."""
 
     reach: Array
     """T'T."""
     bases: Sequence[Array]
     treated: Array | None
-    pooled_dof: float | None
-    n_pooled: int
+    approximated_dof: float | None
+    n_approximated: int
 
     @classmethod
-    def of(cls, estimate: LinearEstimate) -> "WorstLaw":
-        """The families: independent rows; a shock to the whole cluster; errors no smaller where weights are larger."""
+    def of(cls, estimate: LinearEstimate) -> "WorstCaseDistribution":
+        """The families: independent rows; a shock to the whole cluster; disturbances no smaller where weights are
+        larger.
+        """
         units = estimate.units
         factors = [1.0, units.sizes if units.cluster else None, units.mean_weights]
-        families = [units.shares * factor for factor in factors if factor is not None]
+        families = [units.partial_leverage * factor for factor in factors if factor is not None]
         families = [family / family.sum() for family in families]
-        scores = estimate.follow(np.max(families, axis=0))
-        size = len(scores.followed) + bool(scores.n_pooled)
+        scores = estimate.score_model(np.max(families, axis=0))
+        size = len(scores.exact) + bool(scores.n_approximated)
         parts = [scores.split(family) for family in families]
-        bases = [np.append(followed, pooled)[:size] for followed, pooled, _ in parts]
+        bases = [np.append(exact, approximated)[:size] for exact, approximated, _ in parts]
         distinct = [base for at, base in enumerate(bases) if not any(np.allclose(base, b, atol=0) for b in bases[:at])]
         transfer = scores.transfer(1)[:, :size]
-        treated = None if units.treated is None else np.append(units.treated[scores.followed], False)[:size]
-        pooled_dof = min(dof for _, _, dof in parts) if scores.n_pooled else None
-        return cls(transfer.T @ transfer, distinct, treated, pooled_dof, scores.n_pooled)
+        treated = None if units.treated is None else np.append(units.treated[scores.exact], False)[:size]
+        approximated_dof = min(dof for _, _, dof in parts) if scores.n_approximated else None
+        return cls(transfer.T @ transfer, distinct, treated, approximated_dof, scores.n_approximated)
 
     @cached_property
     def has_unseen_unit(self) -> bool:
         """Whether some unit's shock moves the estimate and no score, as a lone treated cluster's does."""
-        return bool((self.reach.diagonal()[: len(self.reach) - bool(self.n_pooled)] < 1e-12).any())
+        return bool((self.reach.diagonal()[: len(self.reach) - bool(self.n_approximated)] < 1e-12).any())
 
     def _log_p(self, c: float, variances: Array) -> tuple[float, Array]:
         """log P, and its gradient in log s."""
@@ -73,16 +75,16 @@ class WorstCaseDistribution:
         values, vectors = eigenpairs(np.sqrt(np.outer(s, s)) * (1 - c**2 * self.reach))
         if (top := values[-1]) <= 1e-15 * abs(values[0]):
             return _IMPOSSIBLE, np.zeros(len(s))
-        # The top eigenvalue's place goes to the pooled units.
+        # The top eigenvalue's place goes to the approximated units.
         eta, multiplicity = np.maximum(-values, 0) / top, np.ones(len(s))
         eta[-1], multiplicity[-1] = (
-            (c**2 * s[-1] / self.pooled_dof / top, self.pooled_dof) if self.pooled_dof else (0, 0)
+            (c**2 * s[-1] / self.approximated_dof / top, self.approximated_dof) if self.approximated_dof else (0, 0)
         )
         log_p, slope = log_tail(eta, multiplicity)
         pull = slope * eta
-        of_pool, pull[-1] = pull[-1], -pull.sum()
+        of_remainder, pull[-1] = pull[-1], -pull.sum()
         gradient = vectors**2 @ pull
-        gradient[-1] += of_pool
+        gradient[-1] += of_remainder
         return log_p, gradient
 
     def _chances_among(self, c: float, sets: Array) -> Array:
@@ -112,7 +114,7 @@ class WorstCaseDistribution:
 
     def _leading_sets(self, c: float, base: Array) -> list[Array]:
         """For a small c the maximum often sits on two or three units. The best such sets, as flags."""
-        n = len(base) - bool(self.n_pooled)
+        n = len(base) - bool(self.n_approximated)
         by_reach = np.argsort(self.reach.diagonal()[:n])
         leaders = {*np.argsort(-base[:n])[: _LEADERS - 3], *by_reach[:3], *by_reach[-2:], *by_reach[n // 2 :][:1]}
         choices = [np.array(list(combinations(sorted(leaders), size))) for size in (2, 3) if size <= len(leaders)]
@@ -122,15 +124,20 @@ class WorstCaseDistribution:
     def _starts(self, c: float, ratio: float) -> list[Pattern]:
         starts = []
         for base in self.bases if np.isfinite(ratio) else [np.ones(len(self.reach))]:
-            shares = base if np.isfinite(ratio) else self.bases[0]
-            rank = np.argsort(np.argsort(-shares))
+            partial_leverage = base if np.isfinite(ratio) else self.bases[0]
+            rank = np.argsort(np.argsort(-partial_leverage))
             high = [rank >= 0, rank < 1, *([] if self.treated is None else [self.treated, ~self.treated])]
-            high += self._leading_sets(c, shares) if c < 3 or self.treated is None else []
+            high += self._leading_sets(c, partial_leverage) if c < 3 or self.treated is None else []
             # Far apart, but not so far that the gradient of the low ones has vanished.
             gap = min(np.log(30 * len(base)) / max(np.log(min(ratio, _WIDEST_RATIO)), 1e-9), 1)
             starts += [Pattern(base, 1 - gap * ~flags) for flags in high]
             if np.isinf(ratio):
-                starts.append(Pattern(base, np.clip(1 + np.log(shares / shares.max()) / np.log(_WIDEST_RATIO), 0, 1)))
+                starts.append(
+                    Pattern(
+                        base,
+                        np.clip(1 + np.log(partial_leverage / partial_leverage.max()) / np.log(_WIDEST_RATIO), 0, 1),
+                    )
+                )
         return starts
 
     def worst(self, c: float, ratio: float, known: Sequence[Pattern] = ()) -> Pattern:

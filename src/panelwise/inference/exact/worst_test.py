@@ -19,12 +19,12 @@ def check_ratio(ratio: float) -> None:
         )
 
 
-def pooling_note(distribution: WorstCaseDistribution, noun: str) -> list[Caution]:
+def approximation_note(distribution: WorstCaseDistribution, noun: str) -> list[Caution]:
     text = (
-        f"The worst case is approximate: {len(distribution.reach) - 1} {noun} are followed one by one, and the other "
-        f"{distribution.n_pooled:,} are pooled with one variance."
+        f"The worst case is approximate: {len(distribution.reach) - 1} {noun} are modelled exactly, and the other "
+        f"{distribution.n_approximated:,} are approximated with one variance."
     )
-    return [Caution(Doubt.APPROXIMATION, text, severity=Severity.NOTE)] if distribution.n_pooled else []
+    return [Caution(Doubt.APPROXIMATION, text, severity=Severity.NOTE)] if distribution.n_approximated else []
 
 
 @dataclass(frozen=True, eq=False)

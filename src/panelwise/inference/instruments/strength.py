@@ -87,7 +87,7 @@ class Strength(OnInstruments):
 
     @cached_property
     def overidentification(self) -> Test | None:
-        """Sargan's N u'Pu/u'u under iid errors, and otherwise Hansen's J at the two-step estimate."""
+        """Sargan's N u'Pu/u'u under iid disturbances, and otherwise Hansen's J at the two-step estimate."""
         if not (df := len(self.rows) - len(self.endogenous)):
             return None
         name = f"Overidentification ({self.overidentification_name})"

@@ -32,7 +32,7 @@ def instrument_cautions(strength: Strength) -> list[Caution]:
             f"The instruments ({listed(strength.instruments)}) vary in a single cluster or row, so no robust standard "
             f"error or p-value can be trusted for {listed(terms)}."
         )
-        cautions.append(Caution(Doubt.LONE_UNIT, text, severity=Severity.VOID, terms=terms))
+        cautions.append(Caution(Doubt.LEVERAGE_ONE, text, severity=Severity.VOID, terms=terms))
     elif strength.is_weak:
         evidence = (
             f"are weak: the {name} is {value:.1f}, where {needed:.1f} is needed"
@@ -43,6 +43,6 @@ def instrument_cautions(strength: Strength) -> list[Caution]:
             f"The instruments {evidence}. The estimate of {listed(terms)} may be biased toward least squares, and its "
             "t test may mislead."
         )
-        advice = Advice("Use {}, which holds at any strength.", call("anderson_rubin"))
+        advice = Advice("Use {}, which is valid at any strength.", call("anderson_rubin"))
         cautions.append(Caution(Doubt.WEAK_INSTRUMENTS, text, advice, terms=terms))
     return cautions

@@ -47,9 +47,9 @@ def other_ids(regression: Regression, fine: Grouping | None) -> list[str]:
 
 def candidate_groupings(regression: Regression, choice: CovarianceChoice, fine: Grouping | None) -> list[Grouping]:
     """The effects, their parts and the other ids. Without clusters, a column of two values is a trait, and no id."""
-    effects, own = regression.request.formula.effects, fine or ()
+    effects, own = regression.request.formula.fixed_effects, fine or ()
     ids = [*own, *joined(*effects), *(choice.panel.columns if choice.panel else ())]
     regression.groups.load(ids)
-    others = [name for name in other_ids(regression, fine) if fine or regression.census().n_clusters((name,)) > 2]
+    others = [name for name in other_ids(regression, fine) if fine or regression.level_counts().n_clusters((name,)) > 2]
     found = dict.fromkeys([*effects, *((name,) for name in (*ids, *others))])
     return [grouping for grouping in found if set(grouping) != set(own)]

@@ -1,4 +1,4 @@
-"""The search for a grouping at which the errors should have been clustered."""
+"""The search for a grouping at which the disturbances should have been clustered."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -98,18 +98,18 @@ class _Search:
 
     def alarm(self, with_test: bool, placebos: PlaceboTreatments | None) -> Alarm | None:
         """The coarsest grouping that the design points to or, failing that, the one that the test points to most."""
-        effects = joined(*self._regression.request.formula.effects)
-        census = self._regression.census()
+        effects = joined(*self._regression.request.formula.fixed_effects)
+        level_counts = self._regression.level_counts()
         for group in sorted(
             self._groupings,
-            key=lambda group: (group[0] in self._times, census.n_clusters(group), group[0] not in effects),
+            key=lambda group: (group[0] in self._times, level_counts.n_clusters(group), group[0] not in effects),
         ):
             if evidence := self.by_design(group):
                 return Alarm(group, evidence)
         tests = {
             group: score_variance(self._contrast, group, self._choice.ssc)
             for group in self._groupings
-            if with_test and census.n_clusters(group) >= _FEWEST_TESTED
+            if with_test and level_counts.n_clusters(group) >= _FEWEST_TESTED
         }
         alpha = _FALSE_ALARMS / max(len(tests), 1)
         rejected = [
@@ -149,7 +149,7 @@ def check_levels(
 
 
 def timing_cautions(contrast: Contrast, choice: CovarianceChoice) -> list[Caution]:
-    effects, term = contrast.regression.request.formula.effects, contrast.combination.position
+    effects, term = contrast.regression.request.formula.fixed_effects, contrast.combination.position
     if len(effects) < 2 or term is None or contrast.regression.support(term, effects[0]) is None:
         return []
     periods = time_columns(contrast, choice)

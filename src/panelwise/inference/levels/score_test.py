@@ -37,10 +37,12 @@ class ScoreVariance(NamedTuple):
 
 
 def is_coarser(regression: Regression, fine: Grouping | None, coarse: Grouping) -> bool:
-    census = regression.census()
+    level_counts = regression.level_counts()
     if fine is None:
-        return census.n_clusters(coarse) < regression.nobs
-    return census.n_clusters(coarse) < census.n_clusters(fine) == census.n_clusters(joined(coarse, fine))
+        return level_counts.n_clusters(coarse) < regression.nobs
+    return (
+        level_counts.n_clusters(coarse) < level_counts.n_clusters(fine) == level_counts.n_clusters(joined(coarse, fine))
+    )
 
 
 def not_coarser(fine: Grouping | None, coarse: Grouping) -> PanelwiseError:
@@ -63,7 +65,7 @@ def level_codes(labels: pd.Index, levels: Sequence[int]) -> Array:
 def _score_powers(contrast: Contrast, coarse: Grouping) -> Array:
     """By coarse cluster: Σs, Σs² and Σs⁴ over the scores s of its fine clusters."""
     regression, fine = contrast.regression, contrast.cluster
-    direction = contrast.direction / contrast.error_scale
+    direction = contrast.direction / contrast.residual_scale
 
     def by_row(rows: Chunk) -> Array:
         s = (rows.regressors @ direction) * rows.residuals
@@ -76,8 +78,8 @@ def _score_powers(contrast: Contrast, coarse: Grouping) -> Array:
         return regression.cluster_sums(coarse, by_row)
     both = joined(coarse, fine)
     s = regression.cluster_sums(both, by_row)[:, 0]
-    homes = level_codes(regression.groups.labels(both), range(len(coarse)))
-    return np.column_stack([np.bincount(homes, s**power) for power in (1, 2, 4)])
+    cluster_index = level_codes(regression.groups.labels(both), range(len(coarse)))
+    return np.column_stack([np.bincount(cluster_index, s**power) for power in (1, 2, 4)])
 
 
 def score_variance(contrast: Contrast, coarse: Grouping, ssc: str) -> ScoreVariance:
@@ -86,9 +88,9 @@ def score_variance(contrast: Contrast, coarse: Grouping, ssc: str) -> ScoreVaria
     regression.groups.check([coarse])
     if not is_coarser(regression, fine, coarse):
         raise not_coarser(fine, coarse)
-    census, k = regression.census(), regression.ols.k
-    q_coarse = count(census, k, ssc, [coarse]).q
-    q_fine = count(census, k, ssc, [fine] if fine else []).q
+    level_counts, k = regression.level_counts(), regression.ols.k
+    q_coarse = count(level_counts, k, ssc, [coarse]).q
+    q_fine = count(level_counts, k, ssc, [fine] if fine else []).q
     if regression.fits_exactly:
         return ScoreVariance(np.nan, 1.0, q_fine)
     sums, squares, fourths = _score_powers(contrast, coarse).T

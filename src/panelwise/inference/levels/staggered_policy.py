@@ -1,4 +1,4 @@
-"""The caution of a two-way fit whose policy starts at different times."""
+"""The caution of a TWFE fit whose policy starts at different times."""
 
 import contextlib
 
@@ -49,7 +49,7 @@ def advice_to_stagger(regression: Regression, choice: CovarianceChoice, term: st
     formula = regression.request.formula
     controls = [name for name in regression.ols.terms if name != term and name in regression.columns]
     model = f"{regression.outcome_name} ~ {' + '.join(controls) or '1'}"
-    others = [grouping_name(effect) for effect in formula.effects if effect not in (unit, (time,))]
+    others = [grouping_name(effect) for effect in formula.fixed_effects if effect not in (unit, (time,))]
     model += f" | {' + '.join(others)}" if others else ""
     treated = term if term in regression.columns else "a 0/1 column"
     named = {
@@ -65,7 +65,7 @@ def advice_to_stagger(regression: Regression, choice: CovarianceChoice, term: st
 
 @serial_blas
 def staggered_cautions(regression: Regression, choice: CovarianceChoice) -> list[Caution]:
-    effects, found = regression.request.formula.effects, list[Caution]()
+    effects, found = regression.request.formula.fixed_effects, list[Caution]()
     for at in _dummies(regression) if len(effects) > 1 and regression.stages is None else ():
         contrast = Contrast(regression, None, Combination.of_term(regression.ols.terms, at))
         with contextlib.suppress(TooLargeError):  # On Dask, the units and periods may be too many to gather.
@@ -77,9 +77,7 @@ def staggered_cautions(regression: Regression, choice: CovarianceChoice) -> list
             adopts = np.isfinite(first_on) & np.isfinite(last_off)
             # Some unit must still be untreated when another has adopted. Gaps alone do not make that so.
             if (last_off < first_on).all() and adopts.any() and first_on[adopts].min() <= last_off[adopts].max():
-                biased = (
-                    " is staggered, so its two-way estimate is biased if the effect grows or differs between units."
-                )
+                biased = " is staggered, so its TWFE estimate is biased if the effect grows or differs between units."
                 advice = advice_to_stagger(regression, choice, contrast.name, units[0], times[0])
                 describe = naming_terms("Adoption of ", biased)
                 found += Caution.of_terms(Doubt.STAGGERED, [contrast.name], describe, advice, Severity.NOTE)

@@ -30,10 +30,10 @@ def time_columns(contrast: Contrast, choice: CovarianceChoice) -> list[str]:
     regression = contrast.regression
     if choice.panel is not None:
         return [choice.panel.time] if regression.groups.is_usable((choice.panel.time,)) else []
-    census, effects = regression.census(), joined(*regression.request.formula.effects)
+    level_counts, effects = regression.level_counts(), joined(*regression.request.formula.fixed_effects)
 
     def levels(*names: str) -> int:
-        return census.n_clusters(joined(names))
+        return level_counts.n_clusters(joined(names))
 
     def is_dated(name: str) -> bool:
         return levels(name) <= _MOST_PERIODS and dated(regression.groups.labels((name,))) is not None
@@ -50,8 +50,8 @@ def time_columns(contrast: Contrast, choice: CovarianceChoice) -> list[str]:
         ]
 
     def crosses_clusters(name: str) -> bool:
-        if (name,) in (absorbed := regression.request.formula.effects):  # The fit has asked this already.
-            return not all(census.is_nested(absorbed.index((name,)), cluster) for cluster in choice.clusters)
+        if (name,) in (absorbed := regression.request.formula.fixed_effects):  # The fit has asked this already.
+            return not all(level_counts.is_nested(absorbed.index((name,)), cluster) for cluster in choice.clusters)
         return any(levels(name, *cluster) > levels(name) for cluster in choice.clusters)
 
     def switches(name: str) -> bool:

@@ -8,13 +8,13 @@ import pandas as pd
 from panelwise.design.names import Grouping
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.regression import Chunk, Regression, Support
-from panelwise.inference.corrections.by_row import row_shifts
+from panelwise.inference.corrections.by_row import leave_row_out
 from panelwise.inference.corrections.choose import corrections_for, is_few_columns, moments_for
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.hypotheses import Combination
-from panelwise.inference.linear.followed import MOST_FOLLOWED, FollowedScores, most_influential
-from panelwise.inference.linear.followed_in_regression import ScoresFromRows, ScoresFromSums
 from panelwise.inference.linear.linear_estimate import LinearEstimate
+from panelwise.inference.linear.regression_scores import ScoresFromRows, ScoresFromSums
+from panelwise.inference.linear.score_model import MOST_EXACT, ScoreModel, most_influential
 from panelwise.inference.linear.units import EstimateUnits
 from panelwise.runtime.jit import Array
 
@@ -35,7 +35,7 @@ class Contrast(LinearEstimate):
     @property
     def rows(self) -> MemoryRegression:
         """The regression with its rows at hand, for what needs more than sums by cluster."""
-        is_nested = "A large effect that is not nested in the clusters"
+        is_nested = "A large fixed effect that is not nested in the clusters"
         return in_memory(self.regression, is_nested if self.cluster else "A method that leaves out single rows")
 
     @cached_property
@@ -64,27 +64,27 @@ class Contrast(LinearEstimate):
             return np.column_stack([a**2, a if rows.copies is None else a * np.sqrt(rows.copies)])
 
         sizes = regression.groups.sizes(self.cluster)
-        shares, sums = regression.cluster_sums(self.cluster, summands).T
+        partial_leverage, sums = regression.cluster_sums(self.cluster, summands).T
         mean_weights = regression.groups.weights(self.cluster) / sizes if is_analytic else None
         treated = None
         if self.support and len(self.support.clusters) < len(sizes):
             treated = np.isin(np.arange(len(sizes)), self.support.clusters)
-        return EstimateUnits(self.cluster, sizes, shares, sums, mean_weights, treated)
+        return EstimateUnits(self.cluster, sizes, partial_leverage, sums, mean_weights, treated)
 
     def labels(self) -> pd.Index:
         assert self.cluster is not None
         return self.regression.groups.labels(self.cluster)
 
     @cached_property
-    def _shifts(self) -> tuple[Array, Array]:
+    def _changes(self) -> tuple[Array, Array]:
         if self.cluster is None:
-            shifts, lost = row_shifts(self.rows, self._column)
+            changes, unidentified = leave_row_out(self.rows, self._column)
         else:
-            shifts, lost = corrections_for(self.regression, self.cluster).shifts(self._column)
-        return shifts[:, 0], lost[:, 0]
+            changes, unidentified = corrections_for(self.regression, self.cluster).leave_one_out_changes(self._column)
+        return changes[:, 0], unidentified[:, 0]
 
-    def shifts(self) -> tuple[Array, Array]:
-        return self._shifts
+    def leave_one_out_changes(self) -> tuple[Array, Array]:
+        return self._changes
 
     def moments(self, exponent: float) -> Moments:
         return moments_for(self.regression, self.cluster, self._column, exponent)
@@ -94,14 +94,14 @@ class Contrast(LinearEstimate):
         """Whether the exact distributions follow from sums by cluster, at a cost that does not grow with the rows."""
         return self.cluster is not None and is_few_columns(self.regression, self.cluster)
 
-    def follow(self, influence: Array, most: int = MOST_FOLLOWED) -> FollowedScores:
-        followed = most_influential(self.units, influence, most)
+    def score_model(self, influence: Array, most: int = MOST_EXACT) -> ScoreModel:
+        exact = most_influential(self.units, influence, most)
         if self.cluster and self.has_sums and (blocks := self.regression.blocks(self.cluster)):
-            return ScoresFromSums(self.units, followed, blocks, self.direction)
-        return ScoresFromRows(self.units, followed, self.rows, self.direction)
+            return ScoresFromSums(self.units, exact, blocks, self.direction)
+        return ScoresFromRows(self.units, exact, self.rows, self.direction)
 
     @property
-    def error_scale(self) -> float:
+    def residual_scale(self) -> float:
         return 0.0 if self.regression.fits_exactly else float(np.sqrt(self.regression.rss / self.regression.nobs))
 
     def leverage(self) -> tuple[Array, str | None]:

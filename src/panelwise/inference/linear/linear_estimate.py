@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.inference.corrections.moments import Moments
-from panelwise.inference.linear.followed import MOST_FOLLOWED, FollowedScores
+from panelwise.inference.linear.score_model import MOST_EXACT, ScoreModel
 from panelwise.inference.linear.units import EstimateUnits
 from panelwise.runtime.jit import Array
 
@@ -18,7 +18,7 @@ class LinearEstimate(ABC):
     name: str
     value: float
     length: float
-    """√(a'a), the standard error under iid errors of variance one."""
+    """√(a'a), the standard error under iid disturbances of variance one."""
 
     @property
     @abstractmethod
@@ -29,20 +29,23 @@ class LinearEstimate(ABC):
         """The clusters' labels, in the order of `units`."""
 
     @abstractmethod
-    def shifts(self) -> tuple[Array, Array]:
+    def leave_one_out_changes(self) -> tuple[Array, Array]:
         """By unit: θ - θ₍g₎, and whether θ₍g₎ is not identified."""
 
     @abstractmethod
     def moments(self, exponent: float) -> Moments:
-        """Of the scores, as observed and under iid errors. With the exponent 1, the scores are the shifts."""
+        """Of the scores, as observed and under iid disturbances.
+
+        With the exponent 1, the scores are the leave-one-out changes.
+        """
 
     @abstractmethod
-    def follow(self, influence: Array, most: int = MOST_FOLLOWED) -> FollowedScores:
+    def score_model(self, influence: Array, most: int = MOST_EXACT) -> ScoreModel:
         """The exact distributions of the scores of the `most` units of highest influence."""
 
     @property
     @abstractmethod
-    def error_scale(self) -> float:
+    def residual_scale(self) -> float:
         """About how large a row's error is; zero where the model fits exactly."""
 
     def leverage(self) -> tuple[Array, str | None]:
@@ -50,7 +53,10 @@ class LinearEstimate(ABC):
         return np.full(len(self.units.sizes), np.nan), None
 
     @cached_property
-    def jackknife_error(self) -> float:
-        """√Σ(θ - θ₍g₎)², or NaN where the shifts are only rounding. A unit without which θ is lost adds nothing."""
-        error = float(np.sqrt(self.units.copies @ self.shifts()[0] ** 2))
-        return error if error > 1e-8 * self.length * self.error_scale > 0 else np.nan
+    def jackknife_se(self) -> float:
+        """√Σ(θ - θ₍g₎)², or NaN where the leave-one-out changes are only rounding.
+
+        A unit without which θ is not identified adds nothing.
+        """
+        error = float(np.sqrt(self.units.copies @ self.leave_one_out_changes()[0] ** 2))
+        return error if error > 1e-8 * self.length * self.residual_scale > 0 else np.nan

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from panelwise.inference.constants import ALPHA
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.distributions import critical_value
-from panelwise.inference.error_shapes import ALPHA
 
 
 class StudentRule(NamedTuple):

@@ -8,9 +8,12 @@ from panelwise.design.names import Grouping
 from panelwise.runtime.jit import Array
 
 
-def effective_count(shares: Array, copies: Array | float = 1.0) -> float:
-    """(Σγ)²/Σγ²: how many equal units would say as much. An entry's share is split evenly among its `copies`."""
-    return float(shares.sum() ** 2 / (shares @ (shares / copies)))
+def effective_count(partial_leverage: Array, copies: Array | float = 1.0) -> float:
+    """(Σγ)²/Σγ²: how many equal units would say as much.
+
+    An entry's partial leverage is split evenly among its `copies`.
+    """
+    return float(partial_leverage.sum() ** 2 / (partial_leverage @ (partial_leverage / copies)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +22,7 @@ class EstimateUnits:
 
     cluster: Grouping | None
     sizes: Array
-    shares: Array
+    partial_leverage: Array
     """γ = Σa², the partial leverage."""
     sums: Array
     """Σa."""

@@ -120,6 +120,10 @@ class Permutations:
         )
         self._choices = [(units, _arrangements(assignment_set.assignment[units])) for units in mixed]
 
+    @property
+    def description(self) -> str:
+        return f"{'all ' if self.enumerated else ''}{self.count:,} permutations"
+
     def _listed(self, batch: slice) -> Array:
         numbers = np.arange(batch.start, batch.stop)
         assignments = np.tile(self._assignment_set.assignment.astype(np.int32), (len(numbers), 1))

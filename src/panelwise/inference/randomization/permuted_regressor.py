@@ -46,7 +46,7 @@ class PermutedRegressor(Permuted):
         squares = _sums(self.x, self.x)
         length = np.sqrt(squares.sum(axis=0))
         self._length = np.where(length > self.least_length, length, np.nan)
-        self.shares = squares / self._length**2
+        self.partial_leverage = squares / self._length**2
         self._with_residual = _sums(self.x, self.residual) / self._length
         self._corrected: dict[float, Array] = {}
 
@@ -61,7 +61,7 @@ class PermutedRegressor(Permuted):
     def lines(self) -> tuple[Array, Array]:
         products = np.stack([self._with_residual, _sums(self.x, self.term) / self._length]) / self._length
         slopes = products.sum(axis=1)
-        scores = products - self.shares * slopes[:, None]
+        scores = products - self.partial_leverage * slopes[:, None]
         return slopes.T, np.einsum("igb,jgb->bij", scores, scores)
 
     def _weights(self, exponent: float) -> Array:
@@ -80,7 +80,7 @@ class PermutedRegressor(Permuted):
 
     def scores(self, exponent: float) -> Array:
         if not exponent:
-            return self._with_residual - self.shares * self.estimate
+            return self._with_residual - self.partial_leverage * self.estimate
         b = self._weights(exponent)
         return _sums(b, self.residual) - _sums(b, self._unit_x) * self.estimate
 
@@ -104,7 +104,7 @@ class PermutedRegressor(Permuted):
         """By permutation, that of the wild bootstrap with the null imposed. The multipliers are clusters × draws."""
         own = self._with_residual.T
         estimates = own @ multipliers
-        scores = own[..., None] * multipliers - self.shares.T[..., None] * estimates[:, None]
+        scores = own[..., None] * multipliers - self.partial_leverage.T[..., None] * estimates[:, None]
         if self.basis is not None:
             moved = (self.basis.mT @ self.residual)[..., 0].T @ multipliers
             scores -= (self.basis.mT @ self._unit_x).transpose(2, 0, 1) @ moved

@@ -36,7 +36,7 @@ def _require_alone(rows: MemoryRegression, position: int, by: Grouping, time: st
         for term in block.names
     }
     others = {term: columns.get(term, set()) for term in rows.ols.terms if term != name}
-    others |= {grouping_name(effect): set(effect) for effect in formula.effects}
+    others |= {grouping_name(effect): set(effect) for effect in formula.fixed_effects}
     others |= {slope.name: {*slope.grouping, *_stored(formula, slope.code)} for slope in formula.slopes}
 
     def is_of_time(column: str) -> bool:
@@ -75,7 +75,7 @@ class PermutedTerm:
     source: Array | None
 
     @classmethod
-    def of(cls, contrast: Contrast, choice: CovarianceChoice, by: Grouping | None) -> "DealtTerm":
+    def of(cls, contrast: Contrast, choice: CovarianceChoice, by: Grouping | None) -> "PermutedTerm":
         rows, position = contrast.rows, contrast.combination.position
         if position is None:
             raise PanelwiseError(f"{contrast.name} is no single term, so it cannot be permuted.")
@@ -119,9 +119,9 @@ class PermutedTerm:
         return by_group(codes, self.units)
 
     def implied_strata(self) -> Grouping | None:
-        """The finest groups of units that the effects compare within, such as the regions of `region^year`."""
+        """The finest groups of units that the fixed effects compare within, such as the regions of `region^year`."""
         rows = self.contrast.rows
-        effects = (tuple(name for name in effect if name != self.time) for effect in rows.request.formula.effects)
+        effects = (tuple(name for name in effect if name != self.time) for effect in rows.request.formula.fixed_effects)
         coarser = [one for one in effects if one and rows.factor(one).size < len(self.assignment)]
         nesting = [one for one in coarser if self._by_unit(one) is not None]
         return max(nesting, key=lambda one: rows.factor(one).size, default=None)

@@ -35,7 +35,7 @@ class Permuted(ABC):
 
     @abstractmethod
     def moments(self, exponent: float) -> Moments:
-        """By permutation, the trace and squares of the scores' covariance under iid errors."""
+        """By permutation, the trace and squares of the scores' covariance under iid disturbances."""
 
     def squares(self, exponent: float) -> Array:
         scores = self.scores(exponent)

@@ -1,4 +1,4 @@
-"""A regression under other permutations, without refitting: from a few made-up rows per cluster, or from its own rows."""
+"""A regression under other assignments, without refitting: from a few made-up rows per cluster, or from its own rows."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -48,12 +48,12 @@ def _within_clusters(rows: MemoryRegression, cluster: Grouping, columns: Array) 
     effects = rows.absorber.effects if rows.absorber else []
     if nested := [effect for effect in effects if is_nested(effect, rows.factor(cluster))]:
         assert rows.absorber is not None
-        if rows.absorber.effects[rows.absorber.pivot] is nested[pivot := largest(nested)]:
-            absorber_for(nested, pivot, rows.weights).absorb(columns)
-        else:  # An absorber needs the rows grouped by its largest effect.
-            order = np.argsort(nested[pivot].codes, kind="stable")
+        if rows.absorber.effects[rows.absorber.largest_fe] is nested[largest_fe := largest(nested)]:
+            absorber_for(nested, largest_fe, rows.weights).absorb(columns)
+        else:  # An absorber needs the rows grouped by its largest fixed effect.
+            order = np.argsort(nested[largest_fe].codes, kind="stable")
             weights, grouped = None if rows.weights is None else rows.weights[order], columns[order]
-            absorber_for([effect.take(order) for effect in nested], pivot, weights).absorb(grouped)
+            absorber_for([effect.take(order) for effect in nested], largest_fe, weights).absorb(grouped)
             columns[order] = grouped
     return columns if rows.weights is None else columns * np.sqrt(rows.weights)[:, None]
 
@@ -205,18 +205,18 @@ def named_permuter(
         raise PanelwiseError(f"{feature} permutes among one kind of unit. Name it with {argument('by')}.")
     contrast.regression.groups.check([*by, *strata])
     unit = units[0] if units else None
-    if unit is not None and contrast.regression.census().n_clusters(unit) < 2:
+    if unit is not None and contrast.regression.level_counts().n_clusters(unit) < 2:
         raise PanelwiseError(f"{feature} needs at least two levels of {grouping_name(unit)}.")
     return permuter_for(PermutedTerm.of(contrast, choice, unit), choice, joined(*strata) or None)
 
 
 def placebo_permuter(contrast: Contrast, choice: CovarianceChoice) -> RegressionPermuter:
-    """By the first cluster variable that will do, and within the strata that the effects imply."""
+    """By the first cluster variable that will do, and within the strata that the fixed effects imply."""
     if not isinstance(contrast.regression, MemoryRegression):
         raise PanelwiseError(f"They need the rows in memory. {IN_MEMORY}.")
-    census, refusals = contrast.regression.census(), []
+    level_counts, refusals = contrast.regression.level_counts(), []
     times = time_columns(contrast, choice)[:1] if len(choice.clusters) > 1 else []
-    units = sorted(choice.clusters, key=lambda cluster: (list(cluster) == times, census.n_clusters(cluster)))
+    units = sorted(choice.clusters, key=lambda cluster: (list(cluster) == times, level_counts.n_clusters(cluster)))
     for unit in [*units] if units else [None]:
         try:
             term = PermutedTerm.of(contrast, choice, unit)

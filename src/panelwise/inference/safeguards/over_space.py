@@ -1,4 +1,4 @@
-"""The checks of errors that depend on distance. Places are grouped in squares of a map, which costs no search."""
+"""The checks of disturbances that depend on distance. Places are grouped in squares of a map, which costs no search."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from panelwise.advice import Advice, vcov
 from panelwise.design.factors import encode
-from panelwise.inference.safeguards.dependence import FEWEST_BLOCKS, Bandwidth, ScoreSums, Sign, in_blocks
+from panelwise.inference.safeguards.dependence import FEWEST_BLOCKS, BiasAndDof, DiagnosticTest, ScoreSums, in_blocks
 from panelwise.runtime.jit import Array
 
 IN_REGIONS = Advice("Cut the map into about 8 large regions, and cluster by those under {}.", vcov("hansen"))
@@ -26,13 +26,15 @@ class Map:
         column, row = (np.minimum(km / side, 2e9).astype(np.int64) for km in (self._east, self._north))
         return encode(column * (row.max() + 1) + row).codes
 
-    def bandwidth(self, places: ScoreSums, cutoff: float, is_tapered: bool) -> Bandwidth:
+    def bias_and_dof(self, places: ScoreSums, cutoff: float, is_tapered: bool) -> BiasAndDof:
         """The weights act much as clusters of the same area do."""
         area = np.pi * cutoff**2 / (3 if is_tapered else 1)
-        concentration = (places.merged(self.squares(np.sqrt(area))).shares ** 2).sum(axis=0)
-        return Bandwidth.of(concentration, concentration / (2 if is_tapered else 1))
+        concentration = (places.merged(self.squares(np.sqrt(area))).partial_leverage ** 2).sum(axis=0)
+        return BiasAndDof.of(concentration, concentration / (2 if is_tapered else 1))
 
-    def signs(self, places: ScoreSums, stated: Array, cutoff: float) -> Iterator[tuple[float, Sign]]:
+    def diagnostic_tests(
+        self, places: ScoreSums, stated: Array, cutoff: float
+    ) -> Iterator[tuple[float, DiagnosticTest]]:
         """In squares of three cutoffs, and then ever twice as wide."""
         extent = max(self._east.max(), self._north.max())
         sides = [side for power in range(40) if FEWEST_BLOCKS * (side := 3 * cutoff * 2**power) <= 2 * extent]
@@ -41,7 +43,7 @@ class Map:
             blocks, fresh = places.merged(self.squares(side)), 1 - 2 * (cutoff / side) ** 2
             yield 1 / len(sides), in_blocks(blocks, stated, fresh, "between distant places", IN_REGIONS)
 
-    def ladder(self, places: Array, periods: Array, side: float) -> Iterator[tuple[Array, None]]:
+    def nested_blocks(self, places: Array, periods: Array, side: float) -> Iterator[tuple[Array, None]]:
         """Each period's rows in squares of this side, and then in blocks twice as large, until there are about four."""
         column, row = (np.minimum(km / side, 1e6).astype(np.int64)[places] for km in (self._east, self._north))
         while (width := int(column.max()) + 1) * (height := int(row.max()) + 1) > FEWEST_BLOCKS:

@@ -1,4 +1,4 @@
-"""The checks of errors that depend on time: for one series of scores, and for a series in each unit."""
+"""The checks of disturbances that depend on time: for one series of scores, and for a series in each unit."""
 
 from collections.abc import Iterator
 
@@ -8,23 +8,26 @@ from panelwise.design.factors import encode
 from panelwise.inference.safeguards.dependence import (
     FEWEST_BLOCKS,
     IN_BLOCKS_OF_TIME,
-    Bandwidth,
+    BiasAndDof,
+    DiagnosticTest,
     Neighbours,
     ScoreSums,
-    Sign,
     from_neighbours,
     in_blocks,
 )
 from panelwise.runtime.jit import Array
 
 
-def series_bandwidth(shares: Array, lag: int) -> Bandwidth:
-    """For Bartlett's weights on one series. `shares` is periods × terms."""
-    weighted = squared = (shares**2).sum(axis=0)
-    for distance in range(1, min(lag + 1, len(shares))):
-        pairs, weight = 2 * (shares[distance:] * shares[:-distance]).sum(axis=0), 1 - distance / (lag + 1)
+def series_bias_and_dof(partial_leverage: Array, lag: int) -> BiasAndDof:
+    """For Bartlett's weights on one series. `partial_leverage` is periods × terms."""
+    weighted = squared = (partial_leverage**2).sum(axis=0)
+    for distance in range(1, min(lag + 1, len(partial_leverage))):
+        pairs, weight = (
+            2 * (partial_leverage[distance:] * partial_leverage[:-distance]).sum(axis=0),
+            1 - distance / (lag + 1),
+        )
         weighted, squared = weighted + weight * pairs, squared + weight**2 * pairs
-    return Bandwidth.of(weighted, squared)
+    return BiasAndDof.of(weighted, squared)
 
 
 def block_lengths(lag: int, periods: int, fewest: int) -> list[int]:
@@ -37,7 +40,7 @@ def block_lengths(lag: int, periods: int, fewest: int) -> list[int]:
     ]
 
 
-def series_signs(periods: ScoreSums, stated: Array, lag: int) -> Iterator[tuple[float, Sign]]:
+def series_tests(periods: ScoreSums, stated: Array, lag: int) -> Iterator[tuple[float, DiagnosticTest]]:
     """`periods` are in the order of time."""
     scores, count = periods.scores, len(periods.scores)
     lengths = block_lengths(lag, count, FEWEST_BLOCKS + 1)
@@ -55,7 +58,7 @@ def series_signs(periods: ScoreSums, stated: Array, lag: int) -> Iterator[tuple[
         )
 
 
-def ladder_of_time(units: Array, steps: Array, lag: int) -> Iterator[tuple[Array, Array]]:
+def nested_blocks_of_time(units: Array, steps: Array, lag: int) -> Iterator[tuple[Array, Array]]:
     """Each unit's periods in blocks of lag + 1, and then of twice as many, until it has about three."""
     place = steps // (lag + 1)
     while (count := int(place.max()) + 1) > 2:

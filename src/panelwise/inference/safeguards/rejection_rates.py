@@ -7,9 +7,9 @@ fit. A test rejects where |b| > critical × √Σ scores², with the scores corr
 import numpy as np
 
 from panelwise.estimate.regression import Chunk, Regression
+from panelwise.inference.constants import CORRELATION, NO_LEVERAGE
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.distributions import f_p, two_sided_p
-from panelwise.inference.error_shapes import CORRELATION, NO_SHARE
 from panelwise.inference.exact.quadratic import JointDistribution, shock_covariance, shock_transfer
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.safeguards.influence import ClusterInfluence
@@ -17,61 +17,68 @@ from panelwise.inference.small_sample import absorbed_df
 from panelwise.runtime.jit import Array
 
 WORTH_A_LOOK = 0.07
-_FOLLOWED = 24
+_MOST_EXACT = 24
 
 
 def _variance_parts(influence: ClusterInfluence) -> list[tuple[float, Array]]:
-    """By error model: each row's own variance, and what each cluster's shock adds to each estimate's variance."""
-    shocks = CORRELATION * influence.shares * influence.sizes[:, None]
+    """By disturbance model: each row's own variance, and what each cluster's shock adds to each estimate's variance."""
+    shocks = CORRELATION * influence.partial_leverage * influence.sizes[:, None]
     return [(1.0, 0 * shocks), (1 - CORRELATION, shocks)]
 
 
 def _rough_rates(influence: ClusterInfluence, critical: Array) -> Array:
-    """Pessimistic, from the shares alone. Most fits with many clusters need no more."""
+    """Pessimistic, from the partial leverages alone. Most fits with many clusters need no more."""
     absorbed = np.minimum(influence.absorbed_by_regressors + influence.absorbed_by_effects, 1)
-    # A cluster's part of the variance is its share, times this under each model.
+    # A cluster's part of the variance is its partial leverage, times this under each model.
     factors = np.stack([np.ones(len(influence.sizes)), 1 - CORRELATION + CORRELATION * influence.sizes])
-    total, shares = factors @ influence.shares, influence.shares
-    lost = (factors * absorbed.T) @ shares if absorbed.shape[1] == 1 else factors @ (shares * absorbed)
-    mean, dof = 1 - lost / total, total**2 / (factors**2 @ shares**2)
+    total, partial_leverage = factors @ influence.partial_leverage, influence.partial_leverage
+    unidentified = (
+        (factors * absorbed.T) @ partial_leverage if absorbed.shape[1] == 1 else factors @ (partial_leverage * absorbed)
+    )
+    mean, dof = 1 - unidentified / total, total**2 / (factors**2 @ partial_leverage**2)
     return two_sided_p(critical * np.sqrt(np.maximum(mean, 0)), np.maximum(dof - 1, 0.1)).max(axis=0)
 
 
 def cluster_distributions(influence: ClusterInfluence, which: Array, exponent: float) -> list[JointDistribution]:
-    """By error model, the joint distributions of these contrasts' errors and scores.
+    """By disturbance model, the joint distributions of these contrasts' errors and scores.
 
-    A correction divides a cluster's score by (1 - f)^exponent, where f is the part of its share that is absorbed.
+    A correction divides a cluster's score by (1 - f)^exponent, where f is the part of its partial leverage that is
+    absorbed.
     """
-    shares, models = influence.shares[:, which].T, _variance_parts(influence)
-    importance = np.maximum(shares, models[1][1][:, which].T / models[1][1][:, which].sum(axis=0)[:, None])
-    followed = np.argsort(-importance.round(12), axis=1, kind="stable")[:, :_FOLLOWED]
-    is_pooled = np.ones(shares.shape, bool)
-    np.put_along_axis(is_pooled, followed, False, axis=1)
-    own, pooled_share = np.take_along_axis(shares, followed, axis=1), (shares * is_pooled).sum(axis=1)
+    partial_leverage, models = influence.partial_leverage[:, which].T, _variance_parts(influence)
+    importance = np.maximum(partial_leverage, models[1][1][:, which].T / models[1][1][:, which].sum(axis=0)[:, None])
+    exact = np.argsort(-importance.round(12), axis=1, kind="stable")[:, :_MOST_EXACT]
+    is_approximated = np.ones(partial_leverage.shape, bool)
+    np.put_along_axis(is_approximated, exact, False, axis=1)
+    own, approximated_leverage = (
+        np.take_along_axis(partial_leverage, exact, axis=1),
+        (partial_leverage * is_approximated).sum(axis=1),
+    )
 
-    through_hat = influence.through_hat(which, followed)
-    absorbed = np.clip(np.diagonal(through_hat, 0, 1, 2) / np.maximum(own, NO_SHARE), 0, 1)
+    through_hat = influence.through_hat(which, exact)
+    absorbed = np.clip(np.diagonal(through_hat, 0, 1, 2) / np.maximum(own, NO_LEVERAGE), 0, 1)
     correction = inflation(absorbed, exponent)
     reach = correction[:, :, None] * (own[:, :, None] * np.eye(own.shape[1]) - through_hat)
-    transfer = shock_transfer(reach, own, pooled_share)
+    transfer = shock_transfer(reach, own, approximated_leverage)
     of_noise = np.pad(reach * correction[:, None, :], ((0, 0), (1, 0), (1, 0)))
     of_noise[:, 0, 0] = 1
 
-    # The regressors take as much of a pooled cluster's share, for its leverage, as they do of the least followed one's.
-    of_effects = np.broadcast_to(influence.absorbed_by_effects, influence.shares.shape)[:, which].T
-    least = followed[:, -1:]
-    leverage = influence.regressor_leverage / np.maximum(influence.regressor_leverage[least], NO_SHARE)
+    # The regressors take as much of a approximated cluster's partial leverage, for its leverage, as they do of the
+    # least exactly modelled one's.
+    of_effects = np.broadcast_to(influence.absorbed_by_effects, influence.partial_leverage.shape)[:, which].T
+    least = exact[:, -1:]
+    leverage = influence.regressor_leverage / np.maximum(influence.regressor_leverage[least], NO_LEVERAGE)
     of_regressors = np.maximum(absorbed[:, -1:] - np.take_along_axis(of_effects, least, axis=1), 0) * leverage
-    left = is_pooled * np.clip(1 - of_effects - np.minimum(of_regressors, absorbed[:, -1:]), 1e-6, 1) ** (
+    left = is_approximated * np.clip(1 - of_effects - np.minimum(of_regressors, absorbed[:, -1:]), 1e-6, 1) ** (
         1 - 2 * exponent
     )
 
     distributions = []
     for noise, shocks in models:
         shocks = shocks[:, which].T
-        own_shocks = np.take_along_axis(shocks, followed, axis=1)
-        covariance = noise * of_noise + shock_covariance(transfer, own_shocks, (shocks * is_pooled).sum(axis=1))
-        seen = left * (noise * shares + shocks + shares**2 * own_shocks.sum(axis=1)[:, None])
+        own_shocks = np.take_along_axis(shocks, exact, axis=1)
+        covariance = noise * of_noise + shock_covariance(transfer, own_shocks, (shocks * is_approximated).sum(axis=1))
+        seen = left * (noise * partial_leverage + shocks + partial_leverage**2 * own_shocks.sum(axis=1)[:, None])
         mean = seen.sum(axis=1)
         distributions.append(
             JointDistribution(covariance, mean, np.maximum(mean**2 / np.maximum((seen**2).sum(axis=1), 1e-300), 1))
@@ -91,8 +98,8 @@ def cluster_rates(influence: ClusterInfluence, exponent: float, critical: Array)
 def exact_rate(estimate: LinearEstimate, exponent: float, critical: float) -> float:
     """The same as the audit finds it."""
     units = estimate.units
-    shocks = CORRELATION * units.shares * units.sizes
-    scores = estimate.follow(np.maximum(units.shares, shocks / shocks.sum()), 2 * _FOLLOWED)
+    shocks = CORRELATION * units.partial_leverage * units.sizes
+    scores = estimate.score_model(np.maximum(units.partial_leverage, shocks / shocks.sum()), 2 * _MOST_EXACT)
     ones = np.ones(len(shocks))
     distributions = (
         scores.distribution(exponent, ones, 0 * shocks),
@@ -102,14 +109,14 @@ def exact_rate(estimate: LinearEstimate, exponent: float, critical: float) -> fl
 
 
 def row_rates(regression: Regression, contrasts: Array, exponent: float, critical: Array) -> Array:
-    """Without clusters, under iid errors, by Satterthwaite's approximation to the distribution of the variance
+    """Without clusters, under iid disturbances, by Satterthwaite's approximation to the distribution of the variance
     estimate.
 
     With b = a/(1 - h)^exponent, the scores have the covariance P = diag(b)(I - H)diag(b). The effects are taken to
     add their mean leverage e to the regressors' own, r. Off the diagonal H is aa', and a part that ties a row to those
     of its levels. These have about the same weight, and add e(1 - e - 2r) to the row's squares.
     """
-    of_effects = absorbed_df(regression.census(), "reghdfe") / regression.nobs
+    of_effects = absorbed_df(regression.level_counts(), "reghdfe") / regression.nobs
 
     def sums(rows: Chunk) -> Array:
         copies = np.ones(len(rows.values)) if rows.copies is None else rows.copies

@@ -10,7 +10,7 @@ import scipy
 from panelwise.advice import Advice
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.errors import listed
-from panelwise.inference.error_shapes import ALPHA
+from panelwise.inference.constants import ALPHA
 from panelwise.runtime.jit import Array
 
 TOO_OFTEN = 0.08

@@ -13,7 +13,8 @@ def rare_outcome(mean: float, variance: float) -> list[Caution]:
         p = mean / top
         if 0 < (rarer := min(p, 1 - p)) <= _RARE and math.isclose(variance / top**2, p * (1 - p), rel_tol=1e-7):
             fact = (
-                f"The outcome is binary, and its rarer value occurs {rarer:.1%} of the time. Such errors are far from "
+                f"The outcome is binary, and its rarer value occurs {rarer:.1%} of the time. Such disturbances are "
+                f"far from "
                 "normal: unless the treated and the untreated each have dozens of events, any test may reject "
                 "too often."
             )

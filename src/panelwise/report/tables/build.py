@@ -58,7 +58,9 @@ class _Column:
         for term in filter(self._others.__contains__, terms):
             other = self._others[term]
             inherited = [
-                one for one in beyond_own_test(self._fit.cautions([term])) if not (one.voids and other.allows_lone_unit)
+                one
+                for one in beyond_own_test(self._fit.cautions([term]))
+                if not (one.voids and other.allows_leverage_one)
             ]
             yield from ((caution, [term]) for caution in (*inherited, *other.cautions))
 
@@ -99,7 +101,7 @@ def _estimate_rows(
     for at, (fit, others) in enumerate(zip(panel.fits, panel.other_tests, strict=True)):
         terms = [term for line in panel.lines if (term := line[at])]
         columns.append(_Column(first_model + at, fit, others, terms, notes, style))
-        notes.errors.append((first_model + at, fit.errors_by(labeller.cluster)))
+        notes.standard_errors.append((first_model + at, fit.standard_errors_by(labeller.cluster)))
     for line in panel.lines:
         pairs = list(zip(columns, line, strict=True))
         spec = style.format_of((column.tidy.coef[term], column.tidy.se[term]) for column, term in pairs if term)

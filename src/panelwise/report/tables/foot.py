@@ -24,9 +24,9 @@ def model_rows(fits: Sequence[Reportable], labeller: Labeller) -> Iterator[Row]:
 
     effects: dict[tuple[object, str | None], tuple[str, set[int]]] = {}
     for at, fit in enumerate(fits):
-        for effect in fit.effects:
+        for effect in fit.fixed_effects:
             levels, slope = labeller.grouping(effect.grouping), effect.variable
-            label = f"Slope: {labeller.variable(slope)} by {levels}" if slope else f"Effect: {levels}"
+            label = f"Slope: {labeller.variable(slope)} by {levels}" if slope else f"{levels} FE"
             effects.setdefault((frozenset(effect.grouping), slope), (label, set()))[1].add(at)
     for _, (label, having) in sorted(effects.items(), key=lambda item: item[0][1] is not None):
         yield row(label, ["yes" if at in having else "no" for at in range(len(fits))])

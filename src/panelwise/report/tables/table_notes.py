@@ -18,7 +18,7 @@ class TableNotes:
         self._names, self._labeller, self._style = names, labeller, style
         self._marked: dict[str, str] = {}
         self._general: dict[str, list[int]] = {}
-        self.errors: list[tuple[int, str]] = []
+        self.standard_errors: list[tuple[int, str]] = []
         self.other_tests: list[tuple[int, str]] = []
 
     def add_general(self, model: int, caution: Caution) -> None:
@@ -47,13 +47,13 @@ class TableNotes:
 
     def legend(self) -> str:
         """What the brackets and the stars mean."""
-        style, errors = self._style, self._grouped(self.errors)
+        style, standard_errors = self._style, self._grouped(self.standard_errors)
         leads = {"ci": f"{100 * style.level:g}% confidence intervals in brackets. ", "none": ""}
         lead = leads.get(style.brackets, f"{BRACKETS[style.brackets]} in parentheses. ")
         parts = [
-            f"Standard errors in parentheses: {errors}."
+            f"Standard errors in parentheses: {standard_errors}."
             if style.brackets == "se"
-            else f"{lead}Standard errors: {errors}."
+            else f"{lead}Standard errors: {standard_errors}."
         ]
         if self.other_tests:
             role = "decide the stars, and come" if style.stars else "come"

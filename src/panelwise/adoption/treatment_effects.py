@@ -16,8 +16,8 @@ from panelwise.adoption.untreated import Untreated
 from panelwise.design.names import Grouping
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.hypotheses import Combination
-from panelwise.inference.linear.followed import MOST_FOLLOWED, FollowedScores, most_influential
 from panelwise.inference.linear.linear_estimate import LinearEstimate
+from panelwise.inference.linear.score_model import MOST_EXACT, ScoreModel, most_influential
 from panelwise.inference.linear.units import EstimateUnits
 from panelwise.runtime.jit import Array
 
@@ -51,7 +51,7 @@ class Estimators:
 
 
 @dataclass(frozen=True, eq=False)
-class AverageEffects:
+class TreatmentEffects:
     estimators: Estimators
     aggregation: Aggregation
     cluster: Grouping
@@ -82,7 +82,7 @@ class AverageEffects:
         return cast(Scored, self._memo[key])
 
     @cached_property
-    def error_scale(self) -> float:
+    def residual_scale(self) -> float:
         """About the spread of the outcome, against which a variance counts as rounding."""
         outcome = self.panel.outcomes[:, 0]
         return float(np.sqrt(np.einsum("i,i,i", self.panel.weights, outcome, outcome) / self.panel.sizes.sum()))
@@ -93,8 +93,8 @@ class AverageEffects:
         return np.bincount(panel.row_cluster, panel.weights) / panel.sizes if self.has_analytic_weights else None
 
 
-class Effect(LinearEstimate):
-    def __init__(self, effects: AverageEffects, combination: Combination) -> None:
+class TreatmentEffect(LinearEstimate):
+    def __init__(self, effects: TreatmentEffects, combination: Combination) -> None:
         self.effects, self.combination, self.name = effects, combination, combination.name
         self._contrasts = None if combination.position is not None else combination.weights[None]
         self.at = combination.position or 0
@@ -107,40 +107,42 @@ class Effect(LinearEstimate):
 
     @cached_property
     def units(self) -> EstimateUnits:
-        effects, shares = self.effects, self._jackknife.shares[self.at] / self.length**2
+        effects, partial_leverage = self.effects, self._jackknife.partial_leverage[self.at] / self.length**2
         treated = self._jackknife.is_treated[self.at]
         treated = treated if 0 < treated.sum() < len(treated) else None
-        return EstimateUnits(effects.cluster, effects.panel.sizes, shares, 0 * shares, effects.mean_weights, treated)
+        return EstimateUnits(
+            effects.cluster, effects.panel.sizes, partial_leverage, 0 * partial_leverage, effects.mean_weights, treated
+        )
 
     def labels(self) -> pd.Index:
         return self.effects.cluster_labels
 
-    def shifts(self) -> tuple[Array, Array]:
-        return self._jackknife.scores[self.at, :, 0], self._jackknife.is_lost[self.at]
+    def leave_one_out_changes(self) -> tuple[Array, Array]:
+        return self._jackknife.scores[self.at, :, 0], self._jackknife.is_unidentified[self.at]
 
     def moments(self, exponent: float) -> Moments:
         assert exponent == JACKKNIFE
         every, own = self._jackknife.moments, slice(self.at, self.at + 1)
-        return Moments(every.meat[own, own], every.trace[own], every.squares[own], every.lost[:, own])
+        return Moments(every.meat[own, own], every.trace[own], every.squares[own], every.unidentified[:, own])
 
-    def follow(self, influence: Array, most: int = MOST_FOLLOWED) -> FollowedScores:
+    def score_model(self, influence: Array, most: int = MOST_EXACT) -> ScoreModel:
         return _EffectScores(self, most_influential(self.units, influence, most))
 
     @property
-    def error_scale(self) -> float:
-        return self.effects.error_scale
+    def residual_scale(self) -> float:
+        return self.effects.residual_scale
 
 
-class _EffectScores(FollowedScores):
+class _EffectScores(ScoreModel):
     """Cluster h's column of B is Zδ_h + Z_hφ_h, here over the length of a."""
 
-    def __init__(self, effect: Effect, followed: Array) -> None:
-        super().__init__(effect.units, followed)
+    def __init__(self, effect: TreatmentEffect, exact: Array) -> None:
+        super().__init__(effect.units, exact)
         self._effect, self._blocks = effect, dict[float, ClusterBatch]()
 
     def _block(self, exponent: float) -> ClusterBatch:
         if exponent not in self._blocks:
-            self._blocks[exponent] = self._effect.scored(exponent).of_clusters(self._effect.at, self.followed)
+            self._blocks[exponent] = self._effect.scored(exponent).of_clusters(self._effect.at, self.exact)
         return self._blocks[exponent]
 
     def _reach(self, exponent: float) -> Array:
@@ -150,7 +152,7 @@ class _EffectScores(FollowedScores):
         ) / self._effect.length**2
 
     def _of_noise(self, exponent: float, noise: Array) -> tuple[Array, Array]:
-        effect, block, own = self._effect, self._block(exponent), noise[self.followed]
+        effect, block, own = self._effect, self._block(exponent), noise[self.exact]
         scored = effect.scored(exponent)
         through = block.change @ scored.gram_under(effect.at, noise)
         across = block.change @ block.of_kept.T * own

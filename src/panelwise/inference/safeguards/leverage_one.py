@@ -1,4 +1,4 @@
-"""Whether one cluster, place, period or row alone identifies a term. No robust error can see that unit's own noise."""
+"""Whether one cluster, place, period or row has leverage one: it alone identifies a term, and its noise is unseen."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -14,7 +14,7 @@ from panelwise.errors import TooLargeError, listed
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE
-from panelwise.inference.corrections.moments import is_lost
+from panelwise.inference.corrections.moments import is_unidentified
 from panelwise.inference.safeguards.influence import ClusterInfluence, unit_contrasts
 from panelwise.runtime.jit import Array
 
@@ -25,7 +25,7 @@ _LEAST_SUSPECT = 0.005
 def _suspects(influence: ClusterInfluence) -> Array:
     """The clusters without which some combination of the regressors may have no variation left.
 
-    Such a combination has at least 1 - f of its squared length in the cluster, where f is what the effects absorb
+    Such a combination has at least 1 - f of its squared length in the cluster, where f is what the fixed effects absorb
     there. As f is approximate, half of that and less makes a suspect.
     """
     if influence.regressor_leverage.max() <= _LEAST_SUSPECT:
@@ -40,27 +40,29 @@ def _suspects(influence: ClusterInfluence) -> Array:
 
 def _grams_without(regression: Regression, cluster: Grouping, suspects: Array) -> Iterable[Array]:
     """The cross-product of the model's orthonormal columns, of which Q is last, without each of these clusters."""
-    census = regression.census()
-    free_levels = sum(census.levels[effect] for effect in census.split_by_nesting(cluster)[1]) + sum(census.slopes)
+    level_counts = regression.level_counts()
+    free_levels = sum(level_counts.levels[effect] for effect in level_counts.split_by_nesting(cluster)[1]) + sum(
+        level_counts.slopes
+    )
     if isinstance(regression, MemoryRegression) and (free_levels > _FEW_COLUMNS or len(suspects) == 1):
         return (regression.gram_without(cluster, suspect) for suspect in suspects)
     if (blocks := regression.blocks(cluster)) is None:
-        raise TooLargeError("On Dask, that needs the large effects to be nested in the clusters.")
+        raise TooLargeError("On Dask, that needs the large fixed effects to be nested in the clusters.")
     return np.eye(blocks.width) - blocks.grams(suspects)[:, :-1, :-1]
 
 
-def lost_terms(regression: Regression, cluster: Grouping) -> Array:
+def unidentified_terms(regression: Regression, cluster: Grouping) -> Array:
     """Clusters × terms: whether the term is not identified without the cluster."""
     influence = ClusterInfluence.of_terms(regression, cluster)
-    lost, k = np.zeros(influence.shares.shape, bool), regression.ols.k
+    unidentified, k = np.zeros(influence.partial_leverage.shape, bool), regression.ols.k
     suspects = _suspects(influence)
     for suspect, gram in zip(
         suspects, _grams_without(regression, cluster, suspects) if len(suspects) else (), strict=True
     ):
         values, vectors = eigenpairs(gram)
         along_null = vectors[-k:, values <= 1 - LEVERAGE_ONE].T @ influence.contrasts
-        lost[suspect] = is_lost((along_null**2).sum(axis=0), influence.contrasts)
-    return lost
+        unidentified[suspect] = is_unidentified((along_null**2).sum(axis=0), influence.contrasts)
+    return unidentified
 
 
 def _without_one(noun: str, name: str, labels: Mapping[str, Sequence[object]], terms: Sequence[str]) -> str:
@@ -74,18 +76,28 @@ def _without_one(noun: str, name: str, labels: Mapping[str, Sequence[object]], t
     )
 
 
-def lone_unit_cautions(terms: Sequence[str], labels: pd.Index, lost: Array, noun: str = "cluster") -> list[Caution]:
+def leverage_one_cautions(
+    terms: Sequence[str], labels: pd.Index, unidentified: Array, noun: str = "cluster"
+) -> list[Caution]:
     """From flags, units × terms. The labels are named after their columns."""
-    by_term = {terms[term]: list(labels[lost[:, term]]) for term in np.flatnonzero(lost.any(axis=0)).tolist()}
+    by_term = {
+        terms[term]: list(labels[unidentified[:, term]]) for term in np.flatnonzero(unidentified.any(axis=0)).tolist()
+    }
     describe = partial(_without_one, noun, grouping_name(tuple(labels.names)), by_term)
     advice = Advice("{} says how noisy that cluster may be for the effect to stay significant.", call("worst_case"))
     return Caution.of_terms(
-        Doubt.LONE_UNIT, list(by_term), describe, advice if noun == "cluster" else "", Severity.VOID
+        Doubt.LEVERAGE_ONE, list(by_term), describe, advice if noun == "cluster" else "", Severity.VOID
     )
 
 
-def essential_clusters(regression: Regression, cluster: Grouping, lost: Array, noun: str = "cluster") -> list[Caution]:
-    return lone_unit_cautions(regression.ols.terms, regression.groups.labels(cluster), lost, noun) if lost.any() else []
+def essential_clusters(
+    regression: Regression, cluster: Grouping, unidentified: Array, noun: str = "cluster"
+) -> list[Caution]:
+    return (
+        leverage_one_cautions(regression.ols.terms, regression.groups.labels(cluster), unidentified, noun)
+        if unidentified.any()
+        else []
+    )
 
 
 def exactly_fitted(regression: Regression) -> Callable[[Chunk], Array]:
@@ -111,6 +123,8 @@ def rests_on_one_row(regression: Regression, exact_gram: Array | None = None) ->
     resting = np.flatnonzero(rests_on_exact_rows(exact_gram, unit_contrasts(regression)))
     describe = naming_terms(
         "A coefficient rests on a row that the model fits exactly, as a dummy for one row does: ",
-        ". Robust errors cannot see that row's noise, so no p-value can be trusted for such a term.",
+        ". Robust standard errors cannot see that row's noise, so no p-value can be trusted for such a term.",
     )
-    return Caution.of_terms(Doubt.LONE_UNIT, [regression.ols.terms[at] for at in resting], describe, "", Severity.VOID)
+    return Caution.of_terms(
+        Doubt.LEVERAGE_ONE, [regression.ols.terms[at] for at in resting], describe, "", Severity.VOID
+    )

@@ -1,4 +1,4 @@
-"""Sums by cluster across partitions, and the census that counts clusters."""
+"""Sums by cluster across partitions, and the level counts that counts clusters."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelwise.absorb.census import Census
 from panelwise.absorb.graph import is_nested
+from panelwise.absorb.level_counts import LevelCounts
 from panelwise.absorb.sums import Summand, group_sums
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.distributed.effects import Effects, Structure
@@ -80,7 +80,7 @@ def _regrouped(flat: pd.DataFrame) -> pd.DataFrame:
     return add_by_label([flat.drop(columns=_KEY).set_index(list(flat.filter(like="id").columns))])
 
 
-class DaskCensus(Census):
+class DaskLevelCounts(LevelCounts):
     def __init__(self, nobs: int, pieces: Pieces, effects: Sequence[Grouping], placed: Effects, dropping: bool) -> None:
         self.pieces, self._effects, self._local = pieces, effects, placed.local
         self.structure: Structure = placed.structure(pieces.ids, dropping)

@@ -16,7 +16,7 @@ _RANK_LEVELS = 5_000
 _RANK_CELLS = 200_000_000
 
 
-class Census(ABC):
+class LevelCounts(ABC):
     """One sample. Effects are numbered in the formula's order."""
 
     nobs: int
@@ -42,7 +42,7 @@ class Census(ABC):
         return [max((self.components(a, b) for a in effects[:at]), default=0) for at, b in enumerate(effects)]
 
     def free_levels(self, effects: Sequence[int]) -> int:
-        """An upper bound on the rank of the dummies, exact for two effects."""
+        """An upper bound on the rank of the dummies, exact for two fixed effects."""
         return sum(self.levels[effect] for effect in effects) - sum(self.redundant(effects))
 
     def split_by_nesting(self, cluster: Grouping) -> tuple[list[int], list[int]]:
@@ -70,14 +70,15 @@ class Census(ABC):
         if extra > _RANK_LEVELS or extra * sum(self.levels[effect] for effect in first) > _RANK_CELLS:
             raise TooLargeError(
                 f"{option('ssc', 'exact')} needs a dense rank calculation for the {extra:,} levels beyond the two "
-                f"largest effects; the limits are {_RANK_LEVELS:,}, and {_RANK_CELLS:,} times the other levels. Use "
+                f"largest fixed effects; the limits are {_RANK_LEVELS:,}, and {_RANK_CELLS:,} times the other levels. "
+                f"Use "
                 f"{option('ssc', 'reghdfe')}."
             )
         return self.free_levels(first) + (self._added_rank(first, rest) if rest else 0)
 
 
-class FactorCensus(Census):
-    """The census of rows whose codes are in memory."""
+class FactorLevelCounts(LevelCounts):
+    """The level counts of rows whose codes are in memory."""
 
     def __init__(self, nobs: int, effects: Sequence[Factor], cluster: Callable[[Grouping], Factor]) -> None:
         self.nobs, self.levels = nobs, tuple(effect.size for effect in effects)
@@ -104,7 +105,7 @@ class FactorCensus(Census):
         return dummy_basis(partialled, free, None, len(free[0].codes)).width
 
 
-class SlopedCensus(FactorCensus):
+class SlopedLevelCounts(FactorLevelCounts):
     """`absorbed` has the effects, and then the groupings that have only slopes."""
 
     def __init__(
@@ -115,10 +116,10 @@ class SlopedCensus(FactorCensus):
 
     def _added_rank(self, first: Sequence[int], rest: Sequence[int]) -> int:
         plain = [Factor(effect.codes, effect.labels) for effect in self.effects]
-        return FactorCensus(self.nobs, plain, self.cluster)._added_rank(first, rest)
+        return FactorLevelCounts(self.nobs, plain, self.cluster)._added_rank(first, rest)
 
     def rank_with_slopes(self, effects: Sequence[int]) -> int:
-        """The constants of the other effects are nested in the clusters, and their rank is taken off."""
+        """The constants of the other fixed effects are nested in the clusters, and their rank is taken off."""
         nested = [at for at in range(len(self.levels)) if at not in effects]
         first, *rest = sorted(self._absorbed, key=lambda effect: -parameters([effect]))
         if parameters(rest) * len(first.codes) > MOST_STORED_CELLS:

@@ -1,4 +1,4 @@
-"""The followed scores of a regression, where unit g's is b_g'(I - H)e with b_g = (I - H_gg)^-exponent a_g."""
+"""The exactly modelled scores of a regression, where unit g's is b_g'(I - H)e with b_g = (I - H_gg)^-exponent a_g."""
 
 from abc import abstractmethod
 from functools import cached_property
@@ -13,7 +13,7 @@ from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.products import cross_product
 from panelwise.inference.corrections.choose import corrected_weights
 from panelwise.inference.corrections.matrix_power import by_eigenvalues, inflation
-from panelwise.inference.linear.followed import FollowedScores
+from panelwise.inference.linear.score_model import ScoreModel
 from panelwise.inference.linear.units import EstimateUnits
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
@@ -31,9 +31,9 @@ class _Corrected(NamedTuple):
     """b_h'Ha_g."""
 
 
-class _RegressionScores(FollowedScores):
-    def __init__(self, units: EstimateUnits, followed: Array) -> None:
-        super().__init__(units, followed)
+class _RegressionScores(ScoreModel):
+    def __init__(self, units: EstimateUnits, exact: Array) -> None:
+        super().__init__(units, exact)
         self._known: dict[float, _Corrected] = {}
 
     @abstractmethod
@@ -53,7 +53,7 @@ class _RegressionScores(FollowedScores):
         return np.diag(corrected.along) - corrected.cross
 
     def _of_noise(self, exponent: float, noise: Array) -> tuple[Array, Array]:
-        corrected, own_noise = self._corrected(exponent), noise[self.followed]
+        corrected, own_noise = self._corrected(exponent), noise[self.exact]
         coupling, through_hat, with_estimate = self._projected(exponent, noise)
         direct = own_noise[:, None] * coupling
         of_scores = np.diag(own_noise * corrected.own) - direct - direct.T + through_hat
@@ -63,9 +63,9 @@ class _RegressionScores(FollowedScores):
 class ScoresFromSums(_RegressionScores):
     """H = UU', so all follows from K_g = U_g'U_g."""
 
-    def __init__(self, units: EstimateUnits, followed: Array, blocks: ClusterBlocks, direction: Array) -> None:
-        super().__init__(units, followed)
-        self._grams = blocks.grams(followed)[:, :-1, :-1]
+    def __init__(self, units: EstimateUnits, exact: Array, blocks: ClusterBlocks, direction: Array) -> None:
+        super().__init__(units, exact)
+        self._grams = blocks.grams(exact)[:, :-1, :-1]
         self._c = np.append(np.zeros(blocks.width - len(direction)), direction)
         self._loadings: dict[float, Array] = {}
 
@@ -76,9 +76,9 @@ class ScoresFromSums(_RegressionScores):
         return _Corrected((v[..., 0] * w).sum(axis=1), w @ self._c, w @ (self._grams @ self._c).T)
 
     def _projected(self, exponent: float, noise: Array) -> tuple[Array, Array, Array]:
-        others = np.delete(np.arange(len(noise)), self.followed)
-        rest = np.average(noise[others], weights=self.units.shares[others] + 1e-300) if len(others) else 0.0
-        spread = rest * np.eye(len(self._c)) + np.tensordot(noise[self.followed] - rest, self._grams, 1)
+        others = np.delete(np.arange(len(noise)), self.exact)
+        rest = np.average(noise[others], weights=self.units.partial_leverage[others] + 1e-300) if len(others) else 0.0
+        spread = rest * np.eye(len(self._c)) + np.tensordot(noise[self.exact] - rest, self._grams, 1)
         w = self._loadings[exponent]
         return w @ w.T, w @ spread @ w.T, w @ spread @ self._c
 
@@ -86,8 +86,8 @@ class ScoresFromSums(_RegressionScores):
 class ScoresFromRows(_RegressionScores):
     """Any effects: each followed unit's weights are a column that is projected as the data were."""
 
-    def __init__(self, units: EstimateUnits, followed: Array, regression: MemoryRegression, direction: Array) -> None:
-        super().__init__(units, followed)
+    def __init__(self, units: EstimateUnits, exact: Array, regression: MemoryRegression, direction: Array) -> None:
+        super().__init__(units, exact)
         self._regression, self._direction = regression, direction
         self._a = regression.values[:, :-1] @ direction
         self._codes = regression.factor(units.cluster).codes if units.cluster else np.arange(len(self._a))
@@ -96,9 +96,9 @@ class ScoresFromRows(_RegressionScores):
 
     @cached_property
     def _members(self) -> Any:
-        """Followed units × rows. A single copy has its part of the row."""
-        parts = 1 / self._copies[self.followed], (np.arange(len(self.followed)), self.followed)
-        chosen = scipy.sparse.csr_array(parts, (len(self.followed), len(self._copies)))
+        """exactly modelled units × rows. A single copy has its part of the row."""
+        parts = 1 / self._copies[self.exact], (np.arange(len(self.exact)), self.exact)
+        chosen = scipy.sparse.csr_array(parts, (len(self.exact), len(self._copies)))
         return chosen @ dummies(self._codes[None], len(self._copies)).T.tocsr()
 
     def _by_unit(self, exponent: float) -> Any:
@@ -115,7 +115,7 @@ class ScoresFromRows(_RegressionScores):
 
     def _correct(self, exponent: float) -> _Corrected:
         a, b = self._by_unit(0), self._by_unit(exponent)
-        spans = batches(len(self.followed), max(_BATCH_CELLS // len(self._a), 8))
+        spans = batches(len(self.exact), max(_BATCH_CELLS // len(self._a), 8))
         cross = np.vstack([(a @ self._hat_times(b[span])).T for span in spans])
         return _Corrected(b @ self._weights[exponent], b @ self._a, cross)
 
@@ -127,9 +127,9 @@ class ScoresFromRows(_RegressionScores):
         through_hat = sum_chunks(lambda span: cross_product(fitted[span], by_row[span]), *fitted.shape)
         return b @ fitted, through_hat, (by_row * self._a) @ fitted
 
-    def _pooled_ratio(self, exponent: float, variances: Array, of_scores: Array) -> float:
+    def _approximated_ratio(self, exponent: float, variances: Array, of_scores: Array) -> float:
         if self.units.cluster:
-            return super()._pooled_ratio(exponent, variances, of_scores)
+            return super()._approximated_ratio(exponent, variances, of_scores)
         leverage = self._regression.leverage().values
-        weights = variances * self._pooled_copies / self._copies
+        weights = variances * self._approximated_copies / self._copies
         return float(np.average((1 - leverage) * inflation(leverage, 2 * exponent), weights=weights))

@@ -1,0 +1,80 @@
+"""How disturbances reach the scores of the units that are modelled exactly.
+
+The scores are B'e, with a column of B for each unit. A unit's error is independent noise in each row, plus a shock
+along the row weights, a_g z_g/γ_g. The shocks add Σz to the estimate and Tz to the scores, with T_hg = B_h'a_g/γ_g.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from panelwise.inference.constants import NO_LEVERAGE
+from panelwise.inference.exact.quadratic import JointDistribution, shock_covariance, shock_transfer
+from panelwise.inference.linear.units import EstimateUnits
+from panelwise.runtime.jit import Array
+
+MOST_EXACT = 200
+
+
+def most_influential(units: EstimateUnits, influence: Array, most: int) -> Array:
+    """Sorted. A row comes once for each of its copies that is modelled exactly."""
+    candidates = np.flatnonzero(units.partial_leverage > NO_LEVERAGE)
+    priority = (influence / units.copies)[candidates]
+    if len(candidates) > most:
+        top = np.argpartition(-priority, most)[:most]
+        candidates, priority = candidates[top], priority[top]
+    ranked = candidates[np.argsort(-priority, kind="stable")]
+    return np.sort(np.repeat(ranked, np.minimum(units.copies[ranked], most).astype(int))[:most])
+
+
+class ScoreModel(ABC):
+    """The scores are corrected to an exponent: 0 for CR1, 1/2 for CR2, and 1 for the jackknife's leave-one-out changes."""
+
+    def __init__(self, units: EstimateUnits, exact: Array) -> None:
+        self.units, self.exact, self._copies = units, exact, units.copies
+        self.partial_leverage = (units.partial_leverage / self._copies)[exact]
+        others = self._copies - np.bincount(exact, minlength=len(self._copies))
+        self._approximated_copies = others * (units.partial_leverage > NO_LEVERAGE)
+        self.n_approximated = int(self._approximated_copies.sum())
+
+    @abstractmethod
+    def _reach(self, exponent: float) -> Array:
+        """B_h'a_g among the exactly modelled units."""
+
+    @abstractmethod
+    def _of_noise(self, exponent: float, noise: Array) -> tuple[Array, Array]:
+        """B'ΩB and B'Ωa, where Ω has each unit's `noise` on its diagonal."""
+
+    def split(self, variances: Array) -> tuple[Array, float, float]:
+        """From each unit's part of the estimate's variance: the exactly modelled units', the others' total, and its df."""
+        each_copy = variances / self._copies
+        total = float(self._approximated_copies @ each_copy)
+        dof = total**2 / float(self._approximated_copies @ each_copy**2) if total > 0 else 1.0
+        return each_copy[self.exact], total, dof
+
+    def transfer(self, exponent: float) -> Array:
+        return shock_transfer(self._reach(exponent), self.partial_leverage, self.split(self.units.partial_leverage)[1])
+
+    def _approximated_ratio(self, exponent: float, variances: Array, of_scores: Array) -> float:
+        """A approximated unit's mean squared score over its part of the variance: as in the lesser exactly modelled
+        units.
+        """
+        exact = self.split(variances)[0]
+        lesser = exact <= np.median(exact)
+        return float(np.median(of_scores[lesser] / exact[lesser]))
+
+    def distribution(self, exponent: float, noise: Array, shocks: Array) -> JointDistribution:
+        """By unit, `noise` is each row's variance, and `shocks` is that of z."""
+        of_scores, with_estimate = self._of_noise(exponent, noise)
+        covariance = shock_covariance(self.transfer(exponent), *self.split(shocks)[:2])
+        covariance[0, 0] += noise @ self.units.partial_leverage
+        covariance[0, 1:] += with_estimate
+        covariance[1:, 0] += with_estimate
+        covariance[1:, 1:] += of_scores
+        if not self.n_approximated:
+            return JointDistribution(covariance)
+        variances = noise * self.units.partial_leverage + shocks
+        _, total, dof = self.split(variances)
+        return JointDistribution(
+            covariance, total * self._approximated_ratio(exponent, variances, covariance.diagonal()[1:]), dof
+        )
