@@ -29,6 +29,7 @@ class Doubt(enum.Enum):
     LOW_POWER = "the test can hardly reject"
     VARIANCE = "a variance is zero, negative or repaired"
     APPROXIMATION = "a number is approximate, or some draws are left out"
+    APPROXIMATE_VARIANCE = "the standard errors themselves are approximate"
     WEAK_INSTRUMENTS = "the instruments are weak"
     SKEWED_ERRORS = "the disturbances are far from normal"
     DEPENDENCE = "the disturbances may be dependent where the method takes them to be independent"

@@ -9,9 +9,9 @@ from dense import Dense
 from scipy import signal
 
 import panelwise as pw
-from panelwise.inference.covariances import covariance
 from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.lags import UnitSeries
+from panelwise.inference.sampling import Tested
 
 SAMPLES = 20
 
@@ -78,7 +78,7 @@ def test_neighbouring_periods_give_the_variance_that_the_lag_misses():
         {"unit": unit, "t": t, "x": persistent(rng, 10_000, 6, 0.8), "y": persistent(rng, 10_000, 6, 0.8)}
     )
     fit = pw.feols("y ~ x", data, vcov=pw.NeweyWest(1), panel=("unit", "t"))
-    cells = CellScores(fit._sampling, covariance.Tested(["x"], np.array([[0.0, 1.0]]), np.array([2.0])))
+    cells = CellScores(fit._sampling, Tested(["x"], np.array([[0.0, 1.0]]), np.array([2.0])))
     series = UnitSeries(fit._regression, fit._sampling.calendar, "Newey-West")
     _, sign = next(series.diagnostic_tests(cells, cells.stated, 1))
     assert sign.ratio == pytest.approx((fit.with_vcov("CR1", "unit").se().x / fit.se().x) ** 2, rel=0.04)

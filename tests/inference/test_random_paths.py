@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import staggered_refits as refits
+from dense import Dense
 from numpy.testing import assert_allclose
 from panels import policy
 from scipy import stats
@@ -129,3 +130,27 @@ def test_placebo_treatments_stay_within_the_strata_of_the_fixed_effects(states):
     assert fit.audit("d", reps=9, coarser=[]).placebo["CR1"] == pytest.approx(
         expected, abs=1e-9 if states == 8 else 0.03
     )
+
+
+@pytest.mark.parametrize("cluster", ["state", None])
+def test_a_joint_test_under_hansens_jackknife_against_dense_weights(cluster):
+    data = policy(12, 5).assign(e=lambda f: 1.0 * (f.state % 3 == 0) * (f.year > 1), x=lambda f: np.sin(f.index))
+    options = {"cluster": cluster, "vcov": "hansen"}
+    dense = Dense(data, ["d", "e", "x"], ["state", "year"], cluster)
+    a, b = dense.a[:, :2], np.einsum("git,ij->jgt", dense.adjusted(-1)[..., :2], dense.maker)
+    (eta, bias), changes = hotelling(a, b), np.tensordot(dense.y, b, 1)
+    statistic = dense.coef[:2] @ np.linalg.solve(changes.T @ changes, dense.coef[:2]) / 2 * bias * (eta - 1) / eta
+    found = pw.feols("y ~ d + e + x | state + year", data, **options).test(["d", "e"])
+    assert_allclose([found.statistic, found.df[1]], [statistic, eta - 1])
+    plain, scaled = (
+        pw.feols("y ~ d + x | state + year", data.assign(x=data.x * by), **options).test(["d", "x"]) for by in (1, 1e9)
+    )
+    assert scaled.pvalue == pytest.approx(plain.pvalue)
+
+
+def test_that_joint_test_is_the_same_on_a_fit_and_on_a_staggered_design():
+    data = policy(16, 6).assign(ever=lambda f: f.state < 6)
+    fit = pw.feols("y ~ i(year, ever, ref=2) | state + year", data, cluster="state", vcov="hansen")
+    did = pw.staggered("y ~ 1", data, treated="d", panel=("state", "year"), method="group-time").by("event")
+    ours, theirs = (one.test(list(one.coef().index[1:4])) for one in (fit, did))
+    assert_allclose([ours.statistic, *ours.df], [theirs.statistic, *theirs.df])

@@ -1,5 +1,7 @@
 """Dense positive semi-definite matrices of unknown rank."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, OutVector, Vector, kernel
@@ -7,6 +9,8 @@ from panelwise.runtime.progress import forewarn
 from panelwise.runtime.threads import linalg, thread_count
 
 RANK_TOLERANCE = 1e-10
+NULL_EIGENVALUE = 1e-9
+"""Of the largest. Sums over millions of rows leave rounding of about 1e-13, and real variation is far above both."""
 _SMALL = 100
 """Up to this size, calling LAPACK costs more than the work."""
 
@@ -96,6 +100,56 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
             return linalg().eigh(matrix, driver="ev")
         values, vectors = zip(*map(eigenpairs, matrix), strict=True)
         return np.array(values), np.array(vectors)
+
+
+class Spectrum(NamedTuple):
+    """A small positive semi-definite matrix G = VΛV', or a stack. All its generalised inverses are made from this."""
+
+    values: Array
+    vectors: Array
+    is_null: Array
+
+    @classmethod
+    def of(cls, gram: Array, largest: float | None = 1.0) -> "Spectrum":
+        """An eigenvalue counts as zero beside the `largest` that it could be; by default G is a part of I."""
+        values, vectors = eigenpairs(gram)
+        return cls(values, vectors, values <= NULL_EIGENVALUE * (values[..., -1:] if largest is None else largest))
+
+    @classmethod
+    def scaled(cls, gram: Array, diagonal: Array) -> "Spectrum":
+        """For columns of any scale, whose squares are about `diagonal`. The vectors take that scaling in."""
+        shrink = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))[..., None]
+        found = cls.of(gram * shrink * shrink.mT)
+        return found._replace(vectors=shrink * found.vectors)
+
+    @property
+    def inverse_root(self) -> Array:
+        """R with RR' = G⁺."""
+        return self.vectors / np.sqrt(np.where(self.is_null, np.inf, self.values))[..., None, :]
+
+    @property
+    def inverse(self) -> Array:
+        root = self.inverse_root
+        return root @ root.mT
+
+    @property
+    def null_vectors(self) -> Array:
+        """Those that G takes to zero, with zeros in the place of the others."""
+        return self.vectors * self.is_null[..., None, :]
+
+
+def inverses_of_parts(grams: Array) -> tuple[Array, Array]:
+    """G⁺ and its null vectors, for a stack of G between 0 and I. Most are regular, and need no eigenvalues."""
+    try:
+        inverses = np.linalg.inv(grams)
+    except np.linalg.LinAlgError:
+        inverses = np.full(grams.shape, np.nan)
+    null_vectors = np.zeros(grams.shape)
+    # An inverse with entries under 1e5 has no eigenvalue near `NULL_EIGENVALUE`.
+    if (doubtful := ~(np.abs(inverses).max(axis=(-2, -1)) < 1e5)).any():
+        spectrum = Spectrum.of(grams[doubtful])
+        inverses[doubtful], null_vectors[doubtful] = spectrum.inverse, spectrum.null_vectors
+    return inverses, null_vectors
 
 
 def square_root(gram: Array) -> Array:

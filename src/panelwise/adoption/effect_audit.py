@@ -1,7 +1,6 @@
-"""The audit of an average effect. All its methods and rules are those of a regression's audit."""
+"""An average treatment effect as the subject of an audit."""
 
 from collections.abc import Collection
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,20 +16,17 @@ from panelwise.design.request import Request
 from panelwise.design.several import read_models
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.prepare import fit_in_memory
-from panelwise.inference.audit.methods import Methods, add_cr3, add_hansen
-from panelwise.inference.audit.models import AuditDesign
-from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome
-from panelwise.inference.audit.placebo import judge_by_scores, placebo_treatments
-from panelwise.inference.audit.rates import Rates
-from panelwise.inference.audit.verdict import add_exact_rates, cluster_of_leverage_one, held_to_placebos, reach_verdict
+from panelwise.inference.audit.methods import Methods
+from panelwise.inference.audit.outcome import AuditOptions
+from panelwise.inference.audit.placebo import PlaceboTreatments
+from panelwise.inference.audit.subject import AuditSubject
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.covariances.covariance import CovarianceChoice
-from panelwise.inference.diagnostics import diagnose
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.levels.coarser import LevelCheck, check_levels
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.student_rules import StudentRule
-from panelwise.inference.safeguards.skewed_scores import skewed_scores
+from panelwise.inference.randomization.permuter import Permuter
 from panelwise.runtime.jit import Array
 
 _TREATMENT = "the treatment"
@@ -70,31 +66,23 @@ def _check_assignment(design: StaggeredDesign, options: AuditOptions) -> LevelCh
     return check_levels(contrast, CovarianceChoice(CR1(), (design.cluster,), panel=ids), options.coarser)
 
 
-def audit_effect(design: StaggeredDesign, effect: TreatmentEffect, options: AuditOptions) -> AuditOutcome:
-    methods, rates, errors = Methods(), Rates(), AuditDesign(effect.units)
-    analytic = float(np.linalg.norm(effect.scored(ANALYTIC).scores[effect.at, :, 0]))
-    factor = effect.effects.estimator().analytic_factors()[effect.combination.weights != 0].min()
-    methods.add_student("analytic", effect.value, analytic, StudentRule(ANALYTIC, factor, np.inf), "analytic")
-    methods.only_shown.add("analytic")
-    add_cr3(methods, effect)
-    methods.attempt("Hansen", partial(add_hansen, methods, effect))
-    add_exact_rates(methods, rates, effect, errors, options.seed)
-    findings, levels = diagnose(effect), _check_assignment(design, options)
-    verdict = reach_verdict(effect.name, [design.cluster], methods, rates, levels, cluster_of_leverage_one(findings))
-    placebos = placebo_treatments(partial(AdoptionPermuter, design, effect, None, None), rates)
-    if placebos is not None:
-        verdict = held_to_placebos(verdict, methods, rates, placebos, judge_by_scores(methods))
-    return AuditOutcome(
-        term=effect.name,
-        estimate=effect.value,
-        formula=f"{design.observed.request.formula.text}, by {design.method.name}",
-        rows=design.observed.row_counts,
-        findings=findings,
-        methods=methods,
-        rates=rates,
-        models=errors.descriptions,
-        verdict=verdict,
-        cautions=levels.cautions + ([] if placebos else skewed_scores(effect)),
-        limits=tuple(rates.approximations),
-        placebo_treatments=placebos.description if placebos else None,
-    )
+class EffectSubject(AuditSubject):
+    estimate: TreatmentEffect
+
+    def __init__(self, design: StaggeredDesign, effect: TreatmentEffect) -> None:
+        self._design, self.estimate, self.clusters = design, effect, [design.cluster]
+        self.formula = f"{design.observed.request.formula.text}, by {design.method.name}"
+        self.row_counts = design.observed.row_counts
+
+    def add_own_methods(self, methods: Methods) -> None:
+        effect = self.estimate
+        se = float(np.linalg.norm(effect.scored(ANALYTIC).scores[effect.at, :, 0]))
+        factor = effect.effects.estimator().analytic_factors()[effect.combination.weights != 0].min()
+        methods.add_student("analytic", effect.value, se, StudentRule(ANALYTIC, factor, np.inf), "analytic")
+        methods.only_shown.add("analytic")
+
+    def placebo_permuter(self) -> Permuter:
+        return AdoptionPermuter(self._design, self.estimate, None, None)
+
+    def check_levels(self, options: AuditOptions, placebos: PlaceboTreatments | None) -> LevelCheck:
+        return _check_assignment(self._design, options)

@@ -13,6 +13,7 @@ from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
 from panelwise.adoption.scored import Scored
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.adoption.treatment_effects import JACKKNIFE, Estimators, TreatmentEffect
+from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError
@@ -101,6 +102,9 @@ class AdoptionPermuter(Permuter):
             raise PanelwiseError(
                 f"{effect.name} comes before the treatment, so it has no effect to permute. Use pretrends()."
             )
+        if self._effects.aggregation.kind != "overall":
+            fact = "The test takes the other terms at their estimates, so it is approximate."
+            self.cautions = [Caution(Doubt.APPROXIMATION, fact, severity=Severity.NOTE)]
         self._cohorts, assignment = np.unique(panel.first, return_inverse=True)
         if by is None:
             by = (

@@ -81,6 +81,10 @@ class TreatmentEffects:
             self._memo[key] = Scored(self.estimator(exponent), contrasts)
         return cast(Scored, self._memo[key])
 
+    def iid_covariance(self, rows: Array) -> Array:
+        plain = self.scored(JACKKNIFE, rows)
+        return plain.weights @ plain.gram[0] @ plain.weights.T
+
     @cached_property
     def residual_scale(self) -> float:
         """About the spread of the outcome, against which a variance counts as rounding."""

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from panelwise.absorb.dense import eigenpairs, inverse_root
+from panelwise.absorb.dense import Spectrum, inverse_root
 from panelwise.adoption.adoption_panel import AdoptionPanel
 from panelwise.adoption.entries import Entries, add_times, dense_products, products
 from panelwise.adoption.estimator import ROUNDING
@@ -55,11 +55,8 @@ def _roots(grams: Array) -> tuple[Array, Array]:
     """For each level's small cross-product G: R with RR' = G⁺, and a vector that G takes to zero."""
     if grams.shape[1] == 1:
         return 1 / np.sqrt(np.where(grams > 0, grams, np.inf)), 1.0 * (grams == 0)
-    scale = 1 / np.sqrt(np.where((diagonal := grams.diagonal(0, 1, 2)) > 0, diagonal, 1))[..., None]
-    values, vectors = eigenpairs(grams * scale * scale.mT)
-    is_null = values < ROUNDING
-    mix = is_null[..., None] * generator(0, 6).uniform(1, 2, (grams.shape[1], 1))
-    return scale * vectors / np.sqrt(np.where(is_null, np.inf, values))[:, None], scale * vectors @ mix
+    spectrum = Spectrum.scaled(grams, grams.diagonal(0, 1, 2))
+    return spectrum.inverse_root, spectrum.null_vectors @ generator(0, 6).uniform(1, 2, (grams.shape[1], 1))
 
 
 class UntreatedFit:

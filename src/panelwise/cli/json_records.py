@@ -17,16 +17,19 @@ from panelwise.results.cluster_test import ClusterTest
 from panelwise.results.diagnosis import Diagnosis
 from panelwise.results.estimates import Estimates
 from panelwise.results.fit import Fit
-from panelwise.results.gmm import GmmFit
 from panelwise.results.instruments import AndersonRubin, Instruments
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.randomization import RandomizationTest
-from panelwise.results.staggered_fit import StaggeredFit
-from panelwise.results.views import audit_details, document_of, estimates_document, reportable, resampling_document
+from panelwise.results.views import (
+    audit_details,
+    document_of,
+    estimates_document,
+    peculiar_figures,
+    reportable,
+    resampling_document,
+)
 from panelwise.results.wild_bootstrap import WildBootstrap
 from panelwise.results.worst_case import WorstCase
-
-_FIT_FIGURES = ("df_absorbed", "r2", "r2_adj", "r2_within", "rmse", "approximation")
 
 
 def _pick(result: object, names: Sequence[str]) -> dict[str, Any]:
@@ -37,42 +40,21 @@ def _row(label: str, cautions: Sequence[str] = (), **columns: Any) -> pd.DataFra
     return pd.DataFrame(columns | ({"cautions": " ".join(cautions)} if cautions else {}), [label])
 
 
-def _of_test(test: Test) -> dict[str, Any]:
-    return _pick(test, ("hypothesis", "statistic", "df", "pvalue", "cautions"))
-
-
 def of_estimates(
     result: Estimates, level: float, tests: Sequence[str] | None, deltas: Sequence[str] | None
 ) -> Printout:
     printout, tidy, shown = Printout(), result.tidy(level), reportable(result)
-    record = (
-        _pick(result, ("formula", "nobs", "n_clusters", "omitted", "cautions", "vcov_type"))
-        | _pick(result, ("method",) if isinstance(result, StaggeredFit) else ("n_singletons",))
-        | dict(tidy.items())
-        | {"level": level}
-    )
-    if isinstance(result, GmmFit):
-        gains = {"bias": result.bias(), "bias_se": result.bias_se(), "efficiency_gain": result.efficiency_gain()}
-        record |= gains | {
-            "j_test": _of_test(result.j_test),
-            "f_test": _of_test(result.f_test),
-            "fe": result.fe.tidy(level),
-        }
-        tidy = tidy.assign(**gains)
-    elif isinstance(result, StaggeredFit):
-        record |= {"cohorts": result.cohorts().T}
-    else:
-        record |= _pick(result, _FIT_FIGURES) | {
-            "vcov_description": shown.standard_errors_by(str),
-            "subset": shown.subset or None,
-        }
+    own, columns = peculiar_figures(result, level)
+    record = _pick(result, ("formula", "nobs", "n_clusters", "omitted", "cautions", "vcov_type"))
+    record |= dict(tidy.items()) | {"level": level} | columns | own
+    tidy = tidy.assign(**columns)
     if result.cautions:
         tidy = tidy.assign(cautions=[" ".join(sentences(shown.cautions([term]))) for term in shown.terms])
     printout.add(estimates_document(result, level), record, tidy)
     for test in map(result.test, tests or ()):
         printout.add(
             [repr(test)],
-            {"tests": [_of_test(test)]},
+            {"tests": [test]},
             _row(f"test: {test.hypothesis}", test.cautions, statistic=test.statistic, pvalue=test.pvalue),
         )
     for delta in (result.delta(expression, level) for expression in deltas or ()):
@@ -87,7 +69,7 @@ def of_estimates(
 
 def add_pretrends(printout: Printout, test: Test) -> None:
     row = _row("pre-trends", test.cautions, statistic=test.statistic, pvalue=test.pvalue)
-    printout.add([repr(test)], {"pretrends": _of_test(test)}, row)
+    printout.add([repr(test)], {"pretrends": test}, row)
 
 
 def add_bacon(printout: Printout, table: pd.DataFrame) -> None:
@@ -144,7 +126,7 @@ def add_instruments(printout: Printout, found: Instruments[Fit], level: float) -
     by_term = _pick(found, ("first_stage_f", "conditional_f"))
     tests = _pick(found, ("overidentification", "endogeneity"))
     stages = {"first_stage": {term: fit.tidy(level) for term, fit in found.first_stage.items()}}
-    record = figures | by_term | {name: test and _of_test(test) for name, test in tests.items()} | stages
+    record = figures | by_term | tests | stages
     rows = [_row(f"{name}: {term}", statistic=f) for name, series in by_term.items() for term, f in series.items()]
     rows += [_row(name, statistic=value) for name, value in figures.items() if value is not None]
     rows += [_row(name, t.cautions, statistic=t.statistic, pvalue=t.pvalue) for name, t in tests.items() if t]

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from panelwise.errors import PanelwiseError, one_of
+from panelwise.inference.wald import Test
 from panelwise.io.output import check_target, write_text
 from panelwise.report import document
 from panelwise.report.document import Document, Grid
@@ -19,6 +20,8 @@ from panelwise.report.document import Document, Grid
 
 def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity; both become null."""
+    if isinstance(value, Test):
+        value = {name: getattr(value, name) for name in ("hypothesis", "statistic", "df", "pvalue", "cautions")}
     if isinstance(value, pd.DataFrame):
         return {str(name): _plain(column) for name, column in value.items()}
     if isinstance(value, pd.Series | Mapping):

@@ -16,6 +16,7 @@ from itertools import product
 
 import numpy as np
 
+from panelwise.absorb.dense import Spectrum
 from panelwise.errors import TooLargeError
 from panelwise.estimate.gmm_steps import OverUnits, Totals, TwoStep, Units, instrument_gram, selection, times
 from panelwise.runtime.jit import Array
@@ -66,8 +67,8 @@ def _omega(fourth: Array, own: Totals, theta: Array) -> tuple[Array, Array]:
 def _unidentified_directions(own: Totals, rest: Totals) -> Array:
     """The regressors are orthonormal within units, so a unit that alone identifies something has a trace of one."""
     is_heavy = np.trace(own.within[:, :-1, :-1], axis1=1, axis2=2) > 0.999
-    values, vectors = np.linalg.eigh(rest.within[is_heavy, :-1, :-1])
-    return ((vectors * (values < 1e-9)[:, None, :]) @ vectors.mT).sum(axis=0)
+    null_vectors = Spectrum.of(rest.within[is_heavy, :-1, :-1]).null_vectors
+    return (null_vectors @ null_vectors.mT).sum(axis=0)
 
 
 def _leave_out(steps: TwoStep, fourth: Array, own: Totals) -> tuple[Array, Array]:

@@ -145,6 +145,14 @@ class Regression(ABC):
         return int(np.abs(self.own_columns[:, self.ols.kept[term]]).argmax())
 
     @cached_property
+    def is_dummy(self) -> Array:
+        """By term, whether the regressor is 0 or 1. Its own sums show that, as Σx² = Σx."""
+        scale = self.scale
+        sums = scale.sums + scale.shift * scale.weight
+        squares = scale.squares + scale.shift * (scale.sums + sums)
+        return (np.abs(squares - sums) <= 1e-9 * scale.weight)[self.ols.kept]
+
+    @cached_property
     def rss(self) -> float:
         direction = self.rotation[:, -1]
         rss = float(direction @ self.gram @ direction)

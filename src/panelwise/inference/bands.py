@@ -37,6 +37,6 @@ def band_cautions(sampling: Sampling, terms: Sequence[str]) -> list[Caution]:
         return []
     return [
         replace(caution, fact=f"The simultaneous band may be too narrow. {caution.fact}")
-        for caution in sampling.joint_cautions(rows)
-        if caution.kind is Doubt.OVER_REJECTION
+        for caution in sampling.cautions_for(rows, "the band")
+        if caution.kind is Doubt.OVER_REJECTION and caution.terms is None
     ]

@@ -3,9 +3,10 @@
 import numpy as np
 
 from panelwise.advice import Advice, vcov
-from panelwise.cautions import Caution, Doubt, Severity, naming_terms
+from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.estimate.gmm_panel import GmmSolution
 from panelwise.inference.distributions import chi2_p, f_p
+from panelwise.inference.linear.student_rules import StudentRule
 from panelwise.inference.sampling import Sampling
 
 _FEW_PANEL_UNITS = 50
@@ -30,18 +31,14 @@ def is_heterogeneous(solution: GmmSolution) -> bool | None:
 
 def gmm_sampling(solution: GmmSolution) -> Sampling:
     units, is_jackknife = panel_units(solution), solution.standard_errors == "jackknife"
-    matrix = (solution.vcov + solution.vcov.T) / 2
-    dof = units - 1.0 if is_jackknife else np.inf
-    result = Sampling(terms=solution.terms, coef=solution.coef, matrix=matrix, dof=np.full(len(matrix), dof))
+    rule = StudentRule(0, 1.0, units - 1.0 if is_jackknife else np.inf)
+    result = Sampling.from_meat(solution.terms, solution.coef, solution.vcov, rule)
     failures = {
-        "the corrected variance is not positive, a sign of too few units": matrix.diagonal() <= 0,
+        "the corrected variance is not positive, a sign of too few units": solution.vcov.diagonal() <= 0,
         "one unit alone identifies it, so it has no jackknife": solution.unidentified,
     }
     for cause, which in failures.items():
-        if terms := result.named(which):
-            describe = naming_terms("The standard error of ", f" is NaN: {cause}.")
-            result.cautions += Caution.of_terms(Doubt.VARIANCE, terms, describe, severity=Severity.VOID)
-            result.blank(which)
+        result.void(which, "The standard error of ", f" is NaN: {cause}.")
     if units < _FEW_PANEL_UNITS and not is_jackknife:
         fact = (
             f"Only {units} units are seen more than once. With 20, 10 and 5 of them, this 5% test rejects about 10, 15 "

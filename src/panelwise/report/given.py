@@ -59,9 +59,6 @@ def given_figures(
         estimator="",
         vcov_type=standard_errors,
         standard_errors=standard_errors,
-        fixed_effects=(),
-        pieces={},
-        factors=(),
         statistic=statistics.get,
         is_fit=False,
     )

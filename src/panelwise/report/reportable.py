@@ -34,10 +34,9 @@ class FactorSeries(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Reportable:
-    """One column of a table, or one series of a figure."""
+class Facts:
+    """What an estimator says of itself, for its summary, tables, figures and JSON record."""
 
-    sampling: Sampling
     outcome: str
     estimator: str
     vcov_type: str
@@ -50,25 +49,32 @@ class Reportable:
     """False for plain figures, of whose effects and weights nothing is known."""
     weights: str | None = None
     subset: str = ""
-    fixed_effects: Sequence[FixedEffectPart]
-    pieces: Mapping[str, tuple[TermPiece, ...]]
+    fixed_effects: Sequence[FixedEffectPart] = ()
+    pieces: Mapping[str, tuple[TermPiece, ...]] = field(default_factory=dict)
     """By term, the factors that it is the product of."""
-    factors: Sequence[FactorSeries]
-    statistic: Callable[[str], Statistic]
-    """By a key of `STATISTICS`."""
+    factors: Sequence[FactorSeries] = ()
+    statistic: Callable[[str], Statistic] = dict[str, Statistic]().get
+    """By a key of `STATISTICS`. An estimator need give only those that are peculiar to it."""
     overidentification: str = "Hansen J"
     attrs: Mapping[str, Any] = field(default_factory=dict)
     """Of the data: the labels that a Stata, SPSS or SAS file had."""
     files: tuple[str, ...] = ()
 
-    @property
-    def terms(self) -> tuple[str, ...]:
-        return self.sampling.terms
-
     def standard_errors_by(self, label: Callable[[str], str]) -> str:
         """The standard errors in words, with the cluster variables under these labels."""
         by = f", clustered by {' and '.join(map(label, self.clusters))}" if self.clusters else ""
         return self.standard_errors + by + (" (approximate)" if self.is_approximate else "")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reportable(Facts):
+    """One column of a table, or one series of a figure."""
+
+    sampling: Sampling
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.sampling.terms
 
     def cautions(self, terms: Collection[str]) -> list[Caution]:
         return about(self.sampling.all_cautions, terms)

@@ -1,14 +1,10 @@
 """The summary of a staggered design's average effects."""
 
-from collections.abc import Mapping
-
-import pandas as pd
-
-from panelwise.adoption.effect_sampling import KINDS, EffectSampling
+from panelwise.adoption.effect_sampling import KINDS
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.design.names import grouping_name
 from panelwise.report.document import Document, Grid, plural
-from panelwise.report.summary import coefficient_grid, omitted_lines, rows_line
+from panelwise.report.summary import rows_line
 
 _MOST_COHORTS = 40
 
@@ -23,11 +19,11 @@ def reference_note(design: StaggeredDesign) -> str:
     return "The group-time estimator measures every period against the last untreated one."
 
 
-def _heading(design: StaggeredDesign, kind: str) -> list[str]:
+def staggered_heading(design: StaggeredDesign, kind: str) -> list[str]:
     method, request = design.method, design.observed.request
     authors = "Borusyak, Jaravel and Spiess" if method.name == "imputation" else "Callaway and Sant'Anna"
     lines = [
-        f"Staggered adoption of {design.observed.treatment.column}, by {method.name} ({authors}): "
+        f"Staggered difference-in-differences of {design.observed.treatment.column}, by {method.name} ({authors}): "
         f"{request.formula.text}",
         f"Standard errors: {standard_errors_in_words(design, kind)}",
     ]
@@ -62,18 +58,13 @@ def _sample_lines(design: StaggeredDesign) -> list[str]:
     return [*lines, observed.adoption.reading, observed.calendar.description, used]
 
 
-def staggered_document(
-    design: StaggeredDesign, sampling: EffectSampling, tidy: pd.DataFrame, level: float, omitted: Mapping[str, str]
-) -> Document:
+def staggered_details(design: StaggeredDesign, is_event_study: bool) -> Document:
     cohorts = design.cohort_table()
     rows = [[str(name), *(f"{count:,}" for count in counts)] for name, *counts in cohorts.itertuples()]
     if len(rows) > _MOST_COHORTS:
         rows[_MOST_COHORTS // 2 : -_MOST_COHORTS // 2] = [["...", "", "", ""]]
     return [
-        _heading(design, sampling.kind),
-        coefficient_grid(tidy, {}, sampling.kind == "hansen", level),
-        omitted_lines(omitted) + ([reference_note(design)] if sampling.effects.aggregation.kind == "event" else []),
+        [reference_note(design)] if is_event_study else [],
         Grid(["cohort", *cohorts.columns], rows),
         list(filter(None, _sample_lines(design))),
-        [caution.line for caution in sampling.all_cautions],
     ]

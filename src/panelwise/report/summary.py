@@ -16,7 +16,6 @@ from panelwise.inference.covariances.covariance import Covariance, CovarianceCho
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.instruments.strength import Strength
 from panelwise.inference.quality import quality
-from panelwise.inference.safeguards.model_cautions import omitted_terms
 from panelwise.inference.small_sample import counted_effects
 from panelwise.inference.wald import cautions_of_test, wald_test
 from panelwise.report.document import Document, Grid, number, p_equals, plural, probability
@@ -140,23 +139,24 @@ def weights_kind(request: Request, choice: CovarianceChoice) -> str:
     return "frequency" if request.frequency else "sampling" if choice.has_sampling_weights else "analytic"
 
 
-def fit_document(covariance: Covariance, tidy: pd.DataFrame, level: float, strength: Strength | None) -> Document:
+def fit_heading(covariance: Covariance) -> list[str]:
     regression, choice, request = covariance.regression, covariance.choice, covariance.regression.request
     kind = "Fixed-effects regression" if request.formula.absorbed else "Linear regression"
     heading = [
-        f"{'Two-stage least squares' if strength else kind}: {regression.text}",
+        f"{'Two-stage least squares' if regression.stages else kind}: {regression.text}",
         f"Standard errors: {covariance.description}",
     ]
     if request.weights:
         heading.append(f"{weights_kind(request, choice).capitalize()} weights: {request.weights}")
     if request.subset:
         heading.append(f"Subset: {request.subset.text}")
+    return heading
+
+
+def fit_details(covariance: Covariance, level: float, strength: Strength | None) -> Document:
+    regression, choice, request = covariance.regression, covariance.choice, covariance.regression.request
     return [
-        heading,
-        coefficient_grid(tidy, regression.attrs, bool(choice.kind.dof_rule), level) if len(tidy) else "",
-        omitted_lines(omitted_terms(regression)),
         effects_grid(regression, choice) if request.formula.absorbed else "",
         [*sample_lines(regression, covariance), _quality_line(covariance), *_model_test(covariance)],
         [*strength_lines(strength, in_full=False), *weak_lines(strength, level)] if strength else [],
-        [caution.line for caution in covariance.all_cautions],
     ]

@@ -10,10 +10,8 @@ import pandas as pd
 
 from panelwise.cautions import Caution, Doubt
 from panelwise.inference.audit.outcome import AuditOptions, AuditOutcome
-from panelwise.inference.audit.run import audit_regression
-from panelwise.inference.covariances.covariance import Covariance
-from panelwise.inference.hypotheses import Combination
-from panelwise.inference.instruments.one_instrument import OneInstrument
+from panelwise.inference.audit.run import run_audit
+from panelwise.inference.audit.subject import AuditSubject
 from panelwise.io.output import write_text
 from panelwise.report.audit_text import audit_document, method_in_words, verdict_document
 from panelwise.report.document import Document, to_text
@@ -35,17 +33,12 @@ class Audit(PValueSource):
 
     @classmethod
     def _run(
-        cls, fitted: Covariance, combination: Combination, options: AuditOptions, inherited: list[Caution]
+        cls, subject: AuditSubject, options: AuditOptions, inherited: list[Caution], files: tuple[str, ...]
     ) -> "Audit":
-        regression, choice = fitted.regression, fitted.choice
-        if regression.stages is None:
-            outcome = audit_regression(regression, choice, combination, options)
-        else:
-            test = OneInstrument(regression, choice, combination, 0, "the audit")
-            outcome = test.audit(audit_regression(test.regression, choice, test.combination, options, test.name))
+        outcome = run_audit(subject, options)
         if any(one.kind is Doubt.STAGGERED for one in outcome.cautions):  # The audit's own says more.
             inherited = [one for one in inherited if one.kind is not Doubt.STAGGERED]
-        return cls(replace(outcome, cautions=list(dict.fromkeys([*inherited, *outcome.cautions]))), regression.files)
+        return cls(replace(outcome, cautions=list(dict.fromkeys([*inherited, *outcome.cautions]))), files)
 
     @property
     def term(self) -> str:

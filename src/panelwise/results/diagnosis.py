@@ -3,14 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from panelwise.advice import call
 from panelwise.cautions import Caution
-from panelwise.inference.covariances.clustered import CR1
-from panelwise.inference.covariances.covariance import Covariance, estimate
-from panelwise.inference.diagnostics import Findings, diagnose_in_regression, essential_labels
-from panelwise.inference.hypotheses import Combination
-from panelwise.inference.instruments.one_instrument import OneInstrument
-from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.audit.subject import AuditSubject
+from panelwise.inference.diagnostics import Findings
 from panelwise.report.diagnosis_text import diagnosis_document
 from panelwise.report.document import Document
 from panelwise.results.result import Result
@@ -28,17 +23,12 @@ class Diagnosis(Findings, Result):
         return cls(**vars(found), _cautions=cautions, _usual_test_controls_size=usual_test_controls_size)
 
     @classmethod
-    def _run(cls, covariance: Covariance, combination: Combination, inherited: list[Caution]) -> "Diagnosis":
-        regression, choice, notes = covariance.regression, covariance.choice, []
-        if regression.stages is not None:
-            test = OneInstrument(regression, choice, combination, 0, call("diagnose"))
-            regression, combination, notes = test.regression, test.combination, [test.note]
-        found = diagnose_in_regression(Contrast(regression, next(iter(choice.clusters), None), combination), choice)
-        found = replace(found, limits=(*notes, *found.limits))
-        if not choice.clusters or essential_labels(found):
-            return cls._of(found, inherited)
-        usual = estimate(regression, choice.using(CR1())).cautions_for(combination.weights[None], combination.name)
-        return cls._of(found, inherited + usual, not usual)
+    def _run(cls, subject: AuditSubject, inherited: list[Caution]) -> "Diagnosis":
+        found = subject.findings()
+        if subject.instrument is not None:
+            found = replace(found, limits=(subject.instrument.note, *found.limits))
+        usual = subject.usual_test_cautions(found)
+        return cls._of(found, list(dict.fromkeys([*inherited, *(usual or ())])), usual == [])
 
     def _document(self) -> Document:
         verdict = ["That is enough for the usual clustered standard errors."] if self._usual_test_controls_size else []

@@ -1,8 +1,12 @@
-"""What every table of coefficients offers."""
+"""What every estimator's result offers, written once.
+
+A subclass gives its `Sampling`, its `Facts` and the few properties that raise `NotImplementedError` here.
+"""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
-from typing import NoReturn
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NoReturn
 
 import pandas as pd
 
@@ -10,11 +14,13 @@ from panelwise.cautions import Caution, announce, check_level, sentences
 from panelwise.inference.hypotheses import HypothesisReader
 from panelwise.inference.sampling import Sampling
 from panelwise.inference.wald import Test, cautions_of_test, wald_test
-from panelwise.report.document import Document
-from panelwise.report.reportable import Reportable, Statistic
+from panelwise.report.document import Document, Grid
+from panelwise.report.reportable import Facts, Reportable, Statistic
+from panelwise.report.summary import coefficient_grid, omitted_lines
 from panelwise.results.delta import Delta
 from panelwise.results.result import Result
 from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import serial_blas
 
 
 class Estimates(Result):
@@ -55,11 +61,65 @@ class Estimates(Result):
         _ = self._cautions
         return self._sampling
 
-    def _document(self, level: float = 0.95) -> Document:
+    @property
+    def formula(self) -> str:
         raise NotImplementedError
 
-    def _reportable(self) -> Reportable:
+    @property
+    def nobs(self) -> int:
         raise NotImplementedError
+
+    @property
+    def n_clusters(self) -> dict[str, int]:
+        raise NotImplementedError
+
+    @property
+    def vcov_type(self) -> str:
+        raise NotImplementedError
+
+    def _facts(self) -> Facts:
+        raise NotImplementedError
+
+    def _heading(self) -> list[str]:
+        """The summary's lines above the table of estimates."""
+        raise NotImplementedError
+
+    def _details(self, level: float) -> Document:
+        """Its parts below that table."""
+        return []
+
+    def _record(self, level: float) -> dict[str, Any]:
+        """The JSON keys that are peculiar to this estimator."""
+        return {}
+
+    def _further_columns(self) -> dict[str, pd.Series]:
+        """Figures by term, for JSON and CSV."""
+        return {}
+
+    def _grid(self, level: float) -> Grid | str:
+        tidy, sampling = self.tidy(level), self._sampling
+        return coefficient_grid(tidy, self._facts().attrs, sampling.has_own_dof, level) if len(tidy) else ""
+
+    @serial_blas
+    def _document(self, level: float = 0.95) -> Document:
+        table = [self._grid(level), omitted_lines(self._omitted)]
+        return [self._heading(), *table, *self._details(level), [caution.line for caution in self._cautions]]
+
+    def _statistic(self, facts: Facts, key: str) -> Statistic:
+        if (own := facts.statistic(key)) is not None:
+            return own
+        common: dict[str, Statistic] = {
+            "N": self.nobs,
+            "n_clusters": min(facts.clusters.values(), default=None),
+            "estimator": facts.estimator,
+            "se_type": facts.standard_errors_by(str).replace(", clustered", ""),
+        }
+        return common.get(key)
+
+    def _reportable(self) -> Reportable:
+        facts = self._facts()
+        completed = replace(facts, statistic=partial(self._statistic, facts))
+        return Reportable(**vars(completed), sampling=self._checked())
 
     def coef(self) -> pd.Series:
         """The coefficients b, by term.
@@ -132,7 +192,8 @@ class Estimates(Result):
     def test(self, hypothesis: str | Iterable[str]) -> Test:
         """Wald test of q linear restrictions Rb = r: F = (Rb - r)'(RVR')⁻¹(Rb - r)/q.
 
-        Under CR2 it is the approximate Hotelling test of Pustejovsky and Tipton (2018).
+        Under CR2 it is the approximate Hotelling test of Pustejovsky and Tipton (2018), and under Hansen's jackknife
+        its counterpart.
 
         >>> fit.test("treated + x = 1, treated = 0").df[0]
         2

@@ -3,7 +3,6 @@
 Each method imports what it runs: together those modules take half as long to import as the rest of the package.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -11,9 +10,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from panelwise.cautions import Caution, Doubt, about, announce
+from panelwise.advice import Way
+from panelwise.cautions import announce
 from panelwise.design.frames import Data
-from panelwise.design.names import grouping_name, parse_clusters
+from panelwise.design.names import Grouping, grouping_name, parse_clusters
 from panelwise.design.panel import PanelIds
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.predict import fixed_effect_parts
@@ -22,13 +22,16 @@ from panelwise.estimate.row_results import MemoryRowResults, RowResults
 from panelwise.inference.covariances.by_name import Clusters, Vcov, revise_choice
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.covariances.moulton import moulton_table
+from panelwise.inference.hypotheses import Combination
 from panelwise.inference.levels.staggered_policy import staggered_cautions
 from panelwise.inference.quality import Quality, quality
 from panelwise.inference.safeguards.model_cautions import file_cautions, model_cautions, omitted_terms
+from panelwise.inference.small_sample import count
 from panelwise.report.document import Document
 from panelwise.report.factor_series import factor_series
-from panelwise.report.reportable import Reportable, Statistic
-from panelwise.results.estimates import Estimates
+from panelwise.report.reportable import Facts, Statistic
+from panelwise.report.summary import fit_details, fit_heading
+from panelwise.results.linear_estimates import LinearEstimates
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
 from panelwise.runtime.threads import serial_blas
@@ -36,22 +39,19 @@ from panelwise.runtime.threads import serial_blas
 if TYPE_CHECKING:
     import dask.dataframe as dd
 
+    from panelwise.inference.audit.subject import AuditSubject
     from panelwise.inference.instruments.strength import Strength
-    from panelwise.results.audit import Audit
+    from panelwise.inference.randomization.permuter import Permuter
     from panelwise.results.bootstraps import Bootstrap, Jackknife
     from panelwise.results.cluster_test import ClusterTest
-    from panelwise.results.diagnosis import Diagnosis
     from panelwise.results.instruments import AndersonRubin, Instruments
-    from panelwise.results.randomization import RandomizationTest
     from panelwise.results.wild_bootstrap import WildBootstrap
-    from panelwise.results.worst_case import WorstCase
 
 ByRow: TypeAlias = "pd.Series | dd.Series"
 """A lazy series where the data are a Dask frame."""
-_OF_ANY_METHOD = (Doubt.DATA, Doubt.MODEL, Doubt.SKEWED_ERRORS, Doubt.BIAS, Doubt.STAGGERED)
 
 
-class Fit(Estimates):
+class Fit(LinearEstimates):
     """A fixed-effects regression with one choice of covariance. Made by `feols`; immutable."""
 
     _regression: Regression
@@ -66,7 +66,7 @@ class Fit(Estimates):
             from panelwise.inference.instruments.weakness import instrument_cautions
 
             cautions += instrument_cautions(self._strength)
-        self._sampling.later_checks.append(partial(staggered_cautions, regression, self._choice))
+        self._sampling.checks.append(partial(staggered_cautions, regression, self._choice))
         announce(cautions)
         cautions[:0] = file_cautions(regression, choice)  # These were warned of as the file was read.
 
@@ -75,10 +75,27 @@ class Fit(Estimates):
         vars(self).update(_regression=regression, _sampling=covariance, _omitted=omitted_terms(regression))
         return self
 
-    def _inherited(self, rows: Array | None = None) -> list[Caution]:
-        """The cautions about the data and the model, which hold under any method, for the terms in these rows."""
-        terms = self._terms if rows is None else self._sampling.involved(rows)
-        return about((one for one in self._sampling.model_cautions if one.kind in _OF_ANY_METHOD), terms)
+    @property
+    def _columns(self) -> Sequence[str]:
+        return self._regression.columns
+
+    def _subject(self, combination: Combination, feature: Way | str, null: float = 0) -> "AuditSubject":
+        from panelwise.inference.audit.regression_subject import RegressionSubject
+
+        return RegressionSubject(self._regression, self._choice, combination, null, feature)
+
+    def _permuter(self, combination: Combination, by: Sequence[Grouping], strata: Sequence[Grouping]) -> "Permuter":
+        from panelwise.inference.linear.contrast import Contrast
+        from panelwise.inference.randomization.regression_permuters import named_permuter
+
+        return named_permuter(Contrast(self._regression, None, combination), self._choice, by, strata)
+
+    def _require_independent_units(self, feature: str, most_clusters: int) -> None:
+        choice = self._choice
+        choice.require_independent_units(feature)
+        if most_clusters == 1 and choice.clusters:
+            choice.only_cluster(feature)
+        count(self._regression.level_counts(), len(self._terms), choice.ssc, choice.clusters)
 
     @cached_property
     def _strength(self) -> "Strength":
@@ -251,18 +268,6 @@ class Fit(Estimates):
         return Conventions(conventions(self._regression, self._choice, self._reader.position(term)))
 
     @serial_blas
-    def diagnose(self, term: str) -> "Diagnosis":
-        """Singleton and cluster diagnostics. With γ_g a cluster's partial leverage, G* = (Σγ)²/Σγ².
-
-        >>> bool(fit.diagnose("treated").effective_clusters < fit.n_clusters["state"])
-        True
-        """
-        from panelwise.results.diagnosis import Diagnosis
-
-        combination = self._reader.combination(term)
-        return Diagnosis._run(self._sampling, combination, self._inherited(combination.weights[None]))
-
-    @serial_blas
     def wild_bootstrap(
         self,
         hypothesis: str | Sequence[str],
@@ -318,74 +323,6 @@ class Fit(Estimates):
         return Jackknife._of_fit(self._sampling, parse_clusters(cluster, self._regression.columns), self._inherited())
 
     @serial_blas
-    def audit(self, term: str, *, reps: int | None = None, seed: int = 0, coarser: Clusters = None) -> "Audit":
-        """Each method's p-value beside P(p ≤ 0.05) under a true null on this design, and which one to believe.
-
-        `term` may be a contrast, such as "(a + b)/2", here and in `worst_case` and `diagnose`.
-        `coarser` names the groupings at which the disturbances might be dependent. None looks for them, and `[]` takes
-        the clusters as given.
-
-        >>> fit.audit("treated", reps=2000).size.columns[0]
-        'iid'
-        """
-        from panelwise.inference.audit.outcome import AuditOptions
-        from panelwise.results.audit import Audit
-
-        combination = self._reader.combination(term)
-        named = None if coarser is None else parse_clusters(coarser, self._regression.columns)
-        options = AuditOptions.checked(reps, seed, named)
-        return Audit._run(self._sampling, combination, options, self._inherited(combination.weights[None]))
-
-    @serial_blas
-    def worst_case(
-        self, term: str, *, null: float = 0, variance_ratio: float = math.inf, level: float = 0.95
-    ) -> "WorstCase":
-        """The jackknife's t = (b - null)/√Σ(b - b₍g₎)², with p = the largest P(|T| > |t|) over the clusters' variances.
-
-        `variance_ratio` bounds the largest variance over the smallest. The disturbances are taken to be normal.
-
-        >>> bool(fit.worst_case("treated").pvalue >= fit.worst_case("treated", variance_ratio=4).pvalue)
-        True
-        """
-        from panelwise.results.worst_case import WorstCase
-
-        combination = self._reader.combination(term)
-        inherited = self._inherited(combination.weights[None])
-        return WorstCase._run(self._sampling, combination, null, variance_ratio, level, inherited)
-
-    @serial_blas
-    def randomization_test(
-        self,
-        term: str,
-        *,
-        by: str | None = None,
-        strata: Clusters = None,
-        null: float = 0,
-        level: float = 0.95,
-        statistic: str = "t",
-        reps: int = 9999,
-        seed: int | None = None,
-    ) -> "RandomizationTest":
-        """Fisher's test: hand the units' treatments to other units, refit, and take p = the share with |t*| ≥ |t|.
-
-        `by` is the unit of assignment: by default the cluster, else the row. In a panel, a unit's whole path is
-        permuted. Permutations stay within `strata`. `statistic` is "t" or "coef". With at most `reps` distinct
-        permutations, all are used.
-
-        >>> fit.randomization_test("treated", seed=1).enumerated
-        True
-        """
-        from panelwise.inference.linear.contrast import Contrast
-        from panelwise.inference.randomization.regression_permuters import named_permuter
-        from panelwise.results.randomization import PermutationOptions, RandomizationTest
-
-        options = PermutationOptions.checked(null, level, statistic, reps, seed)
-        combination = self._reader.combination(term)
-        units, within = (parse_clusters(named, self._regression.columns) for named in (by, strata))
-        permuter = named_permuter(Contrast(self._regression, None, combination), self._choice, units, within)
-        return RandomizationTest._of(combination.name, permuter, options, self._inherited(combination.weights[None]))
-
-    @serial_blas
     def cluster_test(self, term: str, coarser: str) -> "ClusterTest":
         """Tests the fit's clusters, or rows, against a coarser grouping (MacKinnon, Nielsen and Webb 2023).
 
@@ -429,17 +366,21 @@ class Fit(Estimates):
 
         return AndersonRubin._run(self._strength, null, level, self._inherited())
 
-    @serial_blas
-    def _document(self, level: float = 0.95) -> Document:
-        from panelwise.report.summary import fit_document
+    def _heading(self) -> list[str]:
+        return fit_heading(self._sampling)
 
-        strength = None if self._regression.stages is None else self._strength
-        return fit_document(self._sampling, self.tidy(level), level, strength)
+    def _details(self, level: float) -> Document:
+        return fit_details(self._sampling, level, self._strength if self._regression.stages else None)
 
-    def _reportable(self) -> Reportable:
+    def _record(self, level: float) -> dict[str, Any]:
+        names = ("n_singletons", "df_absorbed", "r2", "r2_adj", "r2_within", "rmse", "approximation")
+        facts = self._facts()
+        described = {"vcov_description": facts.standard_errors_by(str), "subset": facts.subset or None}
+        return {name: getattr(self, name) for name in names} | described
+
+    def _facts(self) -> Facts:
         regression = self._regression
-        return Reportable(
-            sampling=self._checked(),
+        return Facts(
             outcome=regression.outcome_name,
             estimator=self._estimator,
             vcov_type=self.vcov_type,
@@ -451,7 +392,7 @@ class Fit(Estimates):
             fixed_effects=fixed_effect_parts(regression.request.formula),
             pieces=regression.terms.pieces,
             factors=factor_series(regression.terms, self._terms, self._omitted),
-            statistic=self._statistic,
+            statistic=self._own_statistic,
             overidentification=self._strength.overidentification_name if regression.stages else "",
             attrs=regression.attrs,
             files=regression.files,
@@ -464,14 +405,7 @@ class Fit(Estimates):
         return "FE" if self._regression.request.formula.absorbed else "OLS"
 
     @serial_blas
-    def _statistic(self, key: str) -> Statistic:
+    def _own_statistic(self, key: str) -> Statistic:
         if self._regression.stages and key in ("first_stage_f", "kleibergen_paap_f", "effective_f", "j_pvalue"):
             return self._strength.figure(key)
-        figures: dict[str, Statistic] = {
-            "N": self.nobs,
-            "n_clusters": self._sampling.counts.G,
-            "estimator": self._estimator,
-            "se_type": self._sampling.description.replace(", clustered", ""),
-            "outcome_mean": self._regression.ols.outcome_mean,
-        }
-        return (figures | self._quality._asdict()).get(key)
+        return {"outcome_mean": self._regression.ols.outcome_mean, **self._quality._asdict()}.get(key)

@@ -18,7 +18,7 @@ from panelwise.report import summary
 from panelwise.report.document import Document, Grid, number, plural, probability
 from panelwise.report.factor_series import factor_series
 from panelwise.report.labels import with_value_labels
-from panelwise.report.reportable import Reportable, Statistic
+from panelwise.report.reportable import Facts, Statistic
 from panelwise.results.estimates import Estimates
 from panelwise.results.fit import ByRow, Fit
 from panelwise.runtime.threads import serial_blas
@@ -43,7 +43,7 @@ class GmmFit(Estimates):
     def __init__(self, solution: GmmSolution, fe: Fit, sample: Callable[[], Any]) -> None:
         sampling = gmm_sampling(solution)
         announce(sampling.cautions)
-        sampling.cautions[:0] = fe._inherited()
+        sampling.checks.append(fe._inherited)
         vars(self).update(_solution=solution, fe=fe, _sample=sample, _omitted=solution.omitted, _sampling=sampling)
 
     @property
@@ -166,7 +166,7 @@ class GmmFit(Estimates):
             lines.append(f"Dropped as redundant among the singletons: {plural(dropped, 'moment')}.")
         return lines
 
-    def _document(self, level: float = 0.95) -> Document:
+    def _grid(self, level: float) -> Grid:
         def cells(values: pd.Series, show: Any = number) -> list[str]:
             return ["" if np.isnan(value) else show(value) for value in values.reindex(self._terms)]
 
@@ -181,40 +181,35 @@ class GmmFit(Estimates):
             "its se": cells(self.bias_se(), partial(number, digits=3)),
             "gain": cells(self.efficiency_gain(), "{:.1%}".format),
         }
-        steps, (unit, *further) = self._solution.steps, self._effect_names
-        corrected = _DESCRIPTIONS[
-            self._solution.standard_errors if self.n_singletons or self.vcov_type == "jackknife" else "two-step"
-        ]
-        heading = [f"Singleton GMM: {self.formula}", f"Standard errors: clustered by {unit}, with {corrected}"]
-        facts = [
+        return Grid(list(columns), list(zip(*columns.values(), strict=True)))
+
+    def _heading(self) -> list[str]:
+        corrected = _DESCRIPTIONS[self.vcov_type if self.n_singletons or self.vcov_type == "jackknife" else "two-step"]
+        unit = self._effect_names[0]
+        return [f"Singleton GMM: {self.formula}", f"Standard errors: clustered by {unit}, with {corrected}"]
+
+    def _details(self, level: float) -> Document:
+        units, further = self._solution.steps.n_units, self._effect_names[1:]
+        sample = [
             summary.rows_line(self._solution.row_counts, singletons_kept=True),
-            f"Units: {steps.n_units:,}, of which singletons: {self.n_singletons:,} "
-            f"({self.n_singletons / steps.n_units:.1%}).",
+            f"Units: {units:,}, of which singletons: {self.n_singletons:,} ({self.n_singletons / units:.1%}).",
             *([f"Dummies for {', '.join(further)} are in the model, and not shown."] if further else []),
         ]
-        grid = Grid(list(columns), list(zip(*columns.values(), strict=True)))
-        return [
-            heading,
-            grid,
-            summary.omitted_lines(self._omitted),
-            facts,
-            self._verdict(),
-            [caution.line for caution in self._cautions],
-        ]
+        return [sample, self._verdict()]
 
-    def _reportable(self) -> Reportable:
+    def _further_columns(self) -> dict[str, pd.Series]:
+        return {"bias": self.bias(), "bias_se": self.bias_se(), "efficiency_gain": self.efficiency_gain()}
+
+    def _record(self, level: float) -> dict[str, Any]:
+        tests = {"j_test": self.j_test, "f_test": self.f_test}
+        return {"n_singletons": self.n_singletons, **tests, "fe": self.fe.tidy(level)}
+
+    def _facts(self) -> Facts:
         coding = self._solution.coding
         standard_errors = f"{self.vcov_type.replace('wind', 'Wind')} by {self._effect_names[0]}"
         regression = self.fe._regression
-        figures: dict[str, Statistic] = {
-            "N": self.nobs,
-            "n_clusters": self._solution.steps.n_units,
-            "se_type": standard_errors,
-            "estimator": "GMM",
-            "j_pvalue": self.j_test.pvalue,
-        }
-        return Reportable(
-            sampling=self._checked(),
+        figures: dict[str, Statistic] = {"n_clusters": self._solution.steps.n_units, "j_pvalue": self.j_test.pvalue}
+        return Facts(
             outcome=regression.outcome_name,
             estimator="GMM",
             vcov_type=self.vcov_type,

@@ -2,40 +2,38 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import Aggregation
 from panelwise.adoption.bacon import bacon_table
-from panelwise.adoption.effect_audit import audit_effect
+from panelwise.adoption.effect_audit import EffectSubject
 from panelwise.adoption.effect_sampling import KINDS, EffectSampling
 from panelwise.adoption.permuted_dates import AdoptionPermuter
 from panelwise.adoption.pretrends import pretrend_test
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.adoption.treatment_effects import TreatmentEffect, TreatmentEffects
-from panelwise.advice import argument
+from panelwise.advice import Way, argument
 from panelwise.cautions import Caution, Doubt, Severity, announce, sentences
 from panelwise.design.names import Grouping, grouping_name, joined, parse_clusters
 from panelwise.design.term_blocks import TermPiece
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.predict import FixedEffectPart, fixed_effect_parts
-from panelwise.inference.audit.outcome import AuditOptions
 from panelwise.inference.covariances.by_name import Clusters
-from panelwise.inference.diagnostics import diagnose
+from panelwise.inference.hypotheses import Combination
 from panelwise.inference.wald import Test
 from panelwise.report.document import Document
-from panelwise.report.reportable import FactorPoint, FactorSeries, Reportable, Statistic
-from panelwise.report.staggered_text import reference_note, staggered_document, standard_errors_in_words
-from panelwise.results.audit import Audit
-from panelwise.results.diagnosis import Diagnosis
-from panelwise.results.estimates import Estimates
-from panelwise.results.randomization import PermutationOptions, RandomizationTest
-from panelwise.results.worst_case import WorstCase
+from panelwise.report.reportable import FactorPoint, FactorSeries, Facts
+from panelwise.report.staggered_text import (
+    reference_note,
+    staggered_details,
+    staggered_heading,
+)
+from panelwise.results.linear_estimates import LinearEstimates
 from panelwise.runtime.threads import serial_blas
 
 if TYPE_CHECKING:
@@ -65,7 +63,7 @@ def _read_window(window: object) -> tuple[float, float]:
     return first, last
 
 
-class StaggeredFit(Estimates):
+class StaggeredFit(LinearEstimates):
     """Average effects of a treatment that units adopt at different times. Made by `staggered`; immutable."""
 
     _design: StaggeredDesign
@@ -103,7 +101,7 @@ class StaggeredFit(Estimates):
         }
 
     @cached_property
-    def _inherited(self) -> list[Caution]:
+    def _design_cautions(self) -> list[Caution]:
         """The cautions that hold under any method."""
         design, panel = self._design, self._design.panel
         cautions, is_treated = list(design.observed.cautions), (panel.event_times >= 0).ravel()[panel.cell]
@@ -119,7 +117,7 @@ class StaggeredFit(Estimates):
     @serial_blas
     def _sampling(self) -> EffectSampling:  # type: ignore[override]
         """The jackknife waits until it is needed, so that an event study does not pay for the overall effect's."""
-        sampling = EffectSampling.of(self._effects, self._kind, self._terms, self._inherited)
+        sampling = EffectSampling.of(self._effects, self._kind, self._terms, self._design_cautions)
         announce(one for one in sampling.cautions if one not in self._design.observed.cautions)
         return sampling
 
@@ -182,75 +180,21 @@ class StaggeredFit(Estimates):
         design = StaggeredDesign.of(design.observed, design.method, grouping)
         return StaggeredFit(design, design.effects(self._effects.aggregation), kind)
 
-    def _effect(self, term: str) -> TreatmentEffect:
-        return TreatmentEffect(self._effects, self._reader.combination(term))
+    @property
+    def _columns(self) -> Sequence[str]:
+        return self._design.observed.source.columns
 
-    @serial_blas
-    def audit(
-        self, term: str = "overall", *, reps: int | None = None, seed: int = 0, coarser: Clusters = None
-    ) -> Audit:
-        """As `Fit.audit`: each method's p-value beside P(p ≤ 0.05) under a true null. All rates here are computed.
+    def _subject(self, combination: Combination, feature: Way | str, null: float = 0) -> EffectSubject:
+        return EffectSubject(self._design, TreatmentEffect(self._effects, combination))
 
-        >>> "analytic" in did.audit("overall").table.index
-        True
-        """
-        observed = self._design.observed
-        options = AuditOptions.checked(
-            reps, seed, None if coarser is None else parse_clusters(coarser, observed.source.columns)
-        )
-        outcome = audit_effect(self._design, self._effect(term), options)
-        return Audit(replace(outcome, cautions=[*self._inherited, *outcome.cautions]), observed.files)
+    def _diagnosis_cautions(self, combination: Combination) -> list[Caution]:
+        return self._sampling.cautions_for(combination.weights[None], combination.name)
 
-    @serial_blas
-    def worst_case(
-        self, term: str = "overall", *, null: float = 0, variance_ratio: float = math.inf, level: float = 0.95
-    ) -> WorstCase:
-        """As `Fit.worst_case`: t = (θ - null)/√Σ(θ - θ₍g₎)², with the largest p-value over the clusters' variances.
-
-        >>> did.worst_case("overall", variance_ratio=4).term
-        'overall'
-        """
-        return WorstCase._of(self._effect(term), null, variance_ratio, level, self._inherited)
-
-    @serial_blas
-    def diagnose(self, term: str = "overall") -> Diagnosis:
-        """Each cluster's share γ of the estimate's variance, G* = (Σγ)²/Σγ², and the estimate without it.
-
-        >>> did.diagnose("overall").n_clusters
-        40
-        """
-        effect = self._effect(term)
-        return Diagnosis._of(
-            diagnose(effect), self._sampling.cautions_for(effect.combination.weights[None], effect.name)
-        )
-
-    @serial_blas
-    def randomization_test(
-        self,
-        term: str = "overall",
-        *,
-        by: str | None = None,
-        strata: Clusters = None,
-        null: float = 0,
-        level: float = 0.95,
-        statistic: str = "t",
-        reps: int = 9999,
-        seed: int | None = None,
-    ) -> RandomizationTest:
-        """As `Fit.randomization_test`, with the dates of adoption permuted, and t = (θ - null)/√Σ(θ - θ₍g₎)².
-
-        >>> did.randomization_test("overall", reps=99, seed=1).reps
-        99
-        """
-        options, effect = PermutationOptions.checked(null, level, statistic, reps, seed), self._effect(term)
-        columns, cautions = self._design.observed.source.columns, list(self._inherited)
-        permuter = AdoptionPermuter(
-            self._design, effect, one_cluster(by, columns), joined(*parse_clusters(strata, columns)) or None
-        )
-        if self._effects.aggregation.kind != "overall":
-            fact = "The test takes the other terms at their estimates, so it is approximate."
-            cautions.append(Caution(Doubt.APPROXIMATION, fact, severity=Severity.NOTE))
-        return RandomizationTest._of(effect.name, permuter, options, cautions)
+    def _permuter(
+        self, combination: Combination, by: Sequence[Grouping], strata: Sequence[Grouping]
+    ) -> AdoptionPermuter:
+        effect = TreatmentEffect(self._effects, combination)
+        return AdoptionPermuter(self._design, effect, joined(*by) or None, joined(*strata) or None)
 
     @serial_blas
     def pretrends(self) -> Test:
@@ -296,9 +240,14 @@ class StaggeredFit(Estimates):
 
         return adoption_figure(self._design, ax)
 
-    @serial_blas
-    def _document(self, level: float = 0.95) -> Document:
-        return staggered_document(self._design, self._sampling, self.tidy(level), level, self._omitted)
+    def _heading(self) -> list[str]:
+        return staggered_heading(self._design, self._kind)
+
+    def _details(self, level: float) -> Document:
+        return staggered_details(self._design, self._effects.aggregation.kind == "event")
+
+    def _record(self, level: float) -> dict[str, Any]:
+        return {"method": self.method, "cohorts": self.cohorts().T}
 
     def _factors(self, pieces: dict[float, TermPiece]) -> list[FactorSeries]:
         if (kind := self._effects.aggregation.kind) == "overall":
@@ -314,13 +263,12 @@ class StaggeredFit(Estimates):
             FactorSeries(kind, (), points, {}, unidentified, reference_note(self._design) if kind == "event" else "")
         ]
 
-    def _reportable(self) -> Reportable:
+    def _facts(self) -> Facts:
         design, observed, kind = self._design, self._design.observed, self._effects.aggregation.kind
         keys = sorted([*self._effects.estimator().keys, *self._omitted_keys]) if kind != "overall" else []
         pieces = {key: TermPiece(design.term(kind, key), kind, design.level(kind, key)) for key in keys}
         own = [FixedEffectPart(name, (name,), None) for name in observed.calendar.panel.columns]
-        return Reportable(
-            sampling=self._checked(),
+        return Facts(
             outcome=observed.outcome_name,
             estimator=self.method,
             vcov_type=self._kind,
@@ -330,17 +278,7 @@ class StaggeredFit(Estimates):
             fixed_effects=list(dict.fromkeys([*own, *fixed_effect_parts(observed.request.formula)])),
             pieces={piece.name: (piece,) for piece in pieces.values()},
             factors=self._factors(pieces),
-            statistic=self._statistic,
+            statistic={"outcome_mean": observed.outcome_mean}.get,
             attrs=observed.attrs,
             files=observed.files,
         )
-
-    def _statistic(self, key: str) -> Statistic:
-        figures: dict[str, Statistic] = {
-            "N": self.nobs,
-            "n_clusters": self._design.panel.n_clusters,
-            "estimator": self.method,
-            "se_type": standard_errors_in_words(self._design, self._kind).replace(", clustered", ""),
-            "outcome_mean": self._design.observed.outcome_mean,
-        }
-        return figures.get(key)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,11 @@ def audit_details(result: Audit) -> Document:
 
 def estimates_document(result: Estimates, level: float) -> Document:
     return result._document(level)
+
+
+def peculiar_figures(result: Estimates, level: float) -> tuple[dict[str, Any], dict[str, pd.Series]]:
+    """An estimator's own JSON keys, and its own figures by term."""
+    return result._record(level), result._further_columns()
 
 
 def resampling_document(result: Bootstrap | Jackknife, level: float, method: str | None) -> Document:

@@ -8,16 +8,12 @@ import numpy as np
 
 from panelwise.cautions import Caution, Doubt, Severity, check_level
 from panelwise.design.names import grouping_name
-from panelwise.errors import PanelwiseError, check_number
-from panelwise.inference.covariances.covariance import Covariance
+from panelwise.errors import PanelwiseError
+from panelwise.inference.audit.subject import AuditSubject
 from panelwise.inference.exact.search import WorstCaseDistribution
 from panelwise.inference.exact.worst_test import approximation_note, check_ratio, worst_case_test
-from panelwise.inference.hypotheses import Combination
 from panelwise.inference.instruments.anderson_rubin import hull
-from panelwise.inference.instruments.one_instrument import OneInstrument
-from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.linear_estimate import LinearEstimate
-from panelwise.inference.small_sample import count
 from panelwise.report.document import Document, number, p_equals
 from panelwise.report.instruments_text import set_in_words
 from panelwise.report.reportable import TermTest
@@ -48,7 +44,6 @@ class WorstCase(PValueSource):
     ) -> "WorstCase":
         cautions, units = check_level(level) + inherited, estimate.units
         check_ratio(ratio)
-        check_number("null", null)
         distribution, error = WorstCaseDistribution.of(estimate), estimate.jackknife_se
         if distribution.reach.max() < 1e-12 or np.isnan(error):
             raise PanelwiseError(
@@ -73,23 +68,11 @@ class WorstCase(PValueSource):
 
     @classmethod
     def _run(
-        cls,
-        fitted: Covariance,
-        combination: Combination,
-        null: float,
-        ratio: float,
-        level: float,
-        inherited: list[Caution],
+        cls, subject: AuditSubject, null: float, ratio: float, level: float, inherited: list[Caution]
     ) -> "WorstCase":
-        regression, choice = fitted.regression, fitted.choice
-        choice.require_independent_units("The worst-case test")
-        cluster = choice.only_cluster("The worst-case test") if choice.clusters else None
-        count(regression.level_counts(), regression.ols.k, choice.ssc, choice.clusters)
-        if regression.stages is None:
-            return cls._of(Contrast(regression, cluster, combination), null, ratio, level, inherited)
-        check_number("null", null)
-        test = OneInstrument(regression, choice, combination, null, "the worst-case test")
-        found = cls._of(Contrast(test.regression, cluster, test.combination), 0, ratio, level, inherited)
+        if (test := subject.instrument) is None:
+            return cls._of(subject.estimate, null, ratio, level, inherited)
+        found = cls._of(subject.estimate, 0, ratio, level, inherited)
         intervals = test.intervals((found.ci[1] - found.ci[0]) / 2)
         fact = f"{test.note} Its set is {set_in_words(intervals)}." if len(intervals) > 1 else test.note
         return replace(

@@ -72,7 +72,6 @@ class AuditOutcome:
     cautions: list[Caution]
     placebo_treatments: str | None = None
     """How they were permuted, if they could be."""
-    first_notes: Sequence[str] = ()
     limits: Sequence[str] = ()
     """Of the notes, those that bear on the verdict."""
     is_anderson_rubin: bool = False
@@ -84,7 +83,7 @@ class AuditOutcome:
 
     @property
     def notes(self) -> list[str]:
-        return [*self.first_notes, *self.methods.completed().notes, *self.rates.completed().approximations]
+        return [*self.methods.completed().notes, *self.rates.completed().approximations]
 
     @cached_property
     def placebo(self) -> pd.Series | None:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from panelwise.errors import PanelwiseError
-from panelwise.inference.audit.methods import Answer, Methods, RowRule, ScoreRule, add_cr3, add_hansen
+from panelwise.inference.audit.methods import Answer, Methods, RowRule, ScoreRule
 from panelwise.inference.bootstrap.wild import WildOptions, advised_weights, wild_bootstrap
 from panelwise.inference.constants import ALPHA
 from panelwise.inference.covariances.bias_reduced import CR2
@@ -27,32 +27,32 @@ UNCLUSTERED_WILD_ROWS = 20_000
 
 
 class RegressionMethods:
-    def __init__(self, contrast: Contrast, choice: CovarianceChoice) -> None:
+    def __init__(self, contrast: Contrast, choice: CovarianceChoice, methods: Methods) -> None:
         self._contrast = contrast
         self._regression = contrast.regression
         self._choice = replace(choice, seed=0)
-        self.methods = Methods()
+        self.methods = methods
 
-    def _add_answer(self, name: str, kind: CovarianceKind) -> Counts:
+    def add_answer(self, name: str, kind: CovarianceKind) -> Counts:
         found = estimate(self._regression, self._choice.using(kind))
         se = float(np.sqrt(found.variance(self._contrast.weights[None])[0, 0]))
         self.methods.answers[name] = Answer.by_student(self._contrast.value, se, found.counts.df)
         if found.approximation:
             self.methods.notes.append(found.approximation)
+        if kind != Moulton():
+            self.methods.multiple_of[name] = kind.name
         return found.counts
 
     def _add_row_rule(self, name: str, variance: Callable[[dict[str, Array]], Array], dof: float) -> None:
         self.methods.row_rules[name] = RowRule(variance, float(critical_value(1 - ALPHA, dof)))
 
     def _add_iid(self) -> None:
-        dof = self._add_answer("iid", Iid()).df
+        dof = self.add_answer("iid", Iid()).df
         self._add_row_rule("iid", lambda squares: squares["rss"] / dof, dof)
-        self.methods.multiple_of["iid"] = "iid"
 
     def _add_sandwich(self, kind: CovarianceKind, meat: str | None = None) -> Counts:
         """Its scores are those of the audit's units, unless it is by row beside clusters and needs that `meat`."""
-        counts = self._add_answer(kind.name, kind)
-        self.methods.multiple_of[kind.name] = kind.name
+        counts = self.add_answer(kind.name, kind)
         if meat and self._contrast.cluster:
             self._add_row_rule(kind.name, lambda squares: counts.q * squares[meat], counts.df)
         else:
@@ -63,7 +63,7 @@ class RegressionMethods:
     def _add_moulton(self) -> None:
         if np.count_nonzero(self._contrast.weights) > 1:
             raise PanelwiseError("Its factor is defined for one regressor, and not for a contrast.")
-        dof, sizes = self._add_answer("Moulton", Moulton()).df, self._contrast.units.sizes
+        dof, sizes = self.add_answer("Moulton", Moulton()).df, self._contrast.units.sizes
         (rho_x,) = moulton_factors(self._regression, self._choice.clusters[0]).rho_x[self._contrast.weights != 0]
 
         def variance(squares: dict[str, Array]) -> Array:
@@ -98,8 +98,6 @@ class RegressionMethods:
             methods.attempt_later("Moulton", self._add_moulton)
             methods.attempt("CR1", self._add_cr1)
             methods.attempt("CR2", self._add_cr2)
-            methods.attempt("CR3", partial(add_cr3, methods, contrast))
-        methods.attempt("Hansen", partial(add_hansen, methods, contrast))
 
     def add_wild(self, seed: int) -> None:
         regression, contrast, cluster = self._regression, self._contrast, self._contrast.cluster

@@ -13,10 +13,11 @@ from panelwise.estimate.in_memory import in_memory
 from panelwise.inference.audit.methods import Answer, Methods
 from panelwise.inference.audit.models import VARIANCE_RATIO, noisier_clusters
 from panelwise.inference.audit.rates import Rates
+from panelwise.inference.audit.regression_methods import RegressionMethods
 from panelwise.inference.constants import ALPHA, ALTERNATIVE, CORRELATION, NO_LEVERAGE
 from panelwise.inference.corrections.choose import corrected_weights
 from panelwise.inference.covariances.clustered import CR1, intersections
-from panelwise.inference.covariances.covariance import CovarianceChoice, CovarianceKind, estimate
+from panelwise.inference.covariances.covariance import CovarianceChoice, CovarianceKind
 from panelwise.inference.covariances.two_way_jackknife import TwoWayJackknife
 from panelwise.inference.distributions import critical_value
 from panelwise.inference.exact.search import WorstCaseDistribution
@@ -89,11 +90,8 @@ class TwoWayAudit:
         ]
 
     def _add_kind(self, kind: CovarianceKind) -> tuple[Counts, float]:
-        found = estimate(self._local, self._choice.using(kind))
-        se = float(np.sqrt(found.variance(self._contrast.weights[None])[0, 0]))
-        self.methods.answers[kind.name] = Answer.by_student(self._coef, se, found.counts.df)
-        self.methods.multiple_of[kind.name] = kind.name
-        return found.counts, float(critical_value(1 - ALPHA, found.counts.df))
+        counts = RegressionMethods(self._contrast, self._choice, self.methods).add_answer(kind.name, kind)
+        return counts, float(critical_value(1 - ALPHA, counts.df))
 
     def _add_cr1(self) -> None:
         counts, critical = self._add_kind(CR1())

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelwise.absorb.dense import Spectrum
 from panelwise.runtime.jit import Array
 
 _UNIDENTIFIED_PART = 1e-8
@@ -52,8 +53,8 @@ class Corrections(ABC):
         orthonormal = np.linalg.qr(contrasts)[0]
         mean, variance = self._joint_moments(orthonormal)
         if not np.allclose(mean, np.eye(len(mean)), atol=1e-9):
-            values, vectors = np.linalg.eigh(mean)
-            if values[0] < 1e-10:
+            spectrum = Spectrum.of(mean)
+            if spectrum.is_null.any():
                 return np.nan
-            _, variance = self._joint_moments(orthonormal @ vectors / np.sqrt(values))
+            _, variance = self._joint_moments(orthonormal @ spectrum.inverse_root)
         return len(mean) * (len(mean) + 1) / variance

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from panelwise.absorb.dense import inverses_of_parts
 from panelwise.design.names import Grouping
 from panelwise.estimate.cluster_blocks import Gathered
 from panelwise.estimate.derived import spanning
@@ -19,31 +20,17 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
 from panelwise.runtime.threads import each
 
-_NULL = 1e-10
 _CELLS = 1 << 18
 
 Refitted = tuple[Array, Array, Array]
-"""By cross-product: what takes a row to its new residual, and to its weights on the terms; and the terms not
-identified.
-"""
+"""By cross-product: what takes a row to its new residual, and to its weights on the terms; which are unidentified."""
 Solver = Callable[[Array], Refitted]
 
 
 def _inverses(grams: Array, contrasts: Array) -> tuple[Array, Array]:
     """Generalised, where the whole sample's cross-product is the identity; and which contrasts are not identified."""
-    unidentified = np.zeros((len(grams), contrasts.shape[1]), bool)
-    try:
-        inverses = np.linalg.inv(grams)
-    except np.linalg.LinAlgError:
-        inverses = np.full(grams.shape, np.nan)
-    if (doubtful := ~(np.abs(inverses).max(axis=(1, 2)) < 1e5)).any():
-        values, vectors = np.linalg.eigh(grams[doubtful])
-        null = values < _NULL
-        inverses[doubtful] = (vectors / np.where(null, np.inf, values)[:, None, :]) @ vectors.mT
-        unidentified[doubtful] = is_unidentified(
-            (null[:, :, None] * (vectors.mT @ contrasts) ** 2).sum(axis=1), contrasts
-        )
-    return inverses, unidentified
+    inverses, null_vectors = inverses_of_parts(grams)
+    return inverses, is_unidentified(((null_vectors.mT @ contrasts) ** 2).sum(axis=1), contrasts)
 
 
 def _least_squares(contrasts: Array, grams: Array) -> Refitted:
@@ -84,8 +71,8 @@ def leave_out_of_two_stages(regression: Regression, cluster: Grouping | None) ->
     width = columns.ols.k + 1
     whole = small.T @ small
 
-    def leave_one_out_changes(partial_leverage: Array) -> tuple[Array, Array]:
-        _, to_weights, unidentified = solve(left := whole - partial_leverage)
+    def changes(own_grams: Array) -> tuple[Array, Array]:
+        _, to_weights, unidentified = solve(left := whole - own_grams)
         return -(left[:, -1:, :-1] @ to_weights)[:, 0], unidentified
 
     def gather(rows: Array) -> Gathered:
@@ -101,19 +88,19 @@ def leave_out_of_two_stages(regression: Regression, cluster: Grouping | None) ->
     if cluster is None:
         factor = inflation(local.effects_leverage(), 1) / (1 if local.copies is None else local.copies)
 
-        def partial_leverage(span: slice) -> Array:
+        def own_grams(span: slice) -> Array:
             return values[span, :, None] * (values[span] * factor[span, None])[:, None, :]
     else:
         wide = WideBlocks(local, cluster)
         adjusted, _ = wide.adjust(values, 1, np.zeros((len(values), 1)))
         by_cluster = np.stack([wide.by_cluster(column) @ adjusted for column in values.T], axis=1)
 
-        def partial_leverage(span: slice) -> Array:
+        def own_grams(span: slice) -> Array:
             return by_cluster[span]
 
     units = len(values) if cluster is None else local.factor(cluster).size
     found, unidentified = map(
-        np.concatenate, zip(*each(lambda span: changes(partial_leverage(span)), batches(units, step)), strict=True)
+        np.concatenate, zip(*each(lambda span: changes(own_grams(span)), batches(units, step)), strict=True)
     )
     return found, unidentified
 

@@ -9,7 +9,7 @@ from panelwise.inference.covariances.by_cluster import ClusteredKind
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
 from panelwise.inference.linear.student_rules import bias_reduced_rule
 from panelwise.inference.safeguards.leverage_one import essential_clusters
-from panelwise.inference.sampling import Reference
+from panelwise.inference.sampling import Reference, Wishart
 from panelwise.runtime.jit import Array
 
 
@@ -34,5 +34,4 @@ class CR2(ClusteredKind):
         regression = covariance.regression
         contrasts = (rows @ regression.ols.transform).T
         eta = corrections_for(regression, covariance.choice.clusters[0]).hotelling_dof(contrasts)
-        dof = eta - len(rows) + 1
-        return Reference(dof, dof / eta)
+        return Wishart(eta, 1.0).reference(len(rows))

@@ -8,11 +8,11 @@ from panelwise.cautions import Caution
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Regression
 from panelwise.inference.constants import ALPHA
-from panelwise.inference.covariances.covariance import Covariance, CovarianceKind, Tested
-from panelwise.inference.covariances.exact_rates import refined
+from panelwise.inference.covariances.covariance import Covariance, CovarianceKind
 from panelwise.inference.safeguards.influence import ClusterInfluence, unit_contrasts
-from panelwise.inference.safeguards.rejection_rates import cluster_rates, joint_rate
+from panelwise.inference.safeguards.rejection_rates import cluster_rates, joint_rate, refined
 from panelwise.inference.safeguards.size_and_power import joint_over_rejection, over_rejection
+from panelwise.inference.sampling import Tested
 from panelwise.runtime.jit import Array
 
 

@@ -9,8 +9,9 @@ from panelwise.design.names import Grouping
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.products import column_squares, mixed
 from panelwise.estimate.regression import Chunk
-from panelwise.inference.covariances.covariance import Covariance, Tested
+from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.safeguards.dependence import Neighbours, ScoreSums
+from panelwise.inference.sampling import Tested
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import sum_chunks
 

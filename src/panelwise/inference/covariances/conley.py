@@ -18,12 +18,13 @@ from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.cell_scores import CellScores
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import UnitSeries, check_lag
 from panelwise.inference.covariances.neighbours import spatial_meat
 from panelwise.inference.safeguards.dependence import BiasAndDof, hac_cautions, in_blocks, in_both_factors
 from panelwise.inference.safeguards.leverage_one import rests_on_one_row
 from panelwise.inference.safeguards.over_space import IN_REGIONS, Map
+from panelwise.inference.sampling import Tested
 from panelwise.io.column_names import find_column
 from panelwise.runtime.jit import Array
 

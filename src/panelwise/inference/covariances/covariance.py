@@ -6,39 +6,29 @@ of its own, and name it in `by_name`.
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
 from panelwise.advice import PANEL, Way, option, reclustered
-from panelwise.cautions import Caution, Doubt, Severity, kept_in, naming_terms
+from panelwise.cautions import Caution, Doubt, kept_in
 from panelwise.design.calendar import Calendar
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.panel import Panel
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.regression import Regression
+from panelwise.inference.corrections.choose import moments_for
+from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.linear.student_rules import StudentRule
 from panelwise.inference.safeguards.leverage_one import essential_clusters, unidentified_terms
-from panelwise.inference.safeguards.size_and_power import low_power
-from panelwise.inference.sampling import Reference, Sampling, restricted_variance
+from panelwise.inference.sampling import Reference, Sampling, Tested, restricted_variance
 from panelwise.inference.small_sample import Counts, count
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import serial_blas
 
 _VANISHING = 1e-16
-
-
-class Tested(NamedTuple):
-    """Combinations of the coefficients, each with a t test of its own."""
-
-    names: Sequence[str]
-    rows: Array | None
-    """None for all the terms, one by one."""
-    critical: Array
-    """The 5% test rejects where |b| exceeds this times √Σ scores². NaN where there is no test to judge."""
 
 
 class CovarianceKind(ABC):
@@ -157,34 +147,38 @@ class Covariance(Sampling):
     """With the q and df that were used."""
     parts: tuple[Array, ...]
     """What `matrix` is made from, before any repair. Each is a quadratic function of the outcome."""
-    approximation: str | None = None
     calendar: Calendar | None = None
     """Where the disturbances depend on time."""
-    later_checks: list[Callable[[], list[Caution]]] = field(default_factory=list)
-    """Of the model. They cost a pass over the rows, and wait for the first p-value."""
 
     @classmethod
     def of(cls, regression: Regression, choice: CovarianceChoice, counts: Counts, unscaled: Array) -> "Covariance":
         """q × `unscaled`, on the degrees of freedom in `counts`."""
-        ols, matrix = regression.ols, counts.q * (unscaled + unscaled.T) / 2
-        return cls(
-            terms=ols.terms,
-            coef=ols.coef,
-            matrix=matrix.copy(),
-            dof=np.full(ols.k, float(counts.df)),
-            regression=regression,
-            choice=choice,
-            counts=counts,
-            parts=(matrix,),
-        )
+        return cls.by_rule(regression, choice, StudentRule(0, counts.q, counts.df), unscaled, counts)
 
     @classmethod
-    def by_rule(cls, regression: Regression, choice: CovarianceChoice, rule: StudentRule, meat: Array) -> "Covariance":
+    def by_rule(
+        cls,
+        regression: Regression,
+        choice: CovarianceChoice,
+        rule: StudentRule,
+        meat: Array,
+        counts: Counts | None = None,
+    ) -> "Covariance":
         """From the cross-product of the corrected scores."""
-        counts = choice.counts(regression)._replace(q=rule.q)
-        result = cls.of(regression, choice, counts if np.ndim(rule.dof) else counts._replace(df=rule.dof), meat)
-        result.dof[:], result.scale = rule.dof, rule.scale if np.ndim(rule.scale) else None
+        counts = (counts or choice.counts(regression))._replace(q=rule.q)
+        counts = counts if np.ndim(rule.dof) else counts._replace(df=rule.dof)
+        ols, own = regression.ols, {"regression": regression, "choice": choice, "counts": counts}
+        result = cls.from_meat(ols.terms, ols.coef, meat, rule, **own, parts=())
+        result.parts = (result.matrix.copy(),)
         return result
+
+    @property
+    def approximation(self) -> str | None:
+        return next((one.fact for one in self.cautions if one.kind is Doubt.APPROXIMATE_VARIANCE), None)
+
+    @property
+    def has_own_dof(self) -> bool:
+        return bool(self.choice.kind.dof_rule)
 
     @property
     def description(self) -> str:
@@ -193,59 +187,39 @@ class Covariance(Sampling):
     def variance(self, rows: Array) -> Array:
         return self.choice.kind.variance(self, rows)
 
-    @serial_blas
-    def reference(self, rows: Array) -> Reference:
-        if np.count_nonzero(rows) > 1:
-            return self.choice.kind.reference(self, rows)
-        term = np.flatnonzero(rows)[0]
-        return Reference(float(self.dof[term]), 1.0 if self.scale is None else float(self.scale[term] ** 2))
+    def _joint_reference(self, rows: Array) -> Reference:
+        return self.choice.kind.reference(self, rows)
 
-    @cached_property
-    def leverage_one_cautions(self) -> list[Caution]:
-        kind, found = self.choice.kind, list[Caution]()
-        if kind.finds_leverage_one or not self.terms:
-            return []
-        for grouping, noun in kind.independent_groups(self.choice).items():
-            with serial_blas, _unless_too_large(found, f"one {noun} alone identifies a term"):
-                found += essential_clusters(
-                    self.regression, grouping, unidentified_terms(self.regression, grouping), noun
-                )
+    def iid_covariance(self, rows: Array) -> Array:
+        directions = rows @ self.regression.ols.transform
+        return directions @ directions.T
+
+    def jackknife_moments(self, rows: Array) -> Moments:
+        cluster = next(iter(self.choice.clusters), None)
+        return moments_for(self.regression, cluster, (rows @ self.regression.ols.transform).T, 1)
+
+    def _has_common_units(self, rows: Array) -> bool:
+        return bool(self.regression.is_dummy[rows.any(axis=0)].all())
+
+    def _size_cautions(self, tested: Tested) -> list[Caution]:
+        found = list[Caution]()
+        with _unless_too_large(found, "the test rejects too often"), np.errstate(divide="ignore", invalid="ignore"):
+            found += self.choice.kind.size_cautions(self, tested)
         return found
 
-    @cached_property
-    def _found_later(self) -> list[Caution]:
-        return [caution for check in self.later_checks for caution in check()]
-
-    @property
-    def model_cautions(self) -> list[Caution]:
-        return [*self.cautions, *self._found_later]
-
-    @property
-    def general_cautions(self) -> list[Caution]:
-        return list(dict.fromkeys([*self.model_cautions, *self.leverage_one_cautions]))
-
-    @serial_blas
-    def test_cautions(self, names: Sequence[str], rows: Array | None) -> list[Caution]:
-        dof, scale = self.dof, 1.0 if self.scale is None else self.scale
-        if rows is not None:
-            dof, factor = np.array([self.reference(row[None]) for row in rows]).T
-            scale = np.sqrt(factor)
-        void = {term for one in self.general_cautions if one.voids for term in one.terms or ()}
-        is_void = np.isin(self.terms, list(void)) | np.isnan(self.se)
-        dof = np.where(is_void if rows is None else (rows[:, is_void] != 0).any(axis=1), np.nan, dof)
-        found = low_power(names, dof)
-        if np.isfinite(dof).any():
-            tested = Tested(names, rows, StudentRule(self.choice.kind.exponent, self.counts.q, dof, scale).critical)
-            with _unless_too_large(found, "the test rejects too often"), np.errstate(divide="ignore", invalid="ignore"):
-                found += self.choice.kind.size_cautions(self, tested)
-        return found
-
-    @serial_blas
-    def joint_cautions(self, rows: Array) -> list[Caution]:
+    def _joint_size_cautions(self, rows: Array) -> list[Caution]:
         found = list[Caution]()
         with _unless_too_large(found, "the test rejects too often"):
             found += self.choice.kind.joint_size_cautions(self, rows)
         return found
+
+
+def _leverage_one(regression: Regression, choice: CovarianceChoice) -> list[Caution]:
+    found = list[Caution]()
+    for grouping, noun in choice.kind.independent_groups(choice).items():
+        with _unless_too_large(found, f"one {noun} alone identifies a term"):
+            found += essential_clusters(regression, grouping, unidentified_terms(regression, grouping), noun)
+    return found
 
 
 @contextlib.contextmanager
@@ -277,12 +251,7 @@ def _blank_vanished(result: Covariance) -> None:
         return
     floor = _VANISHING * classical(regression, result.counts).diagonal()
     for fault, which in {"zero": np.abs(variances) <= floor, "negative": variances < -floor}.items():
-        if terms := result.named(which):
-            describe = naming_terms(
-                f"The {result.choice.kind.name} variance of ", f" is {fault}, so it is shown as NaN."
-            )
-            result.cautions += Caution.of_terms(Doubt.VARIANCE, terms, describe, severity=Severity.VOID)
-            result.blank(which)
+        result.void(which, f"The {result.choice.kind.name} variance of ", f" is {fault}, so it is shown as NaN.")
 
 
 def estimate(regression: Regression, choice: CovarianceChoice) -> Covariance:
@@ -295,10 +264,10 @@ def estimate(regression: Regression, choice: CovarianceChoice) -> Covariance:
         result = choice.kind.estimate(regression, choice)
     result.cautions += [*of_data, *choice.cautions]
     _blank_vanished(result)
-    # The check for units of leverage one can wait for the first p-value. Where its finding is certain, it is made at
-    # once.
-    if not choice.kind.finds_leverage_one and any(
-        map(regression.has_confined_term, choice.kind.independent_groups(choice))
-    ):
-        result.cautions += result.leverage_one_cautions
+    if not choice.kind.finds_leverage_one and result.terms:
+        # This check can wait for the first p-value. Where its finding is certain, it is made at once.
+        if any(map(regression.has_confined_term, choice.kind.independent_groups(choice))):
+            result.cautions += _leverage_one(regression, choice)
+        else:
+            result.checks.append(partial(_leverage_one, regression, choice))
     return result

@@ -10,7 +10,7 @@ from panelwise.design.names import Grouping
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.cell_scores import CellScores
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, lagged_meats, long_lag
 from panelwise.inference.safeguards.dependence import (
     IN_BLOCKS_OF_TIME,
@@ -20,6 +20,7 @@ from panelwise.inference.safeguards.dependence import (
     in_both_factors,
 )
 from panelwise.inference.safeguards.over_time import nested_blocks_of_time, series_bias_and_dof, series_tests
+from panelwise.inference.sampling import Tested
 from panelwise.inference.small_sample import count_by_period
 
 

@@ -15,7 +15,6 @@ from panelwise.inference.covariances.covariance import (
     Covariance,
     CovarianceChoice,
     CovarianceKind,
-    Tested,
     classical,
     estimate,
 )
@@ -24,6 +23,7 @@ from panelwise.inference.distributions import two_sided_p
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.safeguards.size_and_power import over_rejection
+from panelwise.inference.sampling import Tested
 from panelwise.inference.small_sample import count
 from panelwise.runtime.jit import Array
 

@@ -7,10 +7,11 @@ from panelwise.cautions import Caution
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.cell_scores import CellScores
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import UnitSeries, check_lag, default_lag
 from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, hac_cautions, in_blocks
 from panelwise.inference.safeguards.leverage_one import rests_on_one_row
+from panelwise.inference.sampling import Tested
 from panelwise.inference.small_sample import count_by_period
 
 

@@ -6,17 +6,17 @@ from functools import partial
 import numpy as np
 
 from panelwise.advice import AUDIT, Advice
-from panelwise.cautions import Caution, approximation
+from panelwise.cautions import Caution, Doubt
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.corrections.matrix_power import inflation
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, Tested, sandwich
-from panelwise.inference.covariances.exact_rates import refined
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.safeguards.influence import unit_contrasts
 from panelwise.inference.safeguards.leverage_one import exactly_fitted, rests_on_one_row
-from panelwise.inference.safeguards.rejection_rates import row_rates
+from panelwise.inference.safeguards.rejection_rates import refined, row_rates
 from panelwise.inference.safeguards.size_and_power import over_rejection
+from panelwise.inference.sampling import Tested
 from panelwise.runtime.jit import Array
 
 
@@ -77,11 +77,11 @@ class HC2(HC1):
         if leverage.halves:
             ratios = [matrix_for(half).diagonal() / result.matrix.diagonal() for half in leverage.halves]
             error = np.abs(np.sqrt(ratios) - 1).max(initial=0)
-            result.approximation = (
+            fact = (
                 f"{self.name} is approximate: leverage comes from random projections (seed {choice.seed}), "
                 f"which leaves an error of about {100 * error:.2g}% in the standard errors."
             )
-            result.cautions.append(approximation(result.approximation))
+            result.cautions.append(Caution(Doubt.APPROXIMATE_VARIANCE, fact))
         return result
 
 

@@ -11,10 +11,10 @@ from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.by_cluster import ClusteredKind
 from panelwise.inference.covariances.clustered import intersections
-from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, Tested
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
 from panelwise.inference.covariances.jackknife import CR3
 from panelwise.inference.linear.student_rules import jackknife_rule
-from panelwise.inference.sampling import restricted_variance
+from panelwise.inference.sampling import Tested, restricted_variance
 from panelwise.runtime.jit import Array
 
 

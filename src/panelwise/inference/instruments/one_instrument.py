@@ -69,8 +69,7 @@ class OneInstrument:
             term=self.name,
             estimate=self.estimate,
             formula=self._model.regression.text,
-            methods=replace(methods, answers=answers),
+            methods=replace(methods, answers=answers, notes=[*notes, *methods.notes]),
             verdict=replace(outcome.verdict, fact=f"{self.note} {outcome.verdict.fact}"),
             is_anderson_rubin=True,
-            first_notes=notes,
         )

@@ -23,13 +23,9 @@ from panelwise.runtime.threads import serial_blas
 
 
 def _dummies(regression: Regression) -> list[int]:
-    """The terms with Σx² = Σx, which the fit's own sums show. A factor's several levels are no policy."""
-    scale, columns = regression.scale, regression.ols.kept
-    sums = scale.sums + scale.shift * scale.weight
-    squares = scale.squares + scale.shift * (scale.sums + sums)
-    is_dummy = (np.abs(squares - sums) <= 1e-9 * scale.weight) & (sums > 0) & (sums < scale.weight * (1 - 1e-12))
+    """A factor's several levels are no policy."""
     alone = {block.names[0] for block in regression.terms.blocks if block.width == 1}
-    return [at for at, term in enumerate(regression.ols.terms) if is_dummy[columns[at]] and term in alone]
+    return [at for at, term in enumerate(regression.ols.terms) if regression.is_dummy[at] and term in alone]
 
 
 def _edges(contrast: Contrast, unit: Grouping, time: str) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ def most_influential(units: EstimateUnits, influence: Array, most: int) -> Array
 
 
 class ScoreModel(ABC):
-    """The scores are corrected to an exponent: 0 for CR1, 1/2 for CR2, and 1 for the jackknife's leave-one-out changes."""
+    """Scores are corrected to an exponent: 0 for CR1, 1/2 for CR2, and 1 for the jackknife."""
 
     def __init__(self, units: EstimateUnits, exact: Array) -> None:
         self.units, self.exact, self._copies = units, exact, units.copies
@@ -46,7 +46,7 @@ class ScoreModel(ABC):
         """B'ΩB and B'Ωa, where Ω has each unit's `noise` on its diagonal."""
 
     def split(self, variances: Array) -> tuple[Array, float, float]:
-        """From each unit's part of the estimate's variance: the exactly modelled units', the others' total, and its df."""
+        """From each unit's part of the estimate's variance: the exact units', the others' total, and its df."""
         each_copy = variances / self._copies
         total = float(self._approximated_copies @ each_copy)
         dof = total**2 / float(self._approximated_copies @ each_copy**2) if total > 0 else 1.0

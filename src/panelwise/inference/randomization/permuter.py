@@ -1,11 +1,12 @@
 """What any estimate must offer, to be computed again under other permutations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from panelwise.cautions import Caution
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.randomization.assignment_set import AssignmentSet, Permutations
 from panelwise.runtime.jit import Array
@@ -51,6 +52,7 @@ class Permuter(ABC):
     strata: str | None
     statistic: str
     """The name of the covariance that studentises."""
+    cautions: Sequence[Caution] = ()
     q: float = 1.0
     """Its small-sample factor."""
     batch: int

@@ -1,4 +1,4 @@
-"""A regression under other assignments, without refitting: from a few made-up rows per cluster, or from its own rows."""
+"""A regression under other assignments, without refitting: from a few made-up rows per cluster, or its own rows."""
 
 from collections.abc import Sequence
 from functools import cached_property

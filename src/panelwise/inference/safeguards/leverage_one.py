@@ -6,14 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from panelwise.absorb.dense import eigenpairs
+from panelwise.absorb.dense import Spectrum
 from panelwise.advice import Advice, call
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import TooLargeError, listed
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Chunk, Regression
-from panelwise.inference.corrections.matrix_power import LEVERAGE_ONE
 from panelwise.inference.corrections.moments import is_unidentified
 from panelwise.inference.safeguards.influence import ClusterInfluence, unit_contrasts
 from panelwise.runtime.jit import Array
@@ -59,8 +58,7 @@ def unidentified_terms(regression: Regression, cluster: Grouping) -> Array:
     for suspect, gram in zip(
         suspects, _grams_without(regression, cluster, suspects) if len(suspects) else (), strict=True
     ):
-        values, vectors = eigenpairs(gram)
-        along_null = vectors[-k:, values <= 1 - LEVERAGE_ONE].T @ influence.contrasts
+        along_null = Spectrum.of(gram).null_vectors[-k:].T @ influence.contrasts
         unidentified[suspect] = is_unidentified((along_null**2).sum(axis=0), influence.contrasts)
     return unidentified
 

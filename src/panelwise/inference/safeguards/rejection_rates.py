@@ -6,17 +6,21 @@ fit. A test rejects where |b| > critical × √Σ scores², with the scores corr
 
 import numpy as np
 
+from panelwise.design.names import Grouping
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.constants import CORRELATION, NO_LEVERAGE
 from panelwise.inference.corrections.matrix_power import inflation
-from panelwise.inference.distributions import f_p, two_sided_p
+from panelwise.inference.distributions import two_sided_p
 from panelwise.inference.exact.quadratic import JointDistribution, shock_covariance, shock_transfer
+from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.safeguards.influence import ClusterInfluence
+from panelwise.inference.sampling import Tested, Wishart
 from panelwise.inference.small_sample import absorbed_df
 from panelwise.runtime.jit import Array
 
 WORTH_A_LOOK = 0.07
+_WORTH_AN_EXACT_RATE = 0.06
 _MOST_EXACT = 24
 
 
@@ -108,6 +112,18 @@ def exact_rate(estimate: LinearEstimate, exponent: float, critical: float) -> fl
     return max(float(distribution.rejection_rate(critical)) for distribution in distributions)
 
 
+def refined(rates: Array, regression: Regression, cluster: Grouping | None, tested: Tested, exponent: float) -> Array:
+    """For corrected scores, the exact rate takes the place of each one that may be too high.
+
+    The approximation is rougher for them, and their covariance has already paid for the exact route.
+    """
+    rates = rates.copy()
+    for at in np.flatnonzero(rates > _WORTH_AN_EXACT_RATE).tolist() if exponent else ():
+        contrast = Contrast(regression, cluster, tested.combination(at, regression.ols.k))
+        rates[at] = exact_rate(contrast, exponent, tested.critical[at])
+    return rates
+
+
 def row_rates(regression: Regression, contrasts: Array, exponent: float, critical: Array) -> Array:
     """Without clusters, under iid disturbances, by Satterthwaite's approximation to the distribution of the variance
     estimate.
@@ -150,8 +166,6 @@ def joint_rate(influence: ClusterInfluence, exponent: float, critical: float) ->
     n_restrictions, rates = influence.contrasts.shape[1], []
     for distribution in cluster_distributions(influence, np.arange(n_restrictions), exponent):
         bias, dof = distribution.mean_and_dof()
-        eta = 1 / np.mean(1 / np.maximum(dof, 1e-9))
-        if not (left := eta - n_restrictions + 1) >= 1:
-            return np.nan
-        rates.append(f_p(critical * bias.mean() * left / eta, n_restrictions, left))
-    return max(rates)
+        wishart = Wishart(1 / np.mean(1 / np.maximum(dof, 1e-9)), bias.mean())
+        rates.append(wishart.rejection_rate(n_restrictions, critical))
+    return float(np.max(rates))

@@ -1,0 +1,123 @@
+"""A regression's coefficient, or a contrast of its coefficients, as the subject of an audit."""
+
+from functools import partial
+
+from panelwise.advice import Way
+from panelwise.cautions import Caution
+from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.estimate.regression import Regression
+from panelwise.inference.audit.methods import Methods
+from panelwise.inference.audit.models import FEWEST_EXACT, AuditDesign
+from panelwise.inference.audit.outcome import AuditOptions
+from panelwise.inference.audit.placebo import PlaceboTreatments
+from panelwise.inference.audit.placebo_by_rows import further_placebo_rates
+from panelwise.inference.audit.recommend import best_method
+from panelwise.inference.audit.regression_methods import RegressionMethods
+from panelwise.inference.audit.simulation import simulate
+from panelwise.inference.audit.subject import AuditSubject, Comparison
+from panelwise.inference.audit.two_way import TwoWayAudit
+from panelwise.inference.covariances.clustered import CR1
+from panelwise.inference.covariances.covariance import CovarianceChoice, estimate
+from panelwise.inference.diagnostics import Findings, diagnose_in_regression, essential_labels
+from panelwise.inference.hypotheses import Combination
+from panelwise.inference.instruments.one_instrument import OneInstrument
+from panelwise.inference.levels.coarser import LevelCheck, check_levels, timing_cautions
+from panelwise.inference.levels.lasting_shocks import lasting_shocks
+from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.linear.score_model import MOST_EXACT
+from panelwise.inference.randomization.permuter import Permuter
+from panelwise.inference.randomization.regression_permuters import RegressionPermuter, placebo_permuter
+from panelwise.inference.safeguards.leverage_one import exactly_fitted, rests_on_exact_rows, unidentified_terms
+
+_EXACT_CELLS = 2e7
+"""Without sums by cluster, each exact unit costs a column as long as the data.
+
+This many numbers take about a second.
+"""
+_ALWAYS_EXACT = 64
+"""Enough for the states of the US, where approximating any would matter most."""
+
+
+class RegressionSubject(AuditSubject):
+    estimate: Contrast
+
+    def __init__(
+        self,
+        regression: Regression,
+        choice: CovarianceChoice,
+        combination: Combination,
+        null: float,
+        feature: Way | str,
+    ) -> None:
+        """With instruments, the subject is the instrument in the regression of y - `null` × d (Anderson-Rubin)."""
+        if regression.stages is not None:
+            self.instrument = OneInstrument(regression, choice, combination, null, feature)
+            regression, combination = self.instrument.regression, self.instrument.combination
+        self._regression, self._choice, self.clusters = regression, choice, choice.clusters
+        self.estimate = Contrast(regression, next(iter(choice.clusters), None), combination)
+        self.formula, self.row_counts = regression.text, regression.row_counts
+
+    @property
+    def most_exact(self) -> int:  # type: ignore[override]
+        contrast = self.estimate
+        if contrast.has_sums or (contrast.cluster and len(contrast.units.sizes) <= _ALWAYS_EXACT):
+            return MOST_EXACT
+        return max(int(_EXACT_CELLS / self._regression.nobs), FEWEST_EXACT)
+
+    def add_own_methods(self, methods: Methods) -> None:
+        RegressionMethods(self.estimate, self._choice, methods).add_analytic()
+
+    def defer_work(self, comparison: Comparison, design: AuditDesign, options: AuditOptions) -> None:
+        methods, rates = comparison.methods, comparison.rates
+        methods.attempt_later(
+            "wild", partial(RegressionMethods(self.estimate, self._choice, methods).add_wild, options.seed)
+        )
+        rates.pending.append(partial(simulate, self.estimate, design, methods, rates, options.reps, options.seed))
+
+    def compare(self, options: AuditOptions) -> Comparison:
+        if len(self.clusters) < 2:
+            return super().compare(options)
+        audit = TwoWayAudit(self.estimate, self._choice)
+        rates = audit.rates(options.reps)
+        if best_method(rates) is None and "CR3" in rates.size:
+            audit.add_worst_case()
+            rates = audit.rates(options.reps)
+        return Comparison(audit.methods, rates, {one.name: one.description for one in audit.models}, audit.rejects)
+
+    def findings(self) -> Findings:
+        return diagnose_in_regression(self.estimate, self._choice)
+
+    def usual_test_cautions(self, findings: Findings) -> list[Caution] | None:
+        if not self.clusters or essential_labels(findings):
+            return None
+        usual = estimate(self._regression, self._choice.using(CR1()))
+        return usual.cautions_for(self.estimate.weights[None], self.estimate.name)
+
+    def unit_of_leverage_one(self, findings: Findings) -> str | None:
+        regression, contrast = self._regression, self.estimate
+        if contrast.cluster is None:
+            rests = rests_on_exact_rows(regression.row_total(exactly_fitted(regression)), contrast.direction[:, None])
+            return "a row that the model fits exactly" if rests else None
+        if findings.clusters is not None and findings.clusters["coef_without"].isna().all():  # Too large to leave out.
+            return (
+                "one cluster"
+                if unidentified_terms(regression, contrast.cluster)[:, contrast.weights != 0].any()
+                else None
+            )
+        return super().unit_of_leverage_one(findings)
+
+    def placebo_permuter(self) -> Permuter:
+        return placebo_permuter(self.estimate, self._choice)
+
+    def check_levels(self, options: AuditOptions, placebos: PlaceboTreatments | None) -> LevelCheck:
+        return check_levels(self.estimate, self._choice, options.coarser, placebos)
+
+    def own_cautions(self) -> list[Caution]:
+        return [*timing_cautions(self.estimate, self._choice), *lasting_shocks(self.estimate, self._choice)]
+
+    def finish(self, comparison: Comparison, placebos: PlaceboTreatments | None) -> None:
+        methods, rates = comparison.methods, comparison.rates
+        if placebos and len(self.clusters) < 2 and isinstance(permuter := placebos.permuter, RegressionPermuter):
+            rates.pending.append(lambda: rates.placebo.update(further_placebo_rates(placebos, permuter, methods)))
+        if not isinstance(self._regression, MemoryRegression):
+            rates.completed()  # The workers may be gone by the time that the rates are shown.
