@@ -51,9 +51,10 @@ def assert_refitted(did, estimator, data, cluster):
 @pytest.mark.parametrize("seed", range(12))
 def test_imputation_against_refits(seed, monkeypatch):
     if seed % 5 == 1:  # as with very many clusters
-        monkeypatch.setattr("panelwise.adoption.untreated._ONE_RUN", 0)
-        monkeypatch.setattr("panelwise.adoption.untreated.BATCH_CELLS", 1000)
-        monkeypatch.setattr("panelwise.adoption.scored._MOST_KEPT", 0)
+        monkeypatch.setattr("panelwise.adoption.cluster_runs.BATCH_NUMBERS", 200)
+        monkeypatch.setattr("panelwise.adoption.scored.MOST_EXACT", 0)
+    if seed % 3 == 2:  # as with many fixed effects
+        monkeypatch.setattr("panelwise.adoption.cluster_runs._FEW_COLUMNS", 0)
     data, (formula, model) = random_panel(seed).eval("post = 10 * unit + job"), IMPUTED[seed // 2]
     cluster, anticipation = ["unit", "g"][seed % 4 in (1, 2)], int(seed % 7 == 2)
     did = pw.staggered(formula, data, **IDS, weights="w", cluster=cluster, anticipation=anticipation)
@@ -67,8 +68,8 @@ def test_imputation_against_refits(seed, monkeypatch):
 @pytest.mark.parametrize("seed", range(6))
 def test_group_time_against_refits(seed, monkeypatch):
     if seed % 2:
-        monkeypatch.setattr("panelwise.adoption.group_time.BATCH_CELLS", 300)
-        monkeypatch.setattr("panelwise.adoption.scored._MOST_KEPT", 0)
+        monkeypatch.setattr("panelwise.adoption.group_time.BATCH_NUMBERS", 300)
+        monkeypatch.setattr("panelwise.adoption.scored.MOST_EXACT", 0)
     data, controls, anticipation, never = (
         random_panel(seed),
         ["x"] if seed in (1, 2, 3) else [],

@@ -5,8 +5,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from panelwise.absorb.layout import Layout, first_rows
 from panelwise.adoption.entries import Entries, products
+from panelwise.design.factors import Factor
 from panelwise.runtime.jit import Array
 
 
@@ -53,7 +56,7 @@ class AdoptionPanel:
         return np.searchsorted(self.cohorts, self.first).astype(np.int32)
 
     @cached_property
-    def cell(self) -> Array:
+    def cohort_period(self) -> Array:
         """By row, its place in a table of cohorts × periods."""
         return (self.cohort_of_unit * np.int32(len(self.steps))).take(self.unit) + self.period
 
@@ -75,9 +78,24 @@ class AdoptionPanel:
         weights = sums[..., 0].copy()
         return weights, np.divide(sums, weights[..., None], out=sums, where=weights[..., None] > 0)
 
+    @cached_property
+    def _by_cluster(self) -> tuple[Array | None, Array]:
+        """The rows in the order of their clusters, unless they are so already; and where each cluster starts."""
+        clusters = Factor(self.row_cluster, pd.RangeIndex(self.n_clusters))
+        layout = Layout.grouped_by(clusters)
+        return None if layout.unchanged else layout.source_rows(), first_rows(clusters.counts)
+
+    def rows_of(self, run: slice) -> slice | Array:
+        """Those of a run of clusters."""
+        if run.stop - run.start == self.n_clusters:
+            return slice(None)
+        order, starts = self._by_cluster
+        span = slice(starts[run.start], starts[run.stop])
+        return span if order is None else order[span]
+
     def of_rows(self, rows: Array) -> "AdoptionPanel":
         """The units keep their numbers."""
-        by_row = ("outcomes", "weights", "copies", "unit", "period", "controls", "tilt", "reweighted_excess")
+        by_row = ("outcomes", "weights", "copies", "unit", "period", "controls", "squared_weights", "reweighted_excess")
         taken = {name: values.take(rows, axis=0) for name in by_row if (values := getattr(self, name)) is not None}
         return replace(self, fixed_effects=tuple(one.of_rows(rows) for one in self.fixed_effects), **taken)
 

@@ -57,7 +57,7 @@ def _check_assignment(design: StaggeredDesign, options: AuditOptions) -> LevelCh
         return LevelCheck()
     rows = np.arange(len(design.observed.panel.unit)) if source.mask is None else np.flatnonzero(source.mask)
     treated = np.full(design.observed.row_counts.input_rows, np.nan)
-    treated[rows if design.rows is None else rows[design.rows]] = (panel.event_times >= 0).ravel()[panel.cell]
+    treated[rows if design.rows is None else rows[design.rows]] = (panel.event_times >= 0).ravel()[panel.cohort_period]
     table = _WithTreatment(source.table, treated)
     (terms,), _ = read_models(f"I(2 * `{_TREATMENT}`) ~ `{_TREATMENT}`", table.columns)
     with muted():

@@ -52,7 +52,7 @@ class EffectSampling(Sampling):
         return result
 
     def iid_covariance(self, rows: Array) -> Array:
-        return self.effects.iid_covariance(rows)
+        return self.effects.estimator().iid_covariance(rows)
 
     def jackknife_moments(self, rows: Array) -> Moments:
         return self.effects.scored(JACKKNIFE, rows).moments

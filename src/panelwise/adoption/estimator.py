@@ -1,140 +1,157 @@
-"""What both estimators are: weighted means of *atoms*, the groups of treated rows that drop out together.
+"""What the estimators share: a term is a weighted mean of *cells*, the groups of treated rows that drop out together.
 
-A term's row weights are a = Zφ for a few columns Z. Without cluster g they are Zφ_g on the other clusters' rows. So
-that cluster's column of B, which gives θ - θ₍g₎, is Zδ_g + Z_gφ_g with δ_g = φ - φ_g. The analytic scores have the same
-form, with φ_g = φ and a derivative for δ_g. All distributions then follow from K_g = Z_g'Z_g.
+Each estimate is θ = a'y, with row weights a = Zφ for a few columns Z. Without cluster g, the estimator puts the weights
+Zφ_g on the other clusters' rows. So the leave-one-out change is linear in the outcome too:
+
+    θ - θ₍g₎ = B_g'y,    B_g = Zδ_g + Z_gφ_g,    δ_g = φ - φ_g,
+
+where Z_g is Z with zeros outside cluster g. An analytic score has the same form, with φ_g = φ, and with δ_g the
+derivative of φ in the logarithm of the cluster's weight. Hansen's degrees of freedom and the exact rejection rates need
+only B'B, which follows from K_g = Z_g'Z_g. So nothing is ever refitted.
+
+The arrays here and in the estimators have these axes, in this order: combinations of the terms, clusters, and then
+cells, columns of Z or outcomes. Rows are taken times the root of their weight.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from panelwise.absorb.dense import eigenpairs
 from panelwise.adoption.adoption_panel import AdoptionPanel
 from panelwise.runtime.jit import Array
 
-ROUNDING = 1e-9
-BATCH_CELLS = 1 << 19
-_SLIGHT = 0.04
+BATCH_NUMBERS = 1 << 19
+"""A run of clusters has arrays of about 4 MB, which stay in the cache."""
+_NOTHING_LEFT = 2e-12
+"""What is left of a cell's weight without a cluster is a difference, so zero comes out as about 1e-15 of the whole."""
+
+GramProduct = Callable[[Array], Array]
+"""Multiplies combinations × vectors × columns by each combination's Z'ΩZ, which may be too large to form."""
 
 
-class ColumnSupport(NamedTuple):
-    """The atoms of some combinations of the terms. Each array is combinations × atoms, padded with zero weights."""
+class Combinations(NamedTuple):
+    """Some combinations of the terms. Each array is combinations × their cells, padded with weights of zero."""
 
-    atoms: Array
+    cells: Array
     terms: Array
+    """That of each cell."""
     weights: Array
-    contrasts: Array
-    """Combinations × terms."""
+    """The combination's weight on that term."""
+    contrasts: Any
+    """Combinations × terms, as a sparse matrix."""
+    have_same_cells: bool
 
     @classmethod
-    def of(cls, term_of_atom: Array, n_terms: int, contrasts: Array | None) -> "ColumnSupport":
-        """For each term alone, or for these combinations, which then all have the same atoms."""
-        if contrasts is None:
-            members, contrasts = term_of_atom == np.arange(n_terms)[:, None], np.eye(n_terms)
-        else:
-            members = np.tile(contrasts[:, term_of_atom].any(axis=0), (len(contrasts), 1))
-        atoms = np.argsort(~members, axis=1, kind="stable")[:, : max(members.sum(axis=1).max(), 1)]
-        terms = term_of_atom[atoms]
+    def of_each_term(cls, term_of_cell: Array, n_terms: int) -> "Combinations":
+        counts, order = np.bincount(term_of_cell, minlength=n_terms), np.argsort(term_of_cell, kind="stable")
+        is_real: Array = np.arange(counts.max(initial=0)) < counts[:, None]
+        cells = np.zeros(is_real.shape, int)
+        cells[is_real] = order
         return cls(
-            atoms, terms, np.take_along_axis(contrasts, terms, 1) * np.take_along_axis(members, atoms, 1), contrasts
+            cells, term_of_cell[cells], 1.0 * is_real, scipy.sparse.eye_array(n_terms, format="csr"), n_terms == 1
         )
+
+    @classmethod
+    def of(cls, term_of_cell: Array, contrasts: Array) -> "Combinations":
+        """They all get the same cells, so that their covariances can be found."""
+        cells = np.tile(np.flatnonzero(contrasts.any(axis=0)[term_of_cell]), (len(contrasts), 1))
+        terms = term_of_cell[cells]
+        return cls(cells, terms, np.take_along_axis(contrasts, terms, 1), scipy.sparse.csr_array(contrasts), True)
+
+    def one(self, at: int) -> "Combinations":
+        own = slice(at, at + 1)
+        return Combinations(self.cells[own], self.terms[own], self.weights[own], self.contrasts[own], True)
 
 
 class ClusterBatch(NamedTuple):
     """For a run of clusters. Each array is combinations × clusters, and then columns of Z or outcomes."""
 
-    change: Array
+    delta: Array
     """δ_g."""
-    kept: Array
+    phi_without: Array
     """φ_g."""
-    of_kept: Array
+    gram_phi_without: Array
     """K_gφ_g."""
-    of_whole: Array
+    gram_phi: Array
     """K_gφ."""
     scores: Array
+    """B_g'y."""
     is_unidentified: Array
     """Whether the combination is not identified without the cluster. Its column of B is then zero."""
     is_treated: Array
 
     @classmethod
-    def joined(cls, blocks: Sequence["ClusterBatch"]) -> "ClusterBatch":
-        return (
-            blocks[0]
-            if len(blocks) == 1
-            else cls(*(np.concatenate(same, axis=1) for same in zip(*blocks, strict=True)))
-        )
-
-
-def _eigen_solution(grams: Array, vectors: Array) -> tuple[Array, Array]:
-    values, basis = eigenpairs(grams)
-    along, is_null = vectors @ basis, (values > 1 - ROUNDING)[:, None]
-    is_unidentified = (along**2 * is_null).sum(axis=-1) > ROUNDING * (along**2).sum(axis=-1)
-    return along / np.where(is_null, np.inf, 1 - values[:, None]) @ basis.mT, is_unidentified
-
-
-def solved_without(grams: Array, vectors: Array) -> tuple[Array, Array]:
-    """For a stack of K_g that add up to I, each with some rows r: r(I - K_g)⁺, and whether r is lost without g."""
-    trace = np.trace(grams, axis1=-2, axis2=-1)
-    is_large, is_unidentified = trace > _SLIGHT, np.zeros(vectors.shape[:-1], bool)
-    solved = vectors.copy()
-    if not is_large.all():
-        # r(I + K + K² + ...), as far as the rest is below rounding.
-        for _ in range(int(np.log(1e-13) / np.log(max(trace[~is_large].max(), 1e-6)))):
-            solved = solved @ grams
-            solved += vectors
-    if is_large.any():
-        solved[is_large], is_unidentified[is_large] = _eigen_solution(grams[is_large], vectors[is_large])
-    return solved, is_unidentified
+    def joined(cls, batches: Sequence["ClusterBatch"]) -> "ClusterBatch":
+        if len(batches) == 1:
+            return batches[0]
+        return cls(*(np.concatenate(same, axis=1) for same in zip(*batches, strict=True)))
 
 
 class Estimator(ABC):
     panel: AdoptionPanel
     keys: Array
     """Those of the terms that are identified, sorted."""
-    term_of_atom: Array
+    term_of_cell: Array
     mass: Array
-    """Each atom's weight."""
+    """Each cell's total weight."""
 
     def analytic_factors(self) -> Array:
         """By term, what multiplies the analytic variance."""
         return np.ones(len(self.keys))
 
-    def support(self, contrasts: Array | None) -> ColumnSupport:
-        return ColumnSupport.of(self.term_of_atom, len(self.keys), contrasts)
+    def combinations(self, contrasts: Array | None) -> Combinations:
+        """None stands for each term alone."""
+        if contrasts is None:
+            return Combinations.of_each_term(self.term_of_cell, len(self.keys))
+        return Combinations.of(self.term_of_cell, contrasts)
 
-    def _by_term(self, by_atom: Array) -> Array:
-        return by_atom @ (self.term_of_atom[:, None] == np.arange(len(self.keys)))
+    def _by_term(self, by_cell: Array) -> Array:
+        """Add up clusters × cells into clusters × terms."""
+        places = np.arange(len(by_cell))[:, None] * len(self.keys) + self.term_of_cell
+        return np.bincount(places.ravel(), by_cell.ravel(), len(by_cell) * len(self.keys)).reshape(len(by_cell), -1)
 
-    def _atom_weights(self, support: ColumnSupport) -> Array:
-        """α: what a unit of each atom's weight counts for."""
-        return support.weights / self._by_term(self.mass)[support.terms]
+    @cached_property
+    def _term_mass(self) -> Array:
+        return self._by_term(self.mass[None])[0]
 
-    def _atom_weights_without(self, support: ColumnSupport, left: Array) -> tuple[Array, Array]:
-        """From what is `left` of each atom without each cluster: α, and whether a term has nothing left."""
-        is_alive = left > ROUNDING**1.3 * self.mass
-        totals, whole = self._by_term(left * is_alive), self._by_term(self.mass)
-        is_unidentified = (support.contrasts != 0) @ ((totals == 0) & (whole > 0)).T
-        shares = is_alive[:, support.atoms] / np.where(totals > 0, totals, np.inf)[:, support.terms]
-        return support.weights[:, None] * shares.swapaxes(0, 1), is_unidentified
+    def _alpha(self, combinations: Combinations) -> Array:
+        """α = (the term's weight in the combination)/(the term's mass): what a unit of a cell's mass counts for."""
+        return combinations.weights / self._term_mass[combinations.terms]
+
+    def _alpha_without(self, combinations: Combinations, mass_left: Array) -> tuple[Array, Array]:
+        """From clusters × cells of mass that is left: α without each cluster, and whether a term has nothing left."""
+        survives = mass_left > _NOTHING_LEFT * self.mass
+        term_mass = self._by_term(mass_left * survives)
+        vanishes = (term_mass == 0) & (self._term_mass > 0)
+        is_unidentified = abs(combinations.contrasts) @ vanishes.T > 0
+        per_mass = survives / np.where(term_mass > 0, term_mass, np.inf)[:, self.term_of_cell]
+        return combinations.weights[:, None] * per_mass[:, combinations.cells].swapaxes(0, 1), is_unidentified
 
     @abstractmethod
-    def whole(self, support: ColumnSupport) -> tuple[Array, Array]:
-        """φ as combinations × columns, and the estimates as combinations × outcomes."""
+    def estimates(self, combinations: Combinations) -> tuple[Array, Array]:
+        """φ as combinations × columns, and θ as combinations × outcomes."""
 
     @abstractmethod
-    def runs(self, support: ColumnSupport) -> list[slice]:
-        """The clusters, in runs whose blocks fit the cache."""
+    def runs(self, combinations: Combinations) -> list[slice]:
+        """The clusters, in runs whose batches fit the cache."""
 
     @abstractmethod
-    def block(self, support: ColumnSupport, run: slice) -> ClusterBatch: ...
+    def batch(self, combinations: Combinations, run: slice) -> ClusterBatch: ...
 
     @abstractmethod
-    def gram(self, support: ColumnSupport, noise: Array) -> Array:
-        """Σ noise_g K_g, as combinations × columns × columns."""
+    def gram(self, combinations: Combinations, noise: Array) -> GramProduct:
+        """For Z'ΩZ = Σ noise_g K_g."""
 
     @abstractmethod
     def rows_used(self) -> Array:
         """A flag for each row."""
+
+    def iid_covariance(self, contrasts: Array) -> Array:
+        """A'A = φ'Kφ, among these combinations."""
+        combinations = self.combinations(contrasts)
+        phi, _ = self.estimates(combinations)
+        return self.gram(combinations.one(0), np.ones(self.panel.n_clusters))(phi[None])[0] @ phi.T

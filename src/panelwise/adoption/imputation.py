@@ -1,257 +1,279 @@
-"""The imputation estimator (Borusyak, Jaravel and Spiess 2024; Gardner 2022).
+"""The imputation estimator of Borusyak, Jaravel and Spiess (2024), which is also Gardner's (2022) two-stage estimator.
 
-Z has the columns of U, and a column s for each atom: its rows' weights, less what the largest fixed effect's levels
-carry over to the untreated rows. With r = Σ w x̃ over the atom, in the coordinates of U, a term has φ = (α, -Σ α r). A
-lead has φ = (0, c).
+Fit the model on the untreated rows. A treated row's effect is y less its prediction, and a term is a weighted mean of
+those. In the notation of `estimator`, Z has
+
+- for each cell, a column s: its rows' weights, less what the nested fixed effect carries over to the untreated rows;
+- the columns of U, the untreated rows' orthonormal regressors.
+
+With r = Σ w x̃ over a cell, in the coordinates of U, a term has φ = (α, -Σ α r). A lead is a coefficient c'U'y of the
+untreated rows' regression, and has φ = (0, c). Without cluster g,
+
+    φ_g = (α_g, -(I - K_g)⁺ Σ α_g (r - r_g)),    or    (0, (I - K_g)⁺c) for a lead.
+
+The authors' analytic score is Σ a ε over the cluster. An untreated row's ε is its residual. A treated row's is its
+effect less the mean effect of its cohort and period, weighted by w². For those means each cell has a second column of
+Z, with w² in the place of w. So a cell has a *depth* of two columns there, and of one for the jackknife.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from panelwise.absorb.sums import group_sums
 from panelwise.adoption.adoption_panel import Aggregation
+from panelwise.adoption.cluster_runs import ClusterRun, cluster_runs
 from panelwise.adoption.entries import Entries, products
-from panelwise.adoption.estimator import ClusterBatch, ColumnSupport, Estimator, solved_without
-from panelwise.adoption.untreated import Untreated
-from panelwise.adoption.untreated_fit import ClusterRun
+from panelwise.adoption.estimator import ClusterBatch, Combinations, Estimator, GramProduct
+from panelwise.adoption.untreated_fit import UntreatedFit
 from panelwise.runtime.jit import Array
 
 
-class _Sums(NamedTuple):
-    """Of each atom's columns, by cluster or over all. The arrays are (clusters ×) atoms × depth × something."""
+class _CellSums(NamedTuple):
+    """Over each cell's rows: (clusters ×) cells × depth × something."""
 
     own: Array
-    """Their cross-product over the treated rows."""
-    on_basis: Array
-    """r."""
+    """The cross-product of the cell's columns. Its first entry is the mass."""
     effects: Array
-    """Σ w (y - prediction)."""
+    """Σ w (y - prediction), by outcome."""
 
 
 class Imputation(Estimator):
-    def __init__(self, untreated: Untreated, aggregation: Aggregation) -> None:
-        self._untreated, self._fit, self.panel = untreated, untreated.fit, untreated.fit.panel
-        self._is_one_run, self._is_analytic = untreated.is_one_run, untreated.is_analytic
+    def __init__(
+        self, untreated: UntreatedFit, dependent_rows: dict[int, Array] | None, aggregation: Aggregation
+    ) -> None:
+        """`dependent_rows` are those that cannot be predicted without some cluster; None for the analytic scores."""
+        self._fit, self.panel, self._is_analytic = untreated, untreated.panel, dependent_rows is None
         keys = aggregation.keys(self.panel).ravel()
         is_untreated = (self.panel.event_times < -untreated.anticipation).ravel()
         is_lead = is_untreated & np.isfinite(keys)
+        # The nearest lead comes first, so that it is the farthest that is left out for collinearity.
         if len(leads := np.unique(keys[is_lead])[::-1]):
             lead_of_cell = np.where(is_lead, np.searchsorted(-leads, -keys), -1).astype(np.int32)
-            self._fit = self._fit.with_leads(Entries(lead_of_cell.take(self.panel.cell), len(leads)))
-        fit, atom_keys = self._fit, self._find_atoms(np.where(is_untreated, np.nan, keys))
-        self.keys = np.unique([*leads[fit.leads], *atom_keys])
-        self.term_of_atom = np.searchsorted(self.keys, atom_keys)
-        self._directions = np.zeros((len(self.keys), fit.basis.shape[1]))
-        self._directions[np.searchsorted(self.keys, leads[fit.leads])] = fit.lead_directions
-        self._is_own = np.arange(fit.basis.shape[1]) < fit.rank
-        self._known_run: ClusterRun | None = None
-        self._known_sums: tuple[_Sums, Array] | None = None
+            self._fit = untreated.with_leads(Entries(lead_of_cell.take(self.panel.cohort_period), len(leads)))
+        fit, cell_keys = self._fit, self._find_cells(np.where(is_untreated, np.nan, keys), dependent_rows or {})
+        self.keys = np.unique([*leads[fit.leads], *cell_keys])
+        self.term_of_cell = np.searchsorted(self.keys, cell_keys)
+        self._lead_directions = np.zeros((len(self.keys), fit.basis.shape[1]))
+        """c, by term."""
+        self._lead_directions[np.searchsorted(self.keys, leads[fit.leads])] = fit.lead_directions
+        self._imputes = np.arange(fit.basis.shape[1]) < fit.rank
+        """By column of U. Those that the leads add take no part in the predictions."""
 
-    def _run(self, run: slice) -> ClusterRun:
-        if not self._is_one_run:
-            return ClusterRun(self._fit, run)
-        self._known_run = self._known_run or ClusterRun(self._fit, run)
-        return self._known_run
+    def _find_cells(self, keys: Array, dependent_rows: dict[int, Array]) -> Array:
+        """Number the rows by cell, and give each cell's key. `keys` is by cohort and period.
 
-    def _find_atoms(self, keys: Array) -> Array:
-        """The rows of one term that the same clusters support. For the analytic standard errors, those of one cell."""
-        panel, has_term = self.panel, np.isfinite(keys)
-        kind_of_cell = np.arange(len(keys)) if self._is_analytic else np.unique(keys, return_inverse=True)[1]
-        codes: Array = np.where(has_term, kind_of_cell + 1, 0).astype(np.int32).take(panel.cell)
-        codes *= self._untreated.fit.is_predicted
-        dependent = {} if self._is_analytic else self._untreated.dependent_rows
-        for rows in dependent.values():
+        For the jackknife, a cell is the rows of one term that depend on the same clusters. For the analytic scores, it
+        is those of one cohort and period.
+        """
+        panel = self.panel
+        kinds = np.arange(len(keys)) if self._is_analytic else np.unique(keys, return_inverse=True)[1]
+        # Zero marks the rows that are in no cell.
+        codes: Array = np.where(np.isfinite(keys), kinds + 1, 0).astype(np.int32).take(panel.cohort_period)
+        codes *= self._fit.is_predicted
+        for rows in dependent_rows.values():
             codes = np.unique(np.append(2 * codes + (rows & (codes > 0)), 0), return_inverse=True)[1][:-1]
-        example = np.full(codes.max() + 1, -1, np.int32)
-        example[codes] = np.arange(len(codes), dtype=np.int32)
-        example[0] = -1
-        number = (np.cumsum(example >= 0) - 1).astype(np.int32)
-        example, squared_weights = example[example >= 0], None
+        example_row = np.full(codes.max() + 1, -1, np.int32)
+        example_row[codes] = np.arange(len(codes), dtype=np.int32)
+        example_row[0] = -1
+        cell_of_code = (np.cumsum(example_row >= 0) - 1).astype(np.int32)
+        example_row, values = example_row[example_row >= 0], None
         if self._is_analytic:
-            squared_weights = np.column_stack(
-                [
-                    np.ones(len(codes)),
-                    np.ones(len(codes)) if panel.squared_weights is None else panel.squared_weights / panel.weights,
-                ]
-            )
-        self._atoms = Entries(number.take(codes), len(example), squared_weights)
-        self._unidentified_without = {cluster: rows[example] for cluster, rows in dependent.items()}
-        return keys[panel.cell[example]]
+            values = np.ones((len(codes), 2))
+            values[:, 1] = 1 if panel.squared_weights is None else panel.squared_weights / panel.weights
+        self._cells = Entries(cell_of_code.take(codes), len(example_row), values)
+        self._unidentified_without = {cluster: rows[example_row] for cluster, rows in dependent_rows.items()}
+        return keys[panel.cohort_period[example_row]]
 
     def analytic_factors(self) -> Array:
         """The leads are those of a regression, and the authors' package gives them fixest's CR1 factor."""
-        panel, clusters = self.panel, self.panel.n_clusters
-        is_untreated = self._fit.is_untreated
+        panel, n_clusters, is_untreated = self.panel, self.panel.n_clusters, self._fit.is_untreated
         rows = np.count_nonzero(is_untreated) if panel.copies is None else panel.copies @ is_untreated
-        factor = clusters / (clusters - 1) * (rows - 1) / max(rows - len(self._is_own) - 1, 1)
-        return np.where(self._directions.any(axis=1), factor, 1.0)
+        factor = n_clusters / (n_clusters - 1) * (rows - 1) / max(rows - len(self._imputes) - 1, 1)
+        return np.where(self._lead_directions.any(axis=1), factor, 1.0)
 
     def rows_used(self) -> Array:
-        fit, order = self._untreated.fit, self._untreated.order
-        used = fit.is_untreated | fit.is_predicted
-        return used if order is None else used[np.argsort(order)]
+        return self._fit.is_untreated | self._fit.is_predicted
 
-    def _sums(self, sums: ClusterRun) -> tuple[_Sums, Array]:
-        """By cluster, with the atoms' loadings on the largest fixed effect."""
-        if self._known_sums is not None:
-            return self._known_sums
-        atoms, weights, fit = self._atoms, self.panel.weights, self._fit
-        on_largest_fe, shape = sums.on_largest_fe(atoms, weights), (sums.count, atoms.levels, atoms.depth, -1)
-        effects = sums.sums(atoms, Entries(None, 1, fit.residuals), weights).reshape(shape)
+    def _cell_sums(self, total: Callable[[Entries], Array]) -> _CellSums:
+        """`total` gives the weighted sums of the cells' columns times some others, over all rows or by cluster."""
+        cells = self._cells
+
+        def by_cell(values: Array | None) -> Array:
+            sums = total(Entries(None, 1, values))
+            return sums.reshape(*sums.shape[:-2], cells.levels, cells.depth, sums.shape[-1])
+
+        effects = by_cell(self._fit.residuals)
         if self._is_analytic and (excess := self.panel.reweighted_excess) is not None:
-            effects[:, :, 1] += sums.sums(atoms, Entries(None, 1, excess), weights).reshape(shape)[:, :, 1]
-        own = sums.sums(atoms, Entries(None, 1, atoms.values), weights).reshape(shape)
-        on_basis = (sums.on_basis(atoms, weights, on_largest_fe) * self._is_own).reshape(*shape[:3], len(self._is_own))
-        found = _Sums(own, on_basis, effects), on_largest_fe.reshape(-1, atoms.levels, atoms.depth)
-        self._known_sums = found if self._is_one_run else None
-        return found
+            effects[..., 1, :] += by_cell(excess)[..., 1, :]
+        return _CellSums(by_cell(cells.values), effects)
 
     @cached_property
-    def _totals(self) -> _Sums:
-        if self._is_one_run:
-            return _Sums(*(part.sum(axis=0) for part in self._sums(self._run(slice(0, self.panel.n_clusters)))[0]))
-        atoms, weights, fit = self._atoms, self.panel.weights, self._fit
-        on_largest_fe = np.zeros((atoms.width, len(fit.basis)))
-        for run in self._untreated.runs(atoms.width * fit.largest_fe.width // self.panel.n_clusters + 1):
-            sums = self._run(run)
-            on_largest_fe += sums.on_largest_fe(atoms, weights).T @ sums.tables
-        shape = atoms.levels, atoms.depth, -1
-        own, effects = (
-            products([atoms], [Entries(None, 1, one)], weights)[0].reshape(shape)
-            for one in (atoms.values, fit.residuals)
-        )
-        if self._is_analytic and (excess := self.panel.reweighted_excess) is not None:
-            effects[:, 1] += products([atoms], [Entries(None, 1, excess)], weights)[0].reshape(shape)[:, 1]
-        on_basis = (products([atoms], fit.columns, weights)[0] - on_largest_fe) @ fit.basis * self._is_own
-        return _Sums(own, on_basis.reshape(*shape[:2], len(self._is_own)), effects)
+    def _totals(self) -> _CellSums:
+        return self._cell_sums(lambda other: products([self._cells], [other], self.panel.weights)[0])
 
     @cached_property
     def mass(self) -> Array:  # type: ignore[override]
         return self._totals.own[:, 0, 0]
 
-    def _parts(self, support: ColumnSupport) -> tuple[Array, Array, Array]:
-        """α, and the weights on U of the imputed terms and of the leads."""
-        alpha = self._atom_weights(support)
-        imputed = -np.einsum("mn,mnp->mp", alpha, self._totals.on_basis[support.atoms, 0])
-        return alpha, imputed, support.contrasts @ self._directions
+    @cached_property
+    def _carried(self) -> Array:
+        """What each cell's columns put on the nested fixed effect: its orthonormal columns × (cells × depth)."""
+        return self._fit.on_largest_fe(self._cells, self.panel.weights)
 
-    def _stacked(self, on_atoms: Array, on_basis: Array) -> Array:
-        """Weights on the atoms' first columns and on U, as one vector."""
-        padded = np.zeros((*on_atoms.shape, self._atoms.depth))
-        padded[..., 0] = on_atoms
-        return np.concatenate([padded.reshape(*on_atoms.shape[:-1], -1), on_basis], axis=-1)
+    @cached_property
+    def _r(self) -> Array:
+        """Cells × depth × columns of U."""
+        fit, cells = self._fit, self._cells
+        sums = products([cells], fit.columns, self.panel.weights)[0]
+        sums -= self._carried.T @ fit.level_tables.reshape(len(self._carried), -1)
+        return (sums @ fit.basis * self._imputes).reshape(cells.levels, cells.depth, len(self._imputes))
 
-    def _outcome_sums(self, support: ColumnSupport) -> Array:
-        """Z'y, as combinations × columns × outcomes."""
-        effects, loadings = self._totals.effects[support.atoms], self._fit.loadings
-        flat = effects.reshape(len(effects), -1, loadings.shape[1])
-        return np.concatenate([flat, np.broadcast_to(loadings, (len(effects), *loadings.shape))], axis=1)
+    def _phi_parts(self, combinations: Combinations) -> tuple[Array, Array, Array]:
+        """α; and on U, the weights -Σ α r of the imputed terms, and those of the leads."""
+        alpha = self._alpha(combinations)
+        imputed = -(alpha[:, None] @ self._r[combinations.cells, 0])[:, 0]
+        return alpha, imputed, combinations.contrasts @ self._lead_directions
 
-    def whole(self, support: ColumnSupport) -> tuple[Array, Array]:
-        alpha, imputed, leads = self._parts(support)
-        weights = self._stacked(alpha, imputed + leads)
-        return weights, (weights[:, None] @ self._outcome_sums(support))[:, 0]
+    def _stacked(self, on_cells: Array, on_basis: Array, depth: int = 0) -> Array:
+        """Weights on one of each cell's columns, and on U, as one vector over the columns of Z."""
+        n_own = on_cells.shape[-1] * self._cells.depth
+        stacked = np.zeros((*on_basis.shape[:-1], n_own + on_basis.shape[-1]))
+        stacked[..., depth : n_own : self._cells.depth], stacked[..., n_own:] = on_cells, on_basis
+        return stacked
 
-    def runs(self, support: ColumnSupport) -> list[slice]:
-        width = len(self._fit.basis)
-        return self._untreated.runs(max(width, support.atoms.size * self._atoms.depth, self._atoms.width) * width * 2)
+    def _outcome_sums(self, combinations: Combinations) -> Array:
+        """Z'y, as combinations × columns × outcomes. The fitted part of y is left out, as no estimate moves with it."""
+        effects, loadings = self._totals.effects[combinations.cells], self._fit.loadings
+        on_cells = effects.reshape(len(effects), effects.shape[1] * effects.shape[2], loadings.shape[1])
+        return np.concatenate([on_cells, np.broadcast_to(loadings, (len(effects), *loadings.shape))], axis=1)
 
-    def _left_out(self, support: ColumnSupport, run: slice, own: _Sums, grams: Array) -> tuple[Array, Array, Array]:
-        """α and the weights on U without each cluster, and whether the combination is then not identified."""
-        rank, totals, left = self._fit.rank, self._totals, self.mass - own.own[..., 0, 0]
+    def estimates(self, combinations: Combinations) -> tuple[Array, Array]:
+        alpha, imputed, leads = self._phi_parts(combinations)
+        phi = self._stacked(alpha, imputed + leads)
+        return phi, (phi[:, None] @ self._outcome_sums(combinations))[:, 0]
+
+    def runs(self, combinations: Combinations) -> list[slice]:
+        n_combinations, n_cells = combinations.cells.shape
+        n_sums = max(n_combinations, len(self.keys) if self._is_analytic else self._cells.levels)
+        return cluster_runs(
+            self._fit, 2 * (n_sums * len(self._fit.basis) + n_combinations * n_cells * self._cells.depth)
+        )
+
+    def _without_clusters(
+        self, combinations: Combinations, run: slice, clusters: ClusterRun, own: _CellSums
+    ) -> tuple[Array, Array, Array]:
+        """The jackknife's φ_g on the cells and on U, and whether the combination is then not identified."""
+        rank, mass_left = self._fit.rank, self.mass - own.own[..., 0, 0]
         for cluster, is_unidentified in self._unidentified_without.items():
             if run.start <= cluster < run.stop:
-                left[cluster - run.start, is_unidentified] = 0
-        alpha, is_unidentified = self._atom_weights_without(support, left)
-        remaining = (totals.on_basis[:, 0, :rank] - own.on_basis[:, :, 0, :rank])[:, support.atoms]
-        needed = (
-            (alpha.swapaxes(0, 1)[:, :, None] @ remaining)[:, :, 0]
-            if alpha.shape[2] > 1
-            else alpha.swapaxes(0, 1) * remaining[:, :, 0]
+                mass_left[cluster - run.start, is_unidentified] = 0
+        alpha, is_unidentified = self._alpha_without(combinations, mass_left)
+        own_r = clusters.on_basis(self._cells, self.panel.weights, self._carried)
+        r_left = (self._r[:, 0, :rank] - own_r[..., :rank])[:, combinations.cells]
+        # From here on the clusters come first: clusters × combinations × columns of U.
+        needed = np.einsum("mgc,gmcp->gmp", alpha, r_left)
+        on_basis, leads = (
+            np.zeros((*needed.shape[:2], len(self._imputes))),
+            combinations.contrasts @ self._lead_directions,
         )
-        on_basis = np.zeros((*needed.shape[:2], len(self._is_own)))
-        leads = support.contrasts @ self._directions
-        with_atoms, with_leads = (np.flatnonzero(part.any(axis=1)) for part in (support.weights, leads))
-        own_grams = np.ascontiguousarray(grams[:, :rank, :rank])
-        on_basis[:, with_atoms, :rank] = -solved_without(own_grams, needed.take(with_atoms, axis=1))[0]
-        if len(with_leads):
-            solved, is_lead_unidentified = solved_without(grams, np.tile(leads[with_leads], (len(grams), 1, 1)))
+        if len(imputed := np.flatnonzero(combinations.weights.any(axis=1))):
+            on_basis[:, imputed, :rank] = -clusters.solved_without(needed[:, imputed])[0]
+        if len(with_leads := np.flatnonzero(leads.any(axis=1))):
+            solved, is_lead_unidentified = clusters.solved_without(np.tile(leads[with_leads], (clusters.count, 1, 1)))
             on_basis[:, with_leads] += solved
             is_unidentified[with_leads] |= is_lead_unidentified.T
         return alpha, on_basis.swapaxes(0, 1), is_unidentified
 
-    def _analytic_change(self, support: ColumnSupport, own: _Sums, grams: Array) -> Array:
-        """A cluster's score is Σa(y - prediction), less its treated rows' weight times their cells' mean effects."""
-        alpha, imputed, leads = self._parts(support)
-        totals, atoms = self._totals, support.atoms
-        on_means = -alpha[:, None] * (own.own[:, atoms, 0, 0] / totals.own[atoms, 1, 0]).swapaxes(0, 1)
-        on_basis = -np.einsum("mn,gmnp->mgp", alpha, own.on_basis[:, atoms, 0])
-        on_basis -= on_means @ totals.on_basis[atoms, 1]
-        on_basis -= ((imputed @ grams) * self._is_own + leads @ grams).swapaxes(0, 1)
-        on_atoms = np.stack([np.zeros(on_means.shape), on_means], axis=-1).reshape(*on_means.shape[:2], -1)
-        return np.concatenate([on_atoms, on_basis], axis=-1)
+    def _analytic_delta(self, combinations: Combinations, clusters: ClusterRun, own: _CellSums) -> Array:
+        """Σ a ε is Z_gφ applied to y, less its fitted part and its cells' mean effects. δ_g takes those two off."""
+        alpha, imputed, leads = self._phi_parts(combinations)
+        cells = combinations.cells
+        # The cluster's weight in a cell, times the cell's mean effect, which is its second column over its Σw².
+        on_means = -alpha[:, None] * (own.own[:, cells, 0, 0] / self._totals.own[cells, 1, 0]).swapaxes(0, 1)
+        on_basis = -on_means @ self._r[cells, 1]
+        # The cluster's treated rows' predictions. α is the same throughout a term, so sums by term will do.
+        by_term, carried = self._term_columns
+        own_r = clusters.on_basis(by_term, self.panel.weights, carried) * self._imputes
+        per_mass = combinations.contrasts.toarray() / np.where(self._term_mass > 0, self._term_mass, np.inf)
+        on_basis -= (per_mass @ own_r).swapaxes(0, 1)
+        # Its untreated rows' fitted values.
+        for weights, columns in ((imputed, self._imputes), (leads, True)):
+            on_basis -= (clusters.times_gram(np.tile(weights, (clusters.count, 1, 1))) * columns).swapaxes(0, 1)
+        return self._stacked(on_means, on_basis, depth=1)
 
-    def block(self, support: ColumnSupport, run: slice) -> ClusterBatch:
-        sums, fit, atoms = self._run(run), self._fit, support.atoms
-        (own, on_largest_fe), grams = self._sums(sums), sums.grams
-        alpha, imputed, leads = self._parts(support)
-        whole_alpha = np.broadcast_to(alpha[:, None], (len(alpha), sums.count, alpha.shape[1]))
-        whole_basis = np.broadcast_to((imputed + leads)[:, None], (*whole_alpha.shape[:2], len(self._is_own)))
-        own_gram, loadings = own.own[..., 0][:, atoms].swapaxes(0, 1), on_largest_fe[:, atoms]
+    @cached_property
+    def _term_columns(self) -> tuple[Entries, Array]:
+        """A dummy for each term's treated rows, and what those put on the nested fixed effect."""
+        by_term = Entries(np.append(self.term_of_cell, -1).astype(np.int32).take(self._cells.codes), len(self.keys))  # type: ignore[arg-type]
+        return by_term, self._fit.on_largest_fe(by_term, self.panel.weights)
 
-        def times_gram(alpha: Array, on_basis: Array) -> Array:
-            carried = (
-                np.einsum("lmn,mln->lm", loadings[..., 0], alpha[:, sums.cluster_index])[..., None, None] * loadings
-            )
-            carried = group_sums(carried.reshape(len(carried), -1), sums.cluster_index, sums.count)
-            on_atoms = (own_gram * alpha[..., None]).reshape(*alpha.shape[:2], -1)
-            on_atoms += carried.reshape(sums.count, len(alpha), -1).swapaxes(0, 1)
-            return np.concatenate([on_atoms, (on_basis.swapaxes(0, 1) @ grams).swapaxes(0, 1)], axis=-1)
-
-        of_whole = times_gram(whole_alpha, whole_basis)
-        if self._is_analytic:
-            kept_alpha, kept_basis, of_kept = whole_alpha, whole_basis, of_whole
-            kept = self._stacked(kept_alpha, kept_basis)
-            change = self._analytic_change(support, own, grams)
-            is_unidentified = np.zeros(kept.shape[:2], bool)
-        else:
-            kept_alpha, kept_basis, is_unidentified = self._left_out(support, run, own, grams)
-            kept_alpha[is_unidentified] = kept_basis[is_unidentified] = 0
-            kept, of_kept = self._stacked(kept_alpha, kept_basis), times_gram(kept_alpha, kept_basis)
-            change = self._stacked(alpha, imputed + leads)[:, None] - kept
-            change[is_unidentified] = 0
-        residuals = sums.on_basis(Entries(None, 1, fit.residuals), fit.weights, None)
-        scores = change @ self._outcome_sums(support) + (kept_basis.swapaxes(0, 1) @ residuals.mT).swapaxes(0, 1)
-        scores += np.einsum("mgn,gmno->mgo", kept_alpha, own.effects[:, atoms, 0])
-        is_treated = ((own_gram[..., 0] > 0) & (alpha[:, None] != 0)).any(axis=2)
-        return ClusterBatch(change, kept, of_kept, of_whole, scores, is_unidentified, is_treated)
-
-    def gram(self, support: ColumnSupport, noise: Array) -> Array:
-        atoms, depth, width = support.atoms, self._atoms.depth, len(self._is_own)
-        size, is_even = atoms.shape[1] * depth, not np.ptp(noise)
-        gram = np.zeros((len(atoms), size + width, size + width))
-        gram[:, size:, size:] = noise[0] * np.eye(width) if is_even else 0
-        for run in self.runs(support):
-            sums, own_noise = self._run(run), noise[run]
-            loadings = (
-                sums.on_largest_fe(self._atoms, self.panel.weights) if self._known_sums is None else self._known_sums[1]
-            )
-            loadings = (
-                loadings.reshape(len(loadings), -1, depth)[:, atoms]
-                .reshape(len(loadings), len(atoms), size)
-                .swapaxes(0, 1)
-            )
-            gram[:, :size, :size] += loadings.mT @ (loadings * own_noise[sums.cluster_index, None])
-            if not is_even:
-                gram[:, size:, size:] += np.tensordot(own_noise, sums.grams, 1)
-        weights = self.panel.weights if is_even else self.panel.weights * noise[self.panel.row_cluster]
-        own = (
-            noise[0] * self._totals.own
-            if is_even
-            else products([self._atoms], [Entries(None, 1, self._atoms.values)], weights)[0]
+    def _times_own_gram(
+        self, combinations: Combinations, clusters: ClusterRun, own: _CellSums, alpha: Array, on_basis: Array
+    ) -> Array:
+        """K_gφ_g for φ_g = (α, on_basis). The cells' columns are orthogonal to U, so each block stands alone."""
+        n_combinations, cluster_index = len(alpha), clusters.cluster_of_level
+        # Levels × combinations × cells × depth.
+        carried = self._carried[clusters.levels].reshape(len(cluster_index), -1, self._cells.depth)[
+            :, combinations.cells
+        ]
+        on_level = (carried[..., 0] * alpha[:, cluster_index].swapaxes(0, 1)).sum(axis=2)
+        untreated = group_sums(
+            (carried * on_level[..., None, None]).reshape(len(cluster_index), -1), cluster_index, clusters.count
         )
-        own = own.reshape(-1, depth, depth)[atoms]
-        gram[:, :size, :size] += np.einsum("mnab,nk->mnakb", own, np.eye(atoms.shape[1])).reshape(-1, size, size)
-        return gram
+        treated = own.own[..., 0][:, combinations.cells] * alpha.swapaxes(0, 1)[..., None]
+        shape = clusters.count, n_combinations, alpha.shape[2] * self._cells.depth
+        on_cells = treated.reshape(shape) + untreated.reshape(shape)
+        return np.concatenate([on_cells, clusters.times_gram(on_basis.swapaxes(0, 1))], axis=-1).swapaxes(0, 1)
+
+    def batch(self, combinations: Combinations, run: slice) -> ClusterBatch:
+        clusters, fit = ClusterRun(self._fit, run), self._fit
+        own = self._cell_sums(lambda other: clusters.sums(self._cells, other, self.panel.weights))
+        whole_alpha, imputed, leads = self._phi_parts(combinations)
+        alpha, on_basis = (np.repeat(part[:, None], clusters.count, axis=1) for part in (whole_alpha, imputed + leads))
+        phi = phi_without = self._stacked(alpha, on_basis)
+        gram_phi = gram_phi_without = self._times_own_gram(combinations, clusters, own, alpha, on_basis)
+        if self._is_analytic:
+            delta, is_unidentified = self._analytic_delta(combinations, clusters, own), np.zeros(phi.shape[:2], bool)
+        else:
+            alpha, on_basis, is_unidentified = self._without_clusters(combinations, run, clusters, own)
+            alpha[is_unidentified] = on_basis[is_unidentified] = phi[is_unidentified] = 0
+            phi_without = self._stacked(alpha, on_basis)
+            gram_phi_without = self._times_own_gram(combinations, clusters, own, alpha, on_basis)
+            delta = phi - phi_without
+        # B_g'y = δ_g'Z'y + φ_g'Z_g'y, with the latter on U and on the cells.
+        own_residuals = clusters.on_basis(Entries(None, 1, fit.residuals), fit.weights, None)
+        scores = delta @ self._outcome_sums(combinations)
+        scores += (on_basis.swapaxes(0, 1) @ own_residuals.mT).swapaxes(0, 1)
+        scores += np.einsum("mgc,gmco->mgo", alpha, own.effects[:, combinations.cells, 0])
+        is_treated = ((own.own[:, combinations.cells, 0, 0] > 0) & (whole_alpha != 0)).any(axis=2).T
+        return ClusterBatch(delta, phi_without, gram_phi_without, gram_phi, scores, is_unidentified, is_treated)
+
+    def gram(self, combinations: Combinations, noise: Array) -> GramProduct:
+        """On the cells it is their treated rows' own cross-product, plus L'ΩL for what they carry over."""
+        fit, cells, is_even = self._fit, self._cells, not np.ptp(noise)
+        own, on_basis = noise[0] * self._totals.own, None if is_even else fit.gram_under(noise)
+        if not is_even:
+            own = products(
+                [cells], [Entries(None, 1, cells.values)], self.panel.weights * noise[self.panel.row_cluster]
+            )
+        chosen = combinations.cells[:1] if combinations.have_same_cells else combinations.cells
+        own, n_own = own.reshape(-1, cells.depth, cells.depth)[chosen], chosen.shape[1] * cells.depth
+        columns = (chosen[..., None] * cells.depth + np.arange(cells.depth)).reshape(len(chosen), n_own)
+        roots = np.sqrt(np.repeat(noise[fit.cluster_index], fit.largest_fe.depth))
+        carried = (self._carried[:, columns] * roots[:, None, None]).swapaxes(0, 1)
+        # L'L is formed only where it is the smaller.
+        factors = [carried.mT @ carried] if n_own <= len(roots) else [carried.mT, carried]
+
+        def multiply(vectors: Array) -> Array:
+            on_cells, on_u = vectors[..., :n_own], vectors[..., n_own:]
+            by_cell = on_cells.reshape(*vectors.shape[:2], chosen.shape[1], cells.depth)
+            treated = (by_cell[..., None] * own[:, None]).sum(axis=-2).reshape(on_cells.shape)
+            untreated = reduce(np.matmul, factors, on_cells)
+            return np.concatenate(
+                [treated + untreated, noise[0] * on_u if on_basis is None else on_u @ on_basis], axis=-1
+            )
+
+        return multiply

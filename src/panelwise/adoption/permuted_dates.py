@@ -71,9 +71,9 @@ def _residual_and_term(effect: TreatmentEffect, key: float) -> Array:
     effects, panel = effect.effects, effect.effects.panel
     every = Aggregation(effects.aggregation.kind, (-effects.method.anticipation, np.inf))
     estimator, keys = effects.estimators.of(every), every.keys(panel).ravel()
-    found = dict(zip(estimator.keys, estimator.whole(estimator.support(None))[1][:, 0], strict=True))
+    found = dict(zip(estimator.keys, estimator.estimates(estimator.combinations(None))[1][:, 0], strict=True))
     by_cell = np.array([found.get(one, 0.0) for one in keys])
-    return np.column_stack([panel.outcomes[:, 0] - by_cell[panel.cell], (keys == key)[panel.cell]])
+    return np.column_stack([panel.outcomes[:, 0] - by_cell[panel.cohort_period], (keys == key)[panel.cohort_period]])
 
 
 def _levels(design: StaggeredDesign, grouping: Grouping) -> Array:

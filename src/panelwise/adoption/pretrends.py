@@ -6,6 +6,7 @@ straight line first, and one more power for every few degrees of freedom that th
 
 import numpy as np
 
+from panelwise.absorb.dense import Spectrum
 from panelwise.adoption.effect_sampling import EffectSampling
 from panelwise.adoption.treatment_effects import JACKKNIFE, TreatmentEffects
 from panelwise.errors import PanelwiseError
@@ -17,7 +18,9 @@ from panelwise.inference.wald import Test, wald_test
 from panelwise.runtime.jit import Array
 
 _DOF_FOR_EACH = 6
+"""With fewer for each restriction, a further power of time costs the F test more than it can find."""
 _HORIZONS = 6
+"""How many spans of leads are tried, evenly in their logarithm. The best changes slowly with the span."""
 
 
 def _sharpest_line(effects: TreatmentEffects, leads: Array, distance: Array) -> tuple[Array, float]:
@@ -28,12 +31,11 @@ def _sharpest_line(effects: TreatmentEffects, leads: Array, distance: Array) -> 
     sees the design, and never the outcome.
     """
     each_lead = np.eye(len(effects.estimator().keys))[leads]
-    scored = effects.scored(JACKKNIFE, each_lead)
-    covariance, candidates = scored.weights @ scored.gram[0] @ scored.weights.T, []
+    covariance, candidates = effects.estimator().iid_covariance(each_lead), []
     for count in np.unique(np.geomspace(1, len(leads), _HORIZONS).round().astype(int)):
         near = slice(len(leads) - count, None)
         own = covariance[near, near]
-        for precision in (np.linalg.pinv(own, 1e-10, hermitian=True), np.diag(1 / own.diagonal())):
+        for precision in (Spectrum.of(own, largest=None).inverse, np.diag(1 / own.diagonal())):
             weights = precision @ distance[near]
             candidates.append(weights / (weights @ distance[near]) @ each_lead[near])
     scored = effects.scored(JACKKNIFE, np.array(candidates))

@@ -1,4 +1,4 @@
-"""A design's average effects under one aggregation, and each of them as a linear estimate."""
+"""A design's average treatment effects under one aggregation, and each of them as a linear estimate."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
+from panelwise.adoption.cluster_runs import dependent_rows
 from panelwise.adoption.estimator import ClusterBatch, Estimator
 from panelwise.adoption.group_time import GroupTime
 from panelwise.adoption.imputation import Imputation
 from panelwise.adoption.scored import Scored
-from panelwise.adoption.untreated import Untreated
+from panelwise.adoption.untreated_fit import UntreatedFit
 from panelwise.design.names import Grouping
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.hypotheses import Combination
@@ -36,18 +37,25 @@ class Estimators:
     """One method on one panel, under any aggregation."""
 
     def __init__(self, method: Method, panel: AdoptionPanel) -> None:
-        self.method, self.panel, self._untreated = method, panel, dict[bool, Untreated]()
+        self.method, self.panel = method, panel
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_untreated": {}}
+        return {"method": self.method, "panel": self.panel}
+
+    @cached_property
+    def _untreated(self) -> UntreatedFit:
+        """All aggregations share it."""
+        return UntreatedFit(self.panel, self.method.anticipation)
+
+    @cached_property
+    def _dependent_rows(self) -> dict[int, Array]:
+        return dependent_rows(self._untreated)
 
     def of(self, aggregation: Aggregation, exponent: float = JACKKNIFE) -> Estimator:
         method, is_analytic = self.method, exponent == ANALYTIC
         if method.name != "imputation":
             return GroupTime(self.panel, aggregation, method.anticipation, is_analytic, method.uses_later)
-        if is_analytic not in self._untreated:
-            self._untreated[is_analytic] = Untreated(self.panel, method.anticipation, is_analytic)
-        return Imputation(self._untreated[is_analytic], aggregation)
+        return Imputation(self._untreated, None if is_analytic else self._dependent_rows, aggregation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +88,6 @@ class TreatmentEffects:
         if key not in self._memo:
             self._memo[key] = Scored(self.estimator(exponent), contrasts)
         return cast(Scored, self._memo[key])
-
-    def iid_covariance(self, rows: Array) -> Array:
-        plain = self.scored(JACKKNIFE, rows)
-        return plain.weights @ plain.gram[0] @ plain.weights.T
 
     @cached_property
     def residual_scale(self) -> float:
@@ -138,30 +142,33 @@ class TreatmentEffect(LinearEstimate):
 
 
 class _EffectScores(ScoreModel):
-    """Cluster h's column of B is Zδ_h + Z_hφ_h, here over the length of a."""
+    """From B_h = Zδ_h + Z_hφ_h, with a scaled to length one."""
 
     def __init__(self, effect: TreatmentEffect, exact: Array) -> None:
         super().__init__(effect.units, exact)
-        self._effect, self._blocks = effect, dict[float, ClusterBatch]()
+        self._effect, self._batches = effect, dict[float, ClusterBatch]()
 
-    def _block(self, exponent: float) -> ClusterBatch:
-        if exponent not in self._blocks:
-            self._blocks[exponent] = self._effect.scored(exponent).of_clusters(self._effect.at, self.exact)
-        return self._blocks[exponent]
+    def _batch(self, exponent: float) -> ClusterBatch:
+        if exponent not in self._batches:
+            self._batches[exponent] = self._effect.scored(exponent).of_clusters(self._effect.at, self.exact)
+        return self._batches[exponent]
 
-    def _reach(self, exponent: float) -> Array:
-        block = self._block(exponent)
-        return (
-            block.change @ block.of_whole.T + np.diag((block.kept * block.of_whole).sum(axis=1))
-        ) / self._effect.length**2
+    def _on_row_weights(self, exponent: float) -> Array:
+        """B_h'a_g = δ_h'K_gφ, plus φ_g'K_gφ where h is g."""
+        batch = self._batch(exponent)
+        own = (batch.phi_without * batch.gram_phi).sum(axis=1)
+        return (batch.delta @ batch.gram_phi.T + np.diag(own)) / self._effect.length**2
 
     def _of_noise(self, exponent: float, noise: Array) -> tuple[Array, Array]:
-        effect, block, own = self._effect, self._block(exponent), noise[self.exact]
+        """With K = Σσ²_g K_g: B_h'ΩB_g = δ_h'Kδ_g + σ²_g δ_h'K_gφ_g + (h for g), plus σ²_g φ_g'K_gφ_g where h is g."""
+        effect, batch, own_noise = self._effect, self._batch(exponent), noise[self.exact]
         scored = effect.scored(exponent)
-        through = block.change @ scored.gram_under(effect.at, noise)
-        across = block.change @ block.of_kept.T * own
-        of_scores = (
-            through @ block.change.T + across + across.T + np.diag(own * (block.kept * block.of_kept).sum(axis=1))
+        delta_gram = scored.times_gram(effect.at, noise, batch.delta)
+        across = batch.delta @ batch.gram_phi_without.T * own_noise
+        own = own_noise * (batch.phi_without * batch.gram_phi_without).sum(axis=1)
+        of_scores = delta_gram @ batch.delta.T + across + across.T + np.diag(own)
+        # B_h'Ωa = δ_h'Kφ + σ²_h φ_h'K_hφ.
+        with_estimate = delta_gram @ scored.phi[effect.at] + own_noise * (batch.phi_without * batch.gram_phi).sum(
+            axis=1
         )
-        with_estimate = through @ scored.weights[effect.at] + own * (block.kept * block.of_whole).sum(axis=1)
         return of_scores / effect.length**2, with_estimate / effect.length**2

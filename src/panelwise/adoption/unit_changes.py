@@ -5,9 +5,10 @@ if it is seen in t too. Its x is a one and its controls, in the earlier of t and
 change, is (w, 0) in the cohort, and (0, wx) for a comparison unit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from panelwise.adoption.adoption_panel import AdoptionPanel
 from panelwise.estimate.products import cross_product
@@ -22,12 +23,17 @@ class CellMoments(NamedTuple):
 
     grams: Array
     """Σ wxx' over the comparison units."""
-    moved: Array
+    compared_changes: Array
     """Σ wx(y_t - y_b) over those, by outcome."""
-    needed: Array
-    """Σ wx over the cohort. The first is its weight."""
-    changes: Array
+    cohort_x: Array
+    """r = Σ wx over the cohort. The first is its mass."""
+    cohort_changes: Array
     """Σ w(y_t - y_b) over the cohort, by outcome."""
+
+    @property
+    def outcome_sums(self) -> Array:
+        """Z'y, as (clusters ×) cells × their columns × outcomes."""
+        return np.concatenate([self.cohort_changes[..., None, :], self.compared_changes], axis=-2)
 
 
 @kernel
@@ -171,39 +177,40 @@ class UnitChanges:
     def by_cluster(self, run: slice) -> CellMoments:
         return self._named(self._moments(*self._of_clusters(run), run.stop - run.start))
 
-    def times_gram(self, run: slice, atoms: Array, phi: Array) -> Array:
-        """K_gφ_g, for φ as combinations × clusters × columns. `atoms` has each combination's cells."""
+    def times_gram(self, run: slice, cells: Array, phi: Array) -> Array:
+        """K_gφ_g, for φ as combinations × clusters × columns. `cells` has each combination's."""
         span, groups = self._of_clusters(run)
         units, out, by_period = self._of_units(span), np.zeros(phi.shape), np.empty(self._weights.shape[1])
-        for at, cells in enumerate(atoms.astype(np.int32)):
-            _add_gram_products(*units, groups, cells, np.ascontiguousarray(phi[at]), by_period, out[at])
+        for at, own in enumerate(cells.astype(np.int32)):
+            _add_gram_products(*units, groups, own, np.ascontiguousarray(phi[at]), by_period, out[at])
         return out
 
-    def gram(self, atoms: Array, noise: Array) -> Array:
-        """Σ noise_g K_g for each combination. Two cells are correlated only through the periods that they share."""
+    def gram(self, cells: Array, is_real: Array, noise: Array) -> Any:
+        """Σ noise_g K_g as a sparse matrix, with a block for each combination. No cell may be in two of them.
+
+        Two cells are correlated only through a period that they share, so the matrix is a sum over the periods.
+        """
         width, of_units = self.n_x + 1, noise[self._panel.cluster]
+        places = np.flatnonzero(is_real)
+        cells, combination = cells.ravel()[places].astype(np.int32), places // cells.shape[1]
 
         def of_period(period: int) -> tuple[Array, Array, Array]:
-            touches = (self.ends == period).any(axis=0)[atoms]
-            cells = np.unique(atoms[touches]).astype(np.int32)
+            own = np.flatnonzero((self.ends[:, cells] == period).any(axis=0))
 
             def of_chunk(span: slice) -> Array:
-                columns = np.zeros((span.stop - span.start, len(cells) * width))
-                _fill_period(*self._of_units(span), of_units[span], cells, period, columns)
+                columns = np.zeros((span.stop - span.start, len(own) * width))
+                _fill_period(*self._of_units(span), of_units[span], cells[own], period, columns)
                 return cross_product(columns)
 
-            return touches, cells, add_up(map(of_chunk, chunks(slice(0, len(of_units)), len(cells) * width)))
+            block = add_up(map(of_chunk, chunks(slice(0, len(of_units)), len(own) * width)))
+            columns = (places[own, None] * width + np.arange(width)).ravel()
+            owner = np.repeat(combination[own], width)
+            left, right = np.nonzero((owner[:, None] == owner) & (block != 0))
+            return block[left, right], columns[left], columns[right]
 
-        def columns_of(places: Array) -> Array:
-            return (places[:, None] * width + np.arange(width)).ravel()
-
-        grams = np.zeros((len(atoms), atoms.shape[1] * width, atoms.shape[1] * width))
-        for touches, cells, block in each(of_period, np.unique(self.ends[:, atoms]).tolist(), self._weights.size):
-            for at in np.flatnonzero(touches.any(axis=1)):
-                own = columns_of(np.flatnonzero(touches[at]))
-                in_block = columns_of(np.searchsorted(cells, atoms[at, touches[at]]))
-                grams[at, own[:, None], own] += block[in_block[:, None], in_block]
-        return grams
+        parts = each(of_period, np.unique(self.ends[:, cells]).tolist(), self._weights.size)
+        values, *position = map(np.concatenate, zip(*parts, strict=True))
+        return scipy.sparse.csr_array((values, tuple(position)), (is_real.size * width,) * 2)
 
     def rows_used(self) -> Array:
         """Units × periods: whether the unit takes part in some cell that has the period."""

@@ -1,7 +1,8 @@
 """The regression on the untreated rows, from which the treated rows' outcomes are imputed.
 
-The largest fixed effect that is nested in the clusters, with its slopes, is partialled out level by level. All else is
-a column of X, and U = X̃·basis is orthonormal on the untreated rows.
+The largest fixed effect that is nested in the clusters, with its slopes, is partialled out level by level. Leaving out
+a cluster then only removes some of its levels. All else is a column of X, and X̃ is what is left of X. With S = X̃'WX̃
+over the untreated rows, `basis` is R with R'SR = I, so that U = X̃R is orthonormal there.
 """
 
 import copy
@@ -10,18 +11,20 @@ from functools import cached_property
 
 import numpy as np
 
-from panelwise.absorb.dense import Spectrum, inverse_root
+from panelwise.absorb.dense import NULL_EIGENVALUE, Spectrum, inverse_root
 from panelwise.adoption.adoption_panel import AdoptionPanel
-from panelwise.adoption.entries import Entries, add_times, dense_products, products
-from panelwise.adoption.estimator import ROUNDING
+from panelwise.adoption.entries import Entries, add_times, products
 from panelwise.design.group_values import by_group
 from panelwise.errors import TooLargeError
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
 
-_MOST_COLUMNS = 2_000
-_MOST_WORK = 2e11
-_MOST_CELLS = 3e8
+_MOST_COLUMNS = 12_000
+"""S and R are dense, and take about a gigabyte each at this size. State-by-month effects for 20 years have so many."""
+_MOST_NUMBERS = 3e8
+"""In the table of the nested fixed effect's levels by the columns of X, which is 2.4 GB."""
+_NO_DRIFT = 1e-4
+"""The probes move a prediction that is not identified by about one, and any other by rounding."""
 
 
 def _split_effects(panel: AdoptionPanel) -> tuple[Entries, Array, list[Entries]]:
@@ -61,7 +64,8 @@ def _roots(grams: Array) -> tuple[Array, Array]:
 
 class UntreatedFit:
     def __init__(self, panel: AdoptionPanel, anticipation: int) -> None:
-        self.panel, self.is_untreated = panel, (panel.event_times < -anticipation).ravel().take(panel.cell)
+        self.panel, self.is_untreated = panel, (panel.event_times < -anticipation).ravel().take(panel.cohort_period)
+        self.anticipation = anticipation
         self.weights = panel.weights * self.is_untreated
         self.largest_fe, self.cluster_index, self.columns = _split_effects(panel)
         self._check_size(sum(one.width for one in self.columns) + panel.controls.shape[1])
@@ -70,11 +74,14 @@ class UntreatedFit:
         scale = list(map(self._squares, self.columns))
         if panel.controls.size:
             self.columns.append(Entries(None, 1, self._within(panel.controls)))
-            scale.append(np.einsum("i,ij,ij->j", self.weights, panel.controls, panel.controls) / 1e3 + 1e-300)
+            # A control keeps its place if a thousandth as much of it is left as a dummy needs: little may vary within.
+            scale.append(self.weights @ panel.controls**2 / 1e3 + 1e-300)
         self._scale = np.concatenate(scale)
         self.level_tables = self.roots.mT @ self._by_level(self.columns)
-        """Levels × largest fixed effect's columns × columns of X, in orthonormal coordinates."""
+        """L: levels × their own orthonormal columns × columns of X. Then X̃'WX̃ = X'WX - L'L."""
         self._gram = self._cross(self.columns, self.level_tables)
+        self.n_columns = len(self._gram)
+        """Of X, without any leads."""
         self.basis = inverse_root(self._gram.copy(), self._scale)
         self.rank = self.basis.shape[1]
         self.residuals = self._within(panel.outcomes)
@@ -104,12 +111,11 @@ class UntreatedFit:
         return self.basis[[len(self._scale) + lead for lead in self.leads]]
 
     def _check_size(self, width: int) -> None:
-        work, cells = self.panel.n_clusters * width**3, self.largest_fe.width * width
-        if width > _MOST_COLUMNS or work > _MOST_WORK or cells > _MOST_CELLS:
+        if width > _MOST_COLUMNS or self.largest_fe.width * width > _MOST_NUMBERS:
             raise TooLargeError(
-                f"Imputation leaves out each of {self.panel.n_clusters:,} clusters, and the periods, controls and "
-                f"further fixed effects have {width:,} columns. That is too large: use fewer fixed effects, or "
-                f"coarser ones."
+                f"The periods, controls and further fixed effects have {width:,} columns, for "
+                f"{self.largest_fe.levels:,} "
+                "units. That is too large for imputation: use fewer fixed effects, or coarser ones."
             )
 
     def _squares(self, columns: Entries) -> Array:
@@ -131,9 +137,10 @@ class UntreatedFit:
         return within
 
     def _extend_basis(self, column: int) -> bool:
+        """A step of Gram-Schmidt. False if the earlier columns span this one."""
         vector = np.eye(len(self._gram))[column] - self.basis @ (self.basis.T @ self._gram[column])
-        if (length := vector @ self._gram @ vector) <= ROUNDING * max(
-            self._gram[column, column], ROUNDING * self.weights.sum()
+        if (length := vector @ self._gram @ vector) <= NULL_EIGENVALUE * max(
+            self._gram[column, column], NULL_EIGENVALUE * self.weights.sum()
         ):
             return False
         self.basis = np.column_stack([self.basis, vector / np.sqrt(length)])
@@ -157,56 +164,21 @@ class UntreatedFit:
         drift = self._drift(probe - self.basis @ (self.basis.T @ (self._gram @ probe)))
         if self._level_nulls.any():
             add_times([self.largest_fe], self._level_nulls, drift)
-        return np.abs(drift, out=drift)[:, 0] <= 1e-4
+        return np.abs(drift, out=drift)[:, 0] <= _NO_DRIFT
 
-    def rests_on(self, unidentified: Array) -> Array:
-        """The rows whose prediction needs the columns of U on which `unidentified` projects."""
-        change = self.basis @ unidentified @ generator(0, 7).uniform(1, 2, (self.rank, 1))
-        return np.abs(self._drift(change)[:, 0]) > 1e-6 / np.sqrt(self.weights.sum())
+    def rests_on(self, direction: Array) -> Array:
+        """The rows whose prediction moves along this direction of U."""
+        drift = self._drift(self.basis @ direction[:, None] / np.linalg.norm(direction))[:, 0]
+        # An untreated row has U of about 1/√(all weights), and one that does not move has a millionth of that at most.
+        return np.abs(drift) > 1e-6 / np.sqrt(self.weights.sum())
 
-
-class ClusterRun:
-    """Sums by cluster, for a run of clusters whose rows lie together."""
-
-    def __init__(self, fit: UntreatedFit, run: slice) -> None:
-        self._fit, self.count = fit, run.stop - run.start
-        row_cluster, is_all = fit.panel.row_cluster, self.count == fit.panel.n_clusters
-        ends = np.array([run.start, run.stop], np.int32)
-        self.rows = slice(None) if is_all else slice(*np.searchsorted(row_cluster, ends))
-        self._levels = slice(*np.searchsorted(fit.cluster_index, ends))
-        self._groups = row_cluster if is_all else row_cluster[self.rows] - np.int32(run.start)
-        self.cluster_index = np.repeat(fit.cluster_index[self._levels] - np.int32(run.start), fit.largest_fe.depth)
-        """Of each of the largest fixed effect's orthonormal columns."""
-        self._columns = [one.of_rows(self.rows) for one in fit.columns]
-        self.tables = fit.level_tables[self._levels].reshape(len(self.cluster_index), -1)
-
-    def sums(self, left: Entries, right: Entries, weights: Array) -> Array:
-        left, right = left.of_rows(self.rows), right.of_rows(self.rows)
-        return products([left], [right], weights[self.rows], self._groups, self.count)
+    def gram_under(self, noise: Array) -> Array:
+        """U'ΩU, where Ω has each cluster's `noise` on its diagonal."""
+        tables = self.level_tables * np.sqrt(noise)[self.cluster_index, None, None]
+        gram = products(self.columns, self.columns, self.weights * noise[self.panel.row_cluster])[0]
+        return self.basis.T @ (gram - np.tensordot(tables, tables, ((0, 1), (0, 1)))) @ self.basis
 
     def on_largest_fe(self, columns: Entries, weights: Array) -> Array:
-        """The largest fixed effect's orthonormal columns × these columns."""
-        largest_fe = self._fit.largest_fe.of_rows(self.rows)
-        codes, levels = largest_fe.codes - np.int32(self._levels.start), self._levels.stop - self._levels.start  # type: ignore[operator]
-        sums = products(
-            [Entries(None, 1, largest_fe.values)], [columns.of_rows(self.rows)], weights[self.rows], codes, levels
-        )
-        return (self._fit.roots[self._levels].mT @ sums).reshape(len(self.cluster_index), -1)
-
-    def on_basis(self, columns: Entries, weights: Array, on_largest_fe: Array | None) -> Array:
-        """Clusters × these columns × columns of U. `on_largest_fe` is None for columns that are already partialled."""
-        sums = products([columns.of_rows(self.rows)], self._columns, weights[self.rows], self._groups, self.count)
-        if on_largest_fe is not None:
-            sums -= dense_products(on_largest_fe, self.tables, self.cluster_index, self.count)
-        return np.tensordot(sums, self._fit.basis, 1)
-
-    def raw_grams(self) -> Array:
-        """X̃_g'X̃_g over the untreated rows."""
-        grams = products(self._columns, self._columns, self._fit.weights[self.rows], self._groups, self.count)
-        grams -= dense_products(self.tables, self.tables, self.cluster_index, self.count)
-        return grams
-
-    @cached_property
-    def grams(self) -> Array:
-        """U_g'U_g."""
-        return self._fit.basis.T @ np.tensordot(self.raw_grams(), self._fit.basis, 1)
+        """The sums of these columns on the nested fixed effect's orthonormal columns, which are the rows."""
+        sums = products([self._own], [columns], weights, self.largest_fe.codes, self.largest_fe.levels)
+        return (self.roots.mT @ sums).reshape(self.largest_fe.width, columns.width)

@@ -25,7 +25,7 @@ def adoption_figure(design: StaggeredDesign, axes: Axes | None) -> Figure:
     line = np.full(len(panel.first), -1)
     line[shown] = np.arange(len(shown))
     table, rows = np.zeros((len(shown), len(panel.steps)), int), line[panel.unit] >= 0
-    state = np.where(used, 1 + (panel.event_times.ravel()[panel.cell] >= 0), 3)
+    state = np.where(used, 1 + (panel.event_times.ravel()[panel.cohort_period] >= 0), 3)
     table[line[panel.unit[rows]], panel.period[rows]] = state[rows]
     is_named = len(shown) <= _MOST_NAMED
     axes = axes or pyplot.subplots(figsize=(7, 1.6 + 0.12 * len(shown) if is_named else 5), layout="constrained")[1]

@@ -37,7 +37,7 @@ def staggered_heading(design: StaggeredDesign, kind: str) -> list[str]:
 def _sample_lines(design: StaggeredDesign) -> list[str]:
     observed, panel = design.observed, design.panel
     lines = [rows_line(observed.row_counts, False).replace(" used of ", " complete of ")]
-    event, unused = panel.event_times.ravel()[panel.cell], ~design.rows_used
+    event, unused = panel.event_times.ravel()[panel.cohort_period], ~design.rows_used
     if design.n_always_treated:
         every = len(observed.panel.unit) if observed.panel.copies is None else round(observed.panel.copies.sum())
         rows = plural(every - round(panel.sizes.sum()), "row")

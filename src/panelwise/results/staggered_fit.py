@@ -87,7 +87,9 @@ class StaggeredFit(LinearEstimates):
     def _omitted_keys(self) -> dict[float, bool]:
         """Each with whether it is a reference."""
         effects, method, panel = self._effects, self._design.method, self._design.panel
-        keys = effects.aggregation.keys(panel).ravel()[np.bincount(panel.cell, minlength=panel.event_times.size) > 0]
+        keys = effects.aggregation.keys(panel).ravel()[
+            np.bincount(panel.cohort_period, minlength=panel.event_times.size) > 0
+        ]
         absent = np.setdiff1d(keys[np.isfinite(keys)], effects.estimator().keys)
         is_event, last = effects.aggregation.kind == "event", -method.anticipation - 1
         return {key: is_event and (key <= last if method.name == "imputation" else key == last) for key in absent}
@@ -104,7 +106,7 @@ class StaggeredFit(LinearEstimates):
     def _design_cautions(self) -> list[Caution]:
         """The cautions that hold under any method."""
         design, panel = self._design, self._design.panel
-        cautions, is_treated = list(design.observed.cautions), (panel.event_times >= 0).ravel()[panel.cell]
+        cautions, is_treated = list(design.observed.cautions), (panel.event_times >= 0).ravel()[panel.cohort_period]
         if lost := design.count(is_treated & ~design.overall.estimator().rows_used()):
             fact = (
                 f"Of {design.count(is_treated):,} treated rows, {lost:,} have nothing to compare with, and are not in "

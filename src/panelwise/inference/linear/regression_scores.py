@@ -48,7 +48,7 @@ class _RegressionScores(ScoreModel):
             self._known[exponent] = self._correct(exponent)
         return self._known[exponent]
 
-    def _reach(self, exponent: float) -> Array:
+    def _on_row_weights(self, exponent: float) -> Array:
         corrected = self._corrected(exponent)
         return np.diag(corrected.along) - corrected.cross
 

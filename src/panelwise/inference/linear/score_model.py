@@ -38,7 +38,7 @@ class ScoreModel(ABC):
         self.n_approximated = int(self._approximated_copies.sum())
 
     @abstractmethod
-    def _reach(self, exponent: float) -> Array:
+    def _on_row_weights(self, exponent: float) -> Array:
         """B_h'a_g among the exactly modelled units."""
 
     @abstractmethod
@@ -53,7 +53,9 @@ class ScoreModel(ABC):
         return each_copy[self.exact], total, dof
 
     def transfer(self, exponent: float) -> Array:
-        return shock_transfer(self._reach(exponent), self.partial_leverage, self.split(self.units.partial_leverage)[1])
+        return shock_transfer(
+            self._on_row_weights(exponent), self.partial_leverage, self.split(self.units.partial_leverage)[1]
+        )
 
     def _approximated_ratio(self, exponent: float, variances: Array, of_scores: Array) -> float:
         """A approximated unit's mean squared score over its part of the variance: as in the lesser exactly modelled
