@@ -47,10 +47,10 @@ class Combinations(NamedTuple):
 
     @classmethod
     def of_each_term(cls, term_of_cell: Array, n_terms: int) -> "Combinations":
-        counts, order = np.bincount(term_of_cell, minlength=n_terms), np.argsort(term_of_cell, kind="stable")
-        is_real: Array = np.arange(counts.max(initial=0)) < counts[:, None]
+        counts: Array = np.bincount(term_of_cell, minlength=n_terms)
+        is_real = np.greater.outer(counts, np.arange(counts.max(initial=0)))
         cells = np.zeros(is_real.shape, int)
-        cells[is_real] = order
+        cells[is_real] = np.argsort(term_of_cell, kind="stable")
         return cls(
             cells, term_of_cell[cells], 1.0 * is_real, scipy.sparse.eye_array(n_terms, format="csr"), n_terms == 1
         )
