@@ -17,9 +17,8 @@ from panelwise.report.labels import Labeller
 from panelwise.report.legible import Text
 from panelwise.report.reportable import OwnEntry, Reportable, TermTest
 from panelwise.report.selection import Patterns, select
-from panelwise.report.tables.build import TablePanel, build_sheet
+from panelwise.report.tables.build import TablePanel, build_sheet, tests_by_term
 from panelwise.report.tables.plain import marked
-from panelwise.report.tables.pvalues import tests_by_term
 from panelwise.report.tables.sheet import Cell
 from panelwise.report.tables.style import Style
 from panelwise.results.fits import Fits, by_name

@@ -28,7 +28,6 @@ def imports_of(node):
 def test_no_module_imports_itself_by_way_of_others():
     paths = {".".join(path.relative_to(SOURCE).with_suffix("").parts): path for path in SOURCE.rglob("*.py")}
     graph = {name: set(imports_of(ast.parse(path.read_text("utf-8")))) & paths.keys() for name, path in paths.items()}
-    graph["panelwise.runtime.jit"].remove("panelwise.runtime.compiler")  # Numba is imported when first needed.
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import panelwise as pw
-from panelwise.runtime.quota import cpu_quota
+from panelwise.runtime.threads import cpu_quota
 
 HELPER = """
 from panelwise.runtime.jit import inline

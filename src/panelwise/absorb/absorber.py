@@ -15,8 +15,7 @@ from panelwise.absorb.solver import Solver
 from panelwise.design.factors import Factor
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, CodeTable, Longs, Matrix, OutMatrix, Vector, kernel, or_empty
-from panelwise.runtime.pointers import AHEAD, prefetch
-from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
+from panelwise.runtime.strips import AHEAD, STRIP, add_to, load, prefetch, repeat, store, strip_of
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _NORMAL_EQUATIONS = 1e-8

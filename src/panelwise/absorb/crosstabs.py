@@ -22,8 +22,7 @@ from panelwise.runtime.jit import (
     kernel,
     or_empty,
 )
-from panelwise.runtime.pointers import AHEAD, prefetch
-from panelwise.runtime.strips import add_row
+from panelwise.runtime.strips import AHEAD, add_row, prefetch
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _NARROW = 16

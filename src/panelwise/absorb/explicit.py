@@ -9,7 +9,7 @@ import scipy
 from panelwise.absorb.layout import first_rows
 from panelwise.design.factors import count_codes
 from panelwise.runtime.jit import Array, Codes, CodeTable, Longs, OutCodes, OutLongs, OutVector, Vector, kernel
-from panelwise.runtime.pointers import AHEAD, prefetch
+from panelwise.runtime.strips import AHEAD, prefetch
 from panelwise.runtime.threads import each, group_lanes
 
 Lane = tuple[Array, Array, Array]

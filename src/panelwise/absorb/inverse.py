@@ -12,7 +12,8 @@ import scipy
 
 from panelwise.absorb.crosstabs import Crosstabs
 from panelwise.absorb.dense import RANK_TOLERANCE, generalised_inverse
-from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutVector, Vector, inline, kernel
+from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutVector, Vector, kernel
+from panelwise.runtime.strips import inline
 from panelwise.runtime.threads import each, threaded_blas
 
 MAX_CORE = 12_000

@@ -24,8 +24,7 @@ from panelwise.runtime.jit import (
     Vector,
     kernel,
 )
-from panelwise.runtime.pointers import AHEAD, prefetch
-from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
+from panelwise.runtime.strips import AHEAD, STRIP, add_to, load, prefetch, repeat, store, strip_of
 
 _COPIES = 2
 """Each edge is sampled as this many lighter ones, which steadies the approximation."""

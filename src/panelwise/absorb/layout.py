@@ -10,7 +10,7 @@ import numpy as np
 from panelwise.design.columns import Dummies, Part, width_of
 from panelwise.design.factors import Factor, compact, count_codes
 from panelwise.runtime.jit import NO_FLAGS, Array, Codes, Flags, Longs, OutCodes, OutMatrix, Vector, kernel, or_empty
-from panelwise.runtime.pointers import AHEAD, load_float, prefetch
+from panelwise.runtime.strips import AHEAD, load_float, prefetch
 from panelwise.runtime.threads import each, row_lanes
 
 _TILE = 128

@@ -21,8 +21,7 @@ from panelwise.runtime.jit import (
     kernel,
     or_empty,
 )
-from panelwise.runtime.pointers import AHEAD, prefetch
-from panelwise.runtime.strips import STRIP, add_to, load, repeat, strip_of
+from panelwise.runtime.strips import AHEAD, STRIP, add_to, load, prefetch, repeat, strip_of
 from panelwise.runtime.threads import add_up, each, group_lanes
 
 _LARGEST_CLIQUE = 12

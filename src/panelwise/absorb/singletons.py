@@ -8,7 +8,7 @@ import numpy as np
 from panelwise.absorb.layout import stack_codes
 from panelwise.design.factors import Factor, count_codes
 from panelwise.runtime.jit import Array, Codes, CodeTable, FlagTable, OutCodes, OutCodeTable, OutFlags, kernel
-from panelwise.runtime.pointers import AHEAD, prefetch
+from panelwise.runtime.strips import AHEAD, prefetch
 
 _FAST_DECAY = 30
 

@@ -10,10 +10,9 @@ from panelwise.runtime.jit import (
     OutMatrix,
     OutVector,
     Vector,
-    inline,
     kernel,
 )
-from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
+from panelwise.runtime.strips import STRIP, add_to, inline, load, repeat, store, strip_of
 
 _NARROW = 16
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from panelwise.runtime.jit import Array, Codes, Longs, Octets, OutCodes, OutLongs, inline, kernel
-from panelwise.runtime.pointers import AHEAD, load_long, prefetch, swap_bytes
+from panelwise.runtime.jit import Array, Codes, Longs, Octets, OutCodes, OutLongs, kernel
+from panelwise.runtime.strips import AHEAD, inline, load_long, prefetch, swap_bytes
 
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
 _DIGIT_BITS = 12

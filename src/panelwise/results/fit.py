@@ -63,7 +63,7 @@ class Fit(LinearEstimates):
         cautions = self._sampling.cautions
         cautions[:0] = model_cautions(regression, choice)
         if regression.stages is not None:
-            from panelwise.inference.instruments.weakness import instrument_cautions
+            from panelwise.inference.instruments.strength import instrument_cautions
 
             cautions += instrument_cautions(self._strength)
         self._sampling.checks.append(partial(staggered_cautions, regression, self._choice))

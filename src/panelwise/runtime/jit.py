@@ -70,17 +70,5 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
-def inline(function: _Function) -> _Function:
-    """A function that only kernels call."""
-    vars(function)["is_inline"] = True
-    return function
-
-
-def builtin(function: _Function) -> _Function:
-    """Declares a function that only kernels call, and whose code is in `lowering`."""
-    vars(function)["is_builtin"] = True
-    return function
-
-
 def or_empty(weights: Array | None) -> Array:
     return NO_WEIGHTS if weights is None else weights

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import math
 import os
 import sys
 import threading
@@ -10,12 +11,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import pairwise
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-
-from panelwise.runtime.quota import cpu_quota
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -25,6 +25,30 @@ _ROWS_PER_LANE = 50_000
 _CELLS_PER_LANE = 120_000
 _CHUNK_CELLS = 32_768  # 256 kB of float64: a chunk and its temporaries stay in cache
 _local = threading.local()
+
+
+def _own_groups(root: Path) -> Iterator[Path]:
+    """The process's control groups and all above them, any of which may set a limit."""
+    paths = {"/"}
+    with contextlib.suppress(OSError):
+        paths.update(line.split(":", 2)[2] for line in (root / "proc/self/cgroup").read_text().splitlines())
+    for path in map(PurePosixPath, paths):
+        for group in (path, *path.parents):
+            for controller in ("", "cpu", "cpu,cpuacct"):
+                yield root / "sys/fs/cgroup" / controller / str(group).lstrip("/")
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """Rounded up; None where there is no limit."""
+    limits = []
+    for group in _own_groups(root):
+        for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # Version 2, and version 1.
+            with contextlib.suppress(OSError, ValueError):  # No such file, or "max".
+                quota, period = map(int, " ".join((group / file).read_text() for file in files).split())
+                if quota > 0:
+                    limits.append(math.ceil(quota / period))
+    return min(limits, default=None)
 
 
 def thread_count() -> int:

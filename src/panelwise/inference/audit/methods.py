@@ -1,5 +1,6 @@
 """The methods that an audit compares: their answers on the data, and their rule in any other sample."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,7 +10,6 @@ import numpy as np
 
 from panelwise.cautions import sentences
 from panelwise.errors import PanelwiseError
-from panelwise.inference.audit.deferred import Deferred
 from panelwise.inference.constants import ALPHA
 from panelwise.inference.distributions import critical_value, two_sided_p
 from panelwise.inference.exact.search import WorstCaseDistribution
@@ -17,10 +17,25 @@ from panelwise.inference.exact.worst_test import approximation_note, worst_case_
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.linear.student_rules import StudentRule, hansen_rule, jackknife_rule
 from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import serial_blas
 
 BOUNDED, UNBOUNDED = "worst case, bounded", "worst case"
 JOINT = " and randomization"
 _LEAST_RATIO, _MOST_RATIO = 2, 1_000
+
+
+_lock = threading.RLock()
+
+
+class Deferred(list[Callable[[], object]]):
+    """Work that the verdict does not need. It is done when its result is first asked for."""
+
+    def finish(self) -> None:
+        """In order. A step may add others, and one that is interrupted is tried again."""
+        with _lock, serial_blas:
+            while self:
+                self[0]()
+                del self[0]
 
 
 class Answer(NamedTuple):

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from panelwise.inference.audit.deferred import Deferred
-from panelwise.inference.audit.methods import Methods
+from panelwise.inference.audit.methods import Deferred, Methods
 from panelwise.inference.audit.models import AuditDesign
 from panelwise.inference.constants import ALTERNATIVE
 from panelwise.inference.exact.quadratic import JointDistribution

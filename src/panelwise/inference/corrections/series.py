@@ -24,10 +24,9 @@ from panelwise.runtime.jit import (
     OutLongs,
     OutMatrix,
     OutVector,
-    inline,
     kernel,
 )
-from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
+from panelwise.runtime.strips import STRIP, add_to, inline, load, repeat, store, strip_of
 from panelwise.runtime.threads import each, group_lanes
 
 _ACCURACY = 1e-9

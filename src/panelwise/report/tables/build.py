@@ -1,13 +1,14 @@
 """From fits to the content of their table."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from panelwise.cautions import Caution, Severity, beyond_own_test
+from panelwise.errors import PanelwiseError
 from panelwise.report.labels import Labeller
 from panelwise.report.reportable import OwnEntry, Reportable, TermTest
 from panelwise.report.selection import Line, name_of
@@ -150,3 +151,17 @@ def build_sheet(
     sections = list(filter(None, [*sections, words, figures]))
     remarks = [Cell(notes.legend()), *notes.cautions()]
     return Sheet(blank, outcomes[0] if share_outcomes else blank, heads, sections, remarks, None, None)
+
+
+def tests_by_term(fit: Reportable, tests: Iterable[TermTest], number: int) -> dict[str, TermTest]:
+    """`number` is the fit's place in the table."""
+    found: dict[str, TermTest] = {}
+    coefficients = dict(zip(fit.terms, fit.sampling.coef, strict=True))
+    for test in tests:
+        if test.term is None or test.estimate is None:
+            raise PanelwiseError("A p-value in a table must test that one coefficient is zero.")
+        if not np.isclose(test.estimate, coefficients.get(test.term, np.nan), rtol=1e-6, atol=0):
+            raise PanelwiseError(f"The test of {test.term} that is given for fit {number} comes from another model.")
+        if found.setdefault(test.term, test) is not test:
+            raise PanelwiseError(f"Fit {number} is given two p-values for {test.term}. Choose one.")
+    return found
