@@ -1,1 +1,1 @@
-"""Treatment that units adopt at different times: two estimators, and all that makes them linear estimates."""
+"""Staggered difference-in-differences: imputation, Callaway-Sant'Anna, and all that makes them linear estimates."""

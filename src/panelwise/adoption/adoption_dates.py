@@ -17,6 +17,7 @@ from panelwise.errors import PanelwiseError, listed
 from panelwise.runtime.jit import Array
 
 _CODES_FOR_NEVER = (0, -1)
+"""R's did and Stata's csdid take 0, and -1 is common in data that are prepared for them."""
 
 
 class Adoption(NamedTuple):
@@ -65,6 +66,7 @@ def _number_codes(values: Array, name: str, periods: Array, has_missing: bool) -
     is_never, low = np.isinf(values) | (values > periods.max()), periods.min()
     is_marked, cautions = has_missing or is_never.any(), []
     for at in np.flatnonzero(np.isin(values, _CODES_FOR_NEVER) | (values < 0) & (low > 100)):
+        # A code that lies far before the data, as 0 does before 1990, can be no period.
         is_far = low - values[at] > max(3 * np.ptp(periods), 100)
         if is_far or (not is_marked and values[at] < low):
             is_never[at] = is_marked = True

@@ -23,6 +23,8 @@ KINDS = {"hansen": "Hansen's jackknife", "CR3": "CR3", "analytic": "the authors'
 _TITLES = {"hansen": "Hansen", "CR3": "CR3", "analytic": "the analytic standard error"}
 _ENOUGH_CLUSTERS = 25
 """With so many effective clusters, the jackknife's test is within a point or two of its level."""
+_SLIGHT_BIAS = 0.92
+"""A variance that is this part of the true one makes a 5% test reject 6%."""
 
 
 @dataclass(eq=False, kw_only=True)
@@ -58,10 +60,14 @@ class EffectSampling(Sampling):
         return self.effects.scored(JACKKNIFE, rows).moments
 
     def _is_worth_a_rate(self, effect: TreatmentEffect) -> bool:
+        """Analytic standard errors have no degrees of freedom, so they need more clusters, and may be biased too."""
         parts = effect.units.partial_leverage * (1 + CORRELATION * effect.units.sizes)
         if effective_count(parts) < _ENOUGH_CLUSTERS * (2 if self.kind == "analytic" else 1):
             return True
-        return self.kind == "analytic" and effect.scored(ANALYTIC).moments.trace[effect.at] < 0.92 * effect.length**2
+        return (
+            self.kind == "analytic"
+            and effect.scored(ANALYTIC).moments.trace[effect.at] < _SLIGHT_BIAS * effect.length**2
+        )
 
     def _size_cautions(self, tested: Tested) -> list[Caution]:
         exponent, rates = ANALYTIC if self.kind == "analytic" else JACKKNIFE, {}

@@ -90,7 +90,7 @@ def products(
 
 def dense_products(left: Array, right: Array, groups: Array, n_groups: int) -> Array:
     """The same for two matrices whose rows are sorted by group."""
-    if len(groups) < 16 * n_groups:
+    if len(groups) < 16 * n_groups:  # On so few rows, a call to BLAS costs more than the kernel's loop.
         return products([Entries(None, 1, left)], [Entries(None, 1, right)], np.ones(len(groups)), groups, n_groups)
     bounds = np.searchsorted(groups, np.arange(n_groups + 1))
     return np.array([left[low:high].T @ right[low:high] for low, high in pairwise(bounds)])

@@ -24,6 +24,7 @@ from panelwise.estimate.prepare import code_rows
 from panelwise.runtime.jit import Array
 
 _MOST_CELLS = 20_000_000
+"""They come to the driver, where so many take a few gigabytes."""
 _Reduced = tuple[pd.DataFrame, RowCounts, list[Caution]]
 
 

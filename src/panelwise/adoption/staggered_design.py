@@ -17,6 +17,7 @@ from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 
 _DEFAULT_LEADS = 5
+"""About what papers show. Each further lead takes a period from the reference of all the others."""
 
 
 def _earliest_steps(panel: AdoptionPanel) -> Array:

@@ -1,4 +1,8 @@
-"""Exact simulation, with an error for every row: for small data, and for large fixed effects that are not nested."""
+"""Exact simulation, with a disturbance for every row: for small data, and for large fixed effects that are not nested.
+
+Draw e from the model. Then the estimate's error is a'e, the residuals are (I - H)e, and each method's variance is a
+weighted sum of their squares. All models share their draws. Arrays are rows × replications.
+"""
 
 from collections.abc import Collection, Iterator
 
@@ -12,7 +16,9 @@ from panelwise.inference.linear.contrast import Contrast
 from panelwise.runtime.jit import Array
 
 _CELLS = 1 << 22
+"""A batch's disturbances take 32 MB."""
 _WILD_CELLS = 50_000_000
+"""The wild bootstrap keeps a column as long as the data for each exact unit, in 400 MB at most."""
 
 
 class RowSimulator:
@@ -33,6 +39,7 @@ class RowSimulator:
             self._prepare_wild()
 
     def _prepare_wild(self) -> None:
+        """A draw's score in unit h is Σ_g v_g û_g'[(I - H)a_h]_g, so each exact unit's (I - H)a_h is kept."""
         self._exact = self._design.most_influential(min(MOST_SIMULATED_EXACTLY, max(_WILD_CELLS // len(self._a), 12)))
         self._members = [np.flatnonzero(self._codes == unit) for unit in self._exact]
         spread = np.zeros((len(self._a), len(self._exact)))

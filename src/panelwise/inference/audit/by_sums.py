@@ -68,6 +68,7 @@ def _remainder(
     )
     squares = {}
     for name, (mean, spread, along) in moments.items():
+        # A cluster's score s leaves residuals a s/γ, which add s² Σda²/γ² to the sum. The rest is one χ².
         per_score = along / np.where(partial_leverage > NO_LEVERAGE, partial_leverage, np.inf) ** 2
         rest_mean = float(model.noise @ np.maximum(mean - per_score * iid_scores, 0))
         rest_dof = rest_mean * (model.noise @ mean) / max(model.noise**2 @ spread, 1e-300)
@@ -102,7 +103,7 @@ class ClusterSimulator:
         moments = square_moments(contrast, "HC3" in methods)
         moments["between"] = SquareMoments(between, between, units.sums**2 / units.sizes)
 
-        # A approximated cluster's score loses the model's mean leverage.
+        # A approximated cluster's score loses the model's mean leverage, but never nearly all.
         nested_levels = max(compress(level_counts.levels, is_nested), default=0)
         self._shrinkage = 1 - min(blocks.width / max(level_counts.nobs - nested_levels, 1), 0.9)
         iid_scores = units.partial_leverage * self._shrinkage

@@ -22,6 +22,7 @@ from panelwise.runtime.threads import serial_blas
 BOUNDED, UNBOUNDED = "worst case, bounded", "worst case"
 JOINT = " and randomization"
 _LEAST_RATIO, _MOST_RATIO = 2, 1_000
+"""Of the largest variance to the smallest. One would assume them equal, and a thousand is as good as no bound."""
 
 
 _lock = threading.RLock()

@@ -15,11 +15,15 @@ from panelwise.inference.linear.units import EstimateUnits
 from panelwise.runtime.jit import Array
 
 VARIANCE_RATIO = 4.0
+"""Twice the standard deviation, in the clusters where that misleads most."""
 LEADER_RATIO = 9.0
+"""Three times the standard deviation, in a single cluster."""
 TREATED_SHOCK = 9.0
+"""An effect that varies by three times a row's noise, so that it dominates even in clusters of a few rows."""
 MOST_SIMULATED_EXACTLY = 100
 """Simulations by cluster model up to this many of the most influential exactly, and approximate the others."""
 FEWEST_EXACT = 24
+"""Beyond so many, each unit has under a 24th of the variance, and the χ² for their sum is close."""
 _SLIGHT = 1e-3
 """A unit with less than this share of the estimate's variance need not be modelled exactly."""
 
@@ -48,7 +52,7 @@ class AuditDesign:
         return {model.name: model.description for model in self.models}
 
     def shock_variances(self, model: DisturbanceModel) -> Array:
-        """What each unit's shock adds to the estimate's variance."""
+        """What each unit's shock adds to the estimate's variance: σ²ρ (a'z)² = σ²ρ γ n."""
         return model.shock * self.units.partial_leverage * self.units.sizes
 
     def estimate_variances(self, model: DisturbanceModel) -> Array:
@@ -96,6 +100,7 @@ def disturbance_models(units: EstimateUnits) -> list[DisturbanceModel]:
     if units.cluster:
         noisier, where = noisier_clusters(units)
     else:
+        # The variance rises with the squared regressor, as far as four times its mean: two standard deviations out.
         noisier = np.minimum(units.partial_leverage / units.sizes * units.sizes.sum() / 4, 1)
         where = "rows of high leverage"
     unequal = 1 + (VARIANCE_RATIO - 1) * noisier

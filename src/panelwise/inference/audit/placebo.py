@@ -13,6 +13,7 @@ import numpy as np
 from panelwise.errors import PanelwiseError
 from panelwise.inference.audit.methods import BOUNDED, JOINT, UNBOUNDED, Answer, Methods
 from panelwise.inference.audit.rates import Rates
+from panelwise.inference.bootstrap.wild_interval import TIE_TOLERANCE
 from panelwise.inference.constants import ALPHA
 from panelwise.inference.linear.student_rules import bias_reduced_rule, hansen_rule
 from panelwise.inference.randomization.assignment_set import Permutations
@@ -21,8 +22,9 @@ from panelwise.inference.randomization.permuter import Permuted, Permuter
 from panelwise.runtime.jit import Array
 
 MOST_PERMUTATIONS, FEWEST_PERMUTATIONS = 1_999, 199
+"""A rate of 5% then has a simulation error of 0.5 points, and of 1.5."""
 AFFORDABLE = 4e7
-"""Numbers touched, over all permutations."""
+"""Numbers touched, over all permutations: about half a second's work."""
 Judge = Callable[[Permuted, str], Array]
 """By permutation, whether the named method's 5% test rejects."""
 
@@ -74,7 +76,7 @@ class PlaceboTreatments:
     def stand_out(self) -> Array:
         """By permutation, whether Fisher's 5% test would reject, were that the true one."""
         (squared_t,) = self.permuter.over(self.permutations, lambda permuted: (_squared_t(permuted),))
-        rank = len(squared_t) - np.searchsorted(np.sort(squared_t), squared_t * (1 - 1e-8))
+        rank = len(squared_t) - np.searchsorted(np.sort(squared_t), squared_t * (1 - TIE_TOLERANCE))
         return rank <= ALPHA * len(rank)
 
     def add_joint_test(self, methods: Methods, rates: Rates, name: str, rejected: Array) -> str:

@@ -16,7 +16,9 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches, generator
 
 _WILD_DRAWS = 399
+"""The usual number in simulations: 5% of one more is whole, and the noise averages out over the placebos."""
 _MOST_WILD_UNITS = 300
+"""With more clusters the wild bootstrap agrees with CR1, and a bootstrap of every placebo would take minutes."""
 
 
 def _row_squares(permuter: RowsPermuter, assignments: Array, wants_leverage: bool) -> tuple[Array, dict[str, Array]]:

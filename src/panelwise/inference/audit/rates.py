@@ -1,4 +1,8 @@
-"""Rejection rates under a true null, and power, by method and disturbance model; and those that are computed."""
+"""Rejection rates under a true null, and power, by method and disturbance model.
+
+A test that rejects where |b| > c √Σ scores² has the size P(error² - c² Σ scores² > 0). Under normal disturbances that
+is the tail of a quadratic form, and is computed exactly (Imhof 1961; Meiselman 2021): see `exact.quadratic`.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,6 +21,9 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
 
 _POWER_DRAWS = 4_000
+"""Power is shown in whole per cents, and its simulation error is then under one."""
+_NEVER = 1e4
+"""A test that needs a larger critical value than this can never reject."""
 
 
 @dataclass
@@ -44,6 +51,7 @@ class Rates:
         return vars(self.completed())
 
     def add_simulated(self, name: str, size: Array, power: Array, inflation: float = 1.0) -> None:
+        """The simulation error is √(p(1 - p)/reps), times the root of `inflation` where the samples share draws."""
         rate = np.clip(size, 1 / self.reps, 1 - 1 / self.reps)
         self.size[name], self.power[name] = size, power
         self.size_error[name] = np.sqrt(rate * (1 - rate) / self.reps * inflation)
@@ -78,12 +86,13 @@ class ExactRates:
     def jackknife_critical_value(self, rate: float) -> float:
         """The least at which the jackknife's t rejects no more than `rate` under every model."""
         distributions, critical = self._distributions_for(1), 1.0
-        if distributions.rejection_rate(1e4).max() > rate:
+        if distributions.rejection_rate(_NEVER).max() > rate:
             return np.inf
+        # Each turn raises the critical value until the worst model is met. A model that is met stays so.
         while (rates := distributions.rejection_rate(critical)).max() > rate * (1 + 1e-4):
             worst = distributions.one(int(rates.argmax()))
             critical = scipy.optimize.brentq(
-                lambda c, distribution=worst: distribution.rejection_rate(c) - rate, critical, 1e4, rtol=1e-6
+                lambda c, distribution=worst: distribution.rejection_rate(c) - rate, critical, _NEVER, rtol=1e-6
             )
         return critical
 

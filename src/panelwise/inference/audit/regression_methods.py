@@ -24,6 +24,7 @@ from panelwise.inference.small_sample import Counts, count
 from panelwise.runtime.jit import Array
 
 UNCLUSTERED_WILD_ROWS = 20_000
+"""With more rows the wild bootstrap agrees with HC1, and its draws would be most of the audit's time."""
 
 
 class RegressionMethods:
@@ -108,6 +109,7 @@ class RegressionMethods:
         units = len(contrast.units.sizes)
         by_sums = cluster is not None and regression.blocks(cluster) is not None
         work = units if by_sums else regression.nobs
+        # Fewer draws where each costs more. The table shows their simulation error.
         reps = 9999 if work <= 10_000 else 399 if by_sums and work > 50_000 else 999
         constant = contrast.combination.constant
         null = Restrictions(contrast.weights[None], np.array([-constant]), f"{contrast.name} = 0")

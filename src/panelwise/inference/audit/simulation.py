@@ -24,14 +24,24 @@ from panelwise.runtime.seeds import batches, generator
 from panelwise.runtime.threads import add_up, stream
 
 EXACT_ROWS = 2_000
+"""Up to here, drawing every row is as quick as drawing sums by cluster, and needs no approximation."""
 _MANY_ROWS = 50_000
+"""From here, drawing every row takes over ten seconds."""
+_SLIGHT = 0.02
+"""A leverage this small changes a variance by about as much, which the simulation error hides."""
 
 
 _ENUMERATE_UP_TO = 12
+"""So many clusters have 2,048 sign patterns with distinct |t|, which cost about as much as random draws."""
 
 
 class WildTest:
-    """One set of draws, shared by a batch of samples. A approximated remainder gets a normal weight."""
+    """The wild cluster bootstrap's verdict in each simulated sample (Roodman, MacKinnon, Nielsen and Webb 2019).
+
+    Under the multipliers v, the estimate is n'v and the scores are Jv. A draw is beyond the sample's own t where
+    (n'v)²/v'J'Jv ≥ distance²/Σ scores². One set of draws serves a batch of samples. The approximated clusters count as
+    one more, with a normal multiplier.
+    """
 
     def __init__(self, rng: np.random.Generator, inputs: WildInputs, distribution: str) -> None:
         units = len(inputs.partial_leverage)
@@ -49,6 +59,7 @@ class WildTest:
         self._pairs = transposed[rows] * transposed[columns] * np.where(rows == columns, 1.0, 2.0)[:, None]
 
     def rejects(self, inputs: WildInputs, distance: Array, alpha: float) -> Array:
+        """`distance` is each sample's estimate less the null. Imposing the null moves n and J in proportion to it."""
         parts = inputs.scores + distance[:, None] * inputs.partial_leverage
         transfer = inputs.transfer + distance[:, None, None] * inputs.slope
         approximated = np.zeros(len(distance)) if inputs.approximated is None else inputs.approximated
@@ -57,13 +68,12 @@ class WildTest:
             transfer = np.concatenate(
                 [transfer, -np.outer(np.sqrt(approximated), inputs.partial_leverage)[:, :, None]], axis=2
             )
-        variances = (transfer.mT @ transfer).reshape(len(distance), -1).take(
-            self._upper, axis=1
-        ) @ self._pairs + approximated[:, None]
-        observed = (inputs.scores**2).sum(axis=1) + approximated
-        beyond = (parts @ self._v.T) ** 2 * observed[:, None] >= variances * (distance**2 * (1 - TIE_TOLERANCE))[
-            :, None
-        ]
+        # From here on, samples × draws.
+        upper_triangles = (transfer.mT @ transfer).reshape(len(distance), -1).take(self._upper, axis=1)
+        variances = upper_triangles @ self._pairs + approximated[:, None]
+        observed_variance = (inputs.scores**2).sum(axis=1) + approximated
+        observed = distance**2 * (1 - TIE_TOLERANCE)
+        beyond = (parts @ self._v.T) ** 2 * observed_variance[:, None] >= variances * observed[:, None]
         return np.count_nonzero(beyond, axis=1) <= alpha * self.draws
 
 
@@ -74,11 +84,11 @@ def _has_slight_effects(contrast: Contrast) -> bool:
     free = sum(level_counts.levels[effect] for effect in level_counts.split_by_nesting(contrast.cluster)[1]) + sum(
         level_counts.slopes
     )
-    return 50 * free <= len(contrast.rows.values) and 50 * sizes.max() <= sizes.sum()
+    return free <= _SLIGHT * len(contrast.rows.values) and sizes.max() <= _SLIGHT * sizes.sum()
 
 
 def _simulator(contrast: Contrast, design: AuditDesign, names: Collection[str]) -> tuple[Simulator, int]:
-    """The simulator for this design, and the replications that it can afford."""
+    """The simulator for this design, and the replications that it can afford in a few seconds."""
     regression, cluster = contrast.regression, contrast.cluster
     blocks = regression.blocks(cluster) if cluster else None
     affordable = 2_000 if len(design.units.sizes) <= 64 else 1_000

@@ -1,4 +1,14 @@
-"""The audit under two-way clustering. Its statistics are no sums of squares, so every row's error is simulated."""
+"""The audit under two-way clustering. Its variances are no sums of squares, so every row's disturbance is simulated.
+
+With V_G, V_H and V_GH the sums of squared scores by each cluster variable and by their intersection, the margins are
+
+    CR1             t √(q (V_G + V_H - V_GH))                   Cameron, Gelbach and Miller (2011)
+    CR3             t √max(V_G + V_H - V_GH, V_G, V_H)          MacKinnon, Nielsen and Webb (2024)
+    Hansen, summed  √(c_G² V_G + c_H² V_H), with each one-way critical value c
+    worst case      the larger one-way critical value × √(V_G + V_H)
+
+The last two are ours, for where the others fail. Their only evidence is their rates on the design at hand.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -33,7 +43,9 @@ from panelwise.runtime.seeds import batches, generator
 from panelwise.runtime.threads import add_up, stream
 
 _CELLS = 1 << 21
+"""A batch's disturbances take 16 MB."""
 _AFFORDABLE_CELLS = 3e7
+"""Rows times replications: a few seconds' work."""
 Squares = dict[tuple[float, int], Array]
 """Sums of squared scores, by exponent and by grouping: the first, the second, and their intersection."""
 
@@ -120,6 +132,7 @@ class TwoWayAudit:
         def multipliers(alpha: float) -> Array:
             return critical_value(1 - alpha, dofs) / scales
 
+        # The p-value is the level at which the margin reaches the estimate.
         def excess(log_alpha: float) -> float:
             return float(np.linalg.norm(multipliers(np.exp(log_alpha)) * errors)) - abs(self._coef)
 
@@ -152,7 +165,7 @@ class TwoWayAudit:
         squares = {(exponent, at): permuted.parts[at].squares(exponent) for exponent, at in self._weights}
         return np.abs(permuted.estimate) > self._margins[name](squares)
 
-    def _errors(self, rng: np.random.Generator, reps: int) -> Iterator[tuple[Array, float]]:
+    def _disturbances(self, rng: np.random.Generator, reps: int) -> Iterator[tuple[Array, float]]:
         """By model: rows × replications, and the estimate's true standard error."""
         a, noise = self._a, rng.standard_normal((len(self._a), reps))
         draws = [rng.standard_normal((factor.size, reps))[factor.codes] for factor in self._factors[:2]]
@@ -174,7 +187,9 @@ class TwoWayAudit:
 
         def run(batch: slice) -> Array:
             totals = np.zeros((len(self._margins), 3, len(self.models)))
-            for column, (errors, se) in enumerate(self._errors(generator(0, 3, batch.start), batch.stop - batch.start)):
+            for column, (errors, se) in enumerate(
+                self._disturbances(generator(0, 3, batch.start), batch.stop - batch.start)
+            ):
                 estimates = self._a @ errors
                 self._local.residualise(errors)
                 squares = {

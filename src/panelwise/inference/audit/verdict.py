@@ -20,6 +20,9 @@ from panelwise.inference.levels.coarser import LevelCheck
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.linear.score_model import MOST_EXACT
 
+_QUICK_SEARCH, _SLOW_SEARCH = 30, 100
+"""With so many clusters, the search for the worst case takes about a tenth of a second, and about two."""
+
 
 def add_exact_rates(
     methods: Methods, rates: Rates, estimate: LinearEstimate, design: AuditDesign, seed: int, most: int = MOST_EXACT
@@ -28,8 +31,8 @@ def add_exact_rates(
     exact, units = ExactRates(estimate, design, rates, seed, most), design.units
     exact.add(methods)
     rates.pending.append(methods.completed)
-    is_costly = units.cluster is None or len(units.sizes) > 30
-    if is_costly and (clearly_controls_size(rates) or (len(units.sizes) > 100 and best_method(rates))):
+    is_costly = units.cluster is None or len(units.sizes) > _QUICK_SEARCH
+    if is_costly and (clearly_controls_size(rates) or (len(units.sizes) > _SLOW_SEARCH and best_method(rates))):
         methods.notes.append(
             f"The worst-case test is left out, as a cheaper method clearly controls size; see {call('worst_case')}."
         )

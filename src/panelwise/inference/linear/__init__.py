@@ -1,3 +1,1 @@
-"""Estimates that are linear in the outcome, θ = a'y: all that the jackknives, the exact distributions and the audit
-ask.
-"""
+"""Estimates that are linear in the outcome, θ = a'y: all that the jackknives, exact rates and the audit ask."""

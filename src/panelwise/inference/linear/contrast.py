@@ -1,4 +1,7 @@
-"""A coefficient of a regression, or a linear combination of its coefficients."""
+"""A coefficient of a regression, or a linear combination w'b of its coefficients.
+
+With orthonormal regressors Q = X̃T, the coefficients are b = TQ'y. So w'b = a'y with a = QT'w (Frisch and Waugh 1933).
+"""
 
 from functools import cached_property, reduce
 

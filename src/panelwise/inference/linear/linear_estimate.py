@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from panelwise.inference.constants import NO_VARIANCE
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.linear.score_model import MOST_EXACT, ScoreModel
 from panelwise.inference.linear.units import EstimateUnits
@@ -46,7 +47,7 @@ class LinearEstimate(ABC):
     @property
     @abstractmethod
     def residual_scale(self) -> float:
-        """About how large a row's error is; zero where the model fits exactly."""
+        """About how large a row's disturbance is; zero where the model fits exactly."""
 
     def leverage(self) -> tuple[Array, str | None]:
         """Each cluster's tr(H_gg), and a caveat if it is not exact."""
@@ -59,4 +60,4 @@ class LinearEstimate(ABC):
         A unit without which θ is not identified adds nothing.
         """
         error = float(np.sqrt(self.units.copies @ self.leave_one_out_changes()[0] ** 2))
-        return error if error > 1e-8 * self.length * self.residual_scale > 0 else np.nan
+        return error if error > NO_VARIANCE * self.length * self.residual_scale > 0 else np.nan

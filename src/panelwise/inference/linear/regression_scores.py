@@ -1,4 +1,13 @@
-"""The exactly modelled scores of a regression, where unit g's is b_g'(I - H)e with b_g = (I - H_gg)^-exponent a_g."""
+"""The scores' distribution in a regression (Bell and McCaffrey 2002; Pustejovsky and Tipton 2018).
+
+Unit g's score is b_g'(I - H)e, where b_g = (I - H_gg)^-exponent a_g is zero outside the unit. So B_g = (I - H)b_g, and
+
+    B_h'a_g  = [h = g] b_g'a_g - b_h'Ha_g,
+    B_h'ΩB_g = [h = g] σ²_g b_g'b_g - (σ²_h + σ²_g) b_h'Hb_g + b_h'HΩHb_g,
+    B_h'Ωa   = σ²_h b_h'a_h - b_h'HΩa.
+
+The two classes below differ only in how they apply H. Matrices are exact units × exact units.
+"""
 
 from abc import abstractmethod
 from functools import cached_property
@@ -20,6 +29,7 @@ from panelwise.runtime.seeds import batches
 from panelwise.runtime.threads import sum_chunks
 
 _BATCH_CELLS = 1 << 24
+"""Columns as long as the data are projected in batches of 128 MB."""
 
 
 class _Corrected(NamedTuple):
@@ -55,13 +65,16 @@ class _RegressionScores(ScoreModel):
     def _of_noise(self, exponent: float, noise: Array) -> tuple[Array, Array]:
         corrected, own_noise = self._corrected(exponent), noise[self.exact]
         coupling, through_hat, with_estimate = self._projected(exponent, noise)
-        direct = own_noise[:, None] * coupling
-        of_scores = np.diag(own_noise * corrected.own) - direct - direct.T + through_hat
+        weighted = own_noise[:, None] * coupling
+        of_scores = np.diag(own_noise * corrected.own) - weighted - weighted.T + through_hat
         return of_scores, own_noise * corrected.along - with_estimate
 
 
 class ScoresFromSums(_RegressionScores):
-    """H = UU', so all follows from K_g = U_g'U_g."""
+    """H = UU', so all follows from K_g = U_g'U_g, at a cost that does not grow with the rows.
+
+    With a = Uc, b_g = U_g v_g for v_g = (I - K_g)^-exponent c. Let w_g = K_g v_g = U'b_g. Then b_h'Hb_g = w_h'w_g.
+    """
 
     def __init__(self, units: EstimateUnits, exact: Array, blocks: ClusterBlocks, direction: Array) -> None:
         super().__init__(units, exact)
@@ -73,9 +86,10 @@ class ScoresFromSums(_RegressionScores):
         c = np.broadcast_to(self._c[:, None], (*self._grams.shape[:2], 1))
         v = by_eigenvalues(self._grams, c, exponent)[0] if exponent else c
         self._loadings[exponent] = w = (self._grams @ v)[..., 0]
-        return _Corrected((v[..., 0] * w).sum(axis=1), w @ self._c, w @ (self._grams @ self._c).T)
+        return _Corrected(own=(v[..., 0] * w).sum(axis=1), along=w @ self._c, cross=w @ (self._grams @ self._c).T)
 
     def _projected(self, exponent: float, noise: Array) -> tuple[Array, Array, Array]:
+        # U'ΩU = Σσ²_g K_g. The K_g add up to I, so the approximated units need only their mean variance.
         others = np.delete(np.arange(len(noise)), self.exact)
         rest = np.average(noise[others], weights=self.units.partial_leverage[others] + 1e-300) if len(others) else 0.0
         spread = rest * np.eye(len(self._c)) + np.tensordot(noise[self.exact] - rest, self._grams, 1)
@@ -130,6 +144,7 @@ class ScoresFromRows(_RegressionScores):
     def _approximated_ratio(self, exponent: float, variances: Array, of_scores: Array) -> float:
         if self.units.cluster:
             return super()._approximated_ratio(exponent, variances, of_scores)
+        # A row's corrected score has the mean square γσ²(1 - h)^(1 - 2 × exponent).
         leverage = self._regression.leverage().values
         weights = variances * self._approximated_copies / self._copies
         return float(np.average((1 - leverage) * inflation(leverage, 2 * exponent), weights=weights))

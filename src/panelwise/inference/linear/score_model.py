@@ -1,7 +1,17 @@
-"""How disturbances reach the scores of the units that are modelled exactly.
+"""The joint normal distribution of an estimate's error and its units' scores (Meiselman 2021; Hansen 2025).
 
-The scores are B'e, with a column of B for each unit. A unit's error is independent noise in each row, plus a shock
-along the row weights, a_g z_g/γ_g. The shocks add Σz to the estimate and Tz to the scores, with T_hg = B_h'a_g/γ_g.
+With row weights a of length one and disturbances e, the error is a'e. The scores are B'e, with a column of B for each
+unit: a cluster, or else a row. Unit g's disturbances have two parts:
+
+    e_g = σ_g ε_g + a_g z_g/γ_g,
+
+independent *noise* in each row, and a *shock* z_g along the row weights, where γ_g = a_g'a_g is the partial leverage.
+The shocks add Σz to the error and Tz to the scores, with T_hg = B_h'a_g/γ_g. With Ω = diag(σ²) and S = diag(Var z),
+
+    Var(error) = Σσ²γ + ΣS,    Cov(scores, error) = B'Ωa + TS1,    Var(scores) = B'ΩB + TST'.
+
+The most influential units are *exact*: they have a row each in those matrices. The others are *approximated*: their
+sum of squared scores is taken as one independent χ², with Satterthwaite's degrees of freedom.
 """
 
 from abc import ABC, abstractmethod
@@ -14,6 +24,7 @@ from panelwise.inference.linear.units import EstimateUnits
 from panelwise.runtime.jit import Array
 
 MOST_EXACT = 200
+"""Eigenvalues at this size take 5 ms. Any further unit has under 1/200 of the variance, and so is nearly normal."""
 
 
 def most_influential(units: EstimateUnits, influence: Array, most: int) -> Array:
@@ -53,6 +64,7 @@ class ScoreModel(ABC):
         return each_copy[self.exact], total, dof
 
     def transfer(self, exponent: float) -> Array:
+        """T, with a last column for one shock to all the approximated units."""
         return shock_transfer(
             self._on_row_weights(exponent), self.partial_leverage, self.split(self.units.partial_leverage)[1]
         )
@@ -66,7 +78,7 @@ class ScoreModel(ABC):
         return float(np.median(of_scores[lesser] / exact[lesser]))
 
     def distribution(self, exponent: float, noise: Array, shocks: Array) -> JointDistribution:
-        """By unit, `noise` is each row's variance, and `shocks` is that of z."""
+        """By unit, `noise` is σ² and `shocks` is Var z. The error comes first, and then the exact units' scores."""
         of_scores, with_estimate = self._of_noise(exponent, noise)
         covariance = shock_covariance(self.transfer(exponent), *self.split(shocks)[:2])
         covariance[0, 0] += noise @ self.units.partial_leverage

@@ -1,4 +1,8 @@
-"""An estimate's independent units: the clusters or, without clusters, the rows."""
+"""An estimate's independent units: the clusters or, without clusters, the rows.
+
+A unit's *partial leverage* γ is its part of a'a (MacKinnon, Nielsen and Webb 2023). The effective number of clusters is
+(Σγ)²/Σγ² (Carter, Schnepel and Steigerwald 2017).
+"""
 
 from dataclasses import dataclass
 

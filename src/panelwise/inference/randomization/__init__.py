@@ -1,1 +1,1 @@
-"""Handing a treatment to other units, for Fisher's test and for placebo treatments."""
+"""Randomization inference and placebo treatments: the estimate under other assignments of its treatment."""

@@ -1,4 +1,8 @@
-"""The units' paths of treatment, and the permutations that hand them to the units in other orders, within strata."""
+"""The set of possible assignments, and permutations drawn from it (Fisher 1935).
+
+A unit's *path* is its treatment in every period. An assignment gives each unit a path. A permutation hands the observed
+paths to the units in another order, within strata.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +17,9 @@ from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
 
 _MOST_COMPARED = 5e7
+"""Comparisons of whole paths with those that have gaps: a fraction of a second's work."""
 _MANY_UNITS = 2_000
+"""From here a shuffle is quicker than a sort of random keys, though each needs a generator of its own."""
 
 
 def _carried(table: Array) -> Array:

@@ -1,4 +1,8 @@
-"""Fisher's randomization test, and the interval that inverts it (MacKinnon and Webb 2020)."""
+"""Fisher's randomization test, and the interval that inverts it (MacKinnon and Webb 2020).
+
+Under the null θ₀, a permutation's outcome is y - θ₀d = u + (θ - θ₀)d. So its estimate is linear in θ₀ and its variance
+quadratic, and one pass over the permutations gives the p-value of every null.
+"""
 
 from typing import NamedTuple
 

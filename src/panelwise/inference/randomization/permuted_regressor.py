@@ -1,7 +1,15 @@
-"""A permuted regressor x, with the other regressors and the effects partialled out, and its tests.
+"""A permuted regressor x, with the other regressors and the fixed effects partialled out, and its tests.
 
-Call the hat matrix without it H₀. Each cluster's rows are turned so that its block of H₀ is diagonal, with entries λ.
-With x of length one, the new block of I - H is diag(1 - λ) - xx', whose powers follow from Sherman and Morrison's rule.
+Scale x to length one. For an outcome u that is partialled alike, the estimate is x'u, the residuals are u - x x'u, and
+cluster g's score is x_g'u_g - γ_g x'u, with γ_g = x_g'x_g.
+
+For CR2 and the jackknife, call the hat matrix without x H₀. Each cluster's rows are turned so that its block of H₀ is
+diagonal, with entries λ. The new block of I - H is then A - x_gx_g' with A = diag(1 - λ). By Sherman and Morrison's
+rule,
+
+    (A + s² - x_gx_g')⁻¹x_g = (A + s²)⁻¹x_g / (1 - x_g'(A + s²)⁻¹x_g).
+
+With s = 0 that gives the jackknife. CR2's inverse root is (2/π) times its integral over s from 0 to ∞.
 """
 
 from dataclasses import dataclass
@@ -14,14 +22,15 @@ from panelwise.inference.randomization.permuter import Permuted
 from panelwise.runtime.jit import Array
 
 _ROUNDING = 1e-9
-# A^(-1/2) = (2/π) ∫ (A + s²)⁻¹ ds, by Gauss's rule in the angle whose tangent is s.
+"""A leverage within this of one is one, and statistics within this of each other tie."""
+# Gauss's rule in the angle whose tangent is s. Ten points give three digits for leverages up to 0.95.
 _POINTS, _MASSES = np.polynomial.legendre.leggauss(10)
 _SHIFTS = np.tan((_POINTS + 1) * np.pi / 4) ** 2
 _NODE_WEIGHTS = _MASSES / 2 * (1 + _SHIFTS)
 
 
 def _sums(left: Array, right: Array) -> Array:
-    """Over each cluster's rows."""
+    """Σ left × right over each cluster's rows, as clusters × permutations."""
     if right.shape[2] == 1:
         return (right.mT @ left)[:, 0]
     return np.einsum("gwb,gwb->gb", left, right)
@@ -90,6 +99,7 @@ class PermutedRegressor(Permuted):
         along = _sums(b, self._unit_x)
         diagonal = ((1 - self.leverage)[:, None] @ b**2)[:, 0] - along**2
         loadings = along[:, None] if self.basis is None else np.concatenate([self.basis.mT @ b, along[:, None]], axis=1)
+        # ‖P‖² is ‖LL'‖² once the diagonal of LL' is exchanged for that of P.
         own = _sums(loadings, loadings)
         by_permutation = np.ascontiguousarray(loadings.transpose(2, 0, 1))
         gram = (
@@ -102,6 +112,7 @@ class PermutedRegressor(Permuted):
 
     def wild_pvalues(self, multipliers: Array) -> Array:
         """By permutation, that of the wild bootstrap with the null imposed. The multipliers are clusters × draws."""
+        # A draw's outcome is vu. From here on, permutations × clusters × draws.
         own = self._with_residual.T
         estimates = own @ multipliers
         scores = own[..., None] * multipliers - self.partial_leverage.T[..., None] * estimates[:, None]
