@@ -32,7 +32,9 @@ class Doubt(enum.Enum):
     APPROXIMATE_VARIANCE = "the standard errors themselves are approximate"
     WEAK_INSTRUMENTS = "the instruments are weak"
     SKEWED_ERRORS = "the disturbances are far from normal"
+    FEW_EVENTS = "a binary outcome's rarer value occurs too seldom"
     DEPENDENCE = "the disturbances may be dependent where the method takes them to be independent"
+    DESIGN = "the treatment may have been assigned otherwise than is assumed"
     BIAS = "the estimate itself may be biased"
     STAGGERED = "a TWFE fit of a policy that starts at different times"
     NO_METHOD = "the audit recommends nothing"
@@ -81,7 +83,10 @@ class Caution:
         return self.severity is Severity.VOID
 
     def __str__(self) -> str:
-        return f"{self.fact} {self.advice}".rstrip()
+        advice = (
+            self.advice if isinstance(self.advice, str) else self.advice.for_term(self.terms[0] if self.terms else None)
+        )
+        return f"{self.fact} {advice}".rstrip()
 
     @property
     def line(self) -> str:

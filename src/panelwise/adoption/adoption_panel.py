@@ -114,6 +114,10 @@ class Aggregation(NamedTuple):
     kind: str = "overall"
     window: tuple[float, float] = (-np.inf, np.inf)
 
+    def within(self, first: float, last: float) -> "Aggregation":
+        """For other event times. Any other kind stays as it is."""
+        return self._replace(window=(first, last))
+
     def keys(self, panel: AdoptionPanel) -> Array:
         """Cohorts × periods: a number that names each cell's term, or NaN for none."""
         event = panel.event_times

@@ -5,20 +5,22 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from panelwise.adoption.permuted_dates import AdoptionPermuter
+from panelwise.adoption.effect_sampling import skewed_effects
+from panelwise.adoption.permuted_dates import RandomizableEffects
 from panelwise.adoption.read_rows import TableColumns
 from panelwise.adoption.staggered_design import StaggeredDesign
-from panelwise.adoption.treatment_effects import ANALYTIC, TreatmentEffect
+from panelwise.adoption.treatment_effects import ANALYTIC, JACKKNIFE, TreatmentEffect
 from panelwise.advice import IN_MEMORY
-from panelwise.cautions import muted
+from panelwise.cautions import Caution, muted
 from panelwise.design.frames import Columns, Table
+from panelwise.design.group_values import by_group
+from panelwise.design.names import Grouping
 from panelwise.design.request import Request
 from panelwise.design.several import read_models
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.prepare import fit_in_memory
 from panelwise.inference.audit.methods import Methods
 from panelwise.inference.audit.outcome import AuditOptions
-from panelwise.inference.audit.placebo import PlaceboTreatments
 from panelwise.inference.audit.subject import AuditSubject
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.covariances.covariance import CovarianceChoice
@@ -26,6 +28,7 @@ from panelwise.inference.hypotheses import Combination
 from panelwise.inference.levels.coarser import LevelCheck, check_levels
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.student_rules import StudentRule
+from panelwise.inference.randomization.assignment import Assignment, StatedDesign
 from panelwise.inference.randomization.permuter import Permuter
 from panelwise.runtime.jit import Array
 
@@ -63,11 +66,18 @@ def _check_assignment(design: StaggeredDesign, options: AuditOptions) -> LevelCh
     with muted():
         (regression,) = fit_in_memory(table, [Request(terms, (design.cluster,), covariance_columns=tuple(ids.columns))])
     contrast = Contrast(regression, design.cluster, Combination.of_term(regression.ols.terms, -1))
-    return check_levels(contrast, CovarianceChoice(CR1(), (design.cluster,), panel=ids), options.coarser)
+    return check_levels(
+        contrast,
+        CovarianceChoice(CR1(), (design.cluster,), panel=ids),
+        options.coarser,
+        None,
+        options.stated.is_empty or bool(options.coarser),
+    )
 
 
 class EffectSubject(AuditSubject):
     estimate: TreatmentEffect
+    usual_kind = "hansen"
 
     def __init__(self, design: StaggeredDesign, effect: TreatmentEffect) -> None:
         self._design, self.estimate, self.clusters = design, effect, [design.cluster]
@@ -81,8 +91,30 @@ class EffectSubject(AuditSubject):
         methods.add_student("analytic", effect.value, se, StudentRule(ANALYTIC, factor, np.inf), "analytic")
         methods.only_shown.add("analytic")
 
-    def placebo_permuter(self) -> Permuter:
-        return AdoptionPermuter(self._design, self.estimate, None, None)
+    def clustered_by(self, unit: Grouping) -> "EffectSubject":
+        design, effect = self._design, self.estimate
+        if by_group(design.panel.cluster, design.levels(unit).codes) is not None:
+            return self
+        design = StaggeredDesign.of(design.observed, design.method, unit)
+        return EffectSubject(design, TreatmentEffect(design.effects(effect.effects.aggregation), effect.combination))
 
-    def check_levels(self, options: AuditOptions, placebos: PlaceboTreatments | None) -> LevelCheck:
+    @property
+    def _randomizable(self) -> RandomizableEffects:
+        return RandomizableEffects(self._design, self.estimate.effects)
+
+    def assignment(self, stated: StatedDesign) -> Assignment:
+        return self._randomizable.assignment(self.estimate.combination.weights[None], stated)
+
+    def permuter(self, assignment: Assignment) -> Permuter:
+        _, weights, constant = self.estimate.combination
+        return self._randomizable.permuter(weights[None], constant, assignment)
+
+    def check_levels(self, options: AuditOptions, methods: Methods) -> LevelCheck:
         return _check_assignment(self._design, options)
+
+    def skewness_cautions(self) -> list[Caution]:
+        effect = self.estimate
+        jackknife = effect.scored(JACKKNIFE)
+        return skewed_effects(
+            jackknife, [effect.name] * len(jackknife.lengths), np.arange(len(jackknife.lengths)) == effect.at
+        )

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy
 
+from panelwise.adoption.scored import Scored
 from panelwise.adoption.treatment_effects import ANALYTIC, JACKKNIFE, TreatmentEffect, TreatmentEffects
 from panelwise.advice import AUDIT, Advice, vcov
 from panelwise.cautions import Caution
@@ -16,6 +18,7 @@ from panelwise.inference.linear.units import effective_count
 from panelwise.inference.safeguards.leverage_one import leverage_one_cautions
 from panelwise.inference.safeguards.rejection_rates import exact_rate
 from panelwise.inference.safeguards.size_and_power import joint_over_rejection, over_rejection
+from panelwise.inference.safeguards.skewness import is_skewed_by_cluster, skewed
 from panelwise.inference.sampling import Sampling, Tested
 from panelwise.runtime.jit import Array
 
@@ -25,6 +28,13 @@ _ENOUGH_CLUSTERS = 25
 """With so many effective clusters, the jackknife's test is within a point or two of its level."""
 _SLIGHT_BIAS = 0.92
 """A variance that is this part of the true one makes a 5% test reject 6%."""
+
+
+def skewed_effects(jackknife: Scored, terms: Sequence[str], is_tested: Array) -> list[Caution]:
+    partial_leverage = (jackknife.partial_leverage / jackknife.lengths[:, None] ** 2).T
+    signs = np.where(jackknife.is_treated, 1, -1)
+    found = is_skewed_by_cluster(jackknife.scores[..., 0].T, partial_leverage, signs.__getitem__)
+    return skewed([terms[at] for at in np.flatnonzero(found & is_tested).tolist()], "clusters")
 
 
 @dataclass(eq=False, kw_only=True)
@@ -51,6 +61,7 @@ class EffectSampling(Sampling):
         vanishes = ~(result.se > NO_VARIANCE * jackknife.lengths * effects.residual_scale)
         result.void(vanishes & ~is_unidentified, "The variance of ", " is zero, so it is shown as NaN.")
         result.blank(is_unidentified & (vanishes | (kind == "hansen")))
+        result.checks.append(partial(skewed_effects, jackknife, terms, np.isfinite(result.se)))
         return result
 
     def iid_covariance(self, rows: Array) -> Array:
@@ -61,8 +72,10 @@ class EffectSampling(Sampling):
 
     def _is_worth_a_rate(self, effect: TreatmentEffect) -> bool:
         """Analytic standard errors have no degrees of freedom, so they need more clusters, and may be biased too."""
-        parts = effect.units.partial_leverage * (1 + CORRELATION * effect.units.sizes)
-        if effective_count(parts) < _ENOUGH_CLUSTERS * (2 if self.kind == "analytic" else 1):
+        units = effect.units
+        factors = [1 + CORRELATION * units.sizes, *([] if units.mean_weights is None else [units.mean_weights])]
+        fewest = min(effective_count(units.partial_leverage * factor) for factor in factors)
+        if fewest < _ENOUGH_CLUSTERS * (2 if self.kind == "analytic" else 1):
             return True
         return (
             self.kind == "analytic"
@@ -77,7 +90,7 @@ class EffectSampling(Sampling):
                 rates[effect.name] = exact_rate(effect, exponent, tested.critical[at])
         is_own = self.kind == "hansen"
         advice = Advice("{} says which test controls size.", AUDIT) if is_own else Advice("Use {}.", vcov("hansen"))
-        return over_rejection("Few effective clusters", _TITLES[self.kind], rates, advice)
+        return over_rejection("Few effective clusters", _TITLES[self.kind], rates, tested.alpha, advice)
 
     def _joint_size_cautions(self, rows: Array) -> list[Caution]:
         if self.kind == "hansen":  # Its own degrees of freedom allow for the clusters.

@@ -58,7 +58,7 @@ class Combinations(NamedTuple):
     @classmethod
     def of(cls, term_of_cell: Array, contrasts: Array) -> "Combinations":
         """They all get the same cells, so that their covariances can be found."""
-        cells = np.tile(np.flatnonzero(contrasts.any(axis=0)[term_of_cell]), (len(contrasts), 1))
+        cells = np.tile(np.flatnonzero(contrasts[:, term_of_cell].any(axis=0)), (len(contrasts), 1))
         terms = term_of_cell[cells]
         return cls(cells, terms, np.take_along_axis(contrasts, terms, 1), scipy.sparse.csr_array(contrasts), True)
 

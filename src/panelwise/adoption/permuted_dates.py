@@ -1,29 +1,30 @@
-"""An average effect under other permutations of the dates of adoption.
-
-Each permutation is estimated anew, with its jackknife.
-"""
+"""An average treatment effect under other assignments of the dates of adoption. Each is estimated anew."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
+from panelwise.adoption.adoption_panel import AdoptionPanel
 from panelwise.adoption.scored import Scored
 from panelwise.adoption.staggered_design import StaggeredDesign
-from panelwise.adoption.treatment_effects import JACKKNIFE, Estimators, TreatmentEffect
+from panelwise.adoption.treatment_effects import JACKKNIFE, Estimators, TreatmentEffects
 from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.design.group_values import by_group
-from panelwise.design.names import Grouping, grouping_name
-from panelwise.errors import PanelwiseError
+from panelwise.design.names import grouping_name
+from panelwise.errors import PanelwiseError, listed
+from panelwise.inference.bootstrap.wild import wald_of_draws
 from panelwise.inference.corrections.moments import Moments
-from panelwise.inference.randomization.assignment_set import AssignmentSet
+from panelwise.inference.randomization.assignment import Assignment, DesignError, StatedDesign
 from panelwise.inference.randomization.permuter import Permuted, Permuter
+from panelwise.inference.randomization.randomizable import Randomizable
 from panelwise.runtime.jit import Array
 
-_OVERHEAD = 80_000
-"""The fixed cost of an estimate, in numbers touched."""
+_OVERHEAD, _PER_ROW = 80_000, 20
+"""The cost of an estimate, in numbers touched."""
+_WORTH_THREADS = 20_000
+"""On fewer rows, an estimate is mostly Python, and threads would only wait for one another."""
 
 
 class _PermutedDates(Permuted):
@@ -66,83 +67,108 @@ class _PermutedDates(Permuted):
         return Moments(self.squares(exponent), trace, squares, np.isnan(trace))
 
 
-def _residual_and_term(effect: TreatmentEffect, key: float) -> Array:
-    """The outcome less every estimated effect of this aggregation, and the dummy of the term's own rows."""
-    effects, panel = effect.effects, effect.effects.panel
-    every = Aggregation(effects.aggregation.kind, (-effects.method.anticipation, np.inf))
+def _residual_and_terms(effects: TreatmentEffects, tested: Array, restrictions: Array) -> Array:
+    """The outcome less every estimated effect of this aggregation; and for each restriction, an effect of one on it."""
+    panel, every = effects.panel, effects.aggregation.within(-effects.method.anticipation, np.inf)
     estimator, keys = effects.estimators.of(every), every.keys(panel).ravel()
     found = dict(zip(estimator.keys, estimator.estimates(estimator.combinations(None))[1][:, 0], strict=True))
-    by_cell = np.array([found.get(one, 0.0) for one in keys])
-    return np.column_stack([panel.outcomes[:, 0] - by_cell[panel.cohort_period], (keys == key)[panel.cohort_period]])
+    estimated = np.array([found.get(one, 0.0) for one in keys])
+    unit_effects = (keys[:, None] == tested) @ np.linalg.pinv(restrictions)
+    return np.column_stack([panel.outcomes[:, 0] - estimated[panel.cohort_period], unit_effects[panel.cohort_period]])
 
 
-def _levels(design: StaggeredDesign, grouping: Grouping) -> Array:
-    """By unit of the panel."""
-    if grouping == (design.observed.calendar.panel.unit,):
-        return np.arange(len(design.units))
-    if grouping == design.cluster:
-        return design.panel.cluster
-    return np.unique(design.observed.source.levels(grouping, design.observed).codes[design.units], return_inverse=True)[
-        1
-    ]
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AdoptionAssignment(Assignment):
+    """A path is a cohort."""
+
+    groups: Array
+    """For each unit of the panel, its unit of assignment."""
+
+
+class RandomizableEffects(Randomizable):
+    def __init__(self, design: StaggeredDesign, effects: TreatmentEffects) -> None:
+        self._design, self._effects = design, effects
+
+    def assignment(self, restrictions: Array, stated: StatedDesign) -> AdoptionAssignment:
+        """By default the dates were assigned to the clusters or, where those have several, to the units."""
+        design, panel, column = self._design, self._design.panel, self._design.observed.treatment.column
+        if set(stated.treatment) - {column}:
+            raise DesignError(f"The treatment of this staggered design is {column}; got {listed(stated.treatment)}.")
+        is_by_cluster = by_group(panel.cohort_of_unit, panel.cluster) is not None
+        by = stated.by or (design.cluster if is_by_cluster else (str(design.observed.calendar.panel.unit),))
+        groups = design.levels(by)
+        if (paths := by_group(panel.cohort_of_unit, groups.codes)) is None:
+            raise DesignError(
+                f"The date of adoption varies within {grouping_name(by)}, so it was not assigned at that level."
+            )
+        stratum = by_group(design.levels(stated.strata).codes, groups.codes) if stated.strata else 0 * paths
+        if stratum is None:
+            raise DesignError(
+                f"Each {grouping_name(by)} must lie within one stratum of {grouping_name(stated.strata or ())}."
+            )
+        return AdoptionAssignment(
+            treatment=[column],
+            by=by,
+            strata=stated.strata,
+            stated=stated,
+            paths=paths,
+            stratum=stratum,
+            is_compared=np.ones(len(paths), bool),
+            traits=np.bincount(groups.codes[panel.unit], panel.weights * panel.outcomes[:, 0]),
+            labels=groups.labels.to_flat_index,
+            groups=groups.codes,
+        )
+
+    def permuter(self, restrictions: Array, constant: float, assignment: Assignment) -> "AdoptionPermuter":
+        assert isinstance(assignment, AdoptionAssignment)
+        return AdoptionPermuter(self._effects, restrictions, constant, assignment)
 
 
 class AdoptionPermuter(Permuter):
+    assignment: AdoptionAssignment
     statistic, batch = "the jackknife", 16
 
     def __init__(
-        self, design: StaggeredDesign, effect: TreatmentEffect, by: Grouping | None, strata: Grouping | None
+        self,
+        effects: TreatmentEffects,
+        restrictions: Array,
+        constant: float,
+        assignment: AdoptionAssignment,
     ) -> None:
-        """By default the dates are permuted among the clusters or, where those have several, to the units."""
-        self._effects, position = effect.effects, effect.combination.position
-        if position is None:
-            raise PanelwiseError(f"{effect.name} is no single term, so it cannot be permuted.")
-        self._key, panel = float(self._effects.estimator().keys[position]), design.panel
-        if self._effects.aggregation.kind == "event" and self._key < -design.method.anticipation:
-            raise PanelwiseError(
-                f"{effect.name} comes before the treatment, so it has no effect to permute. Use pretrends()."
-            )
-        if self._effects.aggregation.kind != "overall":
+        panel, used = effects.panel, restrictions.any(axis=0)
+        self._effects, self.assignment, self.n_restrictions = effects, assignment, len(restrictions)
+        self._keys, self._restrictions = effects.estimator().keys[used], restrictions[:, used]
+        if effects.aggregation.kind == "event" and self._keys[0] < -effects.method.anticipation:
+            lead = f"event::{self._keys[0]:g}"
+            raise PanelwiseError(f"{lead} comes before the treatment, so it has no effect to permute. Use pretrends().")
+        if effects.aggregation.kind != "overall":
             fact = "The test takes the other terms at their estimates, so it is approximate."
             self.cautions = [Caution(Doubt.APPROXIMATION, fact, severity=Severity.NOTE)]
-        self._cohorts, assignment = np.unique(panel.first, return_inverse=True)
-        if by is None:
-            by = (
-                design.cluster
-                if by_group(assignment, panel.cluster) is not None
-                else (str(design.observed.calendar.panel.unit),)
-            )
-        self._groups = _levels(design, by)
-        self.unit = grouping_name(by)
-        self.strata = grouping_name(strata) if strata else None
-        if (own_assignment := by_group(assignment, self._groups)) is None:
-            raise PanelwiseError(
-                f"The date of adoption varies within {self.unit}, so it was not assigned at that level."
-            )
-        within = (
-            np.zeros(len(own_assignment), np.int64)
-            if strata is None
-            else by_group(_levels(design, strata), self._groups)
-        )
-        if within is None:
-            raise PanelwiseError(f"Each {self.unit} must lie within one stratum of {self.strata}.")
-        self._panel = replace(panel, outcomes=_residual_and_term(effect, self._key), reweighted_excess=None)
-        traits = np.bincount(self._groups[panel.unit], panel.weights * panel.outcomes[:, 0])
-        self.uses_threads = len(panel.unit) > 20_000
-        self.assignment_set = AssignmentSet(own_assignment, within, traits)
-        self.value = effect.value
-        self.cost = _OVERHEAD + 20 * len(panel.unit)
+        outcomes = _residual_and_terms(effects, self._keys, self._restrictions)
+        self._panel = replace(panel, outcomes=outcomes, reweighted_excess=None)
+        self.value = float(restrictions[0] @ effects.scored(JACKKNIFE).values[:, 0] + constant)
+        self.uses_threads, self.cost = len(panel.unit) > _WORTH_THREADS, _OVERHEAD + _PER_ROW * len(panel.unit)
 
     def scored(self, panel: AdoptionPanel, exponent: float, with_moments: bool) -> Scored | None:
+        """None where a term is not identified."""
         effects, aggregation = self._effects, self._effects.aggregation
         if aggregation.kind == "event":
-            aggregation = Aggregation("event", (self._key, self._key))
+            aggregation = aggregation.within(self._keys[0], self._keys[-1])
         estimator = Estimators(effects.method, panel).of(aggregation, exponent)
-        if self._key not in estimator.keys:
+        if not np.isin(self._keys, estimator.keys).all():
             return None
-        return Scored(estimator, 1.0 * (estimator.keys == self._key)[None], with_moments)
+        return Scored(estimator, self._restrictions @ (self._keys[:, None] == estimator.keys), with_moments)
+
+    def _panels(self, assignments: Array) -> list[AdoptionPanel]:
+        return [replace(self._panel, first=self._panel.cohorts[paths[self.assignment.groups]]) for paths in assignments]
 
     def permute(self, assignments: Array) -> Permuted:
-        return _PermutedDates(
-            self, [replace(self._panel, first=self._cohorts[assignment[self._groups]]) for assignment in assignments]
-        )
+        return _PermutedDates(self, self._panels(assignments))
+
+    def wald(self, assignments: Array, distance: Array) -> Array:
+        outcome, found = np.append(1, distance), np.full(len(assignments), np.nan)
+        for at, panel in enumerate(self._panels(assignments)):
+            if (scored := self.scored(panel, JACKKNIFE, with_moments=False)) is not None:
+                changes = scored.scores @ outcome
+                found[at] = wald_of_draws((scored.values @ outcome)[None], (changes @ changes.T)[None])[0]
+        return found

@@ -87,6 +87,16 @@ class StaggeredDesign:
             return self.overall.estimator().rows_used()
         return self._estimators.of(Aggregation("event")).rows_used()
 
+    def levels(self, grouping: Grouping) -> Factor:
+        """By unit of the panel."""
+        if grouping == self.cluster:
+            return Factor(self.panel.cluster, self.cluster_labels)
+        observed = self.observed
+        is_unit = grouping == (observed.calendar.panel.unit,)
+        return (Factor.one_each(observed.units) if is_unit else observed.source.levels(grouping, observed)).take(
+            self.units
+        )
+
     def count(self, flags: Array) -> int:
         """The data's rows that these stand for."""
         return int(np.count_nonzero(flags) if self.panel.copies is None else np.round(self.panel.copies @ flags))

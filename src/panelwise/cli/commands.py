@@ -41,7 +41,7 @@ def demo(details: flags.Details = False) -> None:
 
 
 @app.command(cls=GroupedCommand, epilog='panelwise fit panel.dta "y ~ treated + x | firm + year" -c state --vcov CR2')
-@flags.shared(flags.model, flags.covariance, flags.further_tests, flags.reading)
+@flags.shared(flags.model, flags.covariance, flags.design, flags.further_tests, flags.reading)
 def fit(
     context: typer.Context,
     file: flags.File,
@@ -50,6 +50,8 @@ def fit(
     test: flags.Tests = None,
     delta: flags.Deltas = None,
     diagnose: Annotated[str | None, Option(metavar="TERM", help="Singleton and cluster diagnostics.")] = None,
+    audit: Annotated[str | None, Option(metavar="TERM", help="Say which p-value to believe.")] = None,
+    details: flags.Details = False,
     conventions: Annotated[str | None, Option(metavar="TERM", help="What Stata, fixest and others print.")] = None,
     worst_case: Annotated[list[str] | None, Option(metavar="TERM", help="The worst-case test of a term.")] = None,
     variance_ratio: Annotated[
@@ -106,7 +108,7 @@ def fit(
 
 
 @app.command(cls=GroupedCommand, epilog='panelwise audit panel.dta "y ~ treated | firm + year" --term treated -c state')
-@flags.shared(flags.model, flags.reading)
+@flags.shared(flags.model, flags.design, flags.reading)
 def audit(
     context: typer.Context,
     file: flags.File,
@@ -125,12 +127,15 @@ def audit(
     from panelwise.cli import json_records
     from panelwise.cli.data import fitted, opened
     from panelwise.cli.printing import Destination
+    from panelwise.cli.reporting import design_of
 
     destination = Destination(context.params)
     with opened(context.params) as data:
         if isinstance(model := fitted(formula, data, context.params), pw.Fits):
             raise PanelwiseError(f"The audit takes one model, and this formula stands for {len(model)}.")
-        result = model.audit(term, reps=reps, seed=seed, coarser=coarser or (None if search else []))
+        result = model.audit(
+            term, reps=reps, seed=seed, coarser=coarser or (None if search else []), **design_of(context.params)
+        )
     if html is not None:
         result.to_html(html)
     destination.write(json_records.of_audit(result, details or output_format.lower() in ("markdown", "latex")))
@@ -139,7 +144,7 @@ def audit(
 @app.command(
     cls=GroupedCommand, epilog='panelwise table panel.dta "y ~ x" "y ~ csw(x, z) | firm" -c state -o table.tex'
 )
-@flags.shared(flags.model, flags.covariance, flags.further_tests, flags.reading)
+@flags.shared(flags.model, flags.covariance, flags.design, flags.further_tests, flags.reading)
 def table(
     context: typer.Context,
     file: flags.File,
@@ -213,7 +218,10 @@ def staggered(
         float, Option(help="For --worst-case: the largest variance over the smallest.")
     ] = math.inf,
     randomization: Annotated[list[str] | None, Option(metavar="TERM", help="Its randomization test.")] = None,
-    strata: Annotated[list[str] | None, Option(help="For --randomization: permute within these groups.")] = None,
+    assigned_by: Annotated[str | None, Option(metavar="COLUMN", help="The unit of assignment.")] = None,
+    strata: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="The groups within which it was assigned.")
+    ] = None,
     null: Annotated[float, Option(help="For --worst-case and --randomization: the value to test.")] = 0.0,
     plot: Annotated[
         str | None, Option(metavar="OUT", help="Also draw the effects or, overall, who is treated when.")

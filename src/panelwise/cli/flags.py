@@ -52,15 +52,27 @@ def covariance(
     """The flags that choose the standard errors."""
 
 
+def design(
+    treatment: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A column that was assigned. Repeat for more.")
+    ] = None,
+    by: Annotated[str | None, Option(metavar="COLUMN", help="The unit of assignment.")] = None,
+    strata: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="The groups within which it was assigned.")
+    ] = None,
+) -> None:
+    """The flags that state the design, for the audit, randomization inference and multiple tests."""
+
+
 def further_tests(
-    randomization: Annotated[list[str] | None, Option(metavar="TERM", help="Its randomization test.")] = None,
-    by: Annotated[str | None, Option(help="For --randomization: the unit of assignment.")] = None,
-    strata: Annotated[list[str] | None, Option(help="For --randomization: permute within these groups.")] = None,
+    randomization: Annotated[
+        list[str] | None, Option(metavar="TERM", help="Its randomization test; 'a, b' for a joint one.")
+    ] = None,
     statistic: Annotated[str, Option(help="For --randomization: t or coef.")] = "t",
     multiple: Annotated[
         list[str] | None, Option(metavar="TERM", help="Adjust its p-values for testing it in all the models.")
     ] = None,
-    adjust: Annotated[str, Option(help="For --multiple: romano-wolf, holm or bh.")] = "romano-wolf",
+    adjust: Annotated[str, Option(help="For --multiple: romano-wolf, westfall-young, holm or bh.")] = "romano-wolf",
 ) -> None:
     """The flags of randomization tests and multiple tests."""
 

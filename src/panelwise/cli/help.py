@@ -9,8 +9,9 @@ _GROUPS = {
     "The model": "term treated first_treated method comparison anticipation effects window weights weights_type "
     "singletons panel subset split",
     "Standard errors": "cluster vcov ssc lag lat lon cutoff kernel windmeijer level",
+    "The design": "treatment by assigned_by strata",
     "Tests and diagnostics": "test delta diagnose conventions worst_case variance_ratio anderson_rubin instruments "
-    "null cluster_test coarser search audit details pretrends bacon randomization by strata statistic multiple adjust",
+    "null cluster_test coarser search audit details pretrends bacon randomization statistic multiple adjust",
     "Bootstraps and simulation": "wild wild_weights wild_residuals impose_null ties bootstrap interval jackknife "
     "bootstrap_cluster reps seed",
     "The table": "keep drop order rename digits significant stars brackets stats caption label note row group legend "

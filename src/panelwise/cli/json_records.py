@@ -107,14 +107,18 @@ def add_worst_case(printout: Printout, found: WorstCase) -> None:
 
 def add_randomization(printout: Printout, found: RandomizationTest) -> None:
     figures = _pick(found, ("statistic", "pvalue"))
-    record = _pick(found, ("term", "null", "level", "ci", "reps", "enumerated", "seed", "method", "cautions")) | figures
-    row = _row(f"randomization: {found.term}", found.cautions, **figures, lower=found.ci[0], upper=found.ci[1])
+    record = (
+        _pick(found, ("term", "null", "level", "ci", "reps", "enumerated", "seed", "method", "premise", "cautions"))
+        | figures
+    )
+    ends = dict(zip(("lower", "upper"), found.ci or (), strict=False))
+    row = _row(f"randomization: {found.term}", found.cautions, **figures, **ends)
     printout.add(document_of(found), {"randomization": [record]}, row)
 
 
 def add_multiple_tests(printout: Printout, found: MultipleTests) -> None:
     rows = found.tidy().reset_index()
-    record = _pick(found, ("method", "reps", "seed", "cautions")) | {"tests": rows.to_dict("records")}
+    record = _pick(found, ("method", "reps", "seed", "premise", "cautions")) | {"tests": rows.to_dict("records")}
     named = rows.set_axis([f"multiple tests: {one.model} {one.term}" for one in rows.itertuples()])
     frame = named[["coef", "pvalue", "adjusted"]]
     frame = frame.assign(cautions=" ".join(found.cautions)) if found.cautions else frame
@@ -188,7 +192,7 @@ def of_audit(audit: Audit, in_detail: bool) -> Printout:
     tables = {name: getattr(audit, name).T for name in ("table", "size", "size_error", "power")}
     record = {
         "term": audit.term,
-        **_pick(audit, ("recommended", "reason", "reps", "notes", "cautions", "coarser", "variance_ratio")),
+        **_pick(audit, ("recommended", "reason", "premise", "reps", "notes", "cautions", "coarser", "variance_ratio")),
         **tables,
         "placebo": audit.placebo,
     }

@@ -7,6 +7,7 @@ from panelwise.cli import json_records
 from panelwise.cli.printing import Printout
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Results
+from panelwise.results.linear_estimates import LinearEstimates
 from panelwise.results.multiple_tests import MultipleTests, multiple_tests
 from panelwise.results.randomization import RandomizationTest
 from panelwise.results.views import reportable
@@ -16,13 +17,33 @@ def draws_of(flags: Mapping[str, Any]) -> dict[str, Any]:
     return {"seed": flags["seed"]} | ({} if flags["reps"] is None else {"reps": flags["reps"]})
 
 
-def randomized(fit: Fit, term: str, flags: Mapping[str, Any]) -> RandomizationTest:
-    design = {"by": flags["by"], "strata": flags["strata"] or None, "statistic": flags["statistic"]}
-    return fit.randomization_test(term, null=flags.get("null", 0), level=flags["level"], **design, **draws_of(flags))
+def design_of(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """`panelwise staggered` has another use for --by."""
+    by = flags["by" if "by" in flags else "assigned_by"]
+    return {"treatment": flags.get("treatment") or None, "by": by, "strata": flags["strata"] or None}
+
+
+def randomized(fit: LinearEstimates, term: str, flags: Mapping[str, Any]) -> RandomizationTest:
+    options = {"null": flags.get("null", 0), "level": flags["level"], "statistic": flags.get("statistic", "t")}
+    return fit.randomization_test(term, **options, **design_of(flags), **draws_of(flags))
 
 
 def adjusted(fits: Results, flags: Mapping[str, Any]) -> MultipleTests:
-    return multiple_tests(fits, flags["multiple"], method=flags["adjust"], **draws_of(flags))
+    return multiple_tests(fits, flags["multiple"], method=flags["adjust"], **design_of(flags), **draws_of(flags))
+
+
+def add_tests_of_terms(printout: Printout, fit: LinearEstimates, flags: Mapping[str, Any]) -> None:
+    """Those that a fit and a staggered design share."""
+    if (term := flags["diagnose"]) is not None:
+        json_records.add_diagnosis(printout, fit.diagnose(term))
+    for term in flags["worst_case"] or ():
+        found = fit.worst_case(term, null=flags["null"], variance_ratio=flags["variance_ratio"], level=flags["level"])
+        json_records.add_worst_case(printout, found)
+    for term in flags["randomization"] or ():
+        json_records.add_randomization(printout, randomized(fit, term, flags))
+    if (term := flags["audit"]) is not None:
+        audit = json_records.of_audit(fit.audit(term, seed=flags["seed"], **design_of(flags)), flags["details"])
+        printout.add(audit.parts, {"audit": audit.record}, audit.frames[0].rename(index=lambda name: f"audit: {name}"))
 
 
 def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
@@ -35,15 +56,9 @@ def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
         json_records.add_instruments(printout, fit.instruments(), level)
     if flags["anderson_rubin"]:
         json_records.add_anderson_rubin(printout, fit.anderson_rubin(flags["null"], level=level))
-    if (term := flags["diagnose"]) is not None:
-        json_records.add_diagnosis(printout, fit.diagnose(term))
+    add_tests_of_terms(printout, fit, flags)
     if (term := flags["conventions"]) is not None:
         json_records.add_conventions(printout, term, fit.conventions(term))
-    for term in flags["worst_case"] or ():
-        found = fit.worst_case(term, null=flags["null"], variance_ratio=flags["variance_ratio"], level=level)
-        json_records.add_worst_case(printout, found)
-    for term in flags["randomization"] or ():
-        json_records.add_randomization(printout, randomized(fit, term, flags))
     for grouping in flags["coarser"] or ():
         json_records.add_cluster_test(printout, fit.cluster_test(flags["cluster_test"], grouping))
     for hypothesis in flags["wild"] or ():

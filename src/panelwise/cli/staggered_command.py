@@ -9,7 +9,7 @@ from panelwise.cautions import check_level
 from panelwise.cli import json_records
 from panelwise.cli.data import opened
 from panelwise.cli.printing import Destination, Printout
-from panelwise.cli.reporting import draws_of
+from panelwise.cli.reporting import add_tests_of_terms
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.io.output import write_text
 from panelwise.results.staggered_fit import StaggeredFit
@@ -30,24 +30,12 @@ def _window(text: str | None) -> tuple[int, int] | None:
 
 
 def _report(did: StaggeredFit, flags: Mapping[str, Any]) -> Printout:
-    level, null = flags["level"], flags["null"]
-    printout = json_records.of_estimates(did, level, flags["test"], flags["delta"])
+    printout = json_records.of_estimates(did, flags["level"], flags["test"], flags["delta"])
     if flags["pretrends"]:
         json_records.add_pretrends(printout, did.pretrends())
     if flags["bacon"]:
         json_records.add_bacon(printout, did.bacon())
-    if flags["diagnose"] is not None:
-        json_records.add_diagnosis(printout, did.diagnose(flags["diagnose"]))
-    for term in flags["worst_case"] or ():
-        json_records.add_worst_case(
-            printout, did.worst_case(term, null=null, variance_ratio=flags["variance_ratio"], level=level)
-        )
-    for term in flags["randomization"] or ():
-        found = did.randomization_test(term, strata=flags["strata"] or None, null=null, level=level, **draws_of(flags))
-        json_records.add_randomization(printout, found)
-    if flags["audit"] is not None:
-        audit = json_records.of_audit(did.audit(flags["audit"], seed=flags["seed"]), flags["details"])
-        printout.add(audit.parts, {"audit": audit.record}, audit.frames[0].rename(index=lambda name: f"audit: {name}"))
+    add_tests_of_terms(printout, did, flags)
     return printout
 
 

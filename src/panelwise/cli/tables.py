@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from panelwise.cli.data import fitted, opened
 from panelwise.cli.printing import show
-from panelwise.cli.reporting import adjusted, draws_of, randomized
+from panelwise.cli.reporting import adjusted, design_of, draws_of, randomized
 from panelwise.errors import PanelwiseError, one_of, unknown
 from panelwise.io.output import check_target, write_text
 from panelwise.report.markup import latex
@@ -52,7 +52,7 @@ def _tests(fit: Fit, flags: Mapping[str, Any]) -> Iterator[object]:
     yield from (randomized(fit, term, flags) for term in permuted)
     yield from (fit.wild_bootstrap(term, weights=flags["wild_weights"], **draws) for term in wild)
     yield from map(fit.worst_case, worst_case)
-    yield from (fit.audit(term, **draws) for term in audit)
+    yield from (fit.audit(term, **design_of(flags), **draws) for term in audit)
 
 
 def make_table(flags: Mapping[str, Any]) -> None:

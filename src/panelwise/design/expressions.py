@@ -197,7 +197,7 @@ class Expression:
         first_copy = np.cumsum(copies.astype(int)) - copies.astype(int)
         if not _are_close(_comparable(whole)[np.repeat(first_copy, copies.astype(int))], _comparable(whole)):
             raise PanelwiseError(f"{self.typed} differs between the copies of a row. Compute it as a column.")
-        return learnt, _in_rows(whole, first_copy)
+        return learnt, in_rows(whole, first_copy)
 
 
 class _Children(ast.NodeTransformer):
@@ -212,7 +212,7 @@ def take_rows(variables: Variables, aliases: Iterable[str], rows: Array) -> dict
     return {alias: variables[alias][rows] for alias in aliases}
 
 
-def _in_rows(value: Value, rows: Array) -> Value:
+def in_rows(value: Value, rows: Array) -> Value:
     if isinstance(value, Basis):
         return value._replace(columns=take_rows(value.columns, value.columns, rows))
     return value._replace(codes=value.codes[rows]) if isinstance(value, Categories) else value[rows]

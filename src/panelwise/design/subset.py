@@ -58,6 +58,13 @@ class Subset:
     def text(self) -> str:
         return " and ".join(filter(None, [self._condition_text, self.level_text]))
 
+    @property
+    def as_condition(self) -> str:
+        """For the argument `subset`, with the level of a split too."""
+        level = self.level.item() if isinstance(self.level, np.generic) else self.level
+        split = self.split and f"`{self.split}` == {level if isinstance(level, int | float) else str(level)!r}"
+        return f"({self._condition_text}) & ({split})" if split and self.condition else split or self._condition_text
+
     def require_rowwise(self) -> None:
         if self.expression and not self.expression.is_rowwise:
             raise PanelwiseError(f"The subset {self._condition_text} depends on other rows. {IN_MEMORY}.")

@@ -143,6 +143,18 @@ class DaskRegression(Regression):
         )
         return table.to_numpy(copy=True)[:, 0], None
 
+    def gram_of_leverage_one(self) -> Array:
+        """Where the fixed effects are too large for their leverage, it is taken as that of a level of two rows."""
+        of_effects, read = self.effects.leverage(self.pieces().ids), self._rows
+
+        def gram(piece: Piece) -> Array:
+            rows = read(piece)
+            leverage = (rows.regressors**2).sum(axis=1) + (0.5 if of_effects is None else of_effects(piece))
+            regressors = rows.regressors[leverage / (1 if rows.copies is None else rows.copies) > 1 - 1e-6]
+            return regressors.T @ regressors
+
+        return self.pieces().reduce(gram)
+
     def support(self, term: int, cluster: Grouping) -> Support | None:
         terms, column = self.terms, self.coded_column(term)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,15 +21,19 @@ from panelwise.design.names import Grouping
 from panelwise.design.request import CompleteRows, Request
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
-from panelwise.estimate.cluster_squares import absorbed_squares, grams_by_cluster
+from panelwise.estimate.cluster_squares import cell_powers, grams_by_cluster, row_powers
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.products import cross_product, mixed, rotate
-from panelwise.estimate.regression import CellSums, Chunk, Regression, Support
+from panelwise.estimate.regression import CellPowers, CellSums, Chunk, Regression, Support
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import generator
 from panelwise.runtime.strips import STRIP
-from panelwise.runtime.threads import add_up, chunks, each, for_chunks, sum_chunks
+from panelwise.runtime.threads import add_up, chunks, each, for_chunks, row_lanes, sum_chunks
+
+_ROWS_IN_CELL = 4
+"""With so many on average, a table of the cells is quicker than a walk through them in order."""
 
 
 class Leverage(NamedTuple):
@@ -177,20 +181,46 @@ class MemoryRegression(Regression):
 
         return np.array(each(gram, chosen.tolist(), len(order)))[:, :-1, :-1]
 
-    def absorbed_leverage(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
-        on_values = np.vstack([contrasts, np.zeros(contrasts.shape[1])])
-        z, combination = self._shared.z, self._on_shared(self.rotation) @ on_values
+    def _to_a_and_u(self, contrasts: Array, scale: float) -> tuple[Array, Array]:
+        """Columns that are at hand, and the combination of them that gives [Qc, u/scale]."""
+        combination = np.zeros((len(contrasts) + 1, contrasts.shape[1] + 1))
+        combination[:-1, :-1], combination[-1, -1] = contrasts, 1 / scale
         if "values" in vars(self):
-            z, combination = self.values, on_values
-        squares, own = partial(absorbed_squares, z, np.ascontiguousarray(combination)), self.factor(cluster)
-        sloped, roots = self._slope_columns(cluster), None if self.weights is None else np.sqrt(self.weights)
-        total = np.zeros((own.size, contrasts.shape[1]))
-        for effect in (effect for effect in effects if effect not in sloped):
-            total += squares(roots, own, self.factor(effect), self.groups.weights(effect))
+            return self.values, combination
+        return self._shared.z, self._on_shared(self.rotation) @ combination
+
+    def powers_by(self, levels: Array, size: int, contrasts: Array) -> Array:
+        """As `CellPowers.powers`, for these codes and with each row a cell."""
+        read, width = self._reader(None), contrasts.shape[1]
+
+        def of_lane(lane: slice) -> Array:
+            powers = np.zeros((size, 3, width))
+            for span in chunks(lane, 2 * width):
+                rows = read(span)
+                row_powers(rows.values, rows.copies, contrasts, levels[span], powers)
+            return powers
+
+        return add_up(each(of_lane, row_lanes(len(levels), 3 * size * width, 4 * width)))
+
+    def _row_powers(self, other: Grouping, contrasts: Array) -> Array:
+        return self.powers_by(self.factor(other).codes, self.factor(other).size, contrasts)
+
+    def _cell_powers(self, cluster: Grouping, other: Grouping, contrasts: Array, scale: float) -> CellPowers:
+        own, levels = self.factor(cluster), self.factor(other)
+        if _ROWS_IN_CELL * own.size * levels.size <= self.layout.rows:
+            return super()._cell_powers(cluster, other, contrasts, scale)
+        roots = None if self.weights is None else np.sqrt(self.weights)
+        return cell_powers(*self._to_a_and_u(contrasts, scale), roots, own, levels, self.groups.weights(other))
+
+    def absorbed_leverage(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
+        sloped, own = self._slope_columns(cluster), self.factor(cluster)
+        total = super().absorbed_leverage(cluster, [effect for effect in effects if effect not in sloped], contrasts)
         for effect, columns in sloped.items():
-            total += add_up(
-                squares(one, own, self.factor(effect), np.ones(self.factor(effect).size)) for one in columns
-            )
+            levels = self.factor(effect)
+            for column in columns:
+                total += cell_powers(
+                    *self._to_a_and_u(contrasts, 1), column, own, levels, np.ones(levels.size)
+                ).absorbed
         return total
 
     def _by_cell(self, cluster: Grouping, other: Grouping, summand: Callable[[slice], Summand]) -> CellSums:
@@ -233,6 +263,14 @@ class MemoryRegression(Regression):
         whole = leverage.values if self.copies is None else leverage.values * self.copies
         caveat = "Leverage is approximate: it comes from random projections." if leverage.halves else None
         return np.bincount(self.factor(cluster).codes, whole), caveat
+
+    def gram_of_leverage_one(self) -> Array:
+        """Those are the rows in which any outcome at all, and so a random one, has no residual."""
+        column = generator(0, 6).standard_normal((self.layout.rows, 1))
+        self.residualise(column)
+        is_one = np.abs(column[:, 0]) < 1e-6  # The solver leaves far less, and chance so little once in a million rows.
+        regressors = self.values[is_one if self.copies is None else is_one & (self.copies == 1), :-1]
+        return regressors.T @ regressors
 
     def support(self, term: int, cluster: Grouping, stride: int = 1) -> Support | None:
         if (found := self._shared.nonzeros.rows(self._selected[self.coded_column(term)], stride)) is None:

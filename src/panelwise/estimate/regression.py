@@ -60,6 +60,15 @@ class CellSums(NamedTuple):
     sums: Array
 
 
+class CellPowers(NamedTuple):
+    """Of some row weights a = Qc, from the cells that a cluster and a level of another grouping share."""
+
+    powers: Array
+    """Levels × 3 × contrasts: Σs, Σs² and Σs⁴ over the level's cells, where s = Σau is a cell's score."""
+    absorbed: Array
+    """Clusters × contrasts: a_g'PP'a_g, where P is an orthonormal basis of the levels' dummies."""
+
+
 class Support(NamedTuple):
     """Where a regressor is not zero."""
 
@@ -214,14 +223,37 @@ class Regression(ABC):
     def cell_sums(self, cluster: Grouping, other: Grouping, function: Callable[[Chunk], Summand]) -> CellSums:
         """Sums over the rows that share a cluster and a level of the other grouping."""
 
+    def cell_powers(self, cluster: Grouping | None, other: Grouping, contrasts: Array) -> CellPowers:
+        """Without clusters each row is a cell, and nothing is said of what is absorbed."""
+        if (key := ("powers", cluster, other, contrasts.tobytes())) not in self.memo:
+            # Residuals of about one keep the fourth powers within range.
+            scale = np.sqrt(self.rss / self.nobs) or 1.0
+            if cluster is None:
+                self.memo[key] = CellPowers(self._row_powers(other, contrasts / scale), np.empty(0))
+            else:
+                self.memo[key] = self._cell_powers(cluster, other, contrasts, scale)
+        return cast(CellPowers, self.memo[key])
+
+    def _row_powers(self, other: Grouping, contrasts: Array) -> Array:
+        def powers(rows: Chunk) -> Array:
+            s = (rows.regressors @ contrasts) * rows.residuals[:, None]
+            copies = 1 if rows.copies is None else rows.copies[:, None]
+            return np.hstack([s, s**2 / copies, s**4 / copies**3])
+
+        return self.cluster_sums(other, powers).reshape(-1, 3, contrasts.shape[1])
+
+    def _cell_powers(self, cluster: Grouping, other: Grouping, contrasts: Array, scale: float) -> CellPowers:
+        of_scores, totals = (self.cell_sums(cluster, other, summand) for summand in (scores, weighted_values))
+        s, weights = of_scores.sums[:, :-1] @ contrasts / scale, self.groups.weights(other)
+        powers = group_sums(np.hstack([s, s**2, (s**2) ** 2]), of_scores.level.astype(np.int32), len(weights))
+        squares = (totals.sums[:, :-1] @ contrasts) ** 2 / weights[totals.level, None]
+        absorbed = group_sums(squares, totals.cluster.astype(np.int32), self.level_counts().n_clusters(cluster))
+        return CellPowers(powers.reshape(len(weights), 3, -1), absorbed)
+
     def absorbed_leverage(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
         """Clusters × contrasts: Σ a_g'PP'a_g, with a = Qc and P an orthonormal basis of each effect and slope."""
-        total = np.zeros((self.level_counts().n_clusters(cluster), contrasts.shape[1]))
-        for effect in effects:
-            cells = self.cell_sums(cluster, effect, weighted_values)
-            squares = (cells.sums[:, :-1] @ contrasts) ** 2 / self.groups.weights(effect)[cells.level, None]
-            total += group_sums(squares, cells.cluster.astype(np.int32), len(total))
-        return total
+        nothing = np.zeros((self.level_counts().n_clusters(cluster), contrasts.shape[1]))
+        return sum((self.cell_powers(cluster, effect, contrasts).absorbed for effect in effects), nothing)
 
     def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[CellSums]]:
         """For each effect with slopes that is not nested in the clusters: P'Q by cell, a column of P at a time.
@@ -233,6 +265,10 @@ class Regression(ABC):
     @abstractmethod
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
         """tr(H_gg), dummies included, and a caveat if it is not exact."""
+
+    @abstractmethod
+    def gram_of_leverage_one(self) -> Array:
+        """Σ qq' over the rows whose leverage, dummies included, is one."""
 
     @abstractmethod
     def support(self, term: int, cluster: Grouping) -> Support | None:

@@ -8,7 +8,7 @@ import pandas as pd
 from panelwise.absorb.level_counts import LevelCounts
 from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar
-from panelwise.design.names import Grouping
+from panelwise.design.names import Grouping, joined
 from panelwise.design.panel import Panel
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
@@ -32,6 +32,11 @@ class RowGroups(ABC):
             return self.level_counts().n_clusters(grouping) > 1
         except PanelwiseError:
             return False
+
+    def is_within(self, fine: Grouping, coarse: Grouping) -> bool:
+        """Whether each level of the one lies in a single level of the other."""
+        count = self.level_counts().n_clusters
+        return count(coarse) <= count(fine) == count(joined(fine, coarse))
 
     @abstractmethod
     def labels(self, grouping: Grouping) -> pd.Index:

@@ -171,6 +171,9 @@ class Sample(RowGroups):
         for grouping in groupings:
             self.factor(grouping)
 
+    def is_within(self, fine: Grouping, coarse: Grouping) -> bool:
+        return is_nested(self.factor(fine), self.factor(coarse))
+
     def labels(self, grouping: Grouping) -> pd.Index:
         return self.factor(grouping).labels.set_names(list(grouping))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import argument
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.design.factors import match_labels
 from panelwise.design.names import Grouping, grouping_name
@@ -17,10 +18,12 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.multipliers import Multipliers
 from panelwise.inference.bootstrap.wild import WildOptions, WildRun, resampling_plan, wild_bootstrap
 from panelwise.inference.bootstrap.wild_interval import TIE_TOLERANCE
-from panelwise.inference.covariances.covariance import Covariance
+from panelwise.inference.covariances.clustered import CR1
+from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
 from panelwise.inference.hypotheses import Combination, Restrictions
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.units import effective_count
+from panelwise.inference.randomization.regression_assignment import unit_labels
 from panelwise.runtime.jit import Array
 
 _FEW_EFFECTIVE = 6
@@ -54,17 +57,56 @@ class Hypothesis(NamedTuple):
     combination: Combination
 
 
-def _unit_labels(regression: Regression, cluster: Grouping | None) -> pd.Index:
-    """In the order in which the bootstrap draws. A row is known by its index, and by which of its copies it is."""
-    if cluster is not None:
-        return regression.groups.labels(cluster).to_flat_index()
-    rows = in_memory(regression, "A wild bootstrap by row")
-    index, source = rows.groups.index, rows.layout.source_rows()
-    source = source if rows.copies is None else np.repeat(source, rows.copies.astype(np.int64))
-    labels = index.to_flat_index()[source] if index.is_unique else pd.Index(source)
-    if rows.copies is None:
-        return labels
-    return pd.MultiIndex.from_arrays([labels, pd.Series(source).groupby(source).cumcount()]).to_flat_index()
+def all_units(labels: Sequence[pd.Index]) -> pd.Index:
+    return reduce(
+        lambda known, own: known.append(own[match_labels(known, own) < 0]), sorted(labels, key=len, reverse=True)
+    )
+
+
+def require_same_rows(regressions: Sequence[Regression], method: str) -> None:
+    """Without clusters, the rows of several frames are paired by their index, which must name the same rows."""
+    samples = {
+        id(rows.groups.table): rows.groups
+        for rows in (in_memory(one, f"{method} by observation") for one in regressions)
+    }
+    first, *others = samples.values()
+    for other in others:
+        pairs: tuple[Array, Array] | None
+        if first.index.is_unique and other.index.is_unique:
+            own = np.flatnonzero((places := first.index.get_indexer(other.index)) >= 0)
+            pairs = places[own], own
+        elif len(first.index) == len(other.index):
+            pairs = np.arange(len(first.index)), np.arange(len(other.index))
+        else:
+            pairs = None
+        # An outcome may well be another column under the same name. Any other column must agree.
+        outcomes = {name for one in regressions for name in one.request.formula.columns_in(one.request.formula.outcome)}
+        common = [name for name in first.table.columns if name in other.table.columns and name not in outcomes]
+        is_by_position = all(
+            isinstance(one.index, pd.RangeIndex) and one.index.start == 0 and one.index.step == 1
+            for one in (first, other)
+        )
+        if (
+            pairs is None
+            or (is_by_position and len(first.index) != len(other.index) and not common)
+            or any(
+                _differs(
+                    *(one.table.fetch([name])[name].iloc[rows] for one, rows in zip((first, other), pairs, strict=True))
+                )
+                for name in common
+            )
+        ):
+            raise PanelwiseError(
+                f"{method} pairs the fits' observations by their index, and these frames have different rows under "
+                f"the same "
+                "index, as after dropna(ignore_index=True). Fit every model on the whole frame, which drops its own "
+                f"missing rows; or name a column of ids with {argument('by')}."
+            )
+
+
+def _differs(one: pd.Series, other: pd.Series) -> bool:
+    is_known = one.notna().to_numpy() & other.notna().to_numpy()
+    return bool((one.to_numpy(object)[is_known] != other.to_numpy(object)[is_known]).any())
 
 
 def _few_effective(hypothesis: Hypothesis, cluster: Grouping | None) -> list[Caution]:
@@ -80,25 +122,38 @@ def _few_effective(hypothesis: Hypothesis, cluster: Grouping | None) -> list[Cau
     return Caution.of_terms(Doubt.OVER_REJECTION, [combination.name], describe, advice, Severity.NOTE)
 
 
-def shared_bootstraps(hypotheses: Sequence[Hypothesis], reps: int, seed: int) -> list[WildRun]:
+def _drawn_by(covariance: Covariance, unit: Grouping | None) -> CovarianceChoice:
+    """A stated unit of assignment becomes the cluster, unless the fit's own clusters hold whole units."""
+    choice, groups = covariance.choice, covariance.regression.groups
+    if unit is None:
+        choice.require_independent_units("Romano-Wolf")
+        if choice.clusters:
+            choice.only_cluster("Romano-Wolf")
+        return choice
+    groups.check([unit])
+    return choice.using(CR1(), [next((one for one in choice.clusters if groups.is_within(unit, one)), unit)])
+
+
+def shared_bootstraps(hypotheses: Sequence[Hypothesis], unit: Grouping | None, reps: int, seed: int) -> list[WildRun]:
     """Each hypothesis has its own restricted wild bootstrap. A cluster has the same multipliers in all of them."""
-    for one in hypotheses:
-        one.covariance.choice.require_independent_units("Romano-Wolf")
-        if one.covariance.choice.clusters:
-            one.covariance.choice.only_cluster("Romano-Wolf")
-    plans = [resampling_plan(one.covariance.choice, ())[1] for one in hypotheses]
+    choices, regressions = (
+        [_drawn_by(one.covariance, unit) for one in hypotheses],
+        [one.covariance.regression for one in hypotheses],
+    )
+    plans = [resampling_plan(choice, ())[1] for choice in choices]
     if len(set(plans)) > 1:
         names = listed(dict.fromkeys(grouping_name(cluster) if cluster else "row" for cluster in plans))
         raise PanelwiseError(f"Romano-Wolf draws all fits by the same clusters, and these have {names}.")
-    labels = [_unit_labels(one.covariance.regression, plans[0]) for one in hypotheses]
-    every = reduce(
-        lambda known, own: known.append(own[match_labels(known, own) < 0]), sorted(labels, key=len, reverse=True)
-    )
-    multipliers, runs = Multipliers.plan("rademacher", len(every), reps, seed), []
-    for (covariance, combination), own in zip(hypotheses, labels, strict=True):
-        null = Restrictions(combination.weights[None], np.array([-combination.constant]), f"{combination.name} = 0")
+    if plans[0] is None:
+        require_same_rows(regressions, "Romano-Wolf")
+    labels = [unit_labels(regression, plans[0]) for regression in regressions]
+    every, runs = all_units(labels), []
+    multipliers = Multipliers.plan("rademacher", len(every), reps, seed)
+    for hypothesis, choice, own in zip(hypotheses, choices, labels, strict=True):
+        name, weights, constant = hypothesis.combination
+        null = Restrictions(weights[None], np.array([-constant]), f"{name} = 0")
         shared = replace(multipliers, own_units=match_labels(every, own))
-        run = wild_bootstrap(covariance.regression, covariance.choice, null, (), WildOptions(reps, seed), shared)
+        run = wild_bootstrap(hypothesis.covariance.regression, choice, null, (), WildOptions(reps, seed), shared)
         cautions = [replace(one, advice="") if one.kind is Doubt.APPROXIMATION else one for one in run.cautions]
-        runs.append(run._replace(cautions=cautions + _few_effective(Hypothesis(covariance, combination), plans[0])))
+        runs.append(run._replace(cautions=cautions + _few_effective(hypothesis, plans[0])))
     return runs

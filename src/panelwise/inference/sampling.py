@@ -116,14 +116,14 @@ class Sampling:
         return self.scale is not None
 
     @property
-    def _scaled_se(self) -> Array:
+    def scaled_se(self) -> Array:
         return self.se if self.scale is None else self.se / self.scale
 
     def pvalues(self) -> Array:
-        return two_sided_p(self.coef / self._scaled_se, self.dof)
+        return two_sided_p(self.coef / self.scaled_se, self.dof)
 
     def intervals(self, level: float) -> Array:
-        margin = critical_value(level, self.dof) * self._scaled_se
+        margin = critical_value(level, self.dof) * self.scaled_se
         return np.column_stack([self.coef - margin, self.coef + margin])
 
     def tidy(self, level: float) -> pd.DataFrame:
@@ -190,7 +190,8 @@ class Sampling:
     @serial_blas
     def general_cautions(self) -> list[Caution]:
         """Those that do not concern the size or power of one test."""
-        return list(dict.fromkeys([*self.cautions, *(caution for check in self.checks for caution in check())]))
+        with np.errstate(divide="ignore", invalid="ignore"):  # A term without a variance gives NaN, and no caution.
+            return list(dict.fromkeys([*self.cautions, *(caution for check in self.checks for caution in check())]))
 
     @cached_property
     def all_cautions(self) -> list[Caution]:
@@ -205,8 +206,18 @@ class Sampling:
             own = self._joint_size_cautions(rows) if len(rows) > 1 else self._test_cautions([name], rows)
         return about(self.general_cautions, self.involved(rows)) + own
 
+    def cautions_in_tail(self, combination: Combination, alpha: float) -> list[Caution]:
+        """Those of one t test at this level, as an adjustment for several tests uses it."""
+        rows = combination.weights[None]
+        found = self.cautions_for(rows, combination.name)
+        if alpha == ALPHA or any(one.kind is Doubt.OVER_REJECTION for one in found):
+            return found
+        return found + [
+            one for one in self._test_cautions([combination.name], rows, alpha) if one.kind is Doubt.OVER_REJECTION
+        ]
+
     @serial_blas
-    def _test_cautions(self, names: Sequence[str], rows: Array | None) -> list[Caution]:
+    def _test_cautions(self, names: Sequence[str], rows: Array | None, alpha: float = ALPHA) -> list[Caution]:
         """About the size and power of the t test of each of these combinations, or of each term."""
         dof, scale, q = self.dof, 1.0 if self.scale is None else self.scale, self.q
         void = {term for caution in self.general_cautions if caution.voids for term in caution.terms or ()}
@@ -218,7 +229,7 @@ class Sampling:
         dof = np.where(is_void, np.nan, dof)
         if np.isnan(dof).all():
             return []
-        tested = Tested(names, rows, critical_value(1 - ALPHA, dof) * np.sqrt(q) / scale)
+        tested = Tested(names, rows, critical_value(1 - alpha, dof) * np.sqrt(q) / scale, alpha)
         return low_power(names, dof) + self._size_cautions(tested)
 
     def blank(self, which: Array) -> None:

@@ -73,7 +73,7 @@ def method_line(audit: AuditOutcome) -> str:
 
 def reason_lines(audit: AuditOutcome) -> list[str]:
     reasons = [usual_test_line(audit), " ".join(filter(None, [method_line(audit), audit.verdict.reason]))]
-    return [*filter(None, reasons), *further_cautions(audit)]
+    return [*filter(None, reasons), audit.premise, *further_cautions(audit)]
 
 
 def further_cautions(audit: AuditOutcome) -> list[str]:

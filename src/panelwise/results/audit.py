@@ -79,6 +79,11 @@ class Audit(PValueSource):
         return self._outcome.verdict.reason
 
     @property
+    def premise(self) -> str:
+        """The assignment that the verdict assumes, and whether it was stated or inferred."""
+        return self._outcome.premise
+
+    @property
     def coarser(self) -> str | None:
         """The grouping at which the disturbances should be clustered instead, if one was found."""
         return self._outcome.verdict.coarser

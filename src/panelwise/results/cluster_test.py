@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import scipy
+
 from panelwise.advice import Advice, Way
 from panelwise.cautions import Caution
 from panelwise.design.names import grouping_name, parse_clusters
@@ -39,14 +41,16 @@ class ClusterTest(Result):
         groupings = parse_clusters(coarser, regression.columns)
         if len(groupings) != 1:
             raise PanelwiseError(f"cluster_test takes one coarser grouping; got {coarser!r}.")
-        found = score_variance(Contrast(regression, fine, combination), groupings[0], choice.ssc)
-        if math.isnan(found.tau):
+        tau = score_variance(Contrast(regression, fine, combination), groupings[0], choice.ssc)
+        if math.isnan(tau):
             raise PanelwiseError(
                 f"There is no test: no level of {grouping_name(groupings[0])} has residuals that bear on "
                 f"{combination.name} in more than one of its parts."
             )
         own = f"clustering by {grouping_name(fine)}" if fine else "no clustering"
-        return cls(combination.name, grouping_name(groupings[0]), found.tau, found.pvalue, own, tuple(inherited))
+        return cls(
+            combination.name, grouping_name(groupings[0]), tau, float(scipy.special.ndtr(-tau)), own, tuple(inherited)
+        )
 
     def _document(self) -> Document:
         verdict = "The test has little power, so this does not show that the finer level is right."

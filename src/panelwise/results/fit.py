@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from panelwise.advice import Way
-from panelwise.cautions import announce
+from panelwise.cautions import Caution, Doubt, announce
 from panelwise.design.frames import Data
 from panelwise.design.names import Grouping, grouping_name, parse_clusters
 from panelwise.design.panel import PanelIds
@@ -19,6 +19,7 @@ from panelwise.estimate.in_memory import MemoryRegression, in_memory
 from panelwise.estimate.predict import fixed_effect_parts
 from panelwise.estimate.regression import Regression
 from panelwise.estimate.row_results import MemoryRowResults, RowResults
+from panelwise.inference.assumptions import assumption_cautions
 from panelwise.inference.covariances.by_name import Clusters, Vcov, revise_choice
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.covariances.moulton import moulton_table
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
 
     from panelwise.inference.audit.subject import AuditSubject
     from panelwise.inference.instruments.strength import Strength
-    from panelwise.inference.randomization.permuter import Permuter
+    from panelwise.inference.randomization.randomizable import Randomizable
     from panelwise.results.bootstraps import Bootstrap, Jackknife
     from panelwise.results.cluster_test import ClusterTest
     from panelwise.results.instruments import AndersonRubin, Instruments
@@ -66,6 +67,9 @@ class Fit(LinearEstimates):
             from panelwise.inference.instruments.strength import instrument_cautions
 
             cautions += instrument_cautions(self._strength)
+        self._sampling.checks.append(
+            partial(assumption_cautions, regression, self._choice, self._sampling.scaled_se**2)
+        )
         self._sampling.checks.append(partial(staggered_cautions, regression, self._choice))
         announce(cautions)
         cautions[:0] = file_cautions(regression, choice)  # These were warned of as the file was read.
@@ -84,11 +88,16 @@ class Fit(LinearEstimates):
 
         return RegressionSubject(self._regression, self._choice, combination, null, feature)
 
-    def _permuter(self, combination: Combination, by: Sequence[Grouping], strata: Sequence[Grouping]) -> "Permuter":
-        from panelwise.inference.linear.contrast import Contrast
-        from panelwise.inference.randomization.regression_permuters import named_permuter
+    def _inherited(self, rows: Array | None = None, clusters: Sequence[Grouping] = ()) -> list[Caution]:
+        """A doubt about the fit's own clusters concerns only a method that uses the same ones."""
+        choice = self._choice
+        is_same = tuple(clusters or choice.clusters) == (choice.clusters if choice.kind.reads_clusters else ())
+        return [one for one in super()._inherited(rows) if is_same or one.kind is not Doubt.DEPENDENCE]
 
-        return named_permuter(Contrast(self._regression, None, combination), self._choice, by, strata)
+    def _randomizable(self) -> "Randomizable":
+        from panelwise.inference.randomization.randomizable import RandomizableRegression
+
+        return RandomizableRegression(self._regression, self._choice)
 
     def _require_independent_units(self, feature: str, most_clusters: int) -> None:
         choice = self._choice
@@ -297,7 +306,7 @@ class Fit(LinearEstimates):
         named = parse_clusters(cluster, self._regression.columns)
         tested = self._reader.restrictions(hypothesis)
         run = wild_bootstrap(self._regression, self._choice, tested, named, options)
-        return WildBootstrap._of(run, self._inherited(tested.matrix))
+        return WildBootstrap._of(run, self._inherited(tested.matrix, named))
 
     @serial_blas
     def bootstrap(self, *, reps: int = 999, seed: int | None = None, cluster: str | None = None) -> "Bootstrap":
@@ -309,7 +318,7 @@ class Fit(LinearEstimates):
         from panelwise.results.bootstraps import Bootstrap
 
         named = parse_clusters(cluster, self._regression.columns)
-        return Bootstrap._of_fit(self._sampling, named, reps, seed, self._inherited())
+        return Bootstrap._of_fit(self._sampling, named, reps, seed, self._inherited(clusters=named))
 
     @serial_blas
     def jackknife(self, *, cluster: str | None = None) -> "Jackknife":
@@ -320,7 +329,8 @@ class Fit(LinearEstimates):
         """
         from panelwise.results.bootstraps import Jackknife
 
-        return Jackknife._of_fit(self._sampling, parse_clusters(cluster, self._regression.columns), self._inherited())
+        named = parse_clusters(cluster, self._regression.columns)
+        return Jackknife._of_fit(self._sampling, named, self._inherited(clusters=named))
 
     @serial_blas
     def cluster_test(self, term: str, coarser: str) -> "ClusterTest":
@@ -334,7 +344,8 @@ class Fit(LinearEstimates):
         from panelwise.results.cluster_test import ClusterTest
 
         combination = self._reader.combination(term)
-        return ClusterTest._run(self._sampling, combination, coarser, self._inherited(combination.weights[None]))
+        inherited = [one for one in self._inherited(combination.weights[None]) if one.kind is not Doubt.DEPENDENCE]
+        return ClusterTest._run(self._sampling, combination, coarser, inherited)
 
     @serial_blas
     def instruments(self) -> "Instruments[Fit]":

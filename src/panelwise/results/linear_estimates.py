@@ -7,9 +7,12 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from panelwise.advice import Way, call
 from panelwise.cautions import Caution, Doubt, about
-from panelwise.design.names import Grouping, parse_clusters
+from panelwise.design.names import parse_clusters
+from panelwise.design.syntax import split_outside_brackets
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, check_number, listed
 from panelwise.inference.covariances.by_name import Clusters
@@ -20,13 +23,21 @@ from panelwise.runtime.threads import serial_blas
 
 if TYPE_CHECKING:
     from panelwise.inference.audit.subject import AuditSubject
-    from panelwise.inference.randomization.permuter import Permuter
+    from panelwise.inference.randomization.randomizable import Randomizable
     from panelwise.results.audit import Audit
     from panelwise.results.diagnosis import Diagnosis
     from panelwise.results.randomization import RandomizationTest
     from panelwise.results.worst_case import WorstCase
 
-_OF_ANY_METHOD = (Doubt.DATA, Doubt.MODEL, Doubt.SKEWED_ERRORS, Doubt.BIAS, Doubt.STAGGERED)
+_OF_ANY_METHOD = (
+    Doubt.DATA,
+    Doubt.MODEL,
+    Doubt.SKEWED_ERRORS,
+    Doubt.FEW_EVENTS,
+    Doubt.DEPENDENCE,
+    Doubt.BIAS,
+    Doubt.STAGGERED,
+)
 
 
 class LinearEstimates(Estimates):
@@ -40,7 +51,7 @@ class LinearEstimates(Estimates):
     def _subject(self, combination: Combination, feature: Way | str, null: float = 0) -> "AuditSubject":
         raise NotImplementedError
 
-    def _permuter(self, combination: Combination, by: Sequence[Grouping], strata: Sequence[Grouping]) -> "Permuter":
+    def _randomizable(self) -> "Randomizable":
         raise NotImplementedError
 
     def _require_independent_units(self, feature: str, most_clusters: int) -> None:
@@ -74,24 +85,42 @@ class LinearEstimates(Estimates):
 
     @serial_blas
     def audit(
-        self, term: str | None = None, *, reps: int | None = None, seed: int = 0, coarser: Clusters = None
+        self,
+        term: str | None = None,
+        *,
+        treatment: Clusters = None,
+        by: str | None = None,
+        strata: Clusters = None,
+        reps: int | None = None,
+        seed: int = 0,
+        coarser: Clusters = None,
     ) -> "Audit":
         """Each method's p-value beside P(p ≤ 0.05) under a true null on this design, and which one to believe.
 
-        `coarser` names the groupings at which the disturbances might be dependent. None looks for them, and `[]` takes
-        the clusters as given.
+        `treatment` names the columns that were assigned, `by` the unit of assignment, and `strata` the groups within
+        which it was assigned. Without `by`, the audit looks for groupings at which the disturbances might be dependent:
+        `coarser` names those to look at, and `[]` takes the clusters as given.
 
         >>> fit.audit("treated", reps=2000).size.columns[0]
         'iid'
         """
         from panelwise.inference.audit.outcome import AuditOptions
+        from panelwise.inference.randomization.assignment import StatedDesign
         from panelwise.results.audit import Audit
 
         combination = self._combination(term)
-        options = AuditOptions.checked(reps, seed, None if coarser is None else parse_clusters(coarser, self._columns))
+        named = None if coarser is None else parse_clusters(coarser, self._columns)
+        options = AuditOptions.checked(reps, seed, named, StatedDesign.read(treatment, by, strata, self._columns))
         subject = self._subject(combination, "the audit")
-        self._require_independent_units("The audit", 2)
-        return Audit._run(subject, options, self._inherited(combination.weights[None]), self._facts().files)
+        if not by:
+            self._require_independent_units("The audit", 2)
+        # The audit looks into these two itself, and for its own clusters.
+        inherited = [
+            one
+            for one in self._inherited(combination.weights[None])
+            if one.kind not in (Doubt.DEPENDENCE, Doubt.SKEWED_ERRORS)
+        ]
+        return Audit._run(subject, options, inherited, self._facts().files)
 
     @serial_blas
     def worst_case(
@@ -115,8 +144,9 @@ class LinearEstimates(Estimates):
     @serial_blas
     def randomization_test(
         self,
-        term: str | None = None,
+        term: str | Sequence[str] | None = None,
         *,
+        treatment: Clusters = None,
         by: str | None = None,
         strata: Clusters = None,
         null: float = 0,
@@ -125,17 +155,29 @@ class LinearEstimates(Estimates):
         reps: int = 9999,
         seed: int | None = None,
     ) -> "RandomizationTest":
-        """Randomization inference (Fisher): permute the treatment, refit, and take p = the share with |t*| ≥ |t|.
+        """Randomization inference (Fisher): rerun the lottery, refit, and take p = the share with |t*| ≥ |t|.
 
-        `by` is the unit of assignment: by default the cluster, else the row. In a panel, a unit's whole path moves.
-        Permutations stay within `strata`. `statistic` is "t" or "coef". If there are at most `reps`, all are used.
+        `treatment` names the columns that were assigned, `by` the unit of assignment, and `strata` the groups within
+        which it was assigned. In a panel, a unit's whole path moves. Only the arms that the hypothesis compares are
+        permuted. A list of terms gets a joint test. If there are at most `reps` permutations, all are used.
 
         >>> fit.randomization_test("treated", seed=1).enumerated
         True
         """
+        from panelwise.inference.randomization.assignment import StatedDesign
         from panelwise.results.randomization import PermutationOptions, RandomizationTest
 
-        options, combination = PermutationOptions.checked(null, level, statistic, reps, seed), self._combination(term)
-        permuter = self._permuter(combination, *(parse_clusters(named, self._columns) for named in (by, strata)))
-        inherited = [*self._inherited(combination.weights[None]), *permuter.cautions]
-        return RandomizationTest._of(combination.name, permuter, options, inherited)
+        options = PermutationOptions.checked(null, level, statistic, reps, seed)
+        stated, model = StatedDesign.read(treatment, by, strata, self._columns), self._randomizable()
+        if term is None or (
+            isinstance(term, str) and (term in self._terms or len(split_outside_brackets(term, ",")) < 2)
+        ):
+            name, weights, constant = self._combination(term)
+            rows, constants = weights[None], np.array([constant])
+        else:
+            rows, values, name = self._reader.restrictions(term)
+            constants = -values
+        permuter = model.permuter(rows, float(constants[0]), model.assignment(rows, stated))
+        return RandomizationTest._of(
+            name, permuter, rows @ self._sampling.coef + constants, options, self._inherited(rows)
+        )

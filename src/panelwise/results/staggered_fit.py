@@ -13,13 +13,13 @@ from panelwise.adoption.adoption_panel import Aggregation
 from panelwise.adoption.bacon import bacon_table
 from panelwise.adoption.effect_audit import EffectSubject
 from panelwise.adoption.effect_sampling import KINDS, EffectSampling
-from panelwise.adoption.permuted_dates import AdoptionPermuter
+from panelwise.adoption.permuted_dates import RandomizableEffects
 from panelwise.adoption.pretrends import pretrend_test
 from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.adoption.treatment_effects import TreatmentEffect, TreatmentEffects
 from panelwise.advice import Way, argument
 from panelwise.cautions import Caution, Doubt, Severity, announce, sentences
-from panelwise.design.names import Grouping, grouping_name, joined, parse_clusters
+from panelwise.design.names import Grouping, grouping_name, parse_clusters
 from panelwise.design.term_blocks import TermPiece
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.predict import FixedEffectPart, fixed_effect_parts
@@ -192,11 +192,8 @@ class StaggeredFit(LinearEstimates):
     def _diagnosis_cautions(self, combination: Combination) -> list[Caution]:
         return self._sampling.cautions_for(combination.weights[None], combination.name)
 
-    def _permuter(
-        self, combination: Combination, by: Sequence[Grouping], strata: Sequence[Grouping]
-    ) -> AdoptionPermuter:
-        effect = TreatmentEffect(self._effects, combination)
-        return AdoptionPermuter(self._design, effect, joined(*by) or None, joined(*strata) or None)
+    def _randomizable(self) -> RandomizableEffects:
+        return RandomizableEffects(self._design, self._effects)
 
     @serial_blas
     def pretrends(self) -> Test:

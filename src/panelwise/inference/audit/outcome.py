@@ -15,6 +15,7 @@ from panelwise.errors import check_reps
 from panelwise.inference.audit.methods import Answer, Methods
 from panelwise.inference.audit.rates import Rates
 from panelwise.inference.diagnostics import Findings
+from panelwise.inference.randomization.assignment import StatedDesign
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import resolve_seed
 
@@ -24,12 +25,16 @@ class AuditOptions(NamedTuple):
     seed: int
     coarser: Sequence[Grouping] | None
     """None to look for them."""
+    stated: StatedDesign
 
     @classmethod
-    def checked(cls, reps: int | None, seed: int, coarser: Sequence[Grouping] | None) -> "AuditOptions":
+    def checked(
+        cls, reps: int | None, seed: int, coarser: Sequence[Grouping] | None, stated: StatedDesign
+    ) -> "AuditOptions":
+        """A stated unit of assignment is not second-guessed."""
         if reps is not None:
             check_reps(reps)
-        return cls(reps, resolve_seed(seed), coarser)
+        return cls(reps, resolve_seed(seed), [] if stated.by and coarser is None else coarser, stated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +74,7 @@ class AuditOutcome:
     models: dict[str, str]
     """Each disturbance model's description, by its name."""
     verdict: Verdict
+    premise: str
     cautions: list[Caution]
     placebo_treatments: str | None = None
     """How they were permuted, if they could be."""

@@ -50,23 +50,18 @@ class PlaceboTreatments:
     """The permutations come from a stream of their own, so that the verdict does not depend on the seed."""
 
     def __init__(self, permuter: Permuter) -> None:
-        if permuter.assignment_set.n_assignments * ALPHA < 1:
+        possible = permuter.assignment.possible
+        if possible.n_assignments * ALPHA < 1:
             raise PanelwiseError(
-                f"There are only {permuter.assignment_set.n_assignments} distinct permutations, too few for any to "
-                f"reject."
+                f"There are only {possible.n_assignments} distinct permutations, too few for any to reject."
             )
-        self.permuter = permuter
-        self.permutations = Permutations(
-            permuter.assignment_set,
-            int(np.clip(AFFORDABLE / permuter.cost, FEWEST_PERMUTATIONS, MOST_PERMUTATIONS)),
-            seed=0,
-        )
+        self._of_outcome, self.permuter = permuter, permuter.for_placebos()
+        count = int(np.clip(AFFORDABLE / permuter.cost, FEWEST_PERMUTATIONS, MOST_PERMUTATIONS))
+        self.permutations = Permutations(possible, count, seed=0)
 
     @property
     def description(self) -> str:
-        permuter = self.permuter
-        within = f" within {permuter.strata}" if permuter.strata else ""
-        return f"{self.permutations.description} by {permuter.unit}{within}"
+        return f"{self.permutations.description} {self.permuter.assignment.lottery}"
 
     def rejections(self, judge: Judge, names: list[str]) -> dict[str, Array]:
         found = self.permuter.over(self.permutations, lambda permuted: tuple(judge(permuted, name) for name in names))
@@ -82,7 +77,8 @@ class PlaceboTreatments:
     def add_joint_test(self, methods: Methods, rates: Rates, name: str, rejected: Array) -> str:
         """The method's test and Fisher's, which both must reject. Its rates can only be lower than the method's."""
         joint, own = name + JOINT, methods.answers[name]
-        found = fisher_test(self.permuter, self.permutations, 0.0, 1 - ALPHA)
+        found = fisher_test(self._of_outcome, self.permutations, 0.0, 1 - ALPHA)
+        assert found.ci is not None
         interval = min(own.lower, found.ci[0]), max(own.upper, found.ci[1])
         methods.answers[joint] = Answer(own.se, own.dof, max(own.pvalue, found.pvalue), *interval)
         methods.notes.append(
@@ -98,14 +94,3 @@ class PlaceboTreatments:
 def _squared_t(permuted: Permuted) -> Array:
     estimates, covariance = permuted.lines()
     return np.nan_to_num(estimates[:, 0] ** 2 / covariance[:, 0, 0])
-
-
-def placebo_treatments(make_permuter: Callable[[], Permuter], rates: Rates) -> PlaceboTreatments | None:
-    try:
-        return PlaceboTreatments(make_permuter())
-    except PanelwiseError as error:
-        rates.approximations.append(
-            f"No placebo treatments could be drawn, so only the skewness of this outcome's disturbances was checked. "
-            f"{error}"
-        )
-        return None

@@ -2,8 +2,11 @@
 
 from functools import partial
 
+import numpy as np
+
 from panelwise.advice import Way
 from panelwise.cautions import Caution
+from panelwise.design.names import Grouping
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression
 from panelwise.inference.audit.methods import Methods
@@ -21,13 +24,18 @@ from panelwise.inference.covariances.covariance import CovarianceChoice, estimat
 from panelwise.inference.diagnostics import Findings, diagnose_in_regression, essential_labels
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.instruments.one_instrument import OneInstrument
-from panelwise.inference.levels.coarser import LevelCheck, check_levels, timing_cautions
+from panelwise.inference.levels.coarser import LevelCheck, check_levels
 from panelwise.inference.levels.lasting_shocks import lasting_shocks
+from panelwise.inference.levels.staggered_policy import negative_weights
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.score_model import MOST_EXACT
+from panelwise.inference.randomization.assignment import Assignment, StatedDesign
 from panelwise.inference.randomization.permuter import Permuter
-from panelwise.inference.randomization.regression_permuters import RegressionPermuter, placebo_permuter
-from panelwise.inference.safeguards.leverage_one import exactly_fitted, rests_on_exact_rows, unidentified_terms
+from panelwise.inference.randomization.regression_assignment import RegressionAssignment, placebo_assignment
+from panelwise.inference.randomization.regression_permuters import PermutedModel, regression_permuter
+from panelwise.inference.safeguards.leverage_one import rests_on_exact_rows, unidentified_terms
+from panelwise.inference.safeguards.skewness import skewness_cautions
+from panelwise.inference.safeguards.subjects import Checked
 
 _EXACT_CELLS = 2e7
 """Without sums by cluster, each exact unit costs a column as long as the data.
@@ -50,6 +58,10 @@ class RegressionSubject(AuditSubject):
         feature: Way | str,
     ) -> None:
         """With instruments, the subject is the instrument in the regression of y - `null` × d (Anderson-Rubin)."""
+        self._under, self._other_clusters = (
+            partial(RegressionSubject, regression, combination=combination, null=null, feature=feature),
+            tuple[Grouping, ...](),
+        )
         if regression.stages is not None:
             self.instrument = OneInstrument(regression, choice, combination, null, feature)
             regression, combination = self.instrument.regression, self.instrument.combination
@@ -96,8 +108,11 @@ class RegressionSubject(AuditSubject):
     def unit_of_leverage_one(self, findings: Findings) -> str | None:
         regression, contrast = self._regression, self.estimate
         if contrast.cluster is None:
-            rests = rests_on_exact_rows(regression.row_total(exactly_fitted(regression)), contrast.direction[:, None])
-            return "a row that the model fits exactly" if rests else None
+            return (
+                "an observation of leverage one"
+                if rests_on_exact_rows(regression, contrast.direction[:, None])[0]
+                else None
+            )
         if findings.clusters is not None and findings.clusters["coef_without"].isna().all():  # Too large to leave out.
             return (
                 "one cluster"
@@ -106,18 +121,53 @@ class RegressionSubject(AuditSubject):
             )
         return super().unit_of_leverage_one(findings)
 
-    def placebo_permuter(self) -> Permuter:
-        return placebo_permuter(self.estimate, self._choice)
+    def clustered_by(self, unit: Grouping) -> "RegressionSubject":
+        regression = self._regression
+        regression.groups.check([unit])
+        if any(regression.groups.is_within(unit, cluster) for cluster in self.clusters) or (
+            not self.clusters and regression.level_counts().n_clusters(unit) == regression.nobs
+        ):
+            return self
+        other = self._under(self._choice.using(CR1(), [unit]))
+        other._other_clusters = tuple(self.clusters)
+        return other
 
-    def check_levels(self, options: AuditOptions, placebos: PlaceboTreatments | None) -> LevelCheck:
-        return check_levels(self.estimate, self._choice, options.coarser, placebos)
+    def assignment(self, stated: StatedDesign) -> Assignment:
+        """The fit's own clusters may be the periods, even where they are not the audit's."""
+        choice = self._choice.using(self._choice.kind, (*self.clusters, *self._other_clusters))
+        return placebo_assignment(self.estimate, choice, stated)
 
-    def own_cautions(self) -> list[Caution]:
-        return [*timing_cautions(self.estimate, self._choice), *lasting_shocks(self.estimate, self._choice)]
+    def permuter(self, assignment: Assignment) -> Permuter:
+        assert isinstance(assignment, RegressionAssignment)
+        contrast = self.estimate
+        return regression_permuter(
+            PermutedModel(contrast.rows, contrast.weights[None], contrast.value), assignment, self._choice
+        )
+
+    def check_levels(self, options: AuditOptions, methods: Methods) -> LevelCheck:
+        errors = (methods.answers[name].se for name in ("CR2", "CR1", "HC1") if name in methods.answers)
+        variance = next((se**2 for se in errors if se > 0), None)
+        return check_levels(
+            self.estimate, self._choice, options.coarser, variance, options.stated.is_empty or bool(options.coarser)
+        )
+
+    def skewness_cautions(self) -> list[Caution]:
+        contrast = self.estimate
+        if self._regression.fits_exactly:
+            return []
+        return skewness_cautions(
+            Checked.of(self._regression, self.clusters, [contrast.name], contrast.weights[None], np.ones(1))
+        )
+
+    def own_cautions(self, stated: StatedDesign) -> list[Caution]:
+        return [
+            *negative_weights(self.estimate, self._choice),
+            *([] if stated.by else lasting_shocks(self.estimate, self._choice)),
+        ]
 
     def finish(self, comparison: Comparison, placebos: PlaceboTreatments | None) -> None:
         methods, rates = comparison.methods, comparison.rates
-        if placebos and len(self.clusters) < 2 and isinstance(permuter := placebos.permuter, RegressionPermuter):
-            rates.pending.append(lambda: rates.placebo.update(further_placebo_rates(placebos, permuter, methods)))
+        if placebos and len(self.clusters) < 2:
+            rates.pending.append(lambda: rates.placebo.update(further_placebo_rates(placebos, self.estimate, methods)))
         if not isinstance(self._regression, MemoryRegression):
             rates.completed()  # The workers may be gone by the time that the rates are shown.

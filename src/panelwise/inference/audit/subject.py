@@ -18,6 +18,7 @@ from panelwise.inference.diagnostics import Findings, diagnose
 from panelwise.inference.levels.coarser import LevelCheck
 from panelwise.inference.linear.linear_estimate import LinearEstimate
 from panelwise.inference.linear.score_model import MOST_EXACT
+from panelwise.inference.randomization.assignment import Assignment, StatedDesign
 from panelwise.inference.randomization.permuter import Permuter
 
 if TYPE_CHECKING:
@@ -43,6 +44,8 @@ class AuditSubject(ABC):
     instrument: "OneInstrument | None" = None
     """Where the estimate is an instrument's coefficient, that stands for the endogenous term."""
     most_exact: int = MOST_EXACT
+    usual_kind: str = "CR1"
+    """The covariance with which advice names other clusters."""
 
     @property
     def name(self) -> str:
@@ -77,12 +80,23 @@ class AuditSubject(ABC):
         return cluster_of_leverage_one(findings)
 
     @abstractmethod
-    def placebo_permuter(self) -> Permuter: ...
+    def clustered_by(self, unit: Grouping) -> "AuditSubject":
+        """Itself if its clusters hold whole units of assignment, and else the same with those units as the clusters."""
 
     @abstractmethod
-    def check_levels(self, options: AuditOptions, placebos: PlaceboTreatments | None) -> LevelCheck: ...
+    def assignment(self, stated: StatedDesign) -> Assignment: ...
 
-    def own_cautions(self) -> list[Caution]:
+    @abstractmethod
+    def permuter(self, assignment: Assignment) -> Permuter: ...
+
+    @abstractmethod
+    def check_levels(self, options: AuditOptions, methods: Methods) -> LevelCheck: ...
+
+    @abstractmethod
+    def skewness_cautions(self) -> list[Caution]:
+        """For want of placebo treatments."""
+
+    def own_cautions(self, stated: StatedDesign) -> list[Caution]:
         return []
 
     def finish(self, comparison: Comparison, placebos: PlaceboTreatments | None) -> None:  # noqa: B027

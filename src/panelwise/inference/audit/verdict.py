@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from panelwise.advice import Advice, Way, call
+from panelwise.advice import Advice, Way, argument, for_terms, reclustered
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import capitalised, listed
 from panelwise.inference.audit.methods import BOUNDED, UNBOUNDED, Methods, WorstCases
@@ -34,7 +34,8 @@ def add_exact_rates(
     is_costly = units.cluster is None or len(units.sizes) > _QUICK_SEARCH
     if is_costly and (clearly_controls_size(rates) or (len(units.sizes) > _SLOW_SEARCH and best_method(rates))):
         methods.notes.append(
-            f"The worst-case test is left out, as a cheaper method clearly controls size; see {call('worst_case')}."
+            f"The worst-case test is left out, as a cheaper method clearly controls size; see "
+            f"{for_terms('worst_case').of(estimate.name)}."
         )
         return
 
@@ -56,32 +57,45 @@ def add_exact_rates(
 def _independence(clusters: Sequence[Grouping], levels: LevelCheck) -> str:
     names = [grouping_name(cluster) for cluster in clusters]
     if len(names) > 1:
-        between = f"rows that share neither {' nor '.join(names)}"
+        between = f"observations that share neither {' nor '.join(names)}"
     else:
-        between = f"clusters of {names[0]}" if names else "rows"
+        between = f"clusters of {names[0]}" if names else "observations"
     checked = listed(dict.fromkeys(map(grouping_name, levels.checked)))
     evidence = f"no sign of dependence was found within {checked}" if checked else "no coarser grouping was checked"
     return f"independence between {between}; {evidence}"
 
 
 def reach_verdict(
-    term: str, clusters: Sequence[Grouping], methods: Methods, rates: Rates, levels: LevelCheck, lone: str | None
+    term: str,
+    clusters: Sequence[Grouping],
+    kind: str,
+    methods: Methods,
+    rates: Rates,
+    levels: LevelCheck,
+    lone: str | None,
 ) -> Verdict:
     """`lone` is the cluster or row without which the term is not identified, if there is one."""
     if levels.alarm is not None:
         name = grouping_name(levels.alarm.grouping)
         fault = "The clusters are too fine" if clusters else "The disturbances need clusters"
-        way = Way(f"fit.with_vcov(cluster={name!r}).audit({term!r})", f"the same with --cluster {name}")
-        fact = f"{fault}: {levels.alarm.evidence}. Every method here assumes otherwise."
-        return Verdict(None, fact, Advice("Run {}.", way), coarser=name)
+        other = reclustered(*levels.alarm.clusters[-2:], kind=kind)
+        way = Way(
+            f"fit.{other.in_python}.audit({term!r})", f"the same with {other.as_flags.split(' ', 2)[2]} as the clusters"
+        )
+        fact = f"{fault}: {levels.alarm.fact}. Every method here assumes otherwise."
+        return Verdict(
+            None, fact, Advice("Run {}, or state the unit of assignment with {}.", way, argument("by")), coarser=name
+        )
     independence = _independence(clusters, levels)
     if lone is not None:
         fact = (
             f"{term} is not identified without {lone}, so its effect cannot be told from that one's own shock, unless "
             "you assume a bound on that shock."
         )
-        return Verdict(None, fact, Advice("{} says how large it may be.", call("worst_case")), independence)
-    recommended, fact = recommend(rates, term, "clusters" if clusters else "rows")
+        return Verdict(
+            None, fact, Advice("{} says how large it may be.", for_terms("worst_case").of(term)), independence
+        )
+    recommended, fact = recommend(rates, term, "clusters" if clusters else "observations")
     if recommended and np.isnan(methods.answers[recommended].pvalue + next(iter(methods.answers.values())).se):
         return Verdict(None, "The model fits the outcome exactly, or the term's variance is zero, so there is no test.")
     return Verdict(recommended, fact, independence=independence)

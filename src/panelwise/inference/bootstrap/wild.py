@@ -171,7 +171,8 @@ def _plan(regression: Regression, drawn_by: Grouping | None, options: WildOption
     return Multipliers.plan(options.weights, units, options.reps, options.seed)
 
 
-def _joint_draws(estimates: Array, covariance: Array) -> Array:
+def wald_of_draws(estimates: Array, covariance: Array) -> Array:
+    """b'V⁻¹b/q for a stack; NaN where V is singular."""
     values, vectors = np.linalg.eigh(covariance)
     values[values[:, 0] <= 1e-13 * values[:, -1]] = np.nan
     return ((estimates[:, None, :] @ vectors)[:, 0] ** 2 / values).mean(axis=1)
@@ -280,7 +281,7 @@ def wild_bootstrap(
         below, above = (curves.outermost(sign, 1 - options.level, count_ties) for sign in (1, -1))
         interval = float(centre - se * below), float(centre + se * above)
     else:
-        statistic, draws = wald, _joint_draws(estimates, covariance)
+        statistic, draws = wald, wald_of_draws(estimates, covariance)
         pvalue = share_beyond(draws, statistic, count_ties)
     draws.flags.writeable = False
 

@@ -9,17 +9,12 @@ from panelwise.design.names import Grouping, grouping_name
 from panelwise.estimate.regression import Regression
 from panelwise.inference.constants import ALPHA
 from panelwise.inference.covariances.covariance import Covariance, CovarianceKind
-from panelwise.inference.safeguards.influence import ClusterInfluence, unit_contrasts
+from panelwise.inference.safeguards.influence import ClusterInfluence
 from panelwise.inference.safeguards.rejection_rates import cluster_rates, joint_rate, refined
 from panelwise.inference.safeguards.size_and_power import joint_over_rejection, over_rejection
+from panelwise.inference.safeguards.subjects import unit_contrasts
 from panelwise.inference.sampling import Tested
 from panelwise.runtime.jit import Array
-
-
-def _influence(regression: Regression, cluster: Grouping, rows: Array | None) -> ClusterInfluence:
-    if rows is None:
-        return ClusterInfluence.of_terms(regression, cluster)
-    return ClusterInfluence(regression, cluster, unit_contrasts(regression, rows))
 
 
 class ClusteredKind(CovarianceKind):
@@ -32,7 +27,9 @@ class ClusteredKind(CovarianceKind):
         return self.name
 
     def _rates(self, regression: Regression, cluster: Grouping, tested: Tested) -> Array:
-        rates = cluster_rates(_influence(regression, cluster, tested.rows), self.exponent, tested.critical)
+        rates = cluster_rates(
+            ClusterInfluence.of(regression, cluster, unit_contrasts(regression, tested.rows)), self.exponent, tested
+        )
         return refined(rates, regression, cluster, tested, self.exponent)
 
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
@@ -41,7 +38,7 @@ class ClusteredKind(CovarianceKind):
         for cluster in clusters:
             rates = dict(zip(tested.names, self._rates(covariance.regression, cluster, tested), strict=True))
             where = f", by {grouping_name(cluster)}" if len(clusters) > 1 else ""
-            found += over_rejection("Few effective clusters", self.title, rates, advice, where)
+            found += over_rejection("Few effective clusters", self.title, rates, tested.alpha, advice, where)
         return found
 
     def joint_size_cautions(self, covariance: Covariance, rows: Array) -> list[Caution]:
@@ -52,4 +49,8 @@ class ClusteredKind(CovarianceKind):
         critical = counts.q * float(scipy.special.fdtri(len(rows), counts.df, 1 - ALPHA))
         influences = (ClusterInfluence(regression, cluster, contrasts) for cluster in covariance.choice.clusters)
         rate = np.max([joint_rate(influence, self.exponent, critical) for influence in influences])
-        return joint_over_rejection(self.title, len(rows), rate, Advice("Use {} or the wild bootstrap.", vcov("CR2")))
+        is_one_way = len(covariance.choice.clusters) == 1
+        advice = (
+            Advice("Use {} or the wild bootstrap.", vcov("CR2")) if is_one_way else "Test one restriction at a time."
+        )
+        return joint_over_rejection(self.title, len(rows), rate, advice)

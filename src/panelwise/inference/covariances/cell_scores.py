@@ -1,76 +1,58 @@
-"""The scores of some combinations of the coefficients, by cell, for the checks of a covariance's own assumption."""
-
-from collections.abc import Callable
+"""The scores of some combinations of the coefficients, for the checks of a covariance for time or place."""
 
 import numpy as np
 
-from panelwise.absorb.sums import streamed_group_sums
+from panelwise.absorb.sums import group_sums
+from panelwise.advice import Advice
 from panelwise.design.names import Grouping
-from panelwise.estimate.in_memory import in_memory
-from panelwise.estimate.products import column_squares, mixed
-from panelwise.estimate.regression import Chunk
+from panelwise.estimate.products import squared_mix
+from panelwise.estimate.regression import scores
 from panelwise.inference.covariances.covariance import Covariance
-from panelwise.inference.safeguards.dependence import Neighbours, ScoreSums
+from panelwise.inference.levels.score_test import ScoreVariance
+from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, N_BLOCKS, BiasAndDof, DiagnosticTest
+from panelwise.inference.safeguards.subjects import Checked
 from panelwise.inference.sampling import Tested
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import sum_chunks
 
 
 class CellScores:
-    """Each combination's row weights have length one, and the residuals a mean square of one."""
+    """On the scale of `Checked`."""
 
     def __init__(self, covariance: Covariance, tested: Tested) -> None:
         self._regression = regression = covariance.regression
-        rows = np.eye(regression.ols.k) if tested.rows is None else tested.rows
-        columns = (rows @ regression.ols.transform).T
-        lengths, self._noise = np.linalg.norm(columns, axis=0), np.sqrt(regression.rss / regression.nobs)
-        self._directions = columns / lengths
-        variances = np.einsum("ij,jk,ik->i", rows, covariance.parts[0], rows)
-        self.stated = variances / covariance.counts.q / (lengths * self._noise) ** 2
-        """The covariance's own variances, without its small-sample factor."""
-        self.critical = tested.critical / np.sqrt(covariance.counts.q)
-        """Student's. The factor is taken to make up for the residuals' leverage, and no more."""
-
-    def _of_rows(self, rows: Chunk) -> tuple[Array, Array]:
-        """The scores, and the shares."""
-        a = rows.regressors @ self._directions
-        return a * (rows.residuals / self._noise)[:, None], a**2
-
-    def by(self, grouping: Grouping) -> ScoreSums:
-        """Each group is one cell."""
-        sums = self._regression.cluster_sums(grouping, lambda rows: np.hstack(self._of_rows(rows)))
-        return ScoreSums.of_cells(*np.hsplit(sums, 2))
-
-    def _by_code(self, function: Callable[[Chunk], Array], codes: Array) -> Array:
-        local, codes = in_memory(self._regression, "This check"), codes.astype(np.int32, copy=False)
-        return streamed_group_sums(lambda span: function(local.rows(span)), codes, int(codes.max()) + 1)
-
-    def of_rows_by(self, codes: Array) -> ScoreSums:
-        """Each row is one cell."""
-        sums = self._by_code(lambda rows: np.hstack(ScoreSums.of_cells(*self._of_rows(rows))), codes)
-        return ScoreSums(*np.hsplit(sums, 4))
-
-    def partial_leverage_by(self, codes: Array) -> Array:
-        return self._by_code(lambda rows: (rows.regressors @ self._directions) ** 2, codes)
-
-    def neighbours(self, later: Array, earlier: Array) -> Neighbours:
-        """For these pairs of rows."""
-        values, width = in_memory(self._regression, "This check").values, self._directions.shape[1]
-
-        def scores(rows: Array) -> Array:
-            return self._of_rows(Chunk(values.take(rows, axis=0), None, None))[0]
-
-        return Neighbours(
-            *sum_chunks(lambda at: Neighbours.of(scores(later[at]), scores(earlier[at])), len(later), width)
+        rows, q = np.eye(regression.ols.k) if tested.rows is None else tested.rows, covariance.counts.q
+        checked = Checked.of(
+            regression, (), tested.names, tested.rows, ((rows @ covariance.parts[0]) * rows).sum(axis=1) / q
         )
+        self.contrasts, self.stated, self.scale = (
+            checked.contrasts,
+            checked.stated,
+            np.sqrt(regression.rss / regression.nobs),
+        )
+        self.tested = tested._replace(critical=tested.critical / np.sqrt(q))
+        """With Student's critical values. The factor is taken to make up for the residuals' leverage, and no more."""
 
-    def total_squares(self) -> Array:
-        return self._regression.row_total(lambda rows: column_squares(self._of_rows(rows)[0]))
+    def scores(self, grouping: Grouping) -> Array:
+        return self._regression.cluster_sums(grouping, scores)[:, :-1] @ self.contrasts / self.scale
 
-    def factors(self, grouping: Grouping | None = None) -> Array:
-        """The row weights, and the residuals in a last column; by row, or added up within these cells."""
-        combination = np.pad(self._directions, (0, 1))
-        combination[-1, -1] = 1 / self._noise
-        if grouping:
-            return self._regression.cluster_sums(grouping, lambda rows: rows.values) @ combination
-        return mixed(in_memory(self._regression, "This check").values, combination)
+    def partial_leverage(self, grouping: Grouping) -> Array:
+        contrasts = self.contrasts
+        return self._regression.cluster_sums(grouping, lambda rows: squared_mix(rows.values, contrasts))[:, :-1]
+
+    @property
+    def to_factors(self) -> Array:
+        """Takes [Q, u] to each a, and u on this scale."""
+        combination = np.pad(self.contrasts, (0, 1))
+        combination[-1, -1] = 1 / self.scale
+        return combination
+
+    def block_test(self, powers: Array, bias_and_dof: BiasAndDof, where: str, advice: Advice | str) -> DiagnosticTest:
+        """The score-variance test of a few large blocks, against the stated variance."""
+        stated, squares = self.stated / bias_and_dof.mean, powers[:, 1].sum(axis=0)
+        test = ScoreVariance.of(powers, len(powers) / max(len(powers) - 1, 1), np.maximum(stated / squares, 1))
+        return DiagnosticTest(test.skewed_pvalue, test.coarse / stated, where, advice)
+
+    def blocks_of_time_test(self, by_period: Array, bias_and_dof: BiasAndDof) -> DiagnosticTest:
+        blocks = (np.arange(len(by_period)) * N_BLOCKS // len(by_period)).astype(np.int32)
+        powers = np.stack([group_sums(by_period**power, blocks, N_BLOCKS) for power in (1, 2, 4)], axis=1)
+        return self.block_test(powers, bias_and_dof, "over time", IN_BLOCKS_OF_TIME)

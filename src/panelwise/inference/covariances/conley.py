@@ -12,7 +12,7 @@ import pandas as pd
 from panelwise.advice import Advice, argument
 from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar
-from panelwise.design.names import Grouping, joined
+from panelwise.design.names import Grouping
 from panelwise.design.values import as_numbers
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.estimate.in_memory import MemoryRegression, in_memory
@@ -21,7 +21,7 @@ from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import UnitSeries, check_lag
 from panelwise.inference.covariances.neighbours import spatial_meat
-from panelwise.inference.safeguards.dependence import BiasAndDof, hac_cautions, in_blocks, in_both_factors
+from panelwise.inference.safeguards.dependence import BiasAndDof, hac_cautions
 from panelwise.inference.safeguards.leverage_one import rests_on_one_row
 from panelwise.inference.safeguards.over_space import IN_REGIONS, Map
 from panelwise.inference.sampling import Tested
@@ -30,19 +30,6 @@ from panelwise.runtime.jit import Array
 
 _LIKE_LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)($|[^a-z])", re.IGNORECASE)
 _LIKE_LATITUDE = re.compile(r"(^|[^a-z])(lat|latitude)($|[^a-z])", re.IGNORECASE)
-
-
-def _periods(regression: MemoryRegression, choice: CovarianceChoice, place: Grouping) -> Array:
-    """Where places have several rows, their periods: the panel's, or the smallest effect that cuts across them."""
-    level_counts, effects = regression.level_counts(), regression.request.formula.fixed_effects
-    across = [
-        effect for effect in effects if level_counts.n_clusters(joined(place, effect)) > level_counts.n_clusters(place)
-    ]
-    if choice.panel and regression.groups.is_usable((choice.panel.time,)):
-        across = [(choice.panel.time,)]
-    if not across:
-        return np.zeros(len(regression.values), np.int32)
-    return regression.factor(min(across, key=level_counts.n_clusters)).codes
 
 
 @dataclass(frozen=True)
@@ -134,25 +121,15 @@ class Conley(CovarianceKind):
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
         local, calendar = in_memory(covariance.regression, "Conley"), covariance.calendar
         cells, place = CellScores(covariance, tested), (self.lat, self.lon)
-        chart = Map(*self._degrees(local.groups.labels(place)))
-        places = cells.by(place) if calendar is None else cells.of_rows_by(local.factor(place).codes)
-        bias_and_dof = chart.bias_and_dof(places, self.cutoff, self.kernel == "bartlett")
+        chart = Map(*self._degrees(local.groups.labels(place)), self.cutoff, self.kernel == "bartlett")
+        bias_and_dof = chart.bias_and_dof(cells.partial_leverage(place))
+        tests = [chart.correlation_test(local.cluster_sums(place, lambda rows: rows.values) @ cells.to_factors)]
         if calendar is not None:  # Only the rows of one period are paired, so each period adds its own.
             spread = max(calendar.n_periods / (int(self.lag or 0) + 1), 1)
             bias_and_dof = BiasAndDof.of(
                 (1 - bias_and_dof.mean) / spread, bias_and_dof.mean / bias_and_dof.dof / spread
             )
-        stated = cells.stated / bias_and_dof.mean
-        diagnostic_tests = list(chart.diagnostic_tests(places, stated, self.cutoff))
-        if calendar is not None:
-            diagnostic_tests.append(
-                (1.0, in_blocks(places, stated, 1, "over time", Advice("Leave out {}.", argument("lag"))))
-            )
-        diagnostic_tests = [(0.6 * part / (1 if calendar is None else 2), test) for part, test in diagnostic_tests]
-        side = np.sqrt(np.pi / (3 if self.kernel == "bartlett" else 1)) * self.cutoff
-        nested_blocks = chart.nested_blocks(local.factor(place).codes, _periods(local, covariance.choice, place), side)
-        diagnostic_tests.append(
-            (0.5, in_both_factors(cells.factors(), nested_blocks, "between distant places", IN_REGIONS))
-        )
+            powers = local.cell_powers(None, place, cells.contrasts).powers
+            tests.append(cells.block_test(powers, bias_and_dof, "over time", Advice("Leave out {}.", argument("lag"))))
         cause = f"Few separate neighbourhoods of {self.cutoff:g} km"
-        return hac_cautions("Conley", cause, IN_REGIONS, tested.names, cells.critical, bias_and_dof, diagnostic_tests)
+        return hac_cautions("Conley", cause, IN_REGIONS, cells.tested, bias_and_dof, tests)

@@ -46,6 +46,8 @@ class CovarianceKind(ABC):
     """Whether its own calculation shows which units alone identify a term."""
     dof_rule: ClassVar[str | None] = None
     """Whose degrees of freedom, where they differ by term."""
+    assumes_equal_variances: ClassVar[bool] = False
+    """Then its variance comes from all the residuals, and skewness does little harm."""
     is_hac: ClassVar[bool] = False
     """Whether disturbances depend on time or place, which drawing rows one by one would ignore."""
 
@@ -121,7 +123,7 @@ class CovarianceChoice:
             raise PanelwiseError(
                 f"{feature} takes rows or clusters to be independent, and this fit's standard errors are "
                 f"{self.kind.name}. "
-                f"Give clusters, as in {reclustered('firm')}."
+                f"Give clusters, as in {option('cluster', 'COLUMN')}."
             )
 
     def require_clusters(self, feature: Way | str) -> None:
@@ -203,13 +205,13 @@ class Covariance(Sampling):
 
     def _size_cautions(self, tested: Tested) -> list[Caution]:
         found = list[Caution]()
-        with _unless_too_large(found, "the test rejects too often"), np.errstate(divide="ignore", invalid="ignore"):
+        with unless_too_large(found, "the test rejects too often"), np.errstate(divide="ignore", invalid="ignore"):
             found += self.choice.kind.size_cautions(self, tested)
         return found
 
     def _joint_size_cautions(self, rows: Array) -> list[Caution]:
         found = list[Caution]()
-        with _unless_too_large(found, "the test rejects too often"):
+        with unless_too_large(found, "the test rejects too often"):
             found += self.choice.kind.joint_size_cautions(self, rows)
         return found
 
@@ -217,13 +219,13 @@ class Covariance(Sampling):
 def _leverage_one(regression: Regression, choice: CovarianceChoice) -> list[Caution]:
     found = list[Caution]()
     for grouping, noun in choice.kind.independent_groups(choice).items():
-        with _unless_too_large(found, f"one {noun} alone identifies a term"):
+        with unless_too_large(found, f"one {noun} alone identifies a term"):
             found += essential_clusters(regression, grouping, unidentified_terms(regression, grouping), noun)
     return found
 
 
 @contextlib.contextmanager
-def _unless_too_large(cautions: list[Caution], question: str) -> Iterator[None]:
+def unless_too_large(cautions: list[Caution], question: str) -> Iterator[None]:
     """A check that cannot be made is never passed over in silence."""
     try:
         yield

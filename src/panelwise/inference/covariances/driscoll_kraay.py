@@ -5,40 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelwise.cautions import Caution, Doubt
-from panelwise.design.calendar import Calendar
 from panelwise.design.names import Grouping
-from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression, scores
 from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import check_lag, default_lag, lagged_meats, long_lag
-from panelwise.inference.safeguards.dependence import (
-    IN_BLOCKS_OF_TIME,
-    DiagnosticTest,
-    ScoreSums,
-    hac_cautions,
-    in_both_factors,
-)
-from panelwise.inference.safeguards.over_time import nested_blocks_of_time, series_bias_and_dof, series_tests
+from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, BiasAndDof, autocorrelation_test, hac_cautions
 from panelwise.inference.sampling import Tested
 from panelwise.inference.small_sample import count_by_period
-
-
-def _within_units(regression: Regression, calendar: Calendar, cells: CellScores, lag: int) -> DiagnosticTest:
-    """Units that lack an id in some row are not told apart."""
-    time, unit = calendar.panel.time, calendar.panel.unit
-    grouping = (unit, time) if unit and regression.groups.is_usable((unit,)) else (time,)
-    if isinstance(regression, MemoryRegression) and unit in grouping:
-        factors = cells.factors()
-        units = regression.factor(grouping[:1]).codes
-        periods = regression.factor((time,)).codes
-    else:
-        factors, labels = cells.factors(grouping), regression.groups.labels(grouping)
-        units = labels.codes[0] if unit in grouping else np.zeros(len(labels), np.int64)
-        periods = calendar.labels.get_indexer(labels.get_level_values(-1))
-    return in_both_factors(
-        factors, nested_blocks_of_time(units, calendar.ranks[periods], lag), "over time", IN_BLOCKS_OF_TIME
-    )
 
 
 @dataclass(frozen=True)
@@ -97,13 +71,9 @@ class DriscollKraay(CovarianceKind):
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
         calendar = covariance.calendar
         assert calendar is not None and self.lag is not None
-        cells, count = CellScores(covariance, tested), calendar.n_periods
-        by_label = cells.by((calendar.panel.time,))
-        periods = ScoreSums.of_cells(calendar.by_period(by_label.scores), calendar.by_period(by_label.partial_leverage))
-        bias_and_dof = series_bias_and_dof(periods.partial_leverage, self.lag)
-        diagnostic_tests = list(series_tests(periods, cells.stated / bias_and_dof.mean, self.lag))
-        diagnostic_tests.append((0.4, _within_units(covariance.regression, calendar, cells, self.lag)))
-        critical, cause = cells.critical * np.sqrt(count / (count - 1)), f"Few periods ({count})"
-        return hac_cautions(
-            "Driscoll-Kraay", cause, IN_BLOCKS_OF_TIME, tested.names, critical, bias_and_dof, diagnostic_tests
-        )
+        cells, count, time = CellScores(covariance, tested), calendar.n_periods, (calendar.panel.time,)
+        by_period = calendar.by_period(cells.scores(time))
+        bias_and_dof = BiasAndDof.of_series(calendar.by_period(cells.partial_leverage(time)), self.lag)
+        tests = [autocorrelation_test(by_period, self.lag), cells.blocks_of_time_test(by_period, bias_and_dof)]
+        tested = cells.tested._replace(critical=cells.tested.critical * np.sqrt(count / (count - 1)))
+        return hac_cautions("Driscoll-Kraay", f"Few periods ({count})", IN_BLOCKS_OF_TIME, tested, bias_and_dof, tests)

@@ -2,16 +2,52 @@
 
 from dataclasses import dataclass
 
-from panelwise.estimate.regression import Regression
+import numpy as np
+import scipy
+
+from panelwise.advice import Advice, vcov
+from panelwise.cautions import Caution
+from panelwise.design.terms import INTERCEPT
+from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, classical
+from panelwise.inference.distributions import two_sided_p
+from panelwise.inference.safeguards.size_and_power import over_rejection
+from panelwise.inference.safeguards.subjects import unit_contrasts
+from panelwise.inference.sampling import Tested
+from panelwise.runtime.jit import Array
+
+_FALSE_ALARMS = 0.01
+"""The level of the tests of all the terms together."""
 
 
 @dataclass(frozen=True)
 class Iid(CovarianceKind):
     """V = M u'u/(N - K)."""
 
-    name = "iid"
+    name, assumes_equal_variances = "iid", True
 
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts = choice.counts(regression)._replace(q=1.0)
         return Covariance.of(regression, choice, counts, classical(regression, counts))
+
+    def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
+        """White's (1980) test in the one direction that matters to each estimate, studentised as by Koenker (1981).
+
+        With Σa² = 1 and a mean u² of one, the true variance over the stated one is about r = Σa²u². Under equal
+        variances, r - 1 has the variance (Σa⁴ - 1/N)(mean u⁴ - 1).
+        """
+        regression, contrasts = covariance.regression, unit_contrasts(covariance.regression, tested.rows)
+        n, scale = regression.nobs, np.sqrt(regression.rss / regression.nobs)
+
+        def sums(rows: Chunk) -> tuple[Array, Array]:
+            squares = np.column_stack([rows.regressors @ contrasts, rows.residuals / scale]) ** 2
+            by_copy = squares if rows.copies is None else squares / rows.copies[:, None]
+            return by_copy[:, -1] @ squares, np.einsum("ij,ij->j", by_copy, squares)
+
+        with_residuals, fourths = regression.row_total(sums)
+        ratio, variance = with_residuals[:-1], (fourths[:-1] - 1 / n) * (fourths[-1] / n - 1)
+        is_clear = ratio - 1 > -scipy.special.ndtri(_FALSE_ALARMS / len(ratio)) * np.sqrt(variance)
+        rates = is_clear * two_sided_p(tested.critical / np.sqrt(ratio), covariance.counts.df)
+        by_name = {name: rate for name, rate in zip(tested.names, rates, strict=True) if name != INTERCEPT}
+        cause, advice = "The disturbances are heteroskedastic", Advice("Use {}.", vcov("HC1"))
+        return over_rejection(cause, "the iid standard error", by_name, tested.alpha, advice)

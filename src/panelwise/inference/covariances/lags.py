@@ -1,29 +1,27 @@
 """Scores paired with their own past under Bartlett's weights, 1 - j/(lag + 1)."""
 
-from collections.abc import Iterator
 from numbers import Integral
 
 import numpy as np
+import scipy
 
 from panelwise.absorb.layout import Layout
-from panelwise.advice import Advice, argument, vcov
+from panelwise.absorb.sums import streamed_group_sums
+from panelwise.advice import Advice, argument, reclustered
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.calendar import Calendar
 from panelwise.design.factors import Factor, encode
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import MemoryRegression
-from panelwise.estimate.products import column_squares, cross_product
+from panelwise.estimate.products import column_squares, cross_product, squared_mix
 from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.safeguards.dependence import (
-    FEWEST_BLOCKS,
     IN_BLOCKS_OF_TIME,
+    N_BLOCKS,
     BiasAndDof,
     DiagnosticTest,
-    from_neighbours,
-    in_blocks,
-    in_both_factors,
+    autoregressive_ratio,
 )
-from panelwise.inference.safeguards.over_time import block_lengths, nested_blocks_of_time
 from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import sum_chunks
@@ -136,36 +134,32 @@ class UnitSeries:
     def meats(self, lag: int) -> tuple[Array, Array]:
         return lagged_meats(self._regression.values, *self._arrays, lag)
 
-    def diagnostic_tests(self, cells: CellScores, stated: Array, lag: int) -> Iterator[tuple[float, DiagnosticTest]]:
-        """Of dependence within a unit that outlasts the lag."""
-        calendar = self._calendar
-        steps, n_units = calendar.steps.take(self.time.codes), self.unit.size
+    def autocorrelation_test(self, cells: CellScores, lag: int) -> DiagnosticTest:
+        """If a and u are each an AR(1), their product is one too, with the product of their ρ (Bartlett 1935)."""
+        steps, unit = self._calendar.steps.take(self.time.codes), self._calendar.panel.unit
+        follows = (np.diff(self.unit.codes.take(self.order)) == 0) & (np.diff(steps.take(self.order)) == 1)
+        later, earlier, values = self.order[1:][follows], self.order[:-1][follows], self._regression.values
+        products = sum_chunks(
+            lambda at: values.take(later[at], axis=0).T @ values.take(earlier[at], axis=0), len(later), values.shape[1]
+        )
+        length, sums = len(steps) / self.unit.size, ((products @ cells.to_factors) * cells.to_factors).sum(axis=0)
+        of_a, of_u = sums[:-1] * len(steps) / max(len(later), 1), sums[-1] / max(len(later), 1)
+        pvalue = np.full(len(of_a), scipy.special.ndtr(-of_u * np.sqrt(len(later))))
         advice = (
             IN_BLOCKS_OF_TIME
-            if n_units < 6
-            else Advice("Cluster by {} under {}.", calendar.panel.unit or "", vcov("hansen"))
+            if self.unit.size < N_BLOCKS
+            else Advice("Use {}.", reclustered(unit or "", kind="hansen"))
         )
-        later, earlier = self.order[1:], self.order[:-1]
-        follows = (np.diff(self.unit.codes.take(self.order)) == 0) & (np.diff(steps.take(self.order)) == 1)
-        if follows.any():
-            pairs = cells.neighbours(later[follows], earlier[follows])
-            length = len(steps) / n_units
-            yield 0.45, from_neighbours(pairs, cells.total_squares(), lag, length, advice)
-        yield (
-            0.4,
-            in_both_factors(cells.factors(), nested_blocks_of_time(self.unit.codes, steps, lag), "over time", advice),
-        )
-        span = int(calendar.steps.max()) + 1
-        lengths = block_lengths(lag, span, -(-(FEWEST_BLOCKS + 1) // n_units))[-3:]
-        for length in lengths:
-            blocks = cells.of_rows_by(encode(self.unit.codes * np.int64(span) + steps // length).codes)
-            yield 0.3 / len(lengths), in_blocks(blocks, stated, 1 - (lag + 1) / length / 1.5, "over time", advice)
+        return DiagnosticTest(pvalue, autoregressive_ratio(of_a * of_u, lag, length), "over time", advice)
 
     def bias_and_dof(self, cells: CellScores, lag: int) -> BiasAndDof:
         """Bartlett's weights add up to lag + 1, so they act much as clusters of so many periods do."""
-        steps = self._calendar.steps.take(self.time.codes)
-        codes = encode(self.unit.codes * (steps.max() + 1) + steps // (lag + 1))
-        concentration = column_squares(cells.partial_leverage_by(codes.codes))
+        steps, rows = self._calendar.steps.take(self.time.codes), self._regression.rows
+        blocks = encode(self.unit.codes * (steps.max() + 1) + steps // (lag + 1))
+        by_block = streamed_group_sums(
+            lambda span: squared_mix(rows(span).values, cells.contrasts), blocks.codes, blocks.size
+        )
+        concentration = column_squares(by_block)[:-1]
         return BiasAndDof.of(concentration, concentration * (2 * (lag + 1) ** 2 + 1) / (3 * (lag + 1) ** 2))
 
     def cautions(self, lag: int) -> list[Caution]:

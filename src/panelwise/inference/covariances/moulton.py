@@ -122,4 +122,4 @@ class Moulton(CovarianceKind):
             dof = (len(units.sizes) - 1) * (estimated / max(estimated - 1, 1e-3)) ** 2
             rates[name] = float(two_sided_p(critical * np.sqrt(estimated / true), dof))
         cause = "If a cluster's shock follows the regressor"
-        return over_rejection(cause, "Moulton", rates, Advice("Use {}.", vcov("CR2")))
+        return over_rejection(cause, "Moulton", rates, tested.alpha, Advice("Use {}.", vcov("CR2")))

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-from panelwise.advice import Advice, vcov
 from panelwise.cautions import Caution
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import UnitSeries, check_lag, default_lag
-from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, hac_cautions, in_blocks
+from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, N_BLOCKS, hac_cautions
 from panelwise.inference.safeguards.leverage_one import rests_on_one_row
 from panelwise.inference.sampling import Tested
 from panelwise.inference.small_sample import count_by_period
@@ -54,26 +53,17 @@ class NeweyWest(CovarianceKind):
         return result
 
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
-        assert covariance.calendar is not None and self.lag is not None
-        series = UnitSeries(in_memory(covariance.regression, "Newey-West"), covariance.calendar, "Newey-West")
-        cells = CellScores(covariance, tested)
-        bias_and_dof = series.bias_and_dof(cells, self.lag)
-        stated = cells.stated / bias_and_dof.mean
-        diagnostic_tests = list(series.diagnostic_tests(cells, stated, self.lag))
-        if series.unit.size > 1:
-            periods = cells.of_rows_by(covariance.calendar.periods_of(series.time))
-            # The stated variance has the products across a unit's periods too, which the periods' sums lack.
-            across = in_blocks(
-                periods,
-                periods.squares.sum(axis=0) / bias_and_dof.mean,
-                1,
-                "across units",
-                Advice("Give {}.", vcov("DK")),
-            )
-            diagnostic_tests.append(
-                (0.25, across._replace(ratio=1 + (across.ratio - 1) * periods.squares.sum(axis=0) / stated))
-            )
-        cause = f"Few periods ({covariance.calendar.n_periods})"
-        return hac_cautions(
-            "Newey-West", cause, IN_BLOCKS_OF_TIME, tested.names, cells.critical, bias_and_dof, diagnostic_tests
+        calendar = covariance.calendar
+        assert calendar is not None and self.lag is not None
+        series, cells = (
+            UnitSeries(in_memory(covariance.regression, "Newey-West"), calendar, "Newey-West"),
+            CellScores(covariance, tested),
         )
+        bias_and_dof = series.bias_and_dof(cells, self.lag)
+        tests = [series.autocorrelation_test(cells, self.lag)]
+        if series.unit.size < N_BLOCKS:  # With more, the score-variance test along the units does this.
+            tests.append(
+                cells.blocks_of_time_test(calendar.by_period(cells.scores((calendar.panel.time,))), bias_and_dof)
+            )
+        cause = f"Few periods ({calendar.n_periods})"
+        return hac_cautions("Newey-West", cause, IN_BLOCKS_OF_TIME, cells.tested, bias_and_dof, tests)

@@ -12,10 +12,10 @@ from panelwise.estimate.products import cross_product
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
-from panelwise.inference.safeguards.influence import unit_contrasts
-from panelwise.inference.safeguards.leverage_one import exactly_fitted, rests_on_one_row
+from panelwise.inference.safeguards.leverage_one import rests_on_one_row, zero_residuals
 from panelwise.inference.safeguards.rejection_rates import refined, row_rates
 from panelwise.inference.safeguards.size_and_power import over_rejection
+from panelwise.inference.safeguards.subjects import unit_contrasts
 from panelwise.inference.sampling import Tested
 from panelwise.runtime.jit import Array
 
@@ -39,7 +39,7 @@ class HC1(CovarianceKind):
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts = choice.counts(regression)
         counts = counts if self.has_factor else counts._replace(q=1.0)
-        exact = exactly_fitted(regression)
+        exact = zero_residuals(regression)
         meat, exact_gram = regression.row_total(lambda rows: (_meat(0, rows), exact(rows)))
         result = Covariance.of(regression, choice, counts, sandwich(regression, meat))
         result.cautions += rests_on_one_row(regression, exact_gram)
@@ -51,7 +51,7 @@ class HC1(CovarianceKind):
         rates = refined(rates, regression, None, tested, self.exponent)
         by_name = dict(zip(tested.names, rates, strict=True))
         advice = Advice("{} says which test controls size.", AUDIT)
-        return over_rejection("Few effective rows", self.name, by_name, advice)
+        return over_rejection("Few effective observations", self.name, by_name, tested.alpha, advice)
 
 
 class HC0(HC1):

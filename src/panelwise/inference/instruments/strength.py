@@ -18,6 +18,7 @@ from panelwise.inference.distributions import chi2_p
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.instruments.first_stage import OnInstruments, wald
 from panelwise.inference.safeguards.influence import ClusterInfluence
+from panelwise.inference.safeguards.subjects import unit_contrasts
 from panelwise.inference.wald import Test, wald_test
 from panelwise.runtime.jit import Array
 
@@ -151,7 +152,10 @@ def deciding(strength: Strength) -> Strength:
     quick = Strength(strength.regression, choice.using(CR1()))
     _, value, needed = quick.measure
     first_stage = quick.first_stages[0].regression
-    effective = (ClusterInfluence.of_terms(first_stage, cluster).effective_clusters[-1] for cluster in choice.clusters)
+    effective = (
+        ClusterInfluence.of(first_stage, cluster, unit_contrasts(first_stage)).effective_clusters[-1]
+        for cluster in choice.clusters
+    )
     is_clear = value > _BEYOND_DOUBT * needed and min(effective) > 10
     return quick if is_clear or (len(choice.clusters) > 1 and len(strength.rows) > 1) else strength
 

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 
 from panelwise.design.factors import encode, encode_grouping
-from panelwise.design.names import Grouping, joined
+from panelwise.design.names import Grouping
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.runtime.jit import Array
 
 
@@ -16,7 +15,11 @@ def _has_fractions(values: pd.Series | pd.Index) -> bool:
 
 
 def _is_ruled_out(column: pd.Series, fine: Array | None) -> bool:
-    """Whether these few rows already show fractions, or two values within one of the present clusters."""
+    """Whether these few rows already show fractions, or that it neither groups the present clusters nor cuts across
+    them.
+
+    A panel's other id cuts across them: it has each of its values once in a cluster.
+    """
     present = column.notna().to_numpy()
     if _has_fractions(column[present]):
         return True
@@ -28,7 +31,8 @@ def _is_ruled_out(column: pd.Series, fine: Array | None) -> bool:
         return False
     first = np.zeros(fine.max() + 1, np.int32)
     first[fine[present]] = codes
-    return bool((first[fine[present]] != codes).any())
+    pairs = fine[present].astype(np.int64) * len(codes) + codes
+    return bool((first[fine[present]] != codes).any()) and len(np.unique(pairs)) < len(pairs)
 
 
 def other_ids(regression: Regression, fine: Grouping | None) -> list[str]:
@@ -43,13 +47,3 @@ def other_ids(regression: Regression, fine: Grouping | None) -> list[str]:
     regression.groups.load(likely)
     usable = [name for name in likely if regression.groups.is_usable((name,))]
     return [name for name in usable if not _has_fractions(regression.groups.labels((name,)))]
-
-
-def candidate_groupings(regression: Regression, choice: CovarianceChoice, fine: Grouping | None) -> list[Grouping]:
-    """The effects, their parts and the other ids. Without clusters, a column of two values is a trait, and no id."""
-    effects, own = regression.request.formula.fixed_effects, fine or ()
-    ids = [*own, *joined(*effects), *(choice.panel.columns if choice.panel else ())]
-    regression.groups.load(ids)
-    others = [name for name in other_ids(regression, fine) if fine or regression.level_counts().n_clusters((name,)) > 2]
-    found = dict.fromkeys([*effects, *((name,) for name in (*ids, *others))])
-    return [grouping for grouping in found if set(grouping) != set(own)]

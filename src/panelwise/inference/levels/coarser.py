@@ -1,4 +1,9 @@
-"""The search for a grouping at which the disturbances should have been clustered."""
+"""The audit's search for a grouping at which the treatment was assigned, or the disturbances are correlated.
+
+There are two kinds of evidence: the term is the same throughout each level, or the score-variance test rejects. A
+column that only restates the treatment, as the name of an arm does, is no evidence at all. Weak evidence from a column
+outside the model becomes a question, and only strong evidence voids the verdict.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,155 +11,210 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelwise.advice import Advice, reclustered
+from panelwise.advice import Advice, Way, option
 from panelwise.cautions import Caution, Doubt
+from panelwise.design.factors import match_labels
 from panelwise.design.names import Grouping, grouping_name, joined
-from panelwise.inference.audit.placebo import PlaceboTreatments
+from panelwise.design.time_labels import ranks_in_time
+from panelwise.estimate.regression import weighted_values
 from panelwise.inference.covariances.covariance import CovarianceChoice
-from panelwise.inference.levels.assignment import (
-    TermCells,
-    restates_term,
-    serial_correlation,
-    staggered_timing,
-    was_assigned,
+from panelwise.inference.levels.candidates import other_ids
+from panelwise.inference.levels.dimensions import (
+    FALSE_ALARMS,
+    FEWEST_LEVELS,
+    clustering_advice,
+    dependence_within,
+    model_dimensions,
 )
-from panelwise.inference.levels.candidates import candidate_groupings
-from panelwise.inference.levels.permuted import permutation_pvalue
-from panelwise.inference.levels.score_test import is_coarser, level_codes, not_coarser, score_variance
-from panelwise.inference.levels.staggered_policy import advice_to_stagger
+from panelwise.inference.levels.score_test import is_coarser, require_coarser
+from panelwise.inference.levels.term_cells import TermCells, level_codes
 from panelwise.inference.levels.time_column import time_columns
 from panelwise.inference.linear.contrast import Contrast
+from panelwise.inference.safeguards.subjects import Checked
 from panelwise.runtime.jit import Array
 
-_FALSE_ALARMS = 0.04
-_FEWEST_TESTED = 4
-"""With fewer levels than this, τ is erratic and nobody could cluster."""
-_BY_CHANCE = 0.02
+_MOST_ARMS = 9
+"""Trials seldom have more, so a column with more levels is likelier to hold groups."""
+_STRONG_LEVEL, _STRONG_GROWTH = 1e-4, 2.0
+"""Strong evidence comes by chance once in 10,000 audits, and makes a 5% test reject 17%."""
 
 
-class Alarm(NamedTuple):
+class Evidence(NamedTuple):
     grouping: Grouping
-    evidence: str
+    fact: str
+    is_strong: bool
+    clusters: Sequence[str]
+    """Those that would allow for it."""
 
 
 @dataclass
 class LevelCheck:
-    alarm: Alarm | None = None
+    alarm: Evidence | None = None
     checked: list[Grouping] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
 
 
 class _Search:
-    def __init__(self, contrast: Contrast, choice: CovarianceChoice, groupings: Sequence[Grouping]) -> None:
-        self._contrast, self._choice, self._groupings = contrast, choice, groupings
-        self._regression, self._fine, self._name = contrast.regression, contrast.cluster, contrast.name
-        self._periods = time_columns(contrast, choice)
-        self._times = self._periods[:1]
-        self.cautions: list[Caution] = []
+    def __init__(
+        self, contrast: Contrast, choice: CovarianceChoice, own: Sequence[Grouping], others: Sequence[Grouping]
+    ) -> None:
+        """`own` are the model's groupings, or those that the user has named."""
+        self._contrast, self._clusters, self._own = contrast, choice.clusters, own
+        self._regression, self._name, self._times = (
+            contrast.regression,
+            contrast.name,
+            time_columns(contrast, choice)[:3],
+        )
+        self._levels, self._known = contrast.regression.level_counts().n_clusters, list(dict.fromkeys([*own, *others]))
+        self.groupings = [one for one in self._known if FEWEST_LEVELS <= self._levels(one) < self._regression.nobs]
 
-    def _members(self, group: Grouping, cells: TermCells) -> Array:
-        if self._fine is None:
-            return cells.rows
-        labels = self._regression.groups.labels(joined(group, self._fine))
-        return np.bincount(level_codes(labels, range(len(group))))[cells.group]
+    def _evidence(self, group: Grouping, fact: str, is_strong: bool) -> Evidence:
+        return Evidence(group, fact, is_strong, clustering_advice(self._clusters, group, self._regression))
 
-    def _is_unit(self, group: Grouping, period: str, cells: TermCells) -> bool:
-        """Whether these are a panel's units and periods, with about a row for each."""
-        is_time = period in self._times and not set(group) & set(self._times)
-        return self._fine is None and is_time and cells.rows.sum() < 1.5 * len(cells.rows)
+    def _is_product(self, group: Grouping, paths: Array) -> bool:
+        """Whether its levels are just the combinations of the term and another column, such as arm by sex."""
+        regression = self._regression
+        dummies = [
+            (name,)
+            for name, is_dummy in zip(regression.ols.terms, regression.is_dummy, strict=True)
+            if is_dummy and name in regression.columns
+        ]
+        for other in (
+            one for one in (*self._known, *dummies) if not set(one) & set(group) and regression.groups.is_usable(one)
+        ):
+            if self._levels(other) < len(paths) and regression.groups.is_within(group, other):
+                codes = level_codes(
+                    regression.groups.labels(both := joined(group, other)), range(len(group), len(both))
+                )
+                if len(set(zip(codes, paths, strict=True))) == len(paths):
+                    return True
+        return False
 
-    def by_design(self, group: Grouping) -> str | None:
-        log_alpha = np.log(_BY_CHANCE / len(self._groupings))
-        name = grouping_name(group)
-        for period in [None, *(column for column in self._periods[:3] if column not in (*group, *(self._fine or ())))]:
-            cells = TermCells.of(self._contrast, group, () if period is None else (period,))
-            if period is not None and self._is_unit(group, period, cells):
-                if cells.is_constant and cells.is_lasting_policy():
-                    return f"{self._name} is assigned to a level of {name} for several periods"
-                rho = serial_correlation(self._contrast, cells, joined(group, (period,)))
-                if rho is not None:
-                    return f"{self._name} and the residuals both persist within {name} (autocorrelation {rho:.2f})"
-            elif cells.is_constant and was_assigned(cells, self._members(group, cells), log_alpha):
-                by = f"{name} and {period}" if period else name
-                return f"{self._name} varies only by {by}, so it was assigned at that level"
-            elif cells.is_constant and cells.log_chance(self._members(group, cells)) <= log_alpha:
-                self._doubt(group, period, cells)
+    def _restates(self, group: Grouping, period: Grouping, cells: TermCells, paths: Array) -> bool:
+        regression, is_on, is_few = self._regression, cells.value != 0, len(paths) <= _MOST_ARMS
+        if period and paths.max() + 1 == len(
+            paths
+        ):  # Cohorts are known by their labels, which are the dates of adoption.
+            periods = regression.groups.labels(period)
+            starts = np.flatnonzero(is_on[1:] & ~is_on[:-1] & (cells.group[1:] == cells.group[:-1])) + 1
+            named = np.append(ranks_in_time(periods), -1)[
+                match_labels(periods, regression.groups.labels(group).to_flat_index())
+            ]
+            return bool(len(starts)) and bool((named[cells.group[starts]] == cells.period[starts]).all())
+        is_treated, sizes = np.bincount(cells.group, is_on) > 0, np.bincount(cells.group, cells.rows)
+        # Sub-treatments leave the controls in one level, which is then much larger than theirs.
+        if (~is_treated).sum() == 1 and (is_few or sizes[~is_treated][0] > 2 * sizes.mean()):
+            return True
+        if is_few and (is_treated.sum() == 1 or paths.max() + 1 == len(paths) or self._is_product(group, paths)):
+            return True
+        # The residuals add up to zero in each level if the model has a term for every one, as it has for its arms.
+        totals = regression.cluster_sums(group, weighted_values)[:, -1]
+        return (
+            not period
+            and not regression.fits_exactly
+            and totals**2 @ (1 / regression.groups.weights(group)) < 1e-12 * regression.rss
+        )
+
+    def by_design(self, group: Grouping, fine: Grouping | None) -> Evidence | None:
+        """A grouping that restates the term is struck from the search."""
+        name, labels = grouping_name(group), self._regression.groups.labels
+        for period in [(), *((time,) for time in self._times if time not in (*group, *(fine or ())))]:
+            if not (cells := TermCells.of(self._contrast, group, period)).is_constant:
+                continue
+            is_unit = (
+                fine is None and period == tuple(self._times[:1]) and cells.rows.mean() < 1.5
+            )  # About a row a period.
+            if period and is_unit and cells.is_lasting_policy():
+                return self._evidence(group, f"{self._name} is assigned to a level of {name} for several periods", True)
+            members = (
+                cells.rows
+                if fine is None
+                else np.bincount(level_codes(labels(joined(group, fine)), range(len(group))))[cells.group]
+            )
+            if cells.log_chance(members) > np.log(FALSE_ALARMS / 2 / len(self.groupings)):
+                continue
+            if self._restates(group, period, cells, paths := cells.paths()):
+                self.groupings.remove(group)
                 return None
+            # If each level has a path of its own, only a measure tells true groups from other names for the paths.
+            is_measure = len(np.unique(cells.value)) > _MOST_ARMS and not np.allclose(cells.value, cells.value.round())
+            is_shared = paths.max() + 1 < len(paths) and (bool(period) or len(paths) > _MOST_ARMS or group in self._own)
+            is_strong = is_measure or (is_shared and (group in self._own or not self._is_product(group, paths)))
+            return self._evidence(group, f"{self._name} varies only by {' and '.join([name, *period])}", is_strong)
         return None
 
-    def _doubt(self, group: Grouping, period: str | None, cells: TermCells) -> None:
-        """Each level has a path of its own. The data cannot tell a true group from a column that restates the term."""
-        groups, name = self._regression.groups, grouping_name(group)
-        if self.cautions or restates_term(cells, groups.labels(group), groups.labels((period,)) if period else None):
-            return
-        fact = f"{self._name} is the same throughout each level of {name}{f' in each {period}' if period else ''}."
-        advice = Advice(
-            "If it was assigned by {}, cluster by that, with {}. If {} only records who is treated when, all is well.",
-            name,
-            reclustered(name),
-            name,
-        )
-        self.cautions.append(Caution(Doubt.DEPENDENCE, fact, advice, terms=(self._name,)))
-
-    def alarm(self, with_test: bool, placebos: PlaceboTreatments | None) -> Alarm | None:
-        """The coarsest grouping that the design points to or, failing that, the one that the test points to most."""
-        effects = joined(*self._regression.request.formula.fixed_effects)
-        level_counts = self._regression.level_counts()
+    def by_scores(self, checked: Checked, suspected: Sequence[Grouping]) -> list[Evidence]:
+        """The clearest first."""
+        found = {group: dependence_within(checked, group) for group in self.groupings}
+        rejected = [group for group, one in found.items() if one.is_found(FALSE_ALARMS / len(found))[0]]
+        evidence = []
         for group in sorted(
-            self._groupings,
-            key=lambda group: (group[0] in self._times, level_counts.n_clusters(group), group[0] not in effects),
+            rejected, key=lambda group: (found[group].test.skewed_pvalue[0], -found[group].test.tau[0])
         ):
-            if evidence := self.by_design(group):
-                return Alarm(group, evidence)
-        tests = {
-            group: score_variance(self._contrast, group, self._choice.ssc)
-            for group in self._groupings
-            if with_test and level_counts.n_clusters(group) >= _FEWEST_TESTED
-        }
-        alpha = _FALSE_ALARMS / max(len(tests), 1)
-        rejected = [
-            group
-            for group, test in tests.items()
-            if test.skewed_pvalue < alpha and permutation_pvalue(self._contrast, group, placebos) <= alpha
-        ]
-        if not rejected:
-            return None
-        group = min(rejected, key=lambda group: (tests[group].skewed_pvalue, -tests[group].tau))
-        where = f"{grouping_name(group)} (test statistic {tests[group].tau:.2f})"
-        return Alarm(group, f"the scores of {self._name} are correlated within {where}")
+            test, growth = found[group]
+            is_strong = (
+                self._levels(group) > _MOST_ARMS
+                and test.skewed_pvalue[0] < _STRONG_LEVEL / len(found)
+                and growth[0] > _STRONG_GROWTH
+            )
+            fact = f"the scores of {self._name} are correlated within {grouping_name(group)} (τ = {test.tau[0]:.1f})"
+            evidence.append(self._evidence(group, fact, is_strong or group in (*self._own, *suspected)))
+        return evidence
+
+    def evidence(self, checked: Checked | None) -> list[Evidence]:
+        """From the design first, and there the coarsest grouping that is not time."""
+        found = []
+        for group in sorted(
+            self.groupings, key=lambda one: (one[0] in self._times[:1], self._levels(one), one not in self._own)
+        ):
+            fines = [fine for fine in self._clusters or [None] if is_coarser(self._regression, fine, group)]
+            if fines and (evidence := self.by_design(group, fines[0])):
+                found.append(evidence)
+                if evidence.is_strong:
+                    return found
+        return found + (self.by_scores(checked, [one.grouping for one in found]) if checked else [])
 
 
 def check_levels(
     contrast: Contrast,
     choice: CovarianceChoice,
     named: Sequence[Grouping] | None,
-    placebos: PlaceboTreatments | None = None,
+    variance: float | None,
+    may_void: bool = True,
 ) -> LevelCheck:
-    """With two cluster variables only the design is checked, as the test allows for one."""
-    regression, result = contrast.regression, LevelCheck()
-    fines = list[Grouping | None](choice.clusters or [None])
+    """`variance` is the estimate's under the present clusters. Without one, the scores are not tested."""
+    regression, clusters = contrast.regression, choice.clusters
     for grouping in named or ():
         regression.groups.check([grouping])
-        if not any(is_coarser(regression, fine, grouping) for fine in fines):
-            raise not_coarser(fines[0], grouping)
-    for fine in fines:
-        found = candidate_groupings(regression, choice, fine) if named is None else named
-        groupings = [one for one in found if regression.groups.is_usable(one) and is_coarser(regression, fine, one)]
-        result.checked += groupings
-        if groupings and result.alarm is None:
-            search = _Search(contrast.by(fine), choice, groupings)
-            result.alarm = search.alarm(len(fines) == 1, placebos)
-            result.cautions += [] if result.alarm else search.cautions
-    return result
-
-
-def timing_cautions(contrast: Contrast, choice: CovarianceChoice) -> list[Caution]:
-    effects, term = contrast.regression.request.formula.fixed_effects, contrast.combination.position
-    if len(effects) < 2 or term is None or contrast.regression.support(term, effects[0]) is None:
-        return []
-    periods = time_columns(contrast, choice)
-    units = [effect for effect in effects if periods and periods[0] not in effect]
-    if not units:
-        return []
-    advice = advice_to_stagger(contrast.regression, choice, contrast.name, units[0], periods[0])
-    return staggered_timing(contrast, units[0], periods[0], advice)
+        if not any(is_coarser(regression, fine, grouping) for fine in clusters):
+            require_coarser(regression, next(iter(clusters), None), grouping)
+    own, others = list(named or ()), list[Grouping]()
+    if named is None:
+        parts = [(name,) for name in joined(*regression.request.formula.fixed_effects, *clusters)]
+        regression.groups.load(joined(*parts))
+        regression.groups.check(parts)
+        own = model_dimensions(regression, choice, clusters)
+        own += [one for one in parts if any(is_coarser(regression, fine, one) for fine in clusters or [None])]
+        others = [(name,) for fine in clusters or [None] for name in other_ids(regression, fine)]
+    if not own and not others:
+        return LevelCheck()
+    search, checked = _Search(contrast, choice, own, others), None
+    if variance is not None and variance > 0:
+        checked = Checked.of(regression, clusters, [contrast.name], contrast.weights[None], np.array([variance]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        evidence = search.evidence(checked)
+    if alarm := next((one for one in evidence if one.is_strong and may_void), None):
+        return LevelCheck(alarm, search.groupings)
+    questions = []
+    for one in evidence[:1]:
+        name = grouping_name(one.grouping)
+        fact = f"Was {contrast.name} assigned by {name}? It might have been: {one.fact}."
+        advice = Advice(
+            "If so, give {}. If not, {} takes the units as they are.",
+            option("by", name),
+            Way("coarser=[]", "--no-search"),
+        )
+        questions.append(Caution(Doubt.DESIGN, fact, advice, terms=(contrast.name,)))
+    return LevelCheck(
+        None, [one for one in search.groupings if one not in [one.grouping for one in evidence]], questions
+    )

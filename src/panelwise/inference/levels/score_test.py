@@ -1,103 +1,74 @@
-"""The score-variance test of the level of clustering (MacKinnon, Nielsen and Webb 2023)."""
+"""The score-variance test of the level of clustering (MacKinnon, Nielsen and Webb 2023).
 
-from collections.abc import Sequence
+Let s_h be the score of a fine unit h, and let g be a coarse level. With each level's small-sample factor q,
+
+    τ = [q_coarse Σ_g (Σ_h s_h)² - q_fine Σ_h s_h²] / √Σ_g v_g,    v_g = 2 (Σ_h s_h²)² - 2 Σ_h s_h⁴.
+
+The numerator is what clustering on g would add to the variance. If the fine units are independent, v_g is the variance
+of level g's part of it, and τ is about standard normal.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy
 
-from panelwise.design.factors import compact, cross
-from panelwise.design.names import Grouping, grouping_name, joined
+from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError
-from panelwise.estimate.regression import Chunk, Regression
+from panelwise.estimate.regression import Regression
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.small_sample import count
 from panelwise.runtime.jit import Array
 
 
 class ScoreVariance(NamedTuple):
-    tau: float
-    skewness_dof: float
-    """Of the χ² that is as skewed as τ."""
-    q_fine: float
+    """By contrast. The variances are in units of the one under iid disturbances."""
 
-    @property
-    def pvalue(self) -> float:
-        return float(scipy.special.ndtr(-self.tau))
+    tau: Array
+    """NaN where no level has scores in two of its fine units."""
+    coarse: Array
+    fine: Array
+    skewed_pvalue: Array
+    """With few levels τ is skewed, so this is from the χ² that is as skewed (Pearson 1959), and allows for q_fine."""
 
-    @property
-    def skewed_pvalue(self) -> float:
-        """For a search over many groupings, where the far tail matters.
-
-        With few coarse clusters τ is skewed. And its denominator lacks the factor q, which is 2 in a two-period panel.
-        """
-        dof = self.skewness_dof
-        return float(scipy.special.chdtrc(dof, max(dof + self.tau / self.q_fine * np.sqrt(2 * dof), 0)))
+    @classmethod
+    def of(cls, powers: Array, q_coarse: float, q_fine: Array | float) -> "ScoreVariance":
+        """From levels × (Σs, Σs², Σs⁴) × contrasts."""
+        sums, squares, fourths = powers.swapaxes(0, 1)
+        coarse, fine = q_coarse * np.einsum("gc,gc->c", sums, sums), q_fine * squares.sum(axis=0)
+        parts = np.maximum(2 * (squares**2 - fourths), 0)
+        variance = parts.sum(axis=0)
+        variance[variance <= 1e-12 * np.einsum("gc,gc->c", squares, squares)] = np.nan  # It is only rounding.
+        tau = (coarse - fine) / np.sqrt(variance)
+        dof = variance**3 / np.einsum("gc,gc->c", parts, np.sqrt(parts)) ** 2
+        return cls(tau, coarse, fine, scipy.special.chdtrc(dof, np.maximum(dof + tau / q_fine * np.sqrt(2 * dof), 0)))
 
 
 def is_coarser(regression: Regression, fine: Grouping | None, coarse: Grouping) -> bool:
-    level_counts = regression.level_counts()
+    levels = regression.level_counts().n_clusters
     if fine is None:
-        return level_counts.n_clusters(coarse) < regression.nobs
-    return (
-        level_counts.n_clusters(coarse) < level_counts.n_clusters(fine) == level_counts.n_clusters(joined(coarse, fine))
-    )
+        return levels(coarse) < regression.nobs
+    return levels(coarse) < levels(fine) and regression.groups.is_within(fine, coarse)
 
 
-def not_coarser(fine: Grouping | None, coarse: Grouping) -> PanelwiseError:
-    own = f"cluster of {grouping_name(fine)}" if fine else "row"
-    return PanelwiseError(
-        f"{grouping_name(coarse)} is no coarser grouping: each {own} must lie within one of its levels, and some "
-        "level must hold several."
-    )
-
-
-def level_codes(labels: pd.Index, levels: Sequence[int]) -> Array:
-    """For labels of several columns, a code for each combination of those at these places."""
-    if not levels:
-        return np.zeros(len(labels), np.int32)
-    if not isinstance(labels, pd.MultiIndex):
-        return np.arange(len(labels), dtype=np.int32)
-    return cross([compact(labels.codes[at].astype(np.int32), labels.levels[at]) for at in levels]).codes
-
-
-def _score_powers(contrast: Contrast, coarse: Grouping) -> Array:
-    """By coarse cluster: Σs, Σs² and Σs⁴ over the scores s of its fine clusters."""
-    regression, fine = contrast.regression, contrast.cluster
-    direction = contrast.direction / contrast.residual_scale
-
-    def by_row(rows: Chunk) -> Array:
-        s = (rows.regressors @ direction) * rows.residuals
-        if fine is not None:
-            return s[:, None]
-        squares = s**2 if rows.copies is None else s**2 / rows.copies
-        return np.column_stack([s, squares, squares**2 if rows.copies is None else squares**2 / rows.copies])
-
-    if fine is None:
-        return regression.cluster_sums(coarse, by_row)
-    both = joined(coarse, fine)
-    s = regression.cluster_sums(both, by_row)[:, 0]
-    cluster_index = level_codes(regression.groups.labels(both), range(len(coarse)))
-    return np.column_stack([np.bincount(cluster_index, s**power) for power in (1, 2, 4)])
-
-
-def score_variance(contrast: Contrast, coarse: Grouping, ssc: str) -> ScoreVariance:
-    """τ = [q_coarse Σ_g (Σ_h s_h)² - q_fine Σ s_h²] / √(2 Σ_g (Σ_h s_h²)² - 2 Σ s_h⁴)."""
-    regression, fine = contrast.regression, contrast.cluster
+def require_coarser(regression: Regression, fine: Grouping | None, coarse: Grouping) -> None:
     regression.groups.check([coarse])
     if not is_coarser(regression, fine, coarse):
-        raise not_coarser(fine, coarse)
-    level_counts, k = regression.level_counts(), regression.ols.k
-    q_coarse = count(level_counts, k, ssc, [coarse]).q
-    q_fine = count(level_counts, k, ssc, [fine] if fine else []).q
+        own = f"cluster of {grouping_name(fine)}" if fine else "row"
+        raise PanelwiseError(
+            f"{grouping_name(coarse)} is no coarser grouping: each {own} must lie within one of its levels, and some "
+            "level must hold several."
+        )
+
+
+def score_variance(contrast: Contrast, coarse: Grouping, ssc: str) -> float:
+    """τ as it is published, with the factors of CR1."""
+    regression, fine = contrast.regression, contrast.cluster
+    require_coarser(regression, fine, coarse)
     if regression.fits_exactly:
-        return ScoreVariance(np.nan, 1.0, q_fine)
-    sums, squares, fourths = _score_powers(contrast, coarse).T
-    excess = q_coarse * (sums @ sums) - q_fine * squares.sum()
-    variances = np.maximum(2 * (squares**2 - fourths), 0)
-    if not variances.sum() > 1e-12 * (squares @ squares):
-        return ScoreVariance(np.nan, 1.0, q_fine)
-    tau = excess / np.sqrt(variances.sum())
-    skewness_dof = variances.sum() ** 3 / (variances**1.5).sum() ** 2
-    return ScoreVariance(float(tau), float(skewness_dof), q_fine)
+        return np.nan
+    factors = (
+        count(regression.level_counts(), regression.ols.k, ssc, [one] if one else []).q for one in (coarse, fine)
+    )
+    powers = regression.cell_powers(fine, coarse, contrast.direction[:, None]).powers
+    return float(ScoreVariance.of(powers, *factors).tau[0])

@@ -1,21 +1,24 @@
 """The caution of a TWFE fit whose policy starts at different times."""
 
 import contextlib
+import shlex
 
 import numpy as np
 
-from panelwise.advice import Advice, Way
+from panelwise.advice import Advice, Way, option
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.design.factors import Factor
-from panelwise.design.names import Grouping, grouping_name
+from panelwise.design.formula import Parts, split_formula
+from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.design.switches import switch_edges
+from panelwise.design.syntax import split_outside_brackets
 from panelwise.design.time_labels import ranks_in_time
 from panelwise.errors import TooLargeError
 from panelwise.estimate.in_memory import MemoryRegression
-from panelwise.estimate.regression import Regression
+from panelwise.estimate.regression import Regression, weighted_values
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.hypotheses import Combination
-from panelwise.inference.levels.assignment import TermCells
+from panelwise.inference.levels.term_cells import TermCells
 from panelwise.inference.levels.time_column import time_columns
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.runtime.jit import Array
@@ -42,21 +45,70 @@ def _edges(contrast: Contrast, unit: Grouping, time: str) -> tuple[Array, Array]
 
 
 def advice_to_stagger(regression: Regression, choice: CovarianceChoice, term: str, unit: Grouping, time: str) -> Advice:
-    formula = regression.request.formula
-    controls = [name for name in regression.ols.terms if name != term and name in regression.columns]
-    model = f"{regression.outcome_name} ~ {' + '.join(controls) or '1'}"
-    others = [grouping_name(effect) for effect in formula.fixed_effects if effect not in (unit, (time,))]
-    model += f" | {' + '.join(others)}" if others else ""
-    treated = term if term in regression.columns else "a 0/1 column"
-    named = {
-        "cluster": grouping_name(choice.clusters[0]) if choice.clusters else None,
-        "weights": regression.request.weights,
+    """The same model, sample, weights and clusters."""
+    request, parts = regression.request, split_formula(regression.request.formula.text)
+    typed = {
+        block.names: ":".join(regression.request.terms.expressions[one.code].typed for one in block.encodings)
+        for block in regression.terms.blocks
     }
-    named = {name: value for name, value in named.items() if value and value != grouping_name(unit)}
-    python = f"pw.staggered({model!r}, data, treated={treated!r}, panel={(grouping_name(unit), time)!r}"
-    flags = f"panelwise staggered FILE {model!r} --treated {treated} --panel {grouping_name(unit)},{time}"
-    python += "".join(f", {name}={value!r}" for name, value in named.items()) + ")"
-    return Advice("Use {}.", Way(python, flags + "".join(f" --{name} {value}" for name, value in named.items())))
+    treated = next(text for names, text in typed.items() if term in names)
+    controls = [
+        text for names, text in typed.items() if text and term not in names and set(names) & set(regression.ols.terms)
+    ]
+    others = [
+        part
+        for part in split_outside_brackets(parts.effects, "+")
+        if part.strip(" `") not in (grouping_name(unit), time)
+    ]
+    model = str(Parts(parts.outcome, " + ".join(controls) or "1", " + ".join(map(str.strip, others)), "", ""))
+    named = {
+        "cluster": next(
+            (grouping_name(one) for one in choice.clusters if one != unit and regression.groups.is_within(unit, one)),
+            None,
+        ),
+        "weights": request.weights,
+        "weights_type": "fweights" if request.frequency else None,
+        "subset": request.subset.as_condition if request.subset else None,
+    }
+    ways = [option("treated", treated), *(option(name, value) for name, value in named.items() if value)]
+    keywords = ", ".join(way.in_python for way in ways)
+    python = f"pw.staggered({model!r}, data, panel={(grouping_name(unit), time)!r}, {keywords})"
+    flags = f"panelwise staggered FILE {shlex.quote(model)} --panel {shlex.quote(f'{grouping_name(unit)},{time}')} "
+    return Advice("Use {}.", Way(python, flags + " ".join(way.as_flags for way in ways)))
+
+
+def negative_weights(contrast: Contrast, choice: CovarianceChoice) -> list[Caution]:
+    """The estimate weighs each treated cell's effect by its partialled regressor (de Chaisemartin and D'Haultfoeuille
+    2020).
+    """
+    regression, term = contrast.regression, contrast.combination.position
+    effects = regression.request.formula.fixed_effects
+    if len(effects) < 2 or term is None or regression.support(term, effects[0]) is None:
+        return []
+    time = tuple(time_columns(contrast, choice)[:1])
+    if not (units := [effect for effect in effects if time and time[0] not in effect]):
+        return []
+    cells = TermCells.of(contrast, units[0], time)
+    is_on, follows = cells.value != 0, cells.group[1:] == cells.group[:-1]
+    starts, stops = follows & is_on[1:] & ~is_on[:-1], follows & ~is_on[1:] & is_on[:-1]
+    adopts = np.isin(cells.group, cells.group[1:][starts])
+    some_on, some_off = (np.bincount(cells.period, flags, cells.shape[1]) > 0 for flags in (is_on, adopts & ~is_on))
+    # A policy that is repealed more than once in five times is no staggered adoption.
+    if cells.value.min() < 0 or 5 * stops.sum() > starts.sum() or not (some_on & some_off).any():
+        return []
+    sums = regression.cluster_sums(joined(units[0], time), weighted_values)[cells.order, :-1] @ contrast.direction
+    weights = (sums * cells.value)[is_on] / (sums @ cells.value)
+    negative = weights < -1e-12
+    text = (
+        f"Treatment is staggered: levels of {grouping_name(units[0])} adopt it at different times. If its effect "
+        f"grows or "
+        "differs between them, this estimate is biased, and no standard error repairs that. Of the "
+        f"{len(weights):,} treated cells, {negative.mean():.1%} get negative weights, which sum to "
+        f"{weights[negative].sum():.3f} (de Chaisemartin and D'Haultfoeuille 2020)."
+    )
+    can_run = term in _dummies(regression) and not stops.any() and len(units[0]) == 1 and regression.stages is None
+    advice = advice_to_stagger(regression, choice, contrast.name, units[0], time[0]) if can_run else ""
+    return [Caution(Doubt.STAGGERED, text, advice, terms=(contrast.name,))]
 
 
 @serial_blas

@@ -7,8 +7,8 @@ import numpy as np
 from panelwise.design.names import joined
 from panelwise.design.time_labels import dated
 from panelwise.inference.covariances.covariance import CovarianceChoice
-from panelwise.inference.levels.assignment import TermCells
 from panelwise.inference.levels.candidates import other_ids
+from panelwise.inference.levels.term_cells import TermCells
 from panelwise.inference.linear.contrast import Contrast
 
 _MOST_PERIODS = 5_000
@@ -61,6 +61,9 @@ def time_columns(contrast: Contrast, choice: CovarianceChoice) -> list[str]:
     ranked = likeliest(few, is_dated, crosses_clusters, switches)
     if ranked and (len(effects) > 1 or is_dated(ranked[0])):
         return ranked
-    in_model = [name for name in regression.request.formula.ids if name in regression.columns]
+    in_model = {
+        *joined(*choice.clusters),
+        *(name for name in regression.request.formula.ids if name in regression.columns),
+    }
     outside = [name for name in (*sorted(in_model), *other_ids(regression, None)) if name not in effects]
     return [*(name for name in outside if regression.groups.is_usable((name,)) and is_dated(name)), *ranked]

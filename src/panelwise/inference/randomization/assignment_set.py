@@ -27,12 +27,15 @@ def _carried(table: Array) -> Array:
     return pd.DataFrame(table).ffill(axis=1).bfill(axis=1).to_numpy()
 
 
-def _distinct(table: Array) -> tuple[Array, Array]:
+def distinct_rows(table: Array) -> tuple[Array, Array]:
     """The distinct rows in sorted order, and which of them each row is. Gaps are infinite."""
     if table.shape[1] == 1:
         values, which = np.unique(table, return_inverse=True)
         return values[:, None], which.ravel()
-    order = np.lexsort(table.T[::-1])
+    if table.shape[1] <= len(table):
+        order = np.lexsort(table.T[::-1])
+    else:  # That would sort once for each of very many columns.
+        order = np.array(sorted(range(len(table)), key=lambda row: table[row].tolist()))
     is_new = np.r_[True, (table[order[1:]] != table[order[:-1]]).any(axis=1)]
     which = np.empty(len(table), np.int64)
     which[order] = np.cumsum(is_new) - 1
@@ -44,7 +47,7 @@ def complete_paths(table: Array) -> tuple[Array, Array]:
 
     A path with gaps becomes the commonest whole path that agrees with it. If none does, its values are carried on.
     """
-    seen, which = _distinct(np.where(np.isnan(table), np.inf, table))
+    seen, which = distinct_rows(np.where(np.isnan(table), np.inf, table))
     is_whole = np.isfinite(seen).all(axis=1)
     if is_whole.all():
         return seen, which
@@ -53,7 +56,7 @@ def complete_paths(table: Array) -> tuple[Array, Array]:
     if len(whole) * seen.size <= _MOST_COMPARED:  # With more paths than that, the term is a measure and none agree.
         for path in whole:
             filled[((seen == path) | np.isinf(seen)).all(axis=1)] = path
-    paths, merged = _distinct(filled)
+    paths, merged = distinct_rows(filled)
     return paths, merged[which]
 
 

@@ -23,7 +23,7 @@ from panelwise.runtime.jit import Array
 
 _ROUNDING = 1e-9
 """A leverage within this of one is one, and statistics within this of each other tie."""
-# Gauss's rule in the angle whose tangent is s. Ten points give three digits for leverages up to 0.95.
+# Gauss's rule in the angle whose tangent is s. Ten points give four digits for leverages up to 0.95.
 _POINTS, _MASSES = np.polynomial.legendre.leggauss(10)
 _SHIFTS = np.tan((_POINTS + 1) * np.pi / 4) ** 2
 _NODE_WEIGHTS = _MASSES / 2 * (1 + _SHIFTS)
@@ -117,7 +117,7 @@ class PermutedRegressor(Permuted):
         estimates = own @ multipliers
         scores = own[..., None] * multipliers - self.partial_leverage.T[..., None] * estimates[:, None]
         if self.basis is not None:
-            moved = (self.basis.mT @ self.residual)[..., 0].T @ multipliers
+            moved = (self.basis.mT @ self.residual).transpose(2, 1, 0) @ multipliers
             scores -= (self.basis.mT @ self._unit_x).transpose(2, 0, 1) @ moved
         drawn = estimates**2 / np.einsum("bgv,bgv->bv", scores, scores)
         return (drawn >= (self.estimate**2 / self.squares(0))[:, None] * (1 - _ROUNDING)).mean(axis=1)

@@ -29,12 +29,6 @@ _FEW_CLUSTERS = 128
 _FEW_CELLS, _MOST_CELLS = 10_000, 1 << 22
 
 
-def unit_contrasts(regression: Regression, rows: Array | None = None) -> Array:
-    """The directions of these combinations of the coefficients, or of each one, as columns c of length one."""
-    directions = regression.ols.transform if rows is None else rows @ regression.ols.transform
-    return (directions / np.linalg.norm(directions, axis=1)[:, None]).T
-
-
 def _free_effects(regression: Regression, cluster: Grouping) -> list[Grouping]:
     """Those that are neither nested in the clusters nor spanned by a finer effect."""
     level_counts = regression.level_counts()
@@ -47,8 +41,9 @@ class ClusterInfluence:
 
     def __init__(self, regression: Regression, cluster: Grouping, contrasts: Array) -> None:
         self.regression, self.cluster, self.contrasts = regression, cluster, contrasts
-
-        self.sizes = regression.groups.sizes(cluster)
+        self.sizes, request = regression.groups.sizes(cluster), regression.request
+        is_analytic = request.weights is not None and not request.frequency
+        self.mean_weights = regression.groups.weights(cluster) / self.sizes if is_analytic else None
         self._grams = None
         if len(self.sizes) <= _FEW_CLUSTERS and len(self.sizes) * len(contrasts) ** 2 <= _MOST_CELLS:
             self._grams = self._all_grams()
@@ -61,17 +56,16 @@ class ClusterInfluence:
         self._effects = _free_effects(regression, cluster)
 
     @classmethod
-    def of_terms(cls, regression: Regression, cluster: Grouping) -> "ClusterInfluence":
+    def of(cls, regression: Regression, cluster: Grouping, contrasts: Array) -> "ClusterInfluence":
         """The regression keeps it. It refers back weakly, so that the rows are freed with the fit."""
-        if ("influence", cluster) not in regression.memo:
-            contrasts = unit_contrasts(regression)
-            if (key := ("influence", cluster, contrasts.tobytes())) in regression.design_memo:
+        if (key := ("influence", cluster, contrasts.tobytes())) not in regression.memo:
+            if key in regression.design_memo:
                 influence = copy.copy(regression.design_memo[key])
                 influence.regression = weakref.proxy(regression)
             else:
                 influence = regression.design_memo[key] = cls(weakref.proxy(regression), cluster, contrasts)
-            regression.memo["influence", cluster] = influence
-        return cast(ClusterInfluence, regression.memo["influence", cluster])
+            regression.memo[key] = influence
+        return cast(ClusterInfluence, regression.memo[key])
 
     def _all_grams(self) -> Array:
         if (key := ("grams", self.cluster)) not in self.regression.memo:

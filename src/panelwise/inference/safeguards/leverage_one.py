@@ -7,29 +7,36 @@ import numpy as np
 import pandas as pd
 
 from panelwise.absorb.dense import Spectrum
-from panelwise.advice import Advice, call
+from panelwise.advice import Advice, for_terms
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import TooLargeError, listed
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.corrections.moments import is_unidentified
-from panelwise.inference.safeguards.influence import ClusterInfluence, unit_contrasts
+from panelwise.inference.safeguards.influence import ClusterInfluence
+from panelwise.inference.safeguards.subjects import unit_contrasts
 from panelwise.runtime.jit import Array
 
 _FEW_COLUMNS = 200
+"""With more dummies than this, a refit without a cluster is quicker than their cross-products."""
 _LEAST_SUSPECT = 0.005
+"""A cluster with less of the regressors' leverage alone identifies nothing, unless the fixed effects absorb 99% of it.
+"""
+_REAL_PART = 0.1
+"""Of a variance. If less goes unseen, a 5% test rejects under 6.3%."""
 
 
 def _suspects(influence: ClusterInfluence) -> Array:
-    """The clusters without which some combination of the regressors may have no variation left.
+    """The clusters without which some combination of the regressors may have no variation left. A refit then decides.
 
-    Such a combination has at least 1 - f of its squared length in the cluster, where f is what the fixed effects absorb
-    there. As f is approximate, half of that and less makes a suspect.
+    Such a combination a has H_gg a_g = a_g. If the fixed effects absorb the part f of a_g, the regressors must absorb
+    the other 1 - f, so Q_g'Q_g has an eigenvalue of at least 1 - f. The f at hand is approximate, and that of the terms
+    themselves, so the bar is halved: it is (1 - 1.2f)/2.
     """
     if influence.regressor_leverage.max() <= _LEAST_SUSPECT:
         return np.empty(0, int)
-    needed = np.maximum(0.5 - 0.6 * influence.absorbed_by_effects.max(axis=1), _LEAST_SUSPECT)
+    needed = np.maximum((1 - 1.2 * influence.absorbed_by_effects.max(axis=1)) / 2, _LEAST_SUSPECT)
     if not len(heavy := np.flatnonzero(influence.regressor_leverage > needed)):
         return heavy
     grams = influence.grams(heavy)
@@ -52,7 +59,7 @@ def _grams_without(regression: Regression, cluster: Grouping, suspects: Array) -
 
 def unidentified_terms(regression: Regression, cluster: Grouping) -> Array:
     """Clusters × terms: whether the term is not identified without the cluster."""
-    influence = ClusterInfluence.of_terms(regression, cluster)
+    influence = ClusterInfluence.of(regression, cluster, unit_contrasts(regression))
     unidentified, k = np.zeros(influence.partial_leverage.shape, bool), regression.ols.k
     suspects = _suspects(influence)
     for suspect, gram in zip(
@@ -82,7 +89,9 @@ def leverage_one_cautions(
         terms[term]: list(labels[unidentified[:, term]]) for term in np.flatnonzero(unidentified.any(axis=0)).tolist()
     }
     describe = partial(_without_one, noun, grouping_name(tuple(labels.names)), by_term)
-    advice = Advice("{} says how noisy that cluster may be for the effect to stay significant.", call("worst_case"))
+    advice = Advice(
+        "{} says how noisy that cluster may be for the effect to stay significant.", for_terms("worst_case")
+    )
     return Caution.of_terms(
         Doubt.LEVERAGE_ONE, list(by_term), describe, advice if noun == "cluster" else "", Severity.VOID
     )
@@ -98,8 +107,8 @@ def essential_clusters(
     )
 
 
-def exactly_fitted(regression: Regression) -> Callable[[Chunk], Array]:
-    """A function that gives Σ qq' over the rows whose residual is zero, as it is where leverage is one."""
+def zero_residuals(regression: Regression) -> Callable[[Chunk], Array]:
+    """A function that gives Σ qq' over the rows whose residual is zero, as it must be where leverage is one."""
     floor = 1e-8 * np.sqrt(regression.rss / regression.nobs)
 
     def gram(rows: Chunk) -> Array:
@@ -109,18 +118,24 @@ def exactly_fitted(regression: Regression) -> Callable[[Chunk], Array]:
     return gram
 
 
-def rests_on_exact_rows(exact_gram: Array, contrasts: Array) -> Array:
-    """By contrast, from the total of `exactly_fitted`: whether those rows carry a real part of its weight."""
-    return np.einsum("it,ij,jt->t", contrasts, exact_gram, contrasts) > 0.1
+def rests_on_exact_rows(regression: Regression, contrasts: Array, suspects: Array | None = None) -> Array:
+    """By contrast, whether rows of leverage one carry a real part of its weight.
+
+    `suspects` is the total of `zero_residuals`, if another pass has made it. A residual is also zero in an arm whose
+    outcome never varies, so the leverage is then looked at.
+    """
+
+    def carry_weight(gram: Array) -> Array:
+        return ((gram @ contrasts) * contrasts).sum(axis=0) > _REAL_PART
+
+    found = carry_weight(regression.row_total(zero_residuals(regression)) if suspects is None else suspects)
+    return carry_weight(regression.gram_of_leverage_one()) if found.any() else found
 
 
-def rests_on_one_row(regression: Regression, exact_gram: Array | None = None) -> list[Caution]:
-    """Give the total of `exactly_fitted` if another pass over the rows has made it."""
-    if exact_gram is None:
-        exact_gram = regression.row_total(exactly_fitted(regression))
-    resting = np.flatnonzero(rests_on_exact_rows(exact_gram, unit_contrasts(regression)))
+def rests_on_one_row(regression: Regression, suspects: Array | None = None) -> list[Caution]:
+    resting = np.flatnonzero(rests_on_exact_rows(regression, unit_contrasts(regression), suspects))
     describe = naming_terms(
-        "A coefficient rests on a row that the model fits exactly, as a dummy for one row does: ",
+        "A coefficient rests on an observation of leverage one, as a dummy for one row does: ",
         ". Robust standard errors cannot see that row's noise, so no p-value can be trusted for such a term.",
     )
     return Caution.of_terms(

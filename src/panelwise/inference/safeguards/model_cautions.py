@@ -8,7 +8,6 @@ from panelwise.design.names import joined
 from panelwise.errors import listed
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import CovarianceChoice
-from panelwise.inference.safeguards.skewed_outcome import rare_outcome
 
 
 def is_reference(coding: Coding, term: str) -> bool:
@@ -72,7 +71,6 @@ def model_cautions(regression: Regression, choice: CovarianceChoice) -> list[Cau
     ids = joined(*regression.request.formula.absorbed, *choice.clusters, tuple(filter(None, unit)))
     cautions = [*regression.data_cautions, *regression.terms.doubts]
     cautions += [doubt for name in ids for doubt in regression.groups.id_doubts(name)]
-    cautions += rare_outcome(regression.ols.outcome_mean, regression.ols.tss / regression.ols.weight)
     cautions += _instruments_in_disguise(regression)
     if regression.text == regression.terms.formula.text:
         cautions += _reference_cautions(regression)

@@ -18,22 +18,25 @@ TOO_OFTEN = 0.08
 _NEXT_TO_NO_POWER = 0.2
 
 
-def _per_cent(rates: Iterable[float]) -> str:
-    low, high = (f"{100 * rate:.0f}" for rate in np.quantile(list(rates), [0, 1]))
+def _per_cent(rates: Iterable[float], decimals: int) -> str:
+    low, high = (f"{100 * rate:.{decimals}f}" for rate in np.quantile(list(rates), [0, 1]))
     return f"{low}%" if low == high else f"{low} to {high}%"
 
 
-def _rejects(cause: str, method: str, where: str, rates: Mapping[str, float], terms: Sequence[str]) -> str:
-    shown = _per_cent(rates[term] for term in terms)
-    return f"{cause}: {method}'s 5% test rejects about {shown} of true nulls here (for {listed(terms, 3)}{where})."
+def _rejects(
+    cause: str, method: str, where: str, rates: Mapping[str, float], alpha: float, terms: Sequence[str]
+) -> str:
+    shown = _per_cent((rates[term] for term in terms), 0 if alpha == ALPHA else 1 + (alpha < 1e-3))
+    test = f"{100 * alpha:.2g}% test{'' if alpha == ALPHA else ', which this adjustment uses,'}"
+    return f"{cause}: {method}'s {test} rejects about {shown} of true nulls here (for {listed(terms, 3)}{where})."
 
 
 def over_rejection(
-    cause: str, method: str, rates: Mapping[str, float], advice: Advice | str, where: str = ""
+    cause: str, method: str, rates: Mapping[str, float], alpha: float, advice: Advice | str, where: str = ""
 ) -> list[Caution]:
-    """For the terms whose rate is too high."""
-    terms = [term for term, rate in rates.items() if rate > TOO_OFTEN]
-    describe = partial(_rejects, cause, method, where, rates)
+    """For the terms whose rate is too high for a test at this level."""
+    terms = [term for term, rate in rates.items() if rate / alpha > TOO_OFTEN / ALPHA]
+    describe = partial(_rejects, cause, method, where, rates, alpha)
     return Caution.of_terms(Doubt.OVER_REJECTION, terms, describe, advice, Severity.NOTE)
 
 
