@@ -116,5 +116,8 @@ class EffectSubject(AuditSubject):
         effect = self.estimate
         jackknife = effect.scored(JACKKNIFE)
         return skewed_effects(
-            jackknife, [effect.name] * len(jackknife.lengths), np.arange(len(jackknife.lengths)) == effect.at
+            effect.effects,
+            jackknife,
+            [effect.name] * len(jackknife.lengths),
+            np.arange(len(jackknife.lengths)) == effect.at,
         )

@@ -17,7 +17,7 @@ from panelwise.inference.linear.student_rules import StudentRule, hansen_rule, j
 from panelwise.inference.linear.units import effective_count
 from panelwise.inference.safeguards.leverage_one import leverage_one_cautions
 from panelwise.inference.safeguards.rejection_rates import exact_rate
-from panelwise.inference.safeguards.size_and_power import joint_over_rejection, over_rejection
+from panelwise.inference.safeguards.size_and_power import TOO_OFTEN, joint_over_rejection, over_rejection
 from panelwise.inference.safeguards.skewness import is_skewed_by_cluster, skewed
 from panelwise.inference.sampling import Sampling, Tested
 from panelwise.runtime.jit import Array
@@ -28,12 +28,25 @@ _ENOUGH_CLUSTERS = 25
 """With so many effective clusters, the jackknife's test is within a point or two of its level."""
 _SLIGHT_BIAS = 0.92
 """A variance that is this part of the true one makes a 5% test reject 6%."""
+_TOO_OFTEN_IF_STAGGERED = 0.11
+"""Placebo treatments on the clusters' totals ignore that the dates differ, and overstate the rate by about three
+points.
+"""
 
 
-def skewed_effects(jackknife: Scored, terms: Sequence[str], is_tested: Array) -> list[Caution]:
-    partial_leverage = (jackknife.partial_leverage / jackknife.lengths[:, None] ** 2).T
-    signs = np.where(jackknife.is_treated, 1, -1)
-    found = is_skewed_by_cluster(jackknife.scores[..., 0].T, partial_leverage, signs.__getitem__)
+def skewed_effects(
+    effects: TreatmentEffects, jackknife: Scored, terms: Sequence[str], is_tested: Array
+) -> list[Caution]:
+    """Where every cluster is treated at some time, their totals have no sign."""
+    partial_leverage, flags = (jackknife.partial_leverage / jackknife.lengths[:, None] ** 2).T, jackknife.is_treated
+    found = is_skewed_by_cluster(
+        jackknife.scores[..., 0].T,
+        partial_leverage,
+        effects.mean_weights,
+        lambda at: None if flags[at].all() else flags[at],
+        lambda at: 0.0 * flags[at],
+        _TOO_OFTEN_IF_STAGGERED if np.isfinite(effects.panel.cohorts).sum() > 1 else TOO_OFTEN,
+    )
     return skewed([terms[at] for at in np.flatnonzero(found & is_tested).tolist()], "clusters")
 
 
@@ -61,7 +74,7 @@ class EffectSampling(Sampling):
         vanishes = ~(result.se > NO_VARIANCE * jackknife.lengths * effects.residual_scale)
         result.void(vanishes & ~is_unidentified, "The variance of ", " is zero, so it is shown as NaN.")
         result.blank(is_unidentified & (vanishes | (kind == "hansen")))
-        result.checks.append(partial(skewed_effects, jackknife, terms, np.isfinite(result.se)))
+        result.checks.append(partial(skewed_effects, effects, jackknife, terms, np.isfinite(result.se)))
         return result
 
     def iid_covariance(self, rows: Array) -> Array:

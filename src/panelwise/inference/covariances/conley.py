@@ -21,7 +21,7 @@ from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, sandwich
 from panelwise.inference.covariances.lags import UnitSeries, check_lag
 from panelwise.inference.covariances.neighbours import spatial_meat
-from panelwise.inference.safeguards.dependence import BiasAndDof, hac_cautions
+from panelwise.inference.safeguards.dependence import BiasAndDof, hac_cautions, stratified_test
 from panelwise.inference.safeguards.leverage_one import rests_on_one_row
 from panelwise.inference.safeguards.over_space import IN_REGIONS, Map
 from panelwise.inference.sampling import Tested
@@ -123,7 +123,8 @@ class Conley(CovarianceKind):
         cells, place = CellScores(covariance, tested), (self.lat, self.lon)
         chart = Map(*self._degrees(local.groups.labels(place)), self.cutoff, self.kernel == "bartlett")
         bias_and_dof = chart.bias_and_dof(cells.partial_leverage(place))
-        tests = [chart.correlation_test(local.cluster_sums(place, lambda rows: rows.values) @ cells.to_factors)]
+        factors = local.cluster_sums(place, lambda rows: rows.values) @ cells.to_factors
+        tests = [stratified_test(factors, chart.nested_blocks(), "between distant places", IN_REGIONS)]
         if calendar is not None:  # Only the rows of one period are paired, so each period adds its own.
             spread = max(calendar.n_periods / (int(self.lag or 0) + 1), 1)
             bias_and_dof = BiasAndDof.of(

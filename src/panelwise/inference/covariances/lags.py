@@ -1,5 +1,6 @@
 """Scores paired with their own past under Bartlett's weights, 1 - j/(lag + 1)."""
 
+from collections.abc import Iterator
 from numbers import Integral
 
 import numpy as np
@@ -21,6 +22,7 @@ from panelwise.inference.safeguards.dependence import (
     BiasAndDof,
     DiagnosticTest,
     autoregressive_ratio,
+    stratified_test,
 )
 from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
@@ -151,6 +153,21 @@ class UnitSeries:
             else Advice("Use {}.", reclustered(unit or "", kind="hansen"))
         )
         return DiagnosticTest(pvalue, autoregressive_ratio(of_a * of_u, lag, length), "over time", advice)
+
+    def long_memory_test(self, cells: CellScores, lag: int) -> DiagnosticTest:
+        """Noise can hide a persistent part from an AR(1)."""
+
+        def nested_blocks() -> Iterator[Array]:
+            units, place = self.unit.codes, self._calendar.steps.take(self.time.codes) // (lag + 1)
+            while (count := int(place.max()) + 1) > 2:
+                blocks = encode(units * np.int64(count) + place)
+                yield blocks.codes
+                units, place = np.divmod(blocks.labels.to_numpy(), count)
+                place //= 2
+
+        return stratified_test(
+            self._regression.values @ cells.to_factors, nested_blocks(), "over time", IN_BLOCKS_OF_TIME
+        )
 
     def bias_and_dof(self, cells: CellScores, lag: int) -> BiasAndDof:
         """Bartlett's weights add up to lag + 1, so they act much as clusters of so many periods do."""

@@ -62,8 +62,6 @@ class NeweyWest(CovarianceKind):
         bias_and_dof = series.bias_and_dof(cells, self.lag)
         tests = [series.autocorrelation_test(cells, self.lag)]
         if series.unit.size < N_BLOCKS:  # With more, the score-variance test along the units does this.
-            tests.append(
-                cells.blocks_of_time_test(calendar.by_period(cells.scores((calendar.panel.time,))), bias_and_dof)
-            )
+            tests.append(series.long_memory_test(cells, self.lag))
         cause = f"Few periods ({calendar.n_periods})"
         return hac_cautions("Newey-West", cause, IN_BLOCKS_OF_TIME, cells.tested, bias_and_dof, tests)

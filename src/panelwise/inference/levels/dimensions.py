@@ -25,8 +25,6 @@ FEWEST_LEVELS = 4
 """With fewer, τ is erratic, and nobody could cluster."""
 _CRITICAL, _GROWTH = 2.33, 1.3
 """The normal's 99% point; and the growth in variance at which a 5% test rejects 8.6%."""
-_DOMINANT = 0.25
-"""Where under this part of the levels carry the scores, as with few treated units, the other levels are heard too."""
 
 
 class Dependence(NamedTuple):
@@ -55,56 +53,58 @@ def model_dimensions(regression: Regression, choice: CovarianceChoice, clusters:
     return [one for one in found if FEWEST_LEVELS <= level_counts.n_clusters(one) < regression.nobs]
 
 
-def _with_equal_levels(powers: Array, sizes: Array, is_absorbed: bool) -> ScoreVariance:
-    """A treated unit's own scores add up to about zero. The untreated have the same pattern over time, though faintly,
-    so each level's scores are scaled to length one (as Conley and Taber 2011 use the controls' residuals).
+def _clearer_test(
+    powers: Array, q_coarse: Array | float, q_fine: Array | float, base: Array | None, stated: Array
+) -> Dependence:
+    """τ as it is, or with each level's scores scaled to length one, whichever is the clearer.
+
+    A few levels may carry nearly all the scores, as treated units and large shocks do. The other levels have the same
+    pattern, though faintly, and scaling lets them be heard, as Conley and Taber (2011) hear the controls' residuals.
     """
-    squares = np.where(powers[:, 1] > 0, powers[:, 1], np.inf)
-    # A level's own fixed effect takes 1/n of its Σs², and none of its (Σs)².
-    kept = (1 - is_absorbed / np.maximum(sizes, 2))[:, None]
+    lengths = np.sqrt(np.where(powers[:, 1] > 0, powers[:, 1], np.inf))
     scaled = np.stack(
-        [powers[:, 0] * np.sqrt(kept / squares), powers[:, 1] / squares, powers[:, 2] / squares**2], axis=1
+        [powers[:, 0] / lengths * np.sqrt(q_coarse), powers[:, 1] / lengths**2, powers[:, 2] / lengths**4], axis=1
     )
-    return ScoreVariance.of(scaled, 1, 1)
+    plain, equal = ScoreVariance.of(powers, 1 / (1 - 1 / len(powers)), q_fine), ScoreVariance.of(scaled, 1, q_fine)
+    is_clearer = equal.skewed_pvalue < plain.skewed_pvalue
+    # The part by which the fine variance falls short, in the units of the plain one.
+    added = np.where(is_clearer, equal.coarse / equal.fine, plain.coarse / plain.fine) * plain.fine - plain.fine
+    return Dependence(
+        ScoreVariance(*np.where(is_clearer, equal, plain)), ((plain.fine if base is None else base) + added) / stated
+    )
 
 
 def dependence_within(checked: Checked, grouping: Grouping) -> Dependence:
-    regression, clusters = checked.regression, checked.clusters
+    regression, clusters, stated = checked.regression, checked.clusters, checked.stated
     level_counts, k = regression.level_counts(), regression.ols.k
     q_coarse, q_rows = 1 / (1 - 1 / level_counts.n_clusters(grouping)), count(level_counts, k, "reghdfe").q
-    if clusters:
-        found = []
-        for cluster in clusters:
-            q = count(level_counts, k, "reghdfe", [cluster]).q
-            q_cells = q if regression.groups.is_within(cluster, grouping) else max(q_rows, q_coarse)
-            found.append(
-                ScoreVariance.of(regression.cell_powers(cluster, grouping, checked.contrasts).powers, q_coarse, q_cells)
+    if not clusters:
+        powers = regression.cell_powers(None, grouping, checked.contrasts).powers
+        # Under a covariance for time or place, only the correlation beyond its own counts.
+        allowed = np.maximum(stated / powers[:, 1].sum(axis=0), q_rows) if checked.is_hac else q_rows
+        # A level's own fixed effect takes 1/n of its Σs², which q_rows makes up for only on average.
+        kept = 1 - (grouping in regression.request.formula.fixed_effects) / np.maximum(
+            regression.groups.sizes(grouping), 2
+        )
+        return _clearer_test(
+            powers, (kept / np.average(kept, weights=regression.groups.sizes(grouping)))[:, None], allowed, None, stated
+        )
+    # CR2 and the jackknife have made up already for what the fixed effects take from a cluster's score.
+    base, found = np.minimum(stated, checked.cr1_variance()) if len(clusters) == 1 else stated, []
+    for cluster in clusters:
+        is_coarser = regression.groups.is_within(cluster, grouping)
+        q_cells = count(level_counts, k, "reghdfe", [cluster]).q if is_coarser else max(q_rows, q_coarse)
+        found.append(
+            _clearer_test(
+                regression.cell_powers(cluster, grouping, checked.contrasts).powers, q_coarse, q_cells, base, stated
             )
-        # What any one cluster variable explains is allowed for.
-        weakest = np.argmin([np.nan_to_num(one.tau) for one in found], axis=0)
-        test = ScoreVariance(*np.array(found)[weakest, :, np.arange(len(weakest))].T)
-        # CR2 and the jackknife have made up already for what the fixed effects take from a cluster's score.
-        base = (
-            np.minimum(checked.stated, checked.cr1_variance())
-            if len(clusters) == 1 and (test.tau > _CRITICAL).any()
-            else checked.stated
         )
-        return Dependence(test, (base + test.coarse - test.fine) / checked.stated)
-    powers = regression.cell_powers(None, grouping, checked.contrasts).powers
-    # Under a covariance for time or place, only the correlation beyond its own counts.
-    allowed = np.maximum(checked.stated / powers[:, 1].sum(axis=0), q_rows) if checked.is_hac else q_rows
-    test = ScoreVariance.of(powers, q_coarse, allowed)
-    growth, squares = test.coarse / checked.stated, powers[:, 1]
-    is_dominated = squares.sum(axis=0) ** 2 < _DOMINANT * len(squares) * np.einsum("gc,gc->c", squares, squares)
-    if is_dominated.any() and not checked.is_hac:
-        is_absorbed = grouping in regression.request.formula.fixed_effects
-        equal = _with_equal_levels(powers, regression.groups.sizes(grouping), is_absorbed)
-        is_clearer = is_dominated & (equal.tau > test.tau) & (equal.coarse > _GROWTH * equal.fine)
-        test, growth = (
-            ScoreVariance(*np.where(is_clearer, equal, test)),
-            np.where(is_clearer, equal.coarse / equal.fine, growth),
-        )
-    return Dependence(test, growth)
+    # What any one cluster variable explains is allowed for.
+    weakest, each = np.argmin([np.nan_to_num(one.test.tau) for one in found], axis=0), np.arange(len(stated))
+    return Dependence(
+        ScoreVariance(*np.array([one.test for one in found])[weakest, :, each].T),
+        np.array([one.growth for one in found])[weakest, each],
+    )
 
 
 def clustering_advice(clusters: Sequence[Grouping], grouping: Grouping, regression: Regression) -> list[str]:

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from panelwise.absorb.sums import group_sums
 from panelwise.advice import Advice, vcov
 from panelwise.cautions import Caution, Doubt, naming_terms
 from panelwise.design.terms import INTERCEPT
+from panelwise.estimate.products import column_squares
 from panelwise.inference.constants import ALPHA
 from panelwise.inference.distributions import two_sided_p
 from panelwise.inference.safeguards.size_and_power import TOO_OFTEN, over_rejection
@@ -24,8 +26,11 @@ N_BLOCKS = 6
 IN_BLOCKS_OF_TIME = Advice(
     f"Cut the periods into about {N_BLOCKS} blocks, and cluster by those under {{}}.", vcov("hansen")
 )
-_FALSE_ALARMS = 0.08
-"""Shared among the checks, and among up to four terms."""
+_LEVEL, _LEVEL_IF_PRECISE = 0.04, 0.2
+"""Of each check, shared among up to four terms.
+
+A precise ratio seldom makes the rate too high by chance, so needs less.
+"""
 _LONGEST = 2_000
 """In periods. An autocorrelation of 0.99 has died out by then."""
 
@@ -36,6 +41,7 @@ class DiagnosticTest(NamedTuple):
     """The true variance over the stated one."""
     where: str
     advice: Advice | str
+    level: float = _LEVEL
 
 
 class BiasAndDof(NamedTuple):
@@ -89,17 +95,49 @@ def autocorrelation_test(scores: Array, lag: int) -> DiagnosticTest:
     )
 
 
+def stratified_test(factors: Array, nested_blocks: Iterable[Array], where: str, advice: Advice | str) -> DiagnosticTest:
+    """From cells × (each a, and u). Scores hide a correlation that their two factors each show plainly.
+
+    Clifford, Richardson and Hémon (1989) sort the pairs of cells into strata by distance. If stratum k has N_k
+    pairs, over which a_i a_j adds up to A_k and u_i u_j to U_k, then Var(Σau) = Σ A_k U_k/N_k. Here stratum k has
+    the pairs that first share a block at step k, so each sum is the growth in Σ(block total)² at that step. For
+    uncorrelated blocks with the totals t, U_k has the variance 2Σ(Σt²)² - 2Σt⁴, as in the score-variance test.
+    """
+    counts: Array = np.ones(len(factors))
+    totals, parts, noise = factors, [], []
+    squares, pairs = column_squares(totals), float(len(totals))
+    own = squares[:-1] * squares[-1] / pairs
+    for codes in nested_blocks:
+        t_squared, squares_before, pairs_before = totals[:, -1] ** 2, squares, pairs
+        totals, counts = group_sums(totals, codes, int(codes.max()) + 1), np.bincount(codes, counts)
+        squares, pairs, within = column_squares(totals), float(counts @ counts), np.bincount(codes, t_squared)
+        mean_of_a = (squares - squares_before)[:-1] / max(pairs - pairs_before, 1)
+        parts.append(mean_of_a * (squares[-1] - squares_before[-1]))
+        noise.append(mean_of_a**2 * 2 * max(within @ within - t_squared @ t_squared, 0))
+    if len(parts) < 2:
+        return DiagnosticTest(np.ones(len(own)), np.ones(len(own)), "", "")
+    # The first blocks are as large as the covariance's reach. A quarter of the next stratum lies within it too, across
+    # a border.
+    seen = np.maximum(own + parts[0] + parts[1] / 4, own / 2)
+    missed, variances = (
+        np.cumsum([parts[1] * 3 / 4, *parts[2:]], axis=0),
+        np.cumsum([noise[1] * 9 / 16, *noise[2:]], axis=0),
+    )
+    z = np.fmax.reduce(missed / np.sqrt(variances), axis=0)
+    return DiagnosticTest(scipy.special.ndtr(-z), 1 + missed.max(axis=0) / seen, where, advice, _LEVEL_IF_PRECISE)
+
+
 def dependence_cautions(
     method: str, tested: Tested, bias_and_dof: BiasAndDof, tests: Iterable[DiagnosticTest]
 ) -> list[Caution]:
     """The critical values are those of |b|/√(variance without its factor)."""
-    tests, names, cautions = list(tests), np.array(tested.names), []
+    names, cautions = np.array(tested.names), []
     is_open = np.isfinite(tested.critical) & ((names != INTERCEPT) | (len(names) == 1))
-    alpha = _FALSE_ALARMS / max(min(is_open.sum(), 4) * len(tests), 1)
+    n_terms = np.clip(is_open.sum(), 1, 4)
     for test in tests:
         fails = (
             is_open
-            & (test.pvalue < alpha)
+            & (test.pvalue < test.level / n_terms)
             & (bias_and_dof.rate(tested.critical, test.ratio) / tested.alpha > TOO_OFTEN / ALPHA)
         )
         after = f" are correlated {test.where}, beyond what {method} allows for. Its test rejects too often."

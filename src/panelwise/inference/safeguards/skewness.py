@@ -13,15 +13,21 @@ import numpy as np
 from panelwise.advice import AUDIT, Advice, for_terms
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.estimate.regression import Chunk, scores, weighted_values
-from panelwise.inference.constants import NO_LEVERAGE
+from panelwise.inference.constants import ALPHA, NO_LEVERAGE
 from panelwise.inference.safeguards.influence import ClusterInfluence
+from panelwise.inference.safeguards.size_and_power import TOO_OFTEN
 from panelwise.inference.safeguards.subjects import Checked
 from panelwise.runtime.jit import Array
+from panelwise.runtime.seeds import generator
 
 _SKEWED = 0.3
 """The test then rejects over 7%."""
 _BEYOND_CHANCE = 3.0
 """In standard errors of a normal sample's skewness, which are √(6/n)."""
+_PLACEBOS, _MOST_CLUSTERS = 2_000, 300
+"""A rate is then right to a point, in a few hundredths of a second. With more clusters, κ is accurate."""
+_FEW_HEAVY = 20
+"""Effective clusters, if the disturbances are no smaller where the weights are larger. More average out."""
 _RARE, _FEWEST_EVENTS = 0.1, 10
 """The usual rule for the normal approximation to a count is np ≥ 10. For p over a tenth, κ serves."""
 
@@ -30,40 +36,84 @@ def _is_skewed(weights_cubed: Array, skewness: Array, count: Array | float) -> A
     return (np.abs(weights_cubed * skewness) > _SKEWED) & (np.abs(skewness) > _BEYOND_CHANCE * np.sqrt(6 / count))
 
 
-def is_skewed_by_cluster(scores: Array, partial_leverage: Array, signs: Callable[[int], Array]) -> Array:
-    """From clusters × estimates. A cluster's total is ±score/√γ, and `signs` gives an estimate's: + for the treated."""
+def _placebo_rate(scores: Array, partial_leverage: Array, is_treated: Array) -> float:
+    """How often a jackknife test that is exact for normal disturbances rejects, if random clusters are the treated
+    ones.
+
+    The estimate is taken as a difference in the means of the clusters' residuals r, with weights m. On a side whose
+    weights add up to M, a cluster has γ = m/M² and the score ±mr/M, and Σγ = 1/M. That gives back m and r.
+    """
+    of_side = np.where(is_treated, partial_leverage @ is_treated, partial_leverage @ ~is_treated)
+    weights, residuals = (
+        partial_leverage / of_side**2,
+        np.where(is_treated, 1, -1) * scores * of_side / partial_leverage,
+    )
+    order, rng = np.lexsort((residuals, (weights / weights.max()).round(9))), generator(0, 5)
+    weights, treated = weights[order], rng.permuted(np.tile(np.sort(is_treated), (_PLACEBOS, 1)), axis=1)
+    outcomes = np.stack(np.broadcast_arrays(rng.standard_normal(treated.shape) / np.sqrt(weights), residuals[order]))
+    means, variance = [], 0
+    for side in (treated * weights, ~treated * weights):
+        total = side.sum(axis=1, keepdims=True)
+        means.append((side * outcomes).sum(axis=2, keepdims=True) / total)
+        variance += ((side / (total - side) * (outcomes - means[-1])) ** 2).sum(axis=2)
+    normal, placebo = (means[0] - means[1])[..., 0] ** 2 / variance
+    return float(np.mean(placebo > np.quantile(normal, 1 - ALPHA)))
+
+
+def is_skewed_by_cluster(
+    scores: Array,
+    partial_leverage: Array,
+    mean_weights: Array | None,
+    treated: Callable[[int], Array | None],
+    sums: Callable[[int], Array],
+    too_often: float = TOO_OFTEN,
+) -> Array:
+    """From clusters × estimates. A cluster's total is score/√γ, with the sign of its being `treated`, or else of its
+    Σa.
+
+    One giant gives a large κ and does no harm, as it swells the standard error wherever it falls. And a few heavy
+    clusters with like residuals do harm without any κ. So where some clusters are the treated ones, placebo treatments
+    decide.
+    """
     is_counted = partial_leverage > NO_LEVERAGE
     totals, count = scores / np.sqrt(np.where(is_counted, partial_leverage, np.inf)), is_counted.sum(axis=0)
     totals /= np.sqrt((totals**2).sum(axis=0) / count)
     # No choice of signs gives more than the absolute values do.
     found = _is_skewed((partial_leverage**1.5).sum(axis=0), (np.abs(totals) ** 3).sum(axis=0) / count, count)
-    for at in np.flatnonzero(found).tolist():
-        sign = signs(at)[is_counted[:, at]]
-        signed = sign * totals[is_counted[:, at], at]
-        skewness = np.mean((signed - signed.mean()) ** 3) / signed.std() ** 3
-        found[at] = _is_skewed(sign @ partial_leverage[is_counted[:, at], at] ** 1.5, skewness, count[at])
+    are_heavy = np.zeros(len(found), bool)
+    if mean_weights is not None:
+        are_heavy = (mean_weights @ partial_leverage) ** 2 < _FEW_HEAVY * (mean_weights**2 @ partial_leverage**2)
+    for at in np.flatnonzero(found | are_heavy).tolist():
+        own, flags = is_counted[:, at], treated(at)
+        signs = (np.sign(sums(at)) if flags is None else np.where(flags, 1, -1))[own]
+        signed = signs * totals[own, at]
+        found[at] = _is_skewed(
+            signs @ partial_leverage[own, at] ** 1.5,
+            np.mean((signed - signed.mean()) ** 3) / signed.std() ** 3,
+            count[at],
+        )
+        if (found[at] or are_heavy[at]) and flags is not None and count[at] <= _MOST_CLUSTERS:
+            found[at] = _placebo_rate(scores[own, at], partial_leverage[own, at], flags[own]) > too_often
     return found
 
 
 def _by_cluster(checked: Checked) -> Array:
-    regression, contrasts = checked.regression, checked.contrasts
+    regression, contrasts, terms = checked.regression, checked.contrasts, checked.regression.ols.terms
     cluster = min(checked.clusters, key=regression.level_counts().n_clusters)
-    partial_leverage = ClusterInfluence.of(regression, cluster, contrasts).partial_leverage
+    influence = ClusterInfluence.of(regression, cluster, contrasts)
 
-    def signs(at: int) -> Array:
-        """Those of Σa, unless the fixed effects make that zero."""
-        sums = regression.cluster_sums(cluster, weighted_values)[:, :-1] @ contrasts[:, at]
-        name, terms = checked.names[at], regression.ols.terms
-        if sums**2 @ (1 / regression.groups.weights(cluster)) > 0.5 or name not in terms:
-            return np.sign(sums.round(9))
-        support = regression.support(terms.index(name), cluster)
-        return (
-            np.where(np.isin(np.arange(len(sums)), support.clusters), 1, -1)
-            if support and len(support.clusters) < len(sums)
-            else 0 * sums
-        )
+    def treated(at: int) -> Array | None:
+        support = regression.support(terms.index(checked.names[at]), cluster) if checked.names[at] in terms else None
+        flags = support and np.isin(np.arange(len(influence.sizes)), support.clusters)
+        return None if flags is None or flags.all() else flags
 
-    return is_skewed_by_cluster(regression.cluster_sums(cluster, scores)[:, :-1] @ contrasts, partial_leverage, signs)
+    def sums(at: int) -> Array:
+        """Fixed effects within the clusters make them zero, and leave no sign."""
+        found = regression.cluster_sums(cluster, weighted_values)[:, :-1] @ contrasts[:, at]
+        return (found / np.sqrt(regression.groups.weights(cluster))).round(7)
+
+    by_cluster = regression.cluster_sums(cluster, scores)[:, :-1] @ contrasts
+    return is_skewed_by_cluster(by_cluster, influence.partial_leverage, influence.mean_weights, treated, sums)
 
 
 def _by_row(checked: Checked) -> Array:
@@ -80,7 +130,8 @@ def _by_row(checked: Checked) -> Array:
 
 def skewed(terms: Sequence[str], noun: str) -> list[Caution]:
     describe = naming_terms(
-        f"The disturbances are skewed, and few {noun} identify ", ". A t test then rejects too often."
+        f"The disturbances are far from normal, and few effective {noun} identify ",
+        ". A t test then rejects too often.",
     )
     advice = Advice("{} allows for that.", AUDIT)
     return Caution.of_terms(Doubt.SKEWED_ERRORS, terms, describe, advice, Severity.NOTE)
