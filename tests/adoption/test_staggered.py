@@ -13,6 +13,7 @@ from panels import policy
 import panelwise as pw
 from panelwise.cli import main
 from panelwise.inference.linear.student_rules import hansen_rule
+from panelwise.inference.randomization.assignment import StatedDesign
 
 IDS = ("state", "year")
 
@@ -113,7 +114,8 @@ def test_randomization_and_placebo_laws_against_refits(method):
     found = did.randomization_test("overall", null=did.coef().overall)
     assert_allclose(np.sort(found.draws), sorted(one.tstat().overall for one in refits), atol=1e-9)
     assert did.audit().placebo["Hansen"] == np.mean([one.pvalue().overall < 0.05 for one in refits])
-    permuter = did._permuter(did._combination("overall"), (), ())
+    model, row = did._randomizable(), np.ones((1, 1))
+    permuter = model.permuter(row, 0, model.assignment(row, StatedDesign()))
     rule = hansen_rule(permuter.permute(np.searchsorted([2003, 2005, 9999], permutations)).moments(1), 1.0)
     assert_allclose(
         np.transpose([rule.dof, rule.scale]), [one.tidy().loc["overall", ["dof", "scale"]] for one in refits]

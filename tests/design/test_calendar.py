@@ -125,7 +125,7 @@ def test_an_ordered_category_without_rows_is_a_gap():
 
 @pytest.mark.parametrize("kind", [pw.NeweyWest(40), pw.DriscollKraay(365), pw.Conley("lat", "lon", 9, lag=59)])
 def test_a_lag_near_the_length_of_the_panel(kind):
-    with pytest.warns(pw.PanelwiseWarning, match="long for the 60 periods of 't'"):
+    with pytest.warns(pw.PanelwiseWarning, match="long for 60 periods of 't'"):
         pw.feols("y ~ x | id", panel(4), panel=("id", "t"), vcov=kind)
 
 

@@ -100,7 +100,7 @@ def test_causes_are_named(survey):
     for formula, data, message in [
         (FORMULA, survey[survey.firm >= 80], "All 200 units.*singletons"),
         (FORMULA, survey[survey.firm.between(76, 83)], "Too few units"),
-        ("sales ~ labour", survey, "unit effect"),
+        ("sales ~ labour", survey, "unit fixed effect"),
         ("sales ~ labour | wave + firm", survey, "at most 200"),
     ]:
         with pytest.raises(pw.PanelwiseError, match=message):

@@ -146,7 +146,7 @@ def test_pooled_rows_allow_for_their_leverage():
     """With two rows to a state, HC1's t is that of a regression on the differences, which is near Student's."""
     data = policy(600, 0, periods=2).assign(x=lambda f: np.where(f.index % 4 < 2, 1, -1) * f.year)
     audit = pw.feols("y ~ x | state", data).audit("x", reps=9, coarser=[])
-    assert "pooled" in " ".join(audit.notes)
+    assert "approximated" in " ".join(audit.notes)
     assert_allclose(audit.size.loc[["HC1", "HC3"], "iid"], 2 * stats.norm.sf(1.964 * np.sqrt([1, 2])), atol=0.002)
 
 
@@ -156,7 +156,7 @@ def test_many_rows_with_slight_effects_that_are_not_nested(wide, monkeypatch):
     for many in (10**6, 0):
         monkeypatch.setattr("panelwise.inference.audit.simulation._MANY_ROWS", many)
         audit = fit.audit("d", reps=3000, coarser=[])
-        assert ("leave out the effects" in " ".join(audit.notes)) == (not many)
+        assert ("leave out the fixed effects" in " ".join(audit.notes)) == (not many)
         rates.append(audit.size.loc[["iid", "HC1"]])
     assert_allclose(*rates, atol=0.035)
     lopsided = pw.feols("y ~ d + x | state + year", data.assign(region=data.state.clip(upper=50)), cluster="region")

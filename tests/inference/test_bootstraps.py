@@ -11,7 +11,7 @@ from scipy import stats
 
 import panelwise as pw
 from panelwise.inference.bootstrap.intervals import DrawnValues
-from panelwise.inference.bootstrap.multipliers import LAWS, Multipliers, draw
+from panelwise.inference.bootstrap.multipliers import DISTRIBUTIONS, Multipliers, draw
 from panelwise.inference.bootstrap.pairs import draw_counts
 
 X = ["x", "z"]
@@ -114,7 +114,7 @@ def test_very_few_clusters():
     assert (counted.reps, counted.ci, counted.pvalue - ignored.pvalue) == (32, (-np.inf, np.inf), 2 / 32)
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", DISTRIBUTIONS)
 def test_weights_have_their_moments(law):
     v = draw(law, np.random.default_rng(0), 400, 1001)
     assert_allclose([v.mean(), (v**2).mean(), (v**3).mean()], [0, 1, law == "mammen"], atol=0.02)

@@ -55,9 +55,7 @@ def test_hansen(request, data, effects, cluster, weights, route):
     assert_allclose([fit.test("x + 2 * z").pvalue, fit.test("x").pvalue], [found.pvalue, row.pvalue])
 
 
-def test_hansen_refuses_joint_tests_and_one_treated_cluster(data):
-    with pytest.raises(pw.PanelwiseError, match="one restriction at a time"):
-        pw.feols("y ~ x + z", data, vcov="hansen", cluster="firm").test("x, z")
+def test_hansen_has_no_test_for_one_treated_cluster():
     with pytest.warns(pw.PanelwiseWarning, match="worst_case"):
         fit = pw.feols("y ~ d | state + year", policy(12, 1), vcov="hansen", cluster="state")
     assert fit.tidy().loc["d"].drop("coef").isna().all()

@@ -80,7 +80,7 @@ def test_neighbouring_periods_give_the_variance_that_the_lag_misses():
     fit = pw.feols("y ~ x", data, vcov=pw.NeweyWest(1), panel=("unit", "t"))
     cells = CellScores(fit._sampling, Tested(["x"], np.array([[0.0, 1.0]]), np.array([2.0])))
     series = UnitSeries(fit._regression, fit._sampling.calendar, "Newey-West")
-    _, sign = next(series.diagnostic_tests(cells, cells.stated, 1))
+    sign = series.autocorrelation_test(cells, 1)
     assert sign.ratio == pytest.approx((fit.with_vcov("CR1", "unit").se().x / fit.se().x) ** 2, rel=0.04)
 
 
@@ -90,4 +90,4 @@ def test_newey_west_sees_a_shock_that_all_units_share(shock):
     rng = np.random.default_rng(0)
     data["x"], data["y"] = rng.standard_normal((2, 800)) + shock * np.tile(rng.standard_normal((2, 40)), 20)
     cautions = pw.feols("y ~ x", data, vcov="NW", panel=("unit", "t")).test("x").cautions
-    assert ("across units" in " ".join(cautions)) == bool(shock)
+    assert ("correlated within t" in " ".join(cautions)) == bool(shock)

@@ -20,7 +20,7 @@ FORMULA = "y ~ treated + x | firm + year"
 def found(fit, term):
     """What the audit would name, without the cost of its rates."""
     contrast = Contrast(fit._regression, next(iter(fit._choice.clusters), None), fit._reader.combination(term))
-    alarm = check_levels(contrast, fit._choice, None).alarm
+    alarm = check_levels(contrast, fit._choice, None, fit.se()[term] ** 2).alarm
     return alarm and alarm.grouping[0]
 
 
@@ -73,7 +73,7 @@ def test_the_verdict_names_the_grouping_and_the_call():
     fit = pw.feols("Rate ~ d | State + Quarter", organs)
     audit = fit.audit("d", reps=10)
     assert (audit.recommended, audit.coarser, audit.cautions) == (None, "State", [audit.reason])
-    assert "with_vcov(cluster='State').audit('d')" in audit.reason
+    assert "with_vcov('CR1', cluster='State').audit('d')" in audit.reason
     as_given = fit.audit("d", reps=10, coarser=[])
     assert (as_given.coarser, "assumes" in as_given.reason) == (None, True)
     with pytest.raises(pw.PanelwiseError, match="no coarser grouping"):

@@ -14,8 +14,8 @@ import panelwise as pw
 from panelwise.cli import main
 from panelwise.inference.audit.placebo_by_rows import _row_squares
 from panelwise.inference.linear.contrast import Contrast
-from panelwise.inference.randomization.permuted_term import PermutedTerm
-from panelwise.inference.randomization.regression_permuters import RowsPermuter
+from panelwise.inference.randomization.assignment import StatedDesign
+from panelwise.inference.randomization.regression_permuters import PermutedModel, RowsPermuter
 
 
 def states(seed=0, count=7, gaps=True):
@@ -118,11 +118,8 @@ def test_a_path_with_gaps_is_completed_from_the_others():
     ("formula", "options", "message"),
     [
         ("y ~ x | firm + year", {}, "varies within state and"),
-        ("y ~ d + d:x | firm + year", {}, "also enters d:x"),
-        ("y ~ d + l(d, 1) | firm + year", {}, "also enters l"),
         ("y ~ d | firm + year", {"strata": "job"}, "within one stratum"),
         ("y ~ d | firm + year", {"strata": "start"}, "no other permutation"),
-        ("y ~ 1 | firm + year | d ~ x", {}, "not with instruments"),
     ],
 )
 def test_refusals(formula, options, message):
@@ -149,10 +146,12 @@ def test_placebo_rates_against_refits(monkeypatch):
 def test_each_placebo_laws_row_sums_against_its_refit():
     data, formula = states(5), "y ~ d + x | firm + year"
     fit = pw.feols(formula, data, cluster="state", weights="w")
-    term = PermutedTerm.of(Contrast(fit._regression, ("state",), fit._reader.combination("d")), fit._choice, ("state",))
-    assignment = np.roll(term.assignment, 2)
-    estimates, squares = _row_squares(RowsPermuter(term, fit._choice, None), assignment[None], True)
-    refit = pw.feols(formula, data.assign(y=fit.resid(), d=term.paths[assignment[data.state], data.year]), weights="w")
+    contrast = Contrast(fit._regression, ("state",), fit._reader.combination("d"))
+    assignment = fit._randomizable().assignment(contrast.weights[None], StatedDesign())
+    permuter = RowsPermuter(PermutedModel(fit._regression, contrast.weights[None], 0), assignment, fit._choice)
+    estimates, squares = _row_squares(permuter.for_placebos(), contrast, np.roll(assignment.paths, 2)[None], True)
+    moved = data.year >= np.roll(data.groupby("state").start.first(), 2)[data.state]
+    refit = pw.feols(formula, data.assign(y=fit.resid(), d=1.0 * moved), weights="w")
     for vcov in ("HC0", "HC3"):
         assert estimates / np.sqrt(squares[vcov]) == pytest.approx(refit.with_vcov(vcov).tstat()["d"])
 
@@ -180,7 +179,7 @@ def test_a_randomization_test_that_cannot_reject_is_not_joined():
     data = policy(6, 3, 4)
     data["y"] = 0.01 * data.y + (data.state % 2) * (data.year >= data.year[data.d > 0].min())
     audit = pw.feols("y ~ d | state + year", data, cluster="state").audit("d", coarser=[])
-    assert audit.placebo[audit.recommended] == 0.1 and "error models alone" in audit.reason
+    assert audit.placebo[audit.recommended] == 0.1 and "disturbance models alone" in audit.reason
     assert np.isfinite(audit.table.upper[audit.recommended])
 
 

@@ -43,8 +43,8 @@ def stated_rate(result):
     return next((int(match[1]) / 100 for match in found if match), None)
 
 
-def simulated_rate(fit, dense, term, reps=20_000):
-    """The higher rate under the audit's iid and correlated errors, on explicit dummies."""
+def simulated_rate(fit, dense, term, weights=None, reps=20_000):
+    """The higher rate under the audit's iid, correlated and weights models, on explicit dummies."""
     rng, a = np.random.default_rng(0), pd.Series(dense.a[:, term])
     exponent = {"CR1": 0, "CR2": -0.5, "CR3": -1, "hansen": -1, "HC1": 0, "HC3": -1}[fit.vcov_type]
     to_scores, name = dense.adjusted(exponent)[..., term] @ dense.maker, fit.coef().index[term - dense.k]
@@ -53,8 +53,10 @@ def simulated_rate(fit, dense, term, reps=20_000):
     noise = np.vstack([a, to_scores])
     shocks = noise * loading @ np.eye(len(dense.members))[dense.cluster]
     rates = []
-    for share in (0, 0.3) if fit.n_clusters else (0,):
-        covariance = (1 - share) * noise @ noise.T + share * shocks @ shocks.T
+    covariances = [
+        (1 - share) * noise @ noise.T + share * shocks @ shocks.T for share in (0, 0.3)[: 1 + bool(fit.n_clusters)]
+    ]
+    for covariance in covariances + ([] if weights is None else [noise * weights.to_numpy() @ noise.T]):
         drawn = rng.multivariate_normal(np.zeros(len(noise)), covariance, reps, method="eigh", check_valid="ignore")
         rates.append(np.mean(drawn[:, 0] ** 2 > critical**2 * (drawn[:, 1:] ** 2).sum(axis=1)))
     return max(rates)
@@ -76,7 +78,7 @@ def test_the_caution_comes_where_the_test_fails_and_gives_its_rate(seed):
         is_lost = any(is_unidentified_without(dense, at, rows) for rows in dense.members)
         assert is_lost == any("not identified" in caution for caution in fit.test(term).cautions)
         if not is_lost:
-            stated, true = stated_rate(fit.test(term)), simulated_rate(fit, dense, at)
+            stated, true = stated_rate(fit.test(term)), simulated_rate(fit, dense, at, weights and data.w[fit.sample])
             assert true <= 0.10 if stated is None else true >= 0.065 and abs(stated - true) < 0.025
 
 

@@ -70,9 +70,9 @@ def test_frequency_weights_are_repeated_rows(data, cluster):
 def test_pooling_is_labelled_and_close(monkeypatch):
     fit = did(policy(40, 6))
     whole = fit.worst_case("d", variance_ratio=4)
-    monkeypatch.setattr("panelwise.inference.linear.contrast.Contrast.follow.__defaults__", (20,))
+    monkeypatch.setattr("panelwise.inference.linear.contrast.Contrast.score_model.__defaults__", (20,))
     pooled = fit.worst_case("d", variance_ratio=4)
-    assert (whole.cautions, "other 20 are pooled" in pooled.cautions[0]) == ([], True)
+    assert (whole.cautions, "other 20 are approximated" in pooled.cautions[0]) == ([], True)
     assert pooled.critical_value == pytest.approx(whole.critical_value, rel=0.01)
 
 

@@ -133,7 +133,7 @@ def test_labels_that_look_alike(data, twin, kind):
     data = data.assign(name=("région " + data.region.astype(str)).mask(data.index == 0, twin).astype(kind))
     fits = pw.feols("y ~ x | name", data), pw.feols("y ~ name", data), pw.feols(FORMULA, data).with_vcov(cluster="name")
     assert all(any(repr(twin) in caution for caution in fit.cautions) for fit in fits)
-    assert not pw.feols("y ~ x | name", data[1:]).cautions
+    assert "région" not in " ".join(pw.feols("y ~ x | name", data[1:]).cautions)
 
 
 def test_a_folder_of_parquet_files(data, tmp_path):

@@ -37,7 +37,7 @@ def test_rows_of_ones_own(data):
         "Sum": [(1.5, 0.25), delta],
     }
     found = lines(pw.etable(fits, rows=own, groups={"Both": 2}, digits=2))
-    assert found[0] == "Both" and found.index("Controls no yes") == found.index("Effect: state yes yes") + 1
+    assert found[0] == "Both" and found.index("Controls no yes") == found.index("state FE yes yes") + 1
     expected = ["Control mean 0.50 12.25", f"x = 1, p {test.pvalue:.3f}", f"Sum 1.50 {delta.estimate:.2f}***"]
     assert found[found.index(expected[0]) :][:4] == [*expected, f"(0.25) ({delta.se:.2f})"]
     with pytest.raises(pw.PanelwiseError, match="3 entries"):

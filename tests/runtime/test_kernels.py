@@ -12,7 +12,7 @@ import panelwise as pw
 from panelwise.runtime.threads import cpu_quota
 
 HELPER = """
-from panelwise.runtime.jit import inline
+from panelwise.runtime.strips import inline
 FACTOR = {factor}
 
 @inline

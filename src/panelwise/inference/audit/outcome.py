@@ -31,10 +31,9 @@ class AuditOptions(NamedTuple):
     def checked(
         cls, reps: int | None, seed: int, coarser: Sequence[Grouping] | None, stated: StatedDesign
     ) -> "AuditOptions":
-        """A stated unit of assignment is not second-guessed."""
         if reps is not None:
             check_reps(reps)
-        return cls(reps, resolve_seed(seed), [] if stated.by and coarser is None else coarser, stated)
+        return cls(reps, resolve_seed(seed), coarser, stated)
 
 
 @dataclass(frozen=True, eq=False)

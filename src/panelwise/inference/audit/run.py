@@ -44,6 +44,9 @@ def _premise(subject: AuditSubject, stated: StatedDesign, assignment: Assignment
         return f"Inferred from the data, {subject.name} was assigned by {name}, or has shocks in common there."
     if assignment is not None:
         return assignment.premise
+    if stated.is_empty and subject.clusters:
+        names = " or ".join(map(grouping_name, subject.clusters))
+        return f"Inferred from the model, {subject.name} was assigned to no unit larger than a cluster of {names}."
     by = stated.by or next(iter(subject.clusters), None)
     return premise(stated, stated.treatment or [subject.name], by, stated.strata)
 
@@ -54,7 +57,8 @@ def run_audit(fitted: AuditSubject, options: AuditOptions) -> AuditOutcome:
     assignment, placebos, notes = _draw_placebos(subject, stated)
     comparison = methods, rates, models, judge = subject.compare(options)
     rates.approximations += notes
-    levels, findings = subject.check_levels(options, methods), subject.findings()
+    levels = LevelCheck(is_stated=True) if stated.by and not options.coarser else subject.check_levels(options, methods)
+    findings = subject.findings()
     verdict = reach_verdict(
         subject.name,
         subject.clusters,

@@ -62,7 +62,7 @@ def _independence(clusters: Sequence[Grouping], levels: LevelCheck) -> str:
         between = f"clusters of {names[0]}" if names else "observations"
     checked = listed(dict.fromkeys(map(grouping_name, levels.checked)))
     evidence = f"no sign of dependence was found within {checked}" if checked else "no coarser grouping was checked"
-    return f"independence between {between}; {evidence}"
+    return f"independence between {between}" + ("" if levels.cautions or levels.is_stated else f"; {evidence}")
 
 
 def reach_verdict(

@@ -28,7 +28,8 @@ from panelwise.inference.sampling import Reference, Sampling, Tested, restricted
 from panelwise.inference.small_sample import Counts, count
 from panelwise.runtime.jit import Array
 
-_VANISHING = 1e-16
+_VANISHING, _ROUNDING = 1e-15, 1e-12
+"""Of the iid variance. A variance of zero comes out as small as the first, or as negative as the second."""
 
 
 class CovarianceKind(ABC):
@@ -251,8 +252,9 @@ def _blank_vanished(result: Covariance) -> None:
         result.cautions.append(Caution(Doubt.VARIANCE, fact))
         result.blank(np.ones(regression.ols.k, bool))
         return
-    floor = _VANISHING * classical(regression, result.counts).diagonal()
-    for fault, which in {"zero": np.abs(variances) <= floor, "negative": variances < -floor}.items():
+    relative = variances / classical(regression, result.counts).diagonal()
+    is_negative = relative < -_ROUNDING
+    for fault, which in {"zero": (relative <= _VANISHING) & ~is_negative, "negative": is_negative}.items():
         result.void(which, f"The {result.choice.kind.name} variance of ", f" is {fault}, so it is shown as NaN.")
 
 

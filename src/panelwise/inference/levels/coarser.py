@@ -14,6 +14,7 @@ import numpy as np
 from panelwise.advice import Advice, Way, option
 from panelwise.cautions import Caution, Doubt
 from panelwise.design.factors import match_labels
+from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.design.time_labels import ranks_in_time
 from panelwise.estimate.regression import weighted_values
@@ -26,6 +27,7 @@ from panelwise.inference.levels.dimensions import (
     dependence_within,
     model_dimensions,
 )
+from panelwise.inference.levels.lasting_shocks import persistence
 from panelwise.inference.levels.score_test import is_coarser, require_coarser
 from panelwise.inference.levels.term_cells import TermCells, level_codes
 from panelwise.inference.levels.time_column import time_columns
@@ -35,8 +37,8 @@ from panelwise.runtime.jit import Array
 
 _MOST_ARMS = 9
 """Trials seldom have more, so a column with more levels is likelier to hold groups."""
-_STRONG_LEVEL, _STRONG_GROWTH = 1e-4, 2.0
-"""Strong evidence comes by chance once in 10,000 audits, and makes a 5% test reject 17%."""
+_STRONG_LEVEL, _STRONG_GROWTH = 1e-4, 1.5
+"""Strong evidence comes by chance once in 10,000 audits, and makes a 5% test reject 11%."""
 
 
 class Evidence(NamedTuple):
@@ -52,6 +54,8 @@ class LevelCheck:
     alarm: Evidence | None = None
     checked: list[Grouping] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
+    is_stated: bool = False
+    """Whether the user has named the unit, and nothing was looked for."""
 
 
 class _Search:
@@ -72,48 +76,36 @@ class _Search:
         return Evidence(group, fact, is_strong, clustering_advice(self._clusters, group, self._regression))
 
     def _is_product(self, group: Grouping, paths: Array) -> bool:
-        """Whether its levels are just the combinations of the term and another column, such as arm by sex."""
-        regression = self._regression
-        dummies = [
-            (name,)
-            for name, is_dummy in zip(regression.ols.terms, regression.is_dummy, strict=True)
-            if is_dummy and name in regression.columns
-        ]
-        for other in (
-            one for one in (*self._known, *dummies) if not set(one) & set(group) and regression.groups.is_usable(one)
-        ):
-            if self._levels(other) < len(paths) and regression.groups.is_within(group, other):
-                codes = level_codes(
-                    regression.groups.labels(both := joined(group, other)), range(len(group), len(both))
+        """Whether its levels are just the combinations of the treatment and another column, such as arm by sex."""
+        regression, coarser = self._regression, []
+        terms = zip(regression.ols.terms, regression.is_dummy, strict=True)
+        for other in (*self._known, *((name,) for name, is_dummy in terms if is_dummy and name in regression.columns)):
+            is_fewer = (
+                not set(other) & set(group) and regression.groups.is_usable(other) and self._levels(other) < len(paths)
+            )
+            if is_fewer and regression.groups.is_within(group, other):
+                coarser.append(
+                    level_codes(regression.groups.labels(both := joined(group, other)), range(len(group), len(both)))
                 )
-                if len(set(zip(codes, paths, strict=True))) == len(paths):
-                    return True
-        return False
+        arms = [paths, *(codes for codes in coarser if by_group(paths, codes) is not None)]
+        return any(len(set(zip(arm, codes, strict=True))) == len(paths) for arm in arms for codes in coarser)
 
     def _restates(self, group: Grouping, period: Grouping, cells: TermCells, paths: Array) -> bool:
-        regression, is_on, is_few = self._regression, cells.value != 0, len(paths) <= _MOST_ARMS
-        if period and paths.max() + 1 == len(
-            paths
-        ):  # Cohorts are known by their labels, which are the dates of adoption.
-            periods = regression.groups.labels(period)
+        regression, is_on, has_own_paths = self._regression, cells.value != 0, paths.max() + 1 == len(paths)
+        if period and has_own_paths:  # Cohorts are known by their labels, which are the dates of adoption.
+            periods, labels = regression.groups.labels(period), regression.groups.labels(group).to_flat_index()
             starts = np.flatnonzero(is_on[1:] & ~is_on[:-1] & (cells.group[1:] == cells.group[:-1])) + 1
-            named = np.append(ranks_in_time(periods), -1)[
-                match_labels(periods, regression.groups.labels(group).to_flat_index())
-            ]
+            named = np.append(ranks_in_time(periods), -1)[match_labels(periods, labels)]
             return bool(len(starts)) and bool((named[cells.group[starts]] == cells.period[starts]).all())
+        # A whole arm is one level if that level has all the controls, or if the model has a term for it alone.
         is_treated, sizes = np.bincount(cells.group, is_on) > 0, np.bincount(cells.group, cells.rows)
-        # Sub-treatments leave the controls in one level, which is then much larger than theirs.
-        if (~is_treated).sum() == 1 and (is_few or sizes[~is_treated][0] > 2 * sizes.mean()):
-            return True
-        if is_few and (is_treated.sum() == 1 or paths.max() + 1 == len(paths) or self._is_product(group, paths)):
-            return True
-        # The residuals add up to zero in each level if the model has a term for every one, as it has for its arms.
-        totals = regression.cluster_sums(group, weighted_values)[:, -1]
-        return (
-            not period
-            and not regression.fits_exactly
-            and totals**2 @ (1 / regression.groups.weights(group)) < 1e-12 * regression.rss
-        )
+        is_arm = ~is_treated & ((~is_treated).sum() == 1)
+        if not period and not regression.fits_exactly:  # Such a term makes the level's residuals add up to zero.
+            totals = regression.cluster_sums(group, weighted_values)[:, -1]
+            is_arm |= totals**2 / regression.groups.weights(group) < 1e-14 * regression.rss / regression.nobs
+        if len(paths) > _MOST_ARMS:  # Many sub-treatments are each much smaller than an arm that is not divided.
+            return bool(is_arm.all() or (sizes[is_arm] > 2 * sizes.mean()).any())
+        return bool(is_arm.any() or is_treated.sum() == 1 or has_own_paths or self._is_product(group, paths))
 
     def by_design(self, group: Grouping, fine: Grouping | None) -> Evidence | None:
         """A grouping that restates the term is struck from the search."""
@@ -126,6 +118,12 @@ class _Search:
             )  # About a row a period.
             if period and is_unit and cells.is_lasting_policy():
                 return self._evidence(group, f"{self._name} is assigned to a level of {name} for several periods", True)
+            if period and is_unit and (rho := persistence(self._contrast, cells, joined(group, period))):
+                return self._evidence(
+                    group,
+                    f"{self._name} and the residuals both persist within {name} (autocorrelation {rho:.2f})",
+                    True,
+                )
             members = (
                 cells.rows
                 if fine is None
@@ -151,7 +149,7 @@ class _Search:
         for group in sorted(
             rejected, key=lambda group: (found[group].test.skewed_pvalue[0], -found[group].test.tau[0])
         ):
-            test, growth = found[group]
+            test, growth, _ = found[group]
             is_strong = (
                 self._levels(group) > _MOST_ARMS
                 and test.skewed_pvalue[0] < _STRONG_LEVEL / len(found)

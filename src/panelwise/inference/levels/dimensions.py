@@ -23,6 +23,8 @@ FALSE_ALARMS = 0.04
 """The level of all the tests together, by Bonferroni's bound."""
 FEWEST_LEVELS = 4
 """With fewer, τ is erratic, and nobody could cluster."""
+_ENOUGH_LEVELS = 10
+"""Fewer make poor clusters, so advising them takes evidence that is four times as rare."""
 _CRITICAL, _GROWTH = 2.33, 1.3
 """The normal's 99% point; and the growth in variance at which a 5% test rejects 8.6%."""
 
@@ -33,8 +35,10 @@ class Dependence(NamedTuple):
     test: ScoreVariance
     growth: Array
     """The variance with those levels as clusters too, over the stated one."""
+    n_levels: int
 
     def is_found(self, alpha: float) -> Array:
+        alpha /= 1 if self.n_levels >= _ENOUGH_LEVELS else 4
         return (self.test.tau > _CRITICAL) & (self.test.skewed_pvalue < alpha) & (self.growth > _GROWTH)
 
 
@@ -70,7 +74,9 @@ def _clearer_test(
     # The part by which the fine variance falls short, in the units of the plain one.
     added = np.where(is_clearer, equal.coarse / equal.fine, plain.coarse / plain.fine) * plain.fine - plain.fine
     return Dependence(
-        ScoreVariance(*np.where(is_clearer, equal, plain)), ((plain.fine if base is None else base) + added) / stated
+        ScoreVariance(*np.where(is_clearer, equal, plain)),
+        ((plain.fine if base is None else base) + added) / stated,
+        len(powers),
     )
 
 
@@ -104,6 +110,7 @@ def dependence_within(checked: Checked, grouping: Grouping) -> Dependence:
     return Dependence(
         ScoreVariance(*np.array([one.test for one in found])[weakest, :, each].T),
         np.array([one.growth for one in found])[weakest, each],
+        found[0].n_levels,
     )
 
 

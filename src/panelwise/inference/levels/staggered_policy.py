@@ -48,7 +48,7 @@ def advice_to_stagger(regression: Regression, choice: CovarianceChoice, term: st
     """The same model, sample, weights and clusters."""
     request, parts = regression.request, split_formula(regression.request.formula.text)
     typed = {
-        block.names: ":".join(regression.request.terms.expressions[one.code].typed for one in block.encodings)
+        tuple(block.names): ":".join(regression.request.terms.expressions[one.code].typed for one in block.encodings)
         for block in regression.terms.blocks
     }
     treated = next(text for names, text in typed.items() if term in names)

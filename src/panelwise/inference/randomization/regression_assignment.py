@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -116,7 +117,9 @@ def regression_assignment(
     # Where each row is a unit, no column can vary within one, and time is not needed.
     times = time_columns(contrast, choice) if by and rows.factor(by).size < rows.layout.rows else []
     others = [one[0] for one in choice.clusters if len(one) == 1 and one[0] not in times and by != one]
-    across = [name for name in others if by and by_group(rows.factor((name,)).codes, rows.factor(by).codes) is None]
+    across = [
+        name for name in others if by and not any(rows.groups.is_within(*pair) for pair in permutations([by, (name,)]))
+    ]
     is_time = by is not None and len(by) == 1 and (list(by) == times[:1] or dated(rows.groups.labels(by)) is not None)
     treatment = TreatmentColumns(rows, names, stated, by, [] if is_time and stated.by else [*times, *across])
     terms = RebuiltTerms(rows, treatment, names, by or ())
