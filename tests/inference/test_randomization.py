@@ -183,10 +183,10 @@ def test_a_randomization_test_that_cannot_reject_is_not_joined():
     assert np.isfinite(audit.table.upper[audit.recommended])
 
 
-def test_where_nothing_can_be_dealt_the_scores_are_checked():
-    data = giants().eval("twice = d * (year == 3)")
-    for frame, is_skewed in ((data, True), (data.assign(y=policy(100, 8, 4).y), False)):
-        audit = pw.feols("y ~ d + twice | state + year", frame, cluster="state").audit("d + twice", reps=9)
+def test_where_nothing_can_be_permuted_the_skewness_is_checked(monkeypatch):
+    monkeypatch.setattr("panelwise.inference.randomization.treatment_columns.MOST_CELLS", 10)
+    for frame, is_skewed in ((giants(), True), (policy(100, 8, 4), False)):
+        audit = pw.feols("y ~ d | state + year", frame, cluster="state").audit("d", reps=9)
         assert audit.placebo is None and "No placebo treatments" in " ".join(audit.notes)
         assert is_skewed == any("far from normal" in text for text in audit.cautions)
 

@@ -39,13 +39,13 @@ def skewed_effects(
 ) -> list[Caution]:
     """Where every cluster is treated at some time, their totals have no sign."""
     partial_leverage, flags = (jackknife.partial_leverage / jackknife.lengths[:, None] ** 2).T, jackknife.is_treated
+    is_treatment, is_staggered = np.count_nonzero(~flags, axis=1) > 0, np.isfinite(effects.panel.cohorts).sum() > 1
+    signs, too_often = (
+        (np.where(flags, 1, -1) * is_treatment[:, None]).T,
+        _TOO_OFTEN_IF_STAGGERED if is_staggered else TOO_OFTEN,
+    )
     found = is_skewed_by_cluster(
-        jackknife.scores[..., 0].T,
-        partial_leverage,
-        effects.mean_weights,
-        lambda at: None if flags[at].all() else flags[at],
-        lambda at: 0.0 * flags[at],
-        _TOO_OFTEN_IF_STAGGERED if np.isfinite(effects.panel.cohorts).sum() > 1 else TOO_OFTEN,
+        jackknife.scores[..., 0].T, partial_leverage, signs, is_treatment, effects.mean_weights, too_often
     )
     return skewed([terms[at] for at in np.flatnonzero(found & is_tested).tolist()], "clusters")
 

@@ -13,6 +13,7 @@ matrices of columns × columns instead, as 2 tr(Δ'Δ N'N) + 2 tr((Δ'N)²).
 """
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -62,6 +63,9 @@ class Scored:
         )
         """Combinations × clusters; the scores also by outcome. The partial leverage is a_g'a_g, not yet scaled."""
         self.lengths = np.sqrt(self.partial_leverage.sum(axis=1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_times_gram"}
 
     @cached_property
     def _times_gram(self) -> GramProduct:

@@ -1,6 +1,6 @@
 """A regression whose rows stay on the workers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from panelwise.design.request import Request
 from panelwise.distributed.dask_groups import DaskGroups
 from panelwise.distributed.dask_level_counts import DaskLevelCounts
 from panelwise.distributed.effects import PieceColumns, row_weights
-from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks
+from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks, gather_table
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.shared_coding import learn_terms
 from panelwise.distributed.source import DaskSource
@@ -23,9 +23,10 @@ from panelwise.distributed.spread import Spread
 from panelwise.distributed.worker_data import WorkerData
 from panelwise.estimate import ols
 from panelwise.estimate.cluster_blocks import ClusterBlocks, is_narrow
+from panelwise.estimate.cluster_table import Cells, ClusterTable
 from panelwise.estimate.prepare import naming
 from panelwise.estimate.products import cross_product, rotate
-from panelwise.estimate.regression import CellSums, Chunk, Regression, Support, scores
+from panelwise.estimate.regression import Chunk, Regression, Support, scores
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import sum_chunks
 
@@ -120,17 +121,36 @@ class DaskRegression(Regression):
 
         return self.level_counts().gathered(cluster, powers).to_numpy(copy=True)
 
-    def regressor_grams(self, cluster: Grouping, chosen: Array) -> Array:
-        return chosen_grams(self.level_counts(), cluster, chosen, self.ols.k, self.values)[:, :-1, :-1]
+    def _grams(self, cluster: Grouping, chosen: Array) -> Array:
+        return chosen_grams(self.level_counts(), cluster, chosen, self.ols.k, self.values)
 
-    def cell_sums(self, cluster: Grouping, other: Grouping, function: Callable[[Chunk], Summand]) -> CellSums:
-        table = self.level_counts().gathered(both := joined(cluster, other), self._summand(function))
+    def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
+        scale = self.residual_scale
+
+        def summands(rows: Chunk) -> Array:
+            totals = rows.regressors if rows.weights is None else rows.regressors * np.sqrt(rows.weights)[:, None]
+            return np.hstack([totals, rows.regressors * (rows.residuals / scale)[:, None]])
+
+        table = self.level_counts().gathered(both := joined(cluster, other), self._summand(summands))
 
         def codes(grouping: Grouping) -> Array:
             columns = [pd.Series(table.index.get_level_values(both.index(name))) for name in grouping]
             return look_up(self.groups.labels(grouping), columns)
 
-        return CellSums(codes(cluster), codes(other), table.to_numpy(copy=True))
+        return Cells(codes(cluster), codes(other), table.to_numpy(copy=True))
+
+    def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
+        """Where no cell is spread over partitions, one pass does it all: each partition walks its own clusters."""
+        counts = self.level_counts()
+        if not all(counts.is_local(joined(cluster, other)) for other in others):
+            return super()._cluster_table(cluster, others, contrasts)
+        combination = np.pad(contrasts, (0, 1))
+        combination[-1, -1] = 1 / self.residual_scale
+        absorbs = {
+            one: pd.Series(1 / self.groups.weights(one), self.groups.labels(one)) if is_free else None
+            for one, is_free in others.items()
+        }
+        return gather_table(counts, cluster, absorbs, self.values, combination)
 
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
         of_effects, values = self.effects.leverage(self.pieces().ids), self.values

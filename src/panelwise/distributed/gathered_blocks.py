@@ -1,6 +1,6 @@
 """The record of `estimate.cluster_blocks`, gathered from partitions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from panelwise.distributed.shards import Piece
 from panelwise.distributed.spread import Spread
 from panelwise.errors import TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, CompressedBlocks, Gathered, Gatherer, RowBlocks, assemble
+from panelwise.estimate.cluster_table import ClusterTable, walk_clusters
 from panelwise.runtime.jit import Array
 
 MAX_GATHERED_CELLS = 100_000_000
@@ -91,5 +92,40 @@ def chosen_grams(
     level_counts: DaskLevelCounts, cluster: Grouping, chosen: Array, k: int, values: PieceColumns
 ) -> Array:
     """The cross-products of [Q, u] in these clusters."""
+    _require_room(len(chosen) * (k + 1) ** 2)
     parts = level_counts.pieces.map(partial(_local, cluster, _no_effects, values))
     return _grams(parts, level_counts.labels(cluster)[chosen], k)
+
+
+def gather_table(
+    level_counts: DaskLevelCounts,
+    cluster: Grouping,
+    others: Mapping[Grouping, pd.Series | None],
+    values: PieceColumns,
+    combination: Array,
+) -> ClusterTable:
+    """`others` has each grouping's inverse weights by level, if it absorbs anything."""
+    width = combination.shape[1] - 1
+    _require_room(4 * width * sum(map(level_counts.n_clusters, [cluster, *others])))
+
+    def of_piece(piece: Piece) -> list[pd.DataFrame]:
+        own, levels, weights = piece.factor(cluster), [piece.factor(one) for one in others], piece.placement.weights
+        inverses = [
+            np.zeros(one.size) if known is None else known.to_numpy()[known.index.get_indexer(one.labels)]
+            for one, known in zip(levels, others.values(), strict=True)
+        ]
+        *by_cluster, powers = walk_clusters(
+            values(piece), combination, None if weights is None else np.sqrt(weights), own, levels, inverses
+        )
+        by_level = (
+            pd.DataFrame(part.reshape(len(part), -1), one.labels) for part, one in zip(powers, levels, strict=True)
+        )
+        return [pd.DataFrame(np.hstack(by_cluster), own.labels), *by_level]
+
+    by_cluster, *by_level = level_counts.pieces.reduce(
+        of_piece, lambda parts: [add_by_label(same) for same in zip(*parts, strict=True)]
+    )
+    scores, partial_leverage, sums, absorbed = np.hsplit(by_cluster.to_numpy(), 4)
+    return ClusterTable(
+        scores, partial_leverage, sums, absorbed, [one.to_numpy().reshape(-1, 3, width) for one in by_level]
+    )

@@ -1,6 +1,6 @@
 """A regression whose rows are in memory, grouped by the largest fixed effect."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +10,6 @@ import numpy as np
 from panelwise.absorb.basis import dummy_basis
 from panelwise.absorb.graph import is_nested
 from panelwise.absorb.hat import EffectsHat
-from panelwise.absorb.layout import Layout, first_rows
 from panelwise.absorb.leverage import projected_leverage
 from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
 from panelwise.absorb.slopes import Sloped
@@ -21,19 +20,22 @@ from panelwise.design.names import Grouping
 from panelwise.design.request import CompleteRows, Request
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
-from panelwise.estimate.cluster_squares import cell_powers, grams_by_cluster, row_powers
+from panelwise.estimate.cluster_grams import grams_by_cluster
+from panelwise.estimate.cluster_table import Cells, ClusterTable, add_row_powers, walk_clusters
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.products import cross_product, mixed, rotate
-from panelwise.estimate.regression import CellPowers, CellSums, Chunk, Regression, Support
+from panelwise.estimate.regression import Chunk, Regression, Support
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
 from panelwise.runtime.strips import STRIP
 from panelwise.runtime.threads import add_up, chunks, each, for_chunks, row_lanes, sum_chunks
 
-_ROWS_IN_CELL = 4
-"""With so many on average, a table of the cells is quicker than a walk through them in order."""
+_ROWS_IN_CELL, _FEW_CELLS = 4, 2_000
+"""With so many rows on average, or so few cells in all, a table of the cells is quicker than a walk through them."""
+_MOST_GROWTH = 1e3
+"""If no column of Q needs larger multiples of the standardised columns, sums of those keep ten digits of Q's."""
 
 
 class Leverage(NamedTuple):
@@ -75,10 +77,6 @@ class MemoryRegression(Regression):
         if self._is_rotated:  # nothing else needs the columns, so [Q, u] takes their room
             self.values, self.rss = rotate(shared.z, self.ols.rotation)
             shared.z = self.values
-
-    @property
-    def design_memo(self) -> dict[Hashable, Any]:
-        return self._shared.memos.setdefault(self._on_shared(self.rotation[:, :-1]).tobytes(), {})
 
     def _triangle(self) -> Array:
         return self._shared.triangle[:, self._selected]
@@ -167,69 +165,74 @@ class MemoryRegression(Regression):
         """The clusters' rows of [Q, u] alone, without any effect's columns."""
         return RowBlocks(dummy_basis([], [], self.weights, self.layout.rows), self.values, self.factor(cluster))
 
-    def regressor_grams(self, cluster: Grouping, chosen: Array) -> Array:
-        factor, read, width = self.factor(cluster), self._reader(None), self.ols.k + 1
-        if width <= 2 * STRIP or self.layout.rows < 20 * factor.size:
-            return grams_by_cluster(lambda span: read(span).values, width, factor, chosen)[:, :-1, :-1]
-        order = Layout.grouped_by(factor).source_rows()
-        starts = first_rows(factor.counts)
-        values = self.values
+    def _at_hand(self) -> tuple[Array, Array]:
+        """Columns, and their combination that gives [Q, u]. Where it is safe, sums are rotated and not rows."""
+        rotation, lengths = self._on_shared(self.rotation), np.sqrt(self._shared.gram.diagonal())
+        if (
+            "values" in vars(self)
+            or (lengths @ np.abs(rotation) / np.append(np.ones(self.ols.k), self.rss**0.5 or 1)).max() > _MOST_GROWTH
+        ):
+            return self.values, np.eye(self.ols.k + 1)
+        return self._shared.z, rotation
 
-        def gram(at: int) -> Array:
-            pieces = chunks(slice(starts[at], starts[at + 1]), width)
-            return add_up(cross_product(values.take(order[span], axis=0)) for span in pieces)
+    def _grams(self, cluster: Grouping, chosen: Array) -> Array:
+        z, rotation = self._at_hand()
+        if z is not self._shared.z or len(chosen) < self.factor(cluster).size or self._is_rotated:
+            return rotation.T @ grams_by_cluster(z, self.factor(cluster), chosen) @ rotation
+        return rotation.T @ self._shared.grams(cluster) @ rotation
 
-        return np.array(each(gram, chosen.tolist(), len(order)))[:, :-1, :-1]
+    def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
+        (z, rotation), own = self._at_hand(), self.factor(cluster)
+        codes, first, second = (
+            (own.codes, *[np.arange(own.size)] * 2) if other == cluster else pair_codes(own, self.factor(other))
+        )
+        to_u = rotation[:, -1] / self.residual_scale
 
-    def _to_a_and_u(self, contrasts: Array, scale: float) -> tuple[Array, Array]:
-        """Columns that are at hand, and the combination of them that gives [Qc, u/scale]."""
-        combination = np.zeros((len(contrasts) + 1, contrasts.shape[1] + 1))
-        combination[:-1, :-1], combination[-1, -1] = contrasts, 1 / scale
-        if "values" in vars(self):
-            return self.values, combination
-        return self._shared.z, self._on_shared(self.rotation) @ combination
+        def summand(span: slice) -> Summand:
+            multipliers = np.empty((2, span.stop - span.start))
+            multipliers[0], multipliers[1] = 1 if self.weights is None else np.sqrt(self.weights[span]), z[span] @ to_u
+            return z[span], multipliers
 
-    def powers_by(self, levels: Array, size: int, contrasts: Array) -> Array:
-        """As `CellPowers.powers`, for these codes and with each row a cell."""
-        read, width = self._reader(None), contrasts.shape[1]
+        return Cells(first, second, np.hstack(list(streamed_group_sums(summand, codes, len(first)) @ rotation[:, :-1])))
 
-        def of_lane(lane: slice) -> Array:
-            powers = np.zeros((size, 3, width))
-            for span in chunks(lane, 2 * width):
-                rows = read(span)
-                row_powers(rows.values, rows.copies, contrasts, levels[span], powers)
-            return powers
+    def _to_a_and_u(self, contrasts: Array) -> tuple[Array, Array]:
+        z, rotation = self._at_hand()
+        return z, np.column_stack([rotation[:, :-1] @ contrasts, rotation[:, -1] / self.residual_scale])
 
-        return add_up(each(of_lane, row_lanes(len(levels), 3 * size * width, 4 * width)))
+    def crossing_effects(self, cluster: Grouping) -> dict[Grouping, bool]:
+        sloped = {slope.grouping for slope in self.request.formula.slopes}
+        return {one: is_free and one not in sloped for one, is_free in super().crossing_effects(cluster).items()}
+
+    def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
+        own, levels = self.factor(cluster), [self.factor(other) for other in others]
+        n_cells = own.size * sum(one.size for one in levels)
+        if self.has_few_clusters(cluster) and n_cells <= max(self.layout.rows / _ROWS_IN_CELL, _FEW_CELLS):
+            return super()._cluster_table(cluster, others, contrasts)
+        roots = None if self.weights is None else np.sqrt(self.weights)
+        return walk_clusters(*self._to_a_and_u(contrasts), roots, own, levels, self._inverse_weights(others))
 
     def _row_powers(self, other: Grouping, contrasts: Array) -> Array:
-        return self.powers_by(self.factor(other).codes, self.factor(other).size, contrasts)
+        (z, combination), levels, width = self._to_a_and_u(contrasts), self.factor(other), contrasts.shape[1]
+        to_a, to_u = combination[:, :-1].copy(), combination[:, -1].copy()
 
-    def _cell_powers(self, cluster: Grouping, other: Grouping, contrasts: Array, scale: float) -> CellPowers:
-        own, levels = self.factor(cluster), self.factor(other)
-        if _ROWS_IN_CELL * own.size * levels.size <= self.layout.rows:
-            return super()._cell_powers(cluster, other, contrasts, scale)
-        roots = None if self.weights is None else np.sqrt(self.weights)
-        return cell_powers(*self._to_a_and_u(contrasts, scale), roots, own, levels, self.groups.weights(other))
+        def of_lane(lane: slice) -> Array:
+            powers = np.zeros((levels.size, 3, width))
+            for span in chunks(lane, 2 * width):
+                copies = None if self.copies is None else self.copies[span]
+                add_row_powers(z[span] @ to_a, z[span] @ to_u, copies, levels.codes[span], powers)
+            return powers
 
-    def absorbed_leverage(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
-        sloped, own = self._slope_columns(cluster), self.factor(cluster)
-        total = super().absorbed_leverage(cluster, [effect for effect in effects if effect not in sloped], contrasts)
-        for effect, columns in sloped.items():
+        return add_up(each(of_lane, row_lanes(len(z), 3 * levels.size * width, 4 * width)))
+
+    def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
+        total: Array | float = 0.0
+        for effect, columns in self._slope_columns(cluster).items():
             levels = self.factor(effect)
             for column in columns:
-                total += cell_powers(
-                    *self._to_a_and_u(contrasts, 1), column, own, levels, np.ones(levels.size)
+                total += walk_clusters(
+                    *self._to_a_and_u(contrasts), column, self.factor(cluster), [levels], [np.ones(levels.size)]
                 ).absorbed
         return total
-
-    def _by_cell(self, cluster: Grouping, other: Grouping, summand: Callable[[slice], Summand]) -> CellSums:
-        codes, first, second = pair_codes(self.factor(cluster), self.factor(other))
-        return CellSums(first, second, streamed_group_sums(summand, codes, len(first)))
-
-    def cell_sums(self, cluster: Grouping, other: Grouping, function: Callable[[Chunk], Summand]) -> CellSums:
-        read = self._reader(None)
-        return self._by_cell(cluster, other, lambda span: function(read(span)))
 
     def _slope_columns(self, cluster: Grouping) -> dict[Grouping, list[Array]]:
         """For each effect with slopes that is not nested in the clusters, its levels' orthonormal columns."""
@@ -242,12 +245,23 @@ class MemoryRegression(Regression):
             if isinstance(effect, Sloped) and not is_nested(effect, self.factor(cluster))
         }
 
-    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[CellSums]]:
-        def loadings(grouping: Grouping, column: Array) -> CellSums:
-            return self._by_cell(cluster, grouping, lambda span: (self.values[span], column[span]))
+    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[Cells]]:
+        def loadings(grouping: Grouping, column: Array) -> Cells:
+            codes, first, second = pair_codes(self.factor(cluster), self.factor(grouping))
+            sums = streamed_group_sums(lambda span: (self.values[span], column[span]), codes, len(first))
+            return Cells(first, second, sums[:, :-1])
 
         sloped = self._slope_columns(cluster).items()
         return {grouping: [loadings(grouping, column) for column in columns] for grouping, columns in sloped}
+
+    def block_grams(self, cluster: Grouping, chosen: Array) -> Array | None:
+        """As `blocks(cluster).grams(chosen)` without u, and without forming Q. None where there are no blocks."""
+        if (basis := self.groups.basis(cluster, self.ols.k)) is None:
+            return None
+        z, rotation = self._at_hand()
+        whole = np.zeros((basis.width + len(rotation), basis.width + self.ols.k))
+        whole[: basis.width, : basis.width], whole[basis.width :, basis.width :] = np.eye(basis.width), rotation[:, :-1]
+        return whole.T @ RowBlocks(basis, z, self.factor(cluster)).grams(chosen) @ whole
 
     def gram_without(self, cluster: Grouping, left_out: int) -> Array:
         """Q'Q over the other clusters' rows, once the effects have been fitted again on those."""
@@ -273,11 +287,20 @@ class MemoryRegression(Regression):
         return regressors.T @ regressors
 
     def support(self, term: int, cluster: Grouping, stride: int = 1) -> Support | None:
-        if (found := self._shared.nonzeros.rows(self._selected[self.coded_column(term)], stride)) is None:
+        column, factor = self._selected[self.coded_column(term)], self.factor(cluster)
+        if stride == 1 and (dummies := self._shared.dummy_supports(column, cluster)) is not None:
+            return Support(dummies[0], np.flatnonzero(dummies[1]))
+        if (found := self._shared.nonzeros.rows(column, stride)) is None:
             return None
-        (rows, among, is_binary), factor = found, self.factor(cluster)
+        rows, among, is_binary = found
         codes = factor.codes[self.layout.positions_for(among)[rows]]
         return Support(is_binary, np.flatnonzero(count_codes(codes, factor.size)))
+
+    @cached_property
+    def has_zeros(self) -> Array:
+        return self._shared.nonzeros.has_zeros[
+            self._selected[np.abs(self.own_columns[:, self.ols.kept]).argmax(axis=0)]
+        ]
 
     def nonzero_rows(self, term: int) -> Array:
         """A flag for each row in which the regressor is not zero."""
@@ -293,8 +316,7 @@ class MemoryRegression(Regression):
             supports = (self.support(term, cluster, stride) for stride in (1009, 53, 1) if stride <= self.layout.rows)
             return all(found is not None and len(found.clusters) < 2 for found in supports)
 
-        columns = self._selected[np.abs(self.own_columns[:, self.ols.kept]).argmax(axis=0)]
-        return any(map(is_confined, np.flatnonzero(self._shared.nonzeros.has_zeros[columns]).tolist()))
+        return any(map(is_confined, np.flatnonzero(self.has_zeros).tolist()))
 
     def _blocks(self, cluster: Grouping) -> ClusterBlocks | None:
         basis = self.groups.basis(cluster, self.ols.k)

@@ -10,7 +10,9 @@ import numpy as np
 from panelwise.absorb.sums import streamed_group_sums
 from panelwise.design.coding import Coding
 from panelwise.design.columns import ColumnSet, Dummies, Part
+from panelwise.design.factors import count_codes
 from panelwise.design.names import Grouping
+from panelwise.estimate.cluster_grams import grams_by_cluster
 from panelwise.estimate.ols import Scale, scale_without_effects, triangle
 from panelwise.estimate.products import cross_product, mixed, weigh_and_gram
 from panelwise.estimate.sample import Sample
@@ -47,16 +49,21 @@ class Nonzeros:
         self._marks = each(lambda part: _marks(part, columns.keep), columns.parts, columns.rows // 8)
         self.has_zeros = np.repeat([marks is not None for marks in self._marks], np.diff(self._offsets))
 
+    def part_of(self, column: int) -> tuple[int, int, _Marks | None]:
+        """The first column of its part, the part's width, and its marks."""
+        at = int(np.searchsorted(self._offsets, column, "right")) - 1
+        return int(self._offsets[at]), int(self._offsets[at + 1] - self._offsets[at]), self._marks[at]
+
     def rows(self, column: int, stride: int = 1) -> tuple[Array, int, bool] | None:
         """Those among every `stride`th of how many rows, and whether all are one; None if it is never zero."""
-        at = int(np.searchsorted(self._offsets, column, "right")) - 1
-        if (marks := self._marks[at]) is None:
+        first, _, marks = self.part_of(column)
+        if marks is None:
             return None
         if marks.bits is not None:
             flags = np.unpackbits(marks.bits, count=marks.rows)[::stride]
         else:
             assert marks.column is not None
-            flags = marks.column[::stride] == int(column - self._offsets[at])
+            flags = marks.column[::stride] == int(column - first)
         return np.flatnonzero(flags) * stride, marks.rows, marks.is_binary
 
 
@@ -74,19 +81,37 @@ class Partialled:
         self.rotations: list[Array] = []
         """Of the models that share these columns, in order."""
         self._score_grams: dict[tuple[bytes, Grouping], Array] = {}
-        self.memos: dict[bytes, dict[Hashable, Any]] = {}
-        """By the combination of the columns that gives Q."""
+        self._by_cluster: dict[Hashable, Array] = {}
         if absorbed is None:
             self.scale = scale_without_effects(self.gram, shift, weight, intercept)
         else:
             self.scale = Scale(shift, absorbed.squares, absorbed.sums, weight)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"memos": {}}
+        return vars(self) | {"_by_cluster": {}}
 
     @cached_property
     def triangle(self) -> Array:
         return triangle(self.z)
+
+    def grams(self, cluster: Grouping) -> Array:
+        """Of z in each cluster. The models of several outcomes all read these."""
+        if cluster not in self._by_cluster:
+            factor = self.sample.factor(cluster)
+            self._by_cluster[cluster] = grams_by_cluster(self.z, factor, np.arange(factor.size))
+        return self._by_cluster[cluster]
+
+    def dummy_supports(self, column: int, cluster: Grouping) -> tuple[bool, Array] | None:
+        """For one of a factor's dummies: whether it is binary, and its rows by cluster. One pass serves them all."""
+        (first, width, marks), factor = self.nonzeros.part_of(column), self.sample.factor(cluster)
+        if marks is None or marks.column is None or factor.size * width > marks.rows:
+            return None
+        if (cluster, first) not in self._by_cluster:
+            position, rows = self.sample.layout.positions_for(marks.rows), np.flatnonzero(marks.column >= 0)
+            rows = rows[position[rows] >= 0]
+            cells = factor.codes[position[rows]] * np.int32(width) + marks.column[rows]
+            self._by_cluster[cluster, first] = count_codes(cells, factor.size * width).reshape(-1, width)
+        return marks.is_binary, self._by_cluster[cluster, first][:, column - first]
 
     def score_gram(self, rotation: Array, cluster: Grouping) -> Array:
         """Σ s s' over the clusters' scores s = Q'u, where [Q, u] = z @ rotation.

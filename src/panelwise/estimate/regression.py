@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
@@ -18,6 +18,7 @@ from panelwise.design.names import Grouping
 from panelwise.design.request import Request, RowCounts
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.cluster_blocks import ClusterBlocks
+from panelwise.estimate.cluster_table import Cells, ClusterTable, cell_parts
 from panelwise.estimate.ols import Scale, Solution, gram_root, solve
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.row_groups import RowGroups
@@ -54,19 +55,8 @@ def weighted_values(rows: Chunk) -> Summand:
     return rows.values if rows.weights is None else (rows.values, np.sqrt(rows.weights))
 
 
-class CellSums(NamedTuple):
-    cluster: Array
-    level: Array
-    sums: Array
-
-
-class CellPowers(NamedTuple):
-    """Of some row weights a = Qc, from the cells that a cluster and a level of another grouping share."""
-
-    powers: Array
-    """Levels × 3 × contrasts: Σs, Σs² and Σs⁴ over the level's cells, where s = Σau is a cell's score."""
-    absorbed: Array
-    """Clusters × contrasts: a_g'PP'a_g, where P is an orthonormal basis of the levels' dummies."""
+_FEW_CLUSTERS, _MOST_NUMBERS = 128, 1 << 22
+"""With so few, the checks will ask for most clusters' cross-products. Those must fit in 32 MB."""
 
 
 class Support(NamedTuple):
@@ -113,11 +103,6 @@ class Regression(ABC):
     def memo(self) -> dict[Hashable, Any]:
         """What has been worked out from this Q and u, and may be asked for again."""
         return {}
-
-    @property
-    def design_memo(self) -> dict[Hashable, Any]:
-        """The same for Q alone. The fits of several outcomes may share it."""
-        return self.memo
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "memo"}
@@ -215,47 +200,93 @@ class Regression(ABC):
         Here x is the regressors as they came, added up with these weights, less `origin`.
         """
 
-    @abstractmethod
-    def regressor_grams(self, cluster: Grouping, chosen: Array) -> Array:
-        """Q_g'Q_g for the chosen clusters, which must be sorted."""
+    @property
+    def residual_scale(self) -> float:
+        """The checks divide the residuals by this, which keeps their fourth powers within range."""
+        return float(np.sqrt(self.rss / self.nobs)) or 1.0
 
     @abstractmethod
-    def cell_sums(self, cluster: Grouping, other: Grouping, function: Callable[[Chunk], Summand]) -> CellSums:
-        """Sums over the rows that share a cluster and a level of the other grouping."""
+    def _grams(self, cluster: Grouping, chosen: Array) -> Array:
+        """The cross-products of [Q, u] in the chosen clusters, which are sorted."""
 
-    def cell_powers(self, cluster: Grouping | None, other: Grouping, contrasts: Array) -> CellPowers:
-        """Without clusters each row is a cell, and nothing is said of what is absorbed."""
-        if (key := ("powers", cluster, other, contrasts.tobytes())) not in self.memo:
-            # Residuals of about one keep the fourth powers within range.
-            scale = np.sqrt(self.rss / self.nobs) or 1.0
-            if cluster is None:
-                self.memo[key] = CellPowers(self._row_powers(other, contrasts / scale), np.empty(0))
-            else:
-                self.memo[key] = self._cell_powers(cluster, other, contrasts, scale)
-        return cast(CellPowers, self.memo[key])
+    def has_few_clusters(self, cluster: Grouping) -> bool:
+        return (
+            count := self.level_counts().n_clusters(cluster)
+        ) <= _FEW_CLUSTERS and count * self.ols.k**2 <= _MOST_NUMBERS
+
+    def grams(self, cluster: Grouping, chosen: Array | slice) -> Array:
+        """The same. Those of few clusters are found at once, and kept."""
+        every = np.arange(self.level_counts().n_clusters(cluster))
+        if not self.has_few_clusters(cluster):
+            return self._grams(cluster, every[chosen])
+        if ("grams", cluster) not in self.memo:
+            self.memo["grams", cluster] = self._grams(cluster, every)
+        return cast(Array, self.memo["grams", cluster][chosen])
+
+    @abstractmethod
+    def _cells(self, cluster: Grouping, other: Grouping) -> Cells: ...
+
+    def cells(self, cluster: Grouping, other: Grouping) -> Cells:
+        """Their sums are those of Q√w, and then of Qu/`residual_scale`."""
+        if (key := ("cells", cluster, other)) in self.memo:
+            return cast(Cells, self.memo[key])
+        cells = self._cells(cluster, other)
+        return self.memo.setdefault(key, cells) if cells.sums.size <= _MOST_NUMBERS else cells
+
+    def crossing_effects(self, cluster: Grouping) -> dict[Grouping, bool]:
+        """The fixed effects that are not nested in the clusters, and whether each is free: no finer one spans it."""
+        if (key := ("crossing", cluster)) not in self.memo:
+            counts, effects = self.level_counts(), enumerate(self.request.formula.fixed_effects)
+            free = counts.unspanned(counts.split_by_nesting(cluster)[1])
+            self.memo[key] = {one: at in free for at, one in effects if not counts.is_nested(at, cluster)}
+        return cast(dict[Grouping, bool], self.memo[key])
+
+    def cluster_table(self, cluster: Grouping, contrasts: Array) -> ClusterTable:
+        """Its other groupings are the `crossing_effects`."""
+        if (key := ("table", cluster, contrasts.tobytes())) not in self.memo:
+            self.memo[key] = self._cluster_table(cluster, self.crossing_effects(cluster), contrasts)
+        return cast(ClusterTable, self.memo[key])
+
+    def _inverse_weights(self, others: Mapping[Grouping, bool]) -> list[Array]:
+        """By level; zero for a grouping that absorbs nothing."""
+        count = self.level_counts().n_clusters
+        return [1 / self.groups.weights(one) if is_free else np.zeros(count(one)) for one, is_free in others.items()]
+
+    def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
+        grams, cells = self.grams(cluster, slice(None)), [self.cells(cluster, other) for other in others or [cluster]]
+        scores = grams[:, -1, :-1] @ contrasts / self.residual_scale
+        partial_leverage = np.maximum((grams[:, :-1, :-1] @ contrasts * contrasts).sum(axis=1), 0)
+        sums = group_sums(cells[0].sums, cells[0].cluster.astype(np.int32), len(grams))[:, : len(contrasts)] @ contrasts
+        parts = [
+            cell_parts(one, contrasts, weights, len(grams))
+            for one, weights in zip(cells, self._inverse_weights(others), strict=False)
+        ]
+        absorbed = sum((part[0] for part in parts), np.zeros(sums.shape))
+        return ClusterTable(scores, partial_leverage, sums, absorbed, [part[1] for part in parts])
+
+    def level_powers(self, cluster: Grouping | None, other: Grouping, contrasts: Array) -> Array:
+        """As `ClusterTable.powers`, for any one grouping. Without clusters, each row is a cell."""
+        if cluster is None:
+            return self._row_powers(other, contrasts)
+        if other in (crossing := list(self.crossing_effects(cluster))):
+            return self.cluster_table(cluster, contrasts).powers[crossing.index(other)]
+        return self._cluster_table(cluster, {other: False}, contrasts).powers[0]
 
     def _row_powers(self, other: Grouping, contrasts: Array) -> Array:
+        scaled = contrasts / self.residual_scale
+
         def powers(rows: Chunk) -> Array:
-            s = (rows.regressors @ contrasts) * rows.residuals[:, None]
+            s = (rows.regressors @ scaled) * rows.residuals[:, None]
             copies = 1 if rows.copies is None else rows.copies[:, None]
             return np.hstack([s, s**2 / copies, s**4 / copies**3])
 
         return self.cluster_sums(other, powers).reshape(-1, 3, contrasts.shape[1])
 
-    def _cell_powers(self, cluster: Grouping, other: Grouping, contrasts: Array, scale: float) -> CellPowers:
-        of_scores, totals = (self.cell_sums(cluster, other, summand) for summand in (scores, weighted_values))
-        s, weights = of_scores.sums[:, :-1] @ contrasts / scale, self.groups.weights(other)
-        powers = group_sums(np.hstack([s, s**2, (s**2) ** 2]), of_scores.level.astype(np.int32), len(weights))
-        squares = (totals.sums[:, :-1] @ contrasts) ** 2 / weights[totals.level, None]
-        absorbed = group_sums(squares, totals.cluster.astype(np.int32), self.level_counts().n_clusters(cluster))
-        return CellPowers(powers.reshape(len(weights), 3, -1), absorbed)
+    def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
+        """As `ClusterTable.absorbed`, for the fixed effects with slopes. That table leaves those out."""
+        return 0.0
 
-    def absorbed_leverage(self, cluster: Grouping, effects: Sequence[Grouping], contrasts: Array) -> Array:
-        """Clusters × contrasts: Σ a_g'PP'a_g, with a = Qc and P an orthonormal basis of each effect and slope."""
-        nothing = np.zeros((self.level_counts().n_clusters(cluster), contrasts.shape[1]))
-        return sum((self.cell_powers(cluster, effect, contrasts).absorbed for effect in effects), nothing)
-
-    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[CellSums]]:
+    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[Cells]]:
         """For each effect with slopes that is not nested in the clusters: P'Q by cell, a column of P at a time.
 
         P is an orthonormal basis of each level's own constant and slopes.
@@ -273,6 +304,11 @@ class Regression(ABC):
     @abstractmethod
     def support(self, term: int, cluster: Grouping) -> Support | None:
         """None for a regressor that is never zero."""
+
+    @cached_property
+    def has_zeros(self) -> Array:
+        """By term, whether its `support` is worth asking for."""
+        return self.is_dummy
 
     @abstractmethod
     def has_confined_term(self, cluster: Grouping) -> bool:

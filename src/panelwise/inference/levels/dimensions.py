@@ -85,7 +85,7 @@ def dependence_within(checked: Checked, grouping: Grouping) -> Dependence:
     level_counts, k = regression.level_counts(), regression.ols.k
     q_coarse, q_rows = 1 / (1 - 1 / level_counts.n_clusters(grouping)), count(level_counts, k, "reghdfe").q
     if not clusters:
-        powers = regression.cell_powers(None, grouping, checked.contrasts).powers
+        powers = regression.level_powers(None, grouping, checked.contrasts)
         # Under a covariance for time or place, only the correlation beyond its own counts.
         allowed = np.maximum(stated / powers[:, 1].sum(axis=0), q_rows) if checked.is_hac else q_rows
         # A level's own fixed effect takes 1/n of its Σs², which q_rows makes up for only on average.
@@ -102,7 +102,7 @@ def dependence_within(checked: Checked, grouping: Grouping) -> Dependence:
         q_cells = count(level_counts, k, "reghdfe", [cluster]).q if is_coarser else max(q_rows, q_coarse)
         found.append(
             _clearer_test(
-                regression.cell_powers(cluster, grouping, checked.contrasts).powers, q_coarse, q_cells, base, stated
+                regression.level_powers(cluster, grouping, checked.contrasts), q_coarse, q_cells, base, stated
             )
         )
     # What any one cluster variable explains is allowed for.

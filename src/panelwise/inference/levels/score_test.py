@@ -70,5 +70,5 @@ def score_variance(contrast: Contrast, coarse: Grouping, ssc: str) -> float:
     factors = (
         count(regression.level_counts(), regression.ols.k, ssc, [one] if one else []).q for one in (coarse, fine)
     )
-    powers = regression.cell_powers(fine, coarse, contrast.direction[:, None]).powers
+    powers = regression.level_powers(fine, coarse, contrast.direction[:, None])
     return float(ScoreVariance.of(powers, *factors).tau[0])

@@ -36,7 +36,7 @@ def _suspects(influence: ClusterInfluence) -> Array:
     """
     if influence.regressor_leverage.max() <= _LEAST_SUSPECT:
         return np.empty(0, int)
-    needed = np.maximum((1 - 1.2 * influence.absorbed_by_effects.max(axis=1)) / 2, _LEAST_SUSPECT)
+    needed = np.maximum((1 - 1.2 * influence.part_in_effects.max(axis=1)) / 2, _LEAST_SUSPECT)
     if not len(heavy := np.flatnonzero(influence.regressor_leverage > needed)):
         return heavy
     grams = influence.grams(heavy)
@@ -50,8 +50,10 @@ def _grams_without(regression: Regression, cluster: Grouping, suspects: Array) -
     free_levels = sum(level_counts.levels[effect] for effect in level_counts.split_by_nesting(cluster)[1]) + sum(
         level_counts.slopes
     )
-    if isinstance(regression, MemoryRegression) and (free_levels > _FEW_COLUMNS or len(suspects) == 1):
-        return (regression.gram_without(cluster, suspect) for suspect in suspects)
+    if isinstance(regression, MemoryRegression):
+        if free_levels > _FEW_COLUMNS or (grams := regression.block_grams(cluster, suspects)) is None:
+            return (regression.gram_without(cluster, suspect) for suspect in suspects)
+        return np.eye(grams.shape[1]) - grams
     if (blocks := regression.blocks(cluster)) is None:
         raise TooLargeError("On Dask, that needs the large fixed effects to be nested in the clusters.")
     return np.eye(blocks.width) - blocks.grams(suspects)[:, :-1, :-1]

@@ -42,63 +42,55 @@ def _rough_rates(influence: ClusterInfluence, critical: Array) -> Array:
     With v_g a cluster's part of the variance and f_g the part of its score that the model absorbs, Σ scores² has about
     the mean Σv(1 - f), and (Σv)²/Σv² - 1 degrees of freedom.
     """
-    absorbed = np.minimum(influence.absorbed_by_regressors + influence.absorbed_by_effects, 1)
     factors = np.array([noise + shock for noise, shock in _models(influence.sizes, influence.mean_weights)])
-    total, leverage = factors @ influence.partial_leverage, influence.partial_leverage
-    unseen = (factors * absorbed.T) @ leverage if absorbed.shape[1] == 1 else factors @ (leverage * absorbed)
-    mean, dof = 1 - unseen / total, total**2 / (factors**2 @ leverage**2)
+    leverage = influence.partial_leverage
+    total, unseen = factors @ leverage, factors @ (influence.absorbed_by_regressors + influence.absorbed_by_effects)
+    mean, dof = 1 - unseen / total, total**2 / (factors**2 @ (leverage * leverage))
     return two_sided_p(critical * np.sqrt(np.maximum(mean, 0)), np.maximum(dof - 1, 0.1)).max(axis=0)
 
 
-def cluster_distributions(influence: ClusterInfluence, which: Array, exponent: float) -> list[JointDistribution]:
-    """By disturbance model, the joint distributions of these contrasts' errors and scores.
+def cluster_distributions(influence: ClusterInfluence, which: Array, exponent: float) -> JointDistribution:
+    """Those of these contrasts' errors and scores, as a stack of models × contrasts.
 
-    Arrays are contrasts × clusters.
+    Arrays end in contrasts × clusters.
     """
-    models, leverage = _models(influence.sizes, influence.mean_weights), influence.partial_leverage[:, which].T
-    parts = [leverage * (noise + shock) for noise, shock in models]
-    importance = np.max([part / part.sum(axis=1)[:, None] for part in parts], axis=0)
+    noise, shock = (np.array(part) for part in zip(*_models(influence.sizes, influence.mean_weights), strict=True))
+    leverage, each = influence.partial_leverage[:, which].T, np.arange(len(which))[:, None]
+    shocks = shock[:, None] * leverage
+    parts = shocks + noise[:, None, None] * leverage
+    importance = (parts / parts.sum(axis=2, keepdims=True)).max(axis=0)
     exact = np.argsort(-importance.round(12), axis=1, kind="stable")[:, :_MOST_EXACT]
     is_approximated = np.ones(leverage.shape, bool)
-    np.put_along_axis(is_approximated, exact, False, axis=1)
+    is_approximated[each, exact] = False
 
     # Among the exact clusters, B'A = D(diag(γ) - A'HA) and B'B = B'A D, where D = (1 - f)^-exponent corrects the
     # scores.
-    own, through_hat = np.take_along_axis(leverage, exact, axis=1), influence.through_hat(which, exact)
+    own, through_hat = leverage[each, exact], influence.through_hat(which, exact)
     absorbed = np.clip(np.diagonal(through_hat, 0, 1, 2) / np.maximum(own, NO_LEVERAGE), 0, 1)
     correction = inflation(absorbed, exponent)
     reach = correction[:, :, None] * (own[:, :, None] * np.eye(own.shape[1]) - through_hat)
     transfer = shock_transfer(reach, own, (leverage * is_approximated).sum(axis=1))
-    of_noise = np.pad(reach * correction[:, None, :], ((0, 0), (1, 0), (1, 0)))
-    of_noise[:, 0, 0] = 1
+    covariance = shock_covariance(transfer, shocks[:, each, exact], (shocks * is_approximated).sum(axis=2))
+    covariance[..., 1:, 1:] += noise[:, None, None, None] * (reach * correction[:, None, :])
+    covariance[..., 0, 0] += noise[:, None]
 
     # For the others, the regressors' part of f is that of the least exact cluster, in proportion to their leverage.
-    of_effects = np.broadcast_to(influence.absorbed_by_effects, influence.partial_leverage.shape)[:, which].T
-    least = exact[:, -1:]
+    of_effects, least = influence.part_in_effects[:, which].T, exact[:, -1:]
     relative = influence.regressor_leverage / np.maximum(influence.regressor_leverage[least], NO_LEVERAGE)
-    of_regressors = np.maximum(absorbed[:, -1:] - np.take_along_axis(of_effects, least, axis=1), 0) * relative
+    of_regressors = np.maximum(absorbed[:, -1:] - of_effects[each, least], 0) * relative
     kept = np.clip(1 - of_effects - np.minimum(of_regressors, absorbed[:, -1:]), 1e-6, 1) ** (1 - 2 * exponent)
-
-    distributions = []
-    for (noise, shock), own_part in zip(models, parts, strict=True):
-        shocks = shock * leverage
-        exact_shocks = np.take_along_axis(shocks, exact, axis=1)
-        covariance = noise * of_noise + shock_covariance(transfer, exact_shocks, (shocks * is_approximated).sum(axis=1))
-        # An error z in the estimate moves each cluster's score by -γz.
-        through_estimate = leverage**2 * exact_shocks.sum(axis=1)[:, None]
-        squares = is_approximated * kept * (own_part + through_estimate)
-        mean = squares.sum(axis=1)
-        dof = mean**2 / np.maximum((squares**2).sum(axis=1), 1e-300)
-        distributions.append(JointDistribution(covariance, mean, np.maximum(dof, 1)))
-    return distributions
+    # An error z in the estimate moves each cluster's score by -γz.
+    through_estimate = leverage**2 * shocks[:, each, exact].sum(axis=2, keepdims=True)
+    squares = is_approximated * kept * (parts + through_estimate)
+    mean = squares.sum(axis=2)
+    return JointDistribution(covariance, mean, np.maximum(mean**2 / np.maximum((squares**2).sum(axis=2), 1e-300), 1))
 
 
 def cluster_rates(influence: ClusterInfluence, exponent: float, tested: Tested) -> Array:
     """By contrast, the highest rate; zero where it is plainly low, or where the critical value is NaN."""
     rates, critical = np.zeros(len(tested.names)), tested.critical
     if len(which := np.flatnonzero(_rough_rates(influence, critical) > _WORTH_A_LOOK * tested.alpha)):
-        distributions = cluster_distributions(influence, which, exponent)
-        rates[which] = np.max([distribution.rejection_rate(critical[which]) for distribution in distributions], axis=0)
+        rates[which] = cluster_distributions(influence, which, exponent).rejection_rate(critical[which]).max(axis=0)
     return rates
 
 
@@ -168,8 +160,9 @@ def joint_rate(influence: ClusterInfluence, exponent: float, critical: float) ->
     statistic has Hotelling's distribution. It is NaN where those degrees of freedom are too few for that distribution.
     """
     n_restrictions, rates = influence.contrasts.shape[1], []
-    for distribution in cluster_distributions(influence, np.arange(n_restrictions), exponent):
-        bias, dof = distribution.mean_and_dof()
+    for bias, dof in zip(
+        *cluster_distributions(influence, np.arange(n_restrictions), exponent).mean_and_dof(), strict=True
+    ):
         wishart = Wishart(1 / np.mean(1 / np.maximum(dof, 1e-9)), bias.mean())
         rates.append(wishart.rejection_rate(n_restrictions, critical))
     return float(np.max(rates))

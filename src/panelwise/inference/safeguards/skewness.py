@@ -6,13 +6,13 @@ come from all the residuals, because a small arm's own miss the tail. With clust
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from panelwise.advice import AUDIT, Advice, for_terms
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
-from panelwise.estimate.regression import Chunk, scores, weighted_values
+from panelwise.estimate.regression import Chunk
 from panelwise.inference.constants import ALPHA, NO_LEVERAGE
 from panelwise.inference.safeguards.influence import ClusterInfluence
 from panelwise.inference.safeguards.size_and_power import TOO_OFTEN
@@ -26,6 +26,8 @@ _BEYOND_CHANCE = 3.0
 """In standard errors of a normal sample's skewness, which are √(6/n)."""
 _PLACEBOS, _MOST_CLUSTERS = 2_000, 300
 """A rate is then right to a point, in a few hundredths of a second. With more clusters, κ is accurate."""
+_PLENTY = 10_000
+"""Effective clusters. Σ|a|³ is then under 0.01, and only a lone giant could make κ so large."""
 _FEW_HEAVY = 20
 """Effective clusters, if the disturbances are no smaller where the weights are larger. More average out."""
 _RARE, _FEWEST_EVENTS = 0.1, 10
@@ -63,57 +65,54 @@ def _placebo_rate(scores: Array, partial_leverage: Array, is_treated: Array) -> 
 def is_skewed_by_cluster(
     scores: Array,
     partial_leverage: Array,
+    signs: Array,
+    is_treatment: Array,
     mean_weights: Array | None,
-    treated: Callable[[int], Array | None],
-    sums: Callable[[int], Array],
     too_often: float = TOO_OFTEN,
 ) -> Array:
-    """From clusters × estimates. A cluster's total is score/√γ, with the sign of its being `treated`, or else of its
-    Σa.
+    """From clusters × estimates. A cluster's total is its sign × score/√γ. For a treatment, the sign is that of being
+    treated.
 
     One giant gives a large κ and does no harm, as it swells the standard error wherever it falls. And a few heavy
-    clusters with like residuals do harm without any κ. So where some clusters are the treated ones, placebo treatments
-    decide.
+    clusters with like residuals do harm without any κ. So for a treatment, placebo treatments decide.
     """
     is_counted = partial_leverage > NO_LEVERAGE
-    totals, count = scores / np.sqrt(np.where(is_counted, partial_leverage, np.inf)), is_counted.sum(axis=0)
-    totals /= np.sqrt((totals**2).sum(axis=0) / count)
-    # No choice of signs gives more than the absolute values do.
-    found = _is_skewed((partial_leverage**1.5).sum(axis=0), (np.abs(totals) ** 3).sum(axis=0) / count, count)
-    are_heavy = np.zeros(len(found), bool)
-    if mean_weights is not None:
-        are_heavy = (mean_weights @ partial_leverage) ** 2 < _FEW_HEAVY * (mean_weights**2 @ partial_leverage**2)
-    for at in np.flatnonzero(found | are_heavy).tolist():
-        own, flags = is_counted[:, at], treated(at)
-        signs = (np.sign(sums(at)) if flags is None else np.where(flags, 1, -1))[own]
-        signed = signs * totals[own, at]
-        found[at] = _is_skewed(
-            signs @ partial_leverage[own, at] ** 1.5,
-            np.mean((signed - signed.mean()) ** 3) / signed.std() ** 3,
-            count[at],
-        )
-        if (found[at] or are_heavy[at]) and flags is not None and count[at] <= _MOST_CLUSTERS:
-            found[at] = _placebo_rate(scores[own, at], partial_leverage[own, at], flags[own]) > too_often
+    weights, count = signs * np.sqrt(partial_leverage), is_counted.sum(axis=0)
+    totals = np.divide(scores, weights, out=np.zeros(scores.shape), where=is_counted & (signs != 0))
+    totals -= is_counted * totals.sum(axis=0) / count
+    squares = totals * totals
+    skewness = np.einsum("gc,gc->c", squares, totals) / squares.sum(axis=0) ** 1.5 * np.sqrt(count)
+    found = _is_skewed(np.einsum("gc,gc->c", weights, partial_leverage), skewness, count)
+    are_heavy = mean_weights is not None and (mean_weights @ partial_leverage) ** 2 < _FEW_HEAVY * (
+        mean_weights**2 @ partial_leverage**2
+    )
+    for at in np.flatnonzero((found | are_heavy) & is_treatment & (count <= _MOST_CLUSTERS)).tolist():
+        own = is_counted[:, at]
+        found[at] = _placebo_rate(scores[own, at], partial_leverage[own, at], signs[own, at] > 0) > too_often
     return found
 
 
 def _by_cluster(checked: Checked) -> Array:
-    regression, contrasts, terms = checked.regression, checked.contrasts, checked.regression.ols.terms
+    """Any other regressor gives a cluster the sign of its Σa. Fixed effects within the clusters make that zero."""
+    regression, terms = checked.regression, checked.regression.ols.terms
     cluster = min(checked.clusters, key=regression.level_counts().n_clusters)
-    influence = ClusterInfluence.of(regression, cluster, contrasts)
-
-    def treated(at: int) -> Array | None:
-        support = regression.support(terms.index(checked.names[at]), cluster) if checked.names[at] in terms else None
-        flags = support and np.isin(np.arange(len(influence.sizes)), support.clusters)
-        return None if flags is None or flags.all() else flags
-
-    def sums(at: int) -> Array:
-        """Fixed effects within the clusters make them zero, and leave no sign."""
-        found = regression.cluster_sums(cluster, weighted_values)[:, :-1] @ contrasts[:, at]
-        return (found / np.sqrt(regression.groups.weights(cluster))).round(7)
-
-    by_cluster = regression.cluster_sums(cluster, scores)[:, :-1] @ contrasts
-    return is_skewed_by_cluster(by_cluster, influence.partial_leverage, influence.mean_weights, treated, sums)
+    influence, is_treatment = (
+        ClusterInfluence.of(regression, cluster, checked.contrasts),
+        np.zeros(len(checked.names), bool),
+    )
+    table, weights = influence.table, regression.groups.weights(cluster)
+    with_zeros = [
+        at for at, name in enumerate(checked.names) if name in terms and regression.has_zeros[terms.index(name)]
+    ]
+    has_sums = not regression.level_counts().split_by_nesting(cluster)[0]
+    if not (with_zeros or has_sums) or influence.effective_clusters.min() > _PLENTY:
+        return is_treatment
+    signs = np.sign((table.sums / np.sqrt(weights)[:, None]).round(7))
+    for at in with_zeros:
+        support = regression.support(terms.index(checked.names[at]), cluster)
+        if support and len(support.clusters) < len(weights):
+            is_treatment[at], signs[:, at], signs[support.clusters, at] = True, -1, 1
+    return is_skewed_by_cluster(table.scores, table.partial_leverage, signs, is_treatment, influence.mean_weights)
 
 
 def _by_row(checked: Checked) -> Array:

@@ -15,7 +15,7 @@ from panelwise.runtime.jit import Array
 def unit_contrasts(regression: Regression, rows: Array | None = None) -> Array:
     """The directions of these combinations of the coefficients, or of each one, as columns c of length one."""
     directions = regression.ols.transform if rows is None else rows @ regression.ols.transform
-    return (directions / np.linalg.norm(directions, axis=1)[:, None]).T
+    return (directions / np.sqrt((directions * directions).sum(axis=1))[:, None]).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,5 +57,5 @@ class Checked:
     def cr1_variance(self) -> Array:
         regression = self.regression
         q = count(regression.level_counts(), regression.ols.k, "reghdfe", self.clusters).q
-        meat = regression.score_gram(self.clusters[0]) / (regression.rss / regression.nobs)
-        return q * ((meat @ self.contrasts) * self.contrasts).sum(axis=0)
+        scores = regression.cluster_table(self.clusters[0], self.contrasts).scores
+        return q * np.einsum("gc,gc->c", scores, scores)
