@@ -9,6 +9,7 @@ from panels import policy
 from scipy import stats
 
 import panelwise as pw
+from panelwise.inference.multiple import Hypothesis, shared_bootstraps
 
 
 @pytest.fixture
@@ -61,3 +62,18 @@ def test_few_treated_clusters_and_other_clusters(trial):
     )
     with pytest.raises(pw.PanelwiseError, match="the same clusters"):
         pw.multiple_tests([pw.feols("y ~ d", trial, cluster=name) for name in ("state", "year")], "d")
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("effects", ["", " | firm", " | worker + year"])
+def test_stacked_draws_are_those_of_refits(data, monkeypatch, effects, weights):
+    data = data.assign(other=(data.y**2).mask(data.index % 7 == 0))
+    fits = pw.feols(f"y + other ~ x + z{effects}", data, weights=weights, vcov="HC1")
+    hypotheses = [
+        Hypothesis(fit._sampling, fit._reader.combination(term)) for fit in fits.values() for term in ("x", "x - z")
+    ]
+    stacked = [run.outcome.draws for run in shared_bootstraps(hypotheses, None, 50, 0)]
+    monkeypatch.setattr("panelwise.inference.multiple._FEW_ROWS", 10**9)
+    np.testing.assert_allclose(
+        stacked, [run.outcome.draws for run in shared_bootstraps(hypotheses, None, 50, 0)], atol=1e-8
+    )

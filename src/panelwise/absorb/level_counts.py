@@ -1,7 +1,8 @@
 """Counts of rows, levels and clusters: all that degrees of freedom depend on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 
 from panelwise.absorb.basis import dummy_basis
 from panelwise.absorb.graph import count_components, is_nested
@@ -23,6 +24,11 @@ class LevelCounts(ABC):
     levels: tuple[int, ...]
     slopes: tuple[int, ...] = ()
     """By varying slope, the levels in which it counts."""
+
+    @cached_property
+    def known_df(self) -> dict[Hashable, int]:
+        """By convention and clusters. A fit's checks ask a dozen times."""
+        return {}
 
     @abstractmethod
     def components(self, a: int, b: int) -> int: ...

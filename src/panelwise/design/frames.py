@@ -6,7 +6,6 @@ import os
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Sequence
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -102,32 +101,34 @@ def _is_row_of_block(values: Array) -> bool:
 
 class PandasTable(Table):
     def __init__(self, frame: pd.DataFrame, snapshot: bool = True) -> None:
-        self._frame = frame.copy(deep=snapshot and not _copies_on_write())
+        # A small frame is copied sooner than its columns are examined.
+        self._is_copy = snapshot and (frame.size <= _SMALL_CELLS or not _copies_on_write())
+        self._frame, self._labels = frame.copy(deep=self._is_copy), frame.columns.tolist()
         self._attrs = copy.deepcopy(frame.attrs)
-        self._stored = list(map(str, frame.columns.tolist()))
+        self._stored = list(map(str, self._labels))
         # Panels often keep their ids in the index.
         self._levels = [name for name in frame.index.names if isinstance(name, str) and name not in self._stored]
-        self.columns = self._stored + self._levels
+        self.columns, self._arrays = self._stored + self._levels, dict[str, Any]()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_arrays"}
+        return vars(self) | {"_arrays": {}}
 
-    @cached_property
-    def _arrays(self) -> dict[str, Any]:
-        return {name: bare(column) for name, (_, column) in zip(self._stored, self._frame.items(), strict=True)}
+    def _array(self, name: str) -> Any:
+        if name in self._levels:
+            return bare(self._frame.index.get_level_values(name))
+        if name not in self._arrays:
+            self._arrays[name] = bare(self._frame[self._labels[self._stored.index(name)]])
+        return self._arrays[name]
 
     def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
-        index = self._frame.index
-        arrays = {n: bare(index.get_level_values(n)) if n in self._levels else self._arrays[n] for n in names}
-        return Columns(arrays, index, self._attrs)
+        return Columns({name: self._array(name) for name in names}, self._frame.index, self._attrs)
 
     def shared_arrays(self) -> dict[str, Array]:
         """pandas guards the blocks that it has put together, a column to a row. Others may come from copy=False."""
-        plain = {name: values for name, values in self._arrays.items() if isinstance(values, np.ndarray)}
-        if not _copies_on_write():
+        if self._is_copy or not _copies_on_write():
             return {}
-        if len(self._frame) * len(plain) <= _SMALL_CELLS:
-            return plain
+        self._arrays = {name: bare(column) for name, (_, column) in zip(self._stored, self._frame.items(), strict=True)}
+        plain = {name: values for name, values in self._arrays.items() if isinstance(values, np.ndarray)}
         return {name: values for name, values in plain.items() if not _is_row_of_block(values)}
 
     def glimpse(self) -> pd.DataFrame:

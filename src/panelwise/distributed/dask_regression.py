@@ -15,7 +15,7 @@ from panelwise.design.request import Request
 from panelwise.distributed.dask_groups import DaskGroups
 from panelwise.distributed.dask_level_counts import DaskLevelCounts
 from panelwise.distributed.effects import PieceColumns, row_weights
-from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks, gather_table
+from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks, gather_rows, gather_table
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.shared_coding import learn_terms
 from panelwise.distributed.source import DaskSource
@@ -23,7 +23,7 @@ from panelwise.distributed.spread import Spread
 from panelwise.distributed.worker_data import WorkerData
 from panelwise.estimate import ols
 from panelwise.estimate.cluster_blocks import ClusterBlocks, is_narrow
-from panelwise.estimate.cluster_table import Cells, ClusterTable
+from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable
 from panelwise.estimate.prepare import naming
 from panelwise.estimate.products import cross_product, rotate
 from panelwise.estimate.regression import Chunk, Regression, Support, scores
@@ -144,13 +144,14 @@ class DaskRegression(Regression):
         counts = self.level_counts()
         if not all(counts.is_local(joined(cluster, other)) for other in others):
             return super()._cluster_table(cluster, others, contrasts)
-        combination = np.pad(contrasts, (0, 1))
-        combination[-1, -1] = 1 / self.residual_scale
         absorbs = {
             one: pd.Series(1 / self.groups.weights(one), self.groups.labels(one)) if is_free else None
             for one, is_free in others.items()
         }
-        return gather_table(counts, cluster, absorbs, self.values, combination)
+        return gather_table(counts, cluster, absorbs, self.values, self.to_a_and_u(contrasts))
+
+    def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
+        return gather_rows(self.level_counts(), others, self._rows, self.to_a_and_u(contrasts))
 
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
         of_effects, values = self.effects.leverage(self.pieces().ids), self.values

@@ -1,4 +1,4 @@
-"""The record of `estimate.cluster_blocks`, gathered from partitions."""
+"""The records of `estimate.cluster_blocks` and `estimate.cluster_table`, gathered from partitions."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -15,7 +15,8 @@ from panelwise.distributed.shards import Piece
 from panelwise.distributed.spread import Spread
 from panelwise.errors import TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, CompressedBlocks, Gathered, Gatherer, RowBlocks, assemble
-from panelwise.estimate.cluster_table import ClusterTable, walk_clusters
+from panelwise.estimate.cluster_table import ClusterTable, RowTable, walk_clusters, walk_rows
+from panelwise.estimate.regression import Chunk
 from panelwise.runtime.jit import Array
 
 MAX_GATHERED_CELLS = 100_000_000
@@ -97,6 +98,10 @@ def chosen_grams(
     return _grams(parts, level_counts.labels(cluster)[chosen], k)
 
 
+def _add_each(parts: Sequence[list[pd.DataFrame]]) -> list[pd.DataFrame]:
+    return [add_by_label(same) for same in zip(*parts, strict=True)]
+
+
 def gather_table(
     level_counts: DaskLevelCounts,
     cluster: Grouping,
@@ -122,10 +127,26 @@ def gather_table(
         )
         return [pd.DataFrame(np.hstack(by_cluster), own.labels), *by_level]
 
-    by_cluster, *by_level = level_counts.pieces.reduce(
-        of_piece, lambda parts: [add_by_label(same) for same in zip(*parts, strict=True)]
-    )
+    by_cluster, *by_level = level_counts.pieces.reduce(of_piece, _add_each)
     scores, partial_leverage, sums, absorbed = np.hsplit(by_cluster.to_numpy(), 4)
     return ClusterTable(
         scores, partial_leverage, sums, absorbed, [one.to_numpy().reshape(-1, 3, width) for one in by_level]
     )
+
+
+def gather_rows(
+    level_counts: DaskLevelCounts, others: Sequence[Grouping], read: Callable[[Piece], Chunk], combination: Array
+) -> RowTable:
+    width = combination.shape[1] - 1
+    _require_room(3 * width * sum(map(level_counts.n_clusters, others)))
+
+    def of_piece(piece: Piece) -> list[pd.DataFrame]:
+        rows, levels = read(piece), [piece.factor(one) for one in others]
+        of_weights, of_residuals, powers = walk_rows(rows.values, combination, rows.copies, levels)
+        by_level = (
+            pd.DataFrame(part.reshape(len(part), -1), one.labels) for part, one in zip(powers, levels, strict=True)
+        )
+        return [pd.DataFrame(of_weights), pd.DataFrame(of_residuals), *by_level]
+
+    of_weights, of_residuals, *by_level = (one.to_numpy() for one in level_counts.pieces.reduce(of_piece, _add_each))
+    return RowTable(of_weights, of_residuals[:, 0], [one.reshape(-1, 3, width) for one in by_level])

@@ -17,7 +17,7 @@ from panelwise.absorb.sums import group_sums
 from panelwise.design.factors import Factor
 from panelwise.runtime.jit import Array, Codes, CodeTable, Longs, Matrix, OutCodes, OutMatrix, Vector, kernel, or_empty
 from panelwise.runtime.strips import AHEAD, STRIP, Strip, inline, load, prefetch, repeat, store, strip_of
-from panelwise.runtime.threads import add_up, each, group_lanes
+from panelwise.runtime.threads import add_up, chunks, each, group_lanes, row_lanes
 
 
 class ClusterTable(NamedTuple):
@@ -71,18 +71,60 @@ def _add_powers(powers: Any, level: Any, strip: Strip, score: Any, per_copy: flo
     store(powers, first + one + one, strip, load(powers, first + one + one, strip) + square * square * repeat(per_copy))
 
 
+class RowTable(NamedTuple):
+    """The same for a fit without clusters, where each row is a cell. Each copy of a row counts as one."""
+
+    of_weights: Array
+    """Σa³, Σa⁴ and Σa²u², by contrast."""
+    of_residuals: Array
+    """Σu³ and Σu⁴."""
+    powers: Sequence[Array]
+
+
 @kernel
-def _add_row_powers(a: Matrix, residuals: Vector, copies: Vector, levels: Codes, powers: OutMatrix) -> None:
-    for first in range(0, a.shape[1], STRIP):
-        strip = strip_of(a, first)
-        for i in range(np.uint64(len(a))):
-            score = load(a, i, strip) * repeat(residuals[i])
-            _add_powers(powers, np.uint64(levels[i]), strip, score, 1 / copies[i] if len(copies) else 1.0)
+def _add_rows(
+    a: Matrix, u: Vector, copies: Vector, levels: CodeTable, first: int, totals: OutMatrix, powers: OutMatrix
+) -> None:
+    for at in range(0, a.shape[1], STRIP):
+        strip = strip_of(a, at)
+        cubes = fourths = squared_scores = repeat(0.0)
+        for i in range(len(a)):
+            row, per_copy = load(a, i, strip), 1 / copies[i] if len(copies) else 1.0
+            square, score = row * row, row * repeat(u[i])
+            cubes += square * row * repeat(np.sqrt(per_copy) if len(copies) else 1.0)
+            fourths += square * square * repeat(per_copy)
+            squared_scores += score * score * repeat(per_copy)
+            for other in range(len(levels)):
+                _add_powers(powers, np.uint64(levels[other, first + i]), strip, score, per_copy)
+        store(totals, 0, strip, cubes)
+        store(totals, 1, strip, fourths)
+        store(totals, 2, strip, squared_scores)
 
 
-def add_row_powers(a: Array, residuals: Array, copies: Array | None, levels: Array, powers: Array) -> None:
-    """For where each row is a cell."""
-    _add_row_powers(a, residuals, or_empty(copies), levels, powers.reshape(-1, a.shape[1]))
+def _by_grouping(powers: Array, sizes: Sequence[int]) -> list[Array]:
+    stacked = powers.reshape(-1, 3, powers.shape[1])
+    return [stacked[low:high] for low, high in pairwise(np.cumsum([0, *sizes]).tolist())]
+
+
+def walk_rows(z: Array, combination: Array, copies: Array | None, others: Sequence[Factor]) -> RowTable:
+    """Here [a, u] = z @ combination."""
+    to_a, to_u, width = combination[:, :-1].copy(), combination[:, -1].copy(), combination.shape[1] - 1
+    levels, sizes = stack_codes(others, len(z)), [one.size for one in others]
+
+    def of_lane(lane: slice) -> tuple[Array, Array, Array]:
+        powers = np.zeros((3 * sum(sizes), width))
+
+        def of_chunk(span: slice) -> tuple[Array, Array]:
+            u, own, totals = z[span] @ to_u, None if copies is None else copies[span], np.empty((3, width))
+            _add_rows(z[span] @ to_a, u, or_empty(own), levels, span.start, totals, powers)
+            each_copy = u if own is None else u / np.sqrt(own)
+            return totals, np.array([(u * u) @ each_copy, (u * u) @ (each_copy * each_copy)])
+
+        of_weights, of_residuals = add_up(map(of_chunk, chunks(lane, 2 * width)))
+        return of_weights, of_residuals, powers
+
+    of_weights, of_residuals, powers = add_up(each(of_lane, row_lanes(len(z), 6 * sum(sizes) * width, 4 * width)))
+    return RowTable(of_weights, of_residuals, _by_grouping(powers, sizes))
 
 
 @kernel
@@ -163,7 +205,6 @@ def walk_clusters(
         _walk(*rows, starts[lane.start : lane.stop + 1], *mixes, room, by_cluster[lane].reshape(-1, width), powers)
         return powers[: 3 * n_levels]
 
-    powers = add_up(each(of_lane, group_lanes(starts, 5 * n_levels * width, 4 * width))).reshape(n_levels, 3, width)
-    ends = np.cumsum([0, *map(len, inverse_weights)]).tolist()
+    powers = add_up(each(of_lane, group_lanes(starts, 5 * n_levels * width, 4 * width)))
     scores, partial_leverage, sums, absorbed = by_cluster.swapaxes(0, 1)
-    return ClusterTable(scores, partial_leverage, sums, absorbed, [powers[low:high] for low, high in pairwise(ends)])
+    return ClusterTable(scores, partial_leverage, sums, absorbed, _by_grouping(powers, [one.size for one in others]))

@@ -21,7 +21,7 @@ from panelwise.design.request import CompleteRows, Request
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.cluster_grams import grams_by_cluster
-from panelwise.estimate.cluster_table import Cells, ClusterTable, add_row_powers, walk_clusters
+from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, walk_clusters, walk_rows
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.products import cross_product, mixed, rotate
@@ -30,7 +30,7 @@ from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
 from panelwise.runtime.strips import STRIP
-from panelwise.runtime.threads import add_up, chunks, each, for_chunks, row_lanes, sum_chunks
+from panelwise.runtime.threads import for_chunks, sum_chunks
 
 _ROWS_IN_CELL, _FEW_CELLS = 4, 2_000
 """With so many rows on average, or so few cells in all, a table of the cells is quicker than a walk through them."""
@@ -177,9 +177,12 @@ class MemoryRegression(Regression):
 
     def _grams(self, cluster: Grouping, chosen: Array) -> Array:
         z, rotation = self._at_hand()
-        if z is not self._shared.z or len(chosen) < self.factor(cluster).size or self._is_rotated:
-            return rotation.T @ grams_by_cluster(z, self.factor(cluster), chosen) @ rotation
-        return rotation.T @ self._shared.grams(cluster) @ rotation
+        is_shared = z is self._shared.z and len(chosen) == self.factor(cluster).size
+        return (
+            rotation.T
+            @ (self._shared.grams(cluster) if is_shared else grams_by_cluster(z, self.factor(cluster), chosen))
+            @ rotation
+        )
 
     def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
         (z, rotation), own = self._at_hand(), self.factor(cluster)
@@ -195,9 +198,9 @@ class MemoryRegression(Regression):
 
         return Cells(first, second, np.hstack(list(streamed_group_sums(summand, codes, len(first)) @ rotation[:, :-1])))
 
-    def _to_a_and_u(self, contrasts: Array) -> tuple[Array, Array]:
+    def _columns_for(self, contrasts: Array) -> tuple[Array, Array]:
         z, rotation = self._at_hand()
-        return z, np.column_stack([rotation[:, :-1] @ contrasts, rotation[:, -1] / self.residual_scale])
+        return z, rotation @ self.to_a_and_u(contrasts)
 
     def crossing_effects(self, cluster: Grouping) -> dict[Grouping, bool]:
         sloped = {slope.grouping for slope in self.request.formula.slopes}
@@ -209,20 +212,10 @@ class MemoryRegression(Regression):
         if self.has_few_clusters(cluster) and n_cells <= max(self.layout.rows / _ROWS_IN_CELL, _FEW_CELLS):
             return super()._cluster_table(cluster, others, contrasts)
         roots = None if self.weights is None else np.sqrt(self.weights)
-        return walk_clusters(*self._to_a_and_u(contrasts), roots, own, levels, self._inverse_weights(others))
+        return walk_clusters(*self._columns_for(contrasts), roots, own, levels, self._inverse_weights(others))
 
-    def _row_powers(self, other: Grouping, contrasts: Array) -> Array:
-        (z, combination), levels, width = self._to_a_and_u(contrasts), self.factor(other), contrasts.shape[1]
-        to_a, to_u = combination[:, :-1].copy(), combination[:, -1].copy()
-
-        def of_lane(lane: slice) -> Array:
-            powers = np.zeros((levels.size, 3, width))
-            for span in chunks(lane, 2 * width):
-                copies = None if self.copies is None else self.copies[span]
-                add_row_powers(z[span] @ to_a, z[span] @ to_u, copies, levels.codes[span], powers)
-            return powers
-
-        return add_up(each(of_lane, row_lanes(len(z), 3 * levels.size * width, 4 * width)))
+    def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
+        return walk_rows(*self._columns_for(contrasts), self.copies, [self.factor(other) for other in others])
 
     def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
         total: Array | float = 0.0
@@ -230,7 +223,7 @@ class MemoryRegression(Regression):
             levels = self.factor(effect)
             for column in columns:
                 total += walk_clusters(
-                    *self._to_a_and_u(contrasts), column, self.factor(cluster), [levels], [np.ones(levels.size)]
+                    *self._columns_for(contrasts), column, self.factor(cluster), [levels], [np.ones(levels.size)]
                 ).absorbed
         return total
 
@@ -254,11 +247,12 @@ class MemoryRegression(Regression):
         sloped = self._slope_columns(cluster).items()
         return {grouping: [loadings(grouping, column) for column in columns] for grouping, columns in sloped}
 
-    def block_grams(self, cluster: Grouping, chosen: Array) -> Array | None:
-        """As `blocks(cluster).grams(chosen)` without u, and without forming Q. None where there are no blocks."""
-        if (basis := self.groups.basis(cluster, self.ols.k)) is None:
-            return None
-        z, rotation = self._at_hand()
+    def block_grams(self, cluster: Grouping, chosen: Array, with_regressors: bool = True) -> Array:
+        """As `blocks(cluster).grams(chosen)` without u, and without forming Q."""
+        basis, (z, rotation) = self.groups.basis(cluster, self.ols.k), self._at_hand()
+        assert basis is not None
+        if not with_regressors:
+            return RowBlocks(basis, np.empty((len(z), 0)), self.factor(cluster)).grams(chosen)
         whole = np.zeros((basis.width + len(rotation), basis.width + self.ols.k))
         whole[: basis.width, : basis.width], whole[basis.width :, basis.width :] = np.eye(basis.width), rotation[:, :-1]
         return whole.T @ RowBlocks(basis, z, self.factor(cluster)).grams(chosen) @ whole

@@ -14,7 +14,7 @@ from panelwise.design.factors import count_codes
 from panelwise.design.names import Grouping
 from panelwise.estimate.cluster_grams import grams_by_cluster
 from panelwise.estimate.ols import Scale, scale_without_effects, triangle
-from panelwise.estimate.products import cross_product, mixed, weigh_and_gram
+from panelwise.estimate.products import cross_product, mixed, weigh, weigh_and_gram
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each, sum_chunks
@@ -70,18 +70,23 @@ class Nonzeros:
 class Partialled:
     """Columns less their effects, multiplied by √w."""
 
-    def __init__(self, sample: Sample, columns: ColumnSet, like: Coding) -> None:
+    def __init__(self, sample: Sample, columns: ColumnSet, like: Coding, cluster: Grouping | None = None) -> None:
+        """With `cluster`, the cross-product is added up from those of the clusters, which the checks will want."""
         self.sample, self.nonzeros, intercept = sample, Nonzeros(columns), like.reports_intercept
         shift = columns.typical_values(intercept or bool(like.formula.fixed_effects), intercept)
         self.z = z = sample.layout.pack(columns.parts, shift)
         weight = float(len(z) if sample.row_weights is None else sample.row_weights.sum())
         self.tables, absorbed = sample.absorber.absorb(z) if sample.absorber else ([], None)
         """By component of the effects: its coefficients in each column."""
-        self.gram = weigh_and_gram(z, sample.row_weights)
+        self._by_cluster: dict[Hashable, Array] = {}
+        if cluster is None:
+            self.gram = weigh_and_gram(z, sample.row_weights)
+        else:
+            weigh(z, sample.row_weights)
+            self.gram = self.grams(cluster).sum(axis=0)
         self.rotations: list[Array] = []
         """Of the models that share these columns, in order."""
         self._score_grams: dict[tuple[bytes, Grouping], Array] = {}
-        self._by_cluster: dict[Hashable, Array] = {}
         if absorbed is None:
             self.scale = scale_without_effects(self.gram, shift, weight, intercept)
         else:

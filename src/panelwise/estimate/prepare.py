@@ -7,7 +7,7 @@ import numpy as np
 
 from panelwise.cautions import kept_in
 from panelwise.design.coding import Coding, Values, learn_coding
-from panelwise.design.columns import ColumnSet, Part
+from panelwise.design.columns import ColumnSet, Part, width_of
 from panelwise.design.factors import Factor
 from panelwise.design.frames import Table
 from panelwise.design.names import Grouping
@@ -16,8 +16,10 @@ from panelwise.design.values import among
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.partialled import Partialled
+from panelwise.estimate.regression import are_few
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
+from panelwise.runtime.strips import STRIP
 
 
 def code_rows(rows: CompleteRows, keep: Array | None) -> tuple[Coding, Values]:
@@ -68,7 +70,10 @@ def fit_on_sample(
     columns, selections = _joint_columns(coded, sample)
     codings = [coding for coding, _ in coded]
     del coded
-    shared, regressions = Partialled(sample, columns, codings[0]), []
+    # Narrow columns are rotated in place, which leaves their sums by cluster of no use.
+    width, clusters = sum(map(width_of, columns.parts)), models[0][0].clusters
+    few = (one for one in clusters if width > STRIP and are_few(sample.factor(one).size, width))
+    shared, regressions = Partialled(sample, columns, codings[0], next(few, None)), []
     for (request, rows), coding, selected in zip(models, codings, selections, strict=True):
         with naming(request, several):
             regressions.append(MemoryRegression(request, rows, coding, shared, selected, is_sole_user=len(models) == 1))

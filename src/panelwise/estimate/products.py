@@ -4,7 +4,7 @@ import numpy as np
 
 from panelwise.runtime.jit import Array, Matrix, OutMatrix, Vector, kernel, or_empty
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, strip_of
-from panelwise.runtime.threads import each, row_lanes, sum_chunks
+from panelwise.runtime.threads import each, for_chunks, row_lanes, sum_chunks
 
 _CACHED_ROWS = 128
 
@@ -46,8 +46,14 @@ def cross_product(z: Array, weights: Array | None = None) -> Array:
     return out[:width]
 
 
+def weigh(z: Array, weights: Array | None) -> None:
+    """Multiply the rows of z by √w in place."""
+    if weights is not None:
+        for_chunks(lambda span: np.multiply(z[span], np.sqrt(weights[span])[:, None], out=z[span]), *z.shape)
+
+
 def weigh_and_gram(z: Array, weights: Array | None) -> Array:
-    """Multiply the rows of z by √w in place, and return z'z."""
+    """The same, and z'z, in one pass."""
 
     def gram(chunk: slice) -> Array:
         if weights is not None:
@@ -66,14 +72,6 @@ def rotate(z: Array, rotation: Array) -> tuple[Array, float]:
         return float(product[:, -1] @ product[:, -1])
 
     return out, sum_chunks(apply, *z.shape)
-
-
-def squared_mix(values: Array, contrasts: Array) -> Array:
-    """For rows of [Q, u]: (Qc)² for each contrast, and then the row's Σq²."""
-    squares = values @ np.pad(contrasts, (0, 1))
-    np.square(squares, out=squares)
-    squares[:, -1] = np.einsum("ij,ij->i", values[:, :-1], values[:, :-1])
-    return squares
 
 
 def mixed(z: Array, combination: Array) -> Array:

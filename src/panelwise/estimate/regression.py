@@ -18,7 +18,7 @@ from panelwise.design.names import Grouping
 from panelwise.design.request import Request, RowCounts
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.cluster_blocks import ClusterBlocks
-from panelwise.estimate.cluster_table import Cells, ClusterTable, cell_parts
+from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts
 from panelwise.estimate.ols import Scale, Solution, gram_root, solve
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.row_groups import RowGroups
@@ -57,6 +57,10 @@ def weighted_values(rows: Chunk) -> Summand:
 
 _FEW_CLUSTERS, _MOST_NUMBERS = 128, 1 << 22
 """With so few, the checks will ask for most clusters' cross-products. Those must fit in 32 MB."""
+
+
+def are_few(n_clusters: int, width: int) -> bool:
+    return n_clusters <= _FEW_CLUSTERS and n_clusters * width**2 <= _MOST_NUMBERS
 
 
 class Support(NamedTuple):
@@ -210,9 +214,7 @@ class Regression(ABC):
         """The cross-products of [Q, u] in the chosen clusters, which are sorted."""
 
     def has_few_clusters(self, cluster: Grouping) -> bool:
-        return (
-            count := self.level_counts().n_clusters(cluster)
-        ) <= _FEW_CLUSTERS and count * self.ols.k**2 <= _MOST_NUMBERS
+        return are_few(self.level_counts().n_clusters(cluster), self.ols.k + 1)
 
     def grams(self, cluster: Grouping, chosen: Array | slice) -> Array:
         """The same. Those of few clusters are found at once, and kept."""
@@ -266,21 +268,28 @@ class Regression(ABC):
 
     def level_powers(self, cluster: Grouping | None, other: Grouping, contrasts: Array) -> Array:
         """As `ClusterTable.powers`, for any one grouping. Without clusters, each row is a cell."""
+        if cluster is None and other in (effects := self.request.formula.fixed_effects):
+            return self.row_table(contrasts).powers[effects.index(other)]
         if cluster is None:
-            return self._row_powers(other, contrasts)
+            return self._row_table([other], contrasts).powers[0]
         if other in (crossing := list(self.crossing_effects(cluster))):
             return self.cluster_table(cluster, contrasts).powers[crossing.index(other)]
         return self._cluster_table(cluster, {other: False}, contrasts).powers[0]
 
-    def _row_powers(self, other: Grouping, contrasts: Array) -> Array:
-        scaled = contrasts / self.residual_scale
+    def row_table(self, contrasts: Array) -> RowTable:
+        """Its other groupings are the fixed effects."""
+        if (key := ("rows", contrasts.tobytes())) not in self.memo:
+            self.memo[key] = self._row_table(self.request.formula.fixed_effects, contrasts)
+        return cast(RowTable, self.memo[key])
 
-        def powers(rows: Chunk) -> Array:
-            s = (rows.regressors @ scaled) * rows.residuals[:, None]
-            copies = 1 if rows.copies is None else rows.copies[:, None]
-            return np.hstack([s, s**2 / copies, s**4 / copies**3])
+    @abstractmethod
+    def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable: ...
 
-        return self.cluster_sums(other, powers).reshape(-1, 3, contrasts.shape[1])
+    def to_a_and_u(self, contrasts: Array) -> Array:
+        """Takes [Q, u] to [Qc, u/`residual_scale`]."""
+        combination = np.zeros((len(contrasts) + 1, contrasts.shape[1] + 1))
+        combination[:-1, :-1], combination[-1, -1] = contrasts, 1 / self.residual_scale
+        return combination
 
     def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
         """As `ClusterTable.absorbed`, for the fixed effects with slopes. That table leaves those out."""

@@ -16,10 +16,12 @@ from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.multipliers import Multipliers
+from panelwise.inference.bootstrap.stacked_rows import can_stack, stacked_draws
 from panelwise.inference.bootstrap.wild import WildOptions, WildRun, resampling_plan, wild_bootstrap
 from panelwise.inference.bootstrap.wild_interval import TIE_TOLERANCE
 from panelwise.inference.covariances.clustered import CR1
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice
+from panelwise.inference.covariances.robust import HC1
 from panelwise.inference.hypotheses import Combination, Restrictions
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.units import effective_count
@@ -27,6 +29,9 @@ from panelwise.inference.randomization.regression_assignment import unit_labels
 from panelwise.runtime.jit import Array
 
 _FEW_EFFECTIVE = 6
+"""With fewer, the restricted wild bootstrap rejects hardly ever, or far too often (MacKinnon and Webb 2018)."""
+_FEW_ROWS = 100
+"""With so few, a draw may tie with the statistic, which only a refit shows to enough digits."""
 
 
 def holm(pvalues: Array) -> Array:
@@ -149,11 +154,23 @@ def shared_bootstraps(hypotheses: Sequence[Hypothesis], unit: Grouping | None, r
     labels = [unit_labels(regression, plans[0]) for regression in regressions]
     every, runs = all_units(labels), []
     multipliers = Multipliers.plan("rademacher", len(every), reps, seed)
-    for hypothesis, choice, own in zip(hypotheses, choices, labels, strict=True):
+    places, known = [match_labels(every, own) for own in labels], [None] * len(labels)
+    if plans[0] is None and len(every) > _FEW_ROWS and can_stack(regressions):
+        contrasts = [Contrast(one.covariance.regression, None, one.combination) for one in hypotheses]
+        factors = [
+            choice.using(HC1()).counts(one).q if choice.kind.has_factor else 1.0
+            for one, choice in zip(regressions, choices, strict=True)
+        ]
+        known = list(stacked_draws(contrasts, places, factors, multipliers))
+    for hypothesis, choice, own, draws in zip(hypotheses, choices, places, known, strict=True):
         name, weights, constant = hypothesis.combination
-        null = Restrictions(weights[None], np.array([-constant]), f"{name} = 0")
-        shared = replace(multipliers, own_units=match_labels(every, own))
-        run = wild_bootstrap(hypothesis.covariance.regression, choice, null, (), WildOptions(reps, seed), shared)
+        null, options = (
+            Restrictions(weights[None], np.array([-constant]), f"{name} = 0"),
+            WildOptions(reps, seed, has_interval=False),
+        )
+        run = wild_bootstrap(
+            hypothesis.covariance.regression, choice, null, (), options, replace(multipliers, own_units=own), draws
+        )
         cautions = [replace(one, advice="") if one.kind is Doubt.APPROXIMATION else one for one in run.cautions]
         runs.append(run._replace(cautions=cautions + _few_effective(hypothesis, plans[0])))
     return runs

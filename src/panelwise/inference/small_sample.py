@@ -33,6 +33,12 @@ def counted_effects(level_counts: LevelCounts, ssc: str, clusters: Sequence[Grou
 
 def absorbed_df(level_counts: LevelCounts, ssc: str, clusters: Sequence[Grouping] = ()) -> int:
     """The fixed effects' part of K."""
+    if (key := (ssc, *clusters)) not in level_counts.known_df:
+        level_counts.known_df[key] = _absorbed_df(level_counts, ssc, clusters)
+    return level_counts.known_df[key]
+
+
+def _absorbed_df(level_counts: LevelCounts, ssc: str, clusters: Sequence[Grouping]) -> int:
     if not level_counts.levels and not level_counts.slopes:
         return 0
     counted = counted_effects(level_counts, ssc, clusters)

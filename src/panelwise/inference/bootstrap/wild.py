@@ -44,6 +44,7 @@ class WildOptions:
     impose_null: bool = True
     residuals: str = "ols"
     ties: str = "count"
+    has_interval: bool = True
 
     @classmethod
     def checked(
@@ -120,13 +121,15 @@ def resampling_plan(choice: CovarianceChoice, named: Sequence[Grouping]) -> tupl
 
 
 def _series(directions: Array, distance: Array, options: WildOptions) -> WildSeries:
-    """Under the null the residuals are u + QA × distance. For one restriction the two parts stay apart."""
+    """Under the null the residuals are u + QA × distance. For an interval the two parts stay apart."""
     k, q = directions.shape
     outcome = np.eye(k + 1)[:, -1:]
     pulled = np.vstack([directions, np.zeros(q)])
     residuals = outcome
     if options.impose_null:
-        residuals = np.hstack([outcome, pulled]) if q == 1 else outcome + pulled @ distance[:, None]
+        residuals = (
+            np.hstack([outcome, pulled]) if q == 1 and options.has_interval else outcome + pulled @ distance[:, None]
+        )
     fitted = np.linalg.qr(directions, mode="complete")[0][:, q if options.impose_null else 0 :]
     return WildSeries(directions, residuals, fitted if options.residuals == "jackknife" else None)
 
@@ -247,7 +250,9 @@ def wild_bootstrap(
     named: Sequence[Grouping],
     options: WildOptions,
     shared: Multipliers | None = None,
+    known: Array | None = None,
 ) -> WildRun:
+    """`known` has the draws' t statistics, where those of several hypotheses have been found together."""
     if regression.stages is not None:
         restrictions = _of_endogenous_term(regression, restrictions, options)
     choice, drawn_by = resampling_plan(choice, named)
@@ -263,7 +268,9 @@ def wild_bootstrap(
     count_ties, interval, spread = options.ties == "count", None, None
     curves: Inverted | None = None
     gap = restrictions.matrix @ ols.coef - restrictions.values
-    if regression.stages is not None:
+    if known is not None:
+        curves = Curves(known, 0 * known, np.ones(len(known)), 0 * known, 0 * known)
+    elif regression.stages is not None:
         curves = InstrumentCurves(observed, drawn_by, multipliers, options.impose_null)
     else:
         estimates, covariance, lengths = _draw(observed, restrictions, drawn_by, multipliers, options, cautions)
@@ -278,8 +285,9 @@ def wild_bootstrap(
         statistic = gap[0] / se
         draws = curves.draws(statistic)
         pvalue = curves.pvalue(statistic, count_ties)
-        below, above = (curves.outermost(sign, 1 - options.level, count_ties) for sign in (1, -1))
-        interval = float(centre - se * below), float(centre + se * above)
+        if options.has_interval or regression.stages is not None:
+            below, above = (curves.outermost(sign, 1 - options.level, count_ties) for sign in (1, -1))
+            interval = float(centre - se * below), float(centre + se * above)
     else:
         statistic, draws = wald, wald_of_draws(estimates, covariance)
         pvalue = share_beyond(draws, statistic, count_ties)

@@ -5,8 +5,7 @@ import numpy as np
 from panelwise.absorb.sums import group_sums
 from panelwise.advice import Advice
 from panelwise.design.names import Grouping
-from panelwise.estimate.products import squared_mix
-from panelwise.estimate.regression import scores
+from panelwise.estimate.cluster_table import ClusterTable
 from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.levels.score_test import ScoreVariance
 from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, N_BLOCKS, BiasAndDof, DiagnosticTest
@@ -24,27 +23,14 @@ class CellScores:
         checked = Checked.of(
             regression, (), tested.names, tested.rows, ((rows @ covariance.parts[0]) * rows).sum(axis=1) / q
         )
-        self.contrasts, self.stated, self.scale = (
-            checked.contrasts,
-            checked.stated,
-            np.sqrt(regression.rss / regression.nobs),
-        )
+        self.contrasts, self.stated = checked.contrasts, checked.stated
+        self.to_factors = regression.to_a_and_u(self.contrasts)
         self.tested = tested._replace(critical=tested.critical / np.sqrt(q))
         """With Student's critical values. The factor is taken to make up for the residuals' leverage, and no more."""
 
-    def scores(self, grouping: Grouping) -> Array:
-        return self._regression.cluster_sums(grouping, scores)[:, :-1] @ self.contrasts / self.scale
-
-    def partial_leverage(self, grouping: Grouping) -> Array:
-        contrasts = self.contrasts
-        return self._regression.cluster_sums(grouping, lambda rows: squared_mix(rows.values, contrasts))[:, :-1]
-
-    @property
-    def to_factors(self) -> Array:
-        """Takes [Q, u] to each a, and u on this scale."""
-        combination = np.pad(self.contrasts, (0, 1))
-        combination[-1, -1] = 1 / self.scale
-        return combination
+    def by(self, grouping: Grouping) -> ClusterTable:
+        """The check for a period or a place of leverage one has made this table."""
+        return self._regression.cluster_table(grouping, self.contrasts)
 
     def block_test(self, powers: Array, bias_and_dof: BiasAndDof, where: str, advice: Advice | str) -> DiagnosticTest:
         """The score-variance test of a few large blocks, against the stated variance."""

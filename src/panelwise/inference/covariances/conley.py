@@ -122,7 +122,7 @@ class Conley(CovarianceKind):
         local, calendar = in_memory(covariance.regression, "Conley"), covariance.calendar
         cells, place = CellScores(covariance, tested), (self.lat, self.lon)
         chart = Map(*self._degrees(local.groups.labels(place)), self.cutoff, self.kernel == "bartlett")
-        bias_and_dof = chart.bias_and_dof(cells.partial_leverage(place))
+        bias_and_dof = chart.bias_and_dof(cells.by(place).partial_leverage)
         factors = local.cluster_sums(place, lambda rows: rows.values) @ cells.to_factors
         tests = [stratified_test(factors, chart.nested_blocks(), "between distant places", IN_REGIONS)]
         if calendar is not None:  # Only the rows of one period are paired, so each period adds its own.

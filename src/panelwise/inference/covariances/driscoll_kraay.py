@@ -72,8 +72,8 @@ class DriscollKraay(CovarianceKind):
         calendar = covariance.calendar
         assert calendar is not None and self.lag is not None
         cells, count, time = CellScores(covariance, tested), calendar.n_periods, (calendar.panel.time,)
-        by_period = calendar.by_period(cells.scores(time))
-        bias_and_dof = BiasAndDof.of_series(calendar.by_period(cells.partial_leverage(time)), self.lag)
+        by_period = calendar.by_period(cells.by(time).scores)
+        bias_and_dof = BiasAndDof.of_series(calendar.by_period(cells.by(time).partial_leverage), self.lag)
         tests = [autocorrelation_test(by_period, self.lag), cells.blocks_of_time_test(by_period, bias_and_dof)]
         tested = cells.tested._replace(critical=cells.tested.critical * np.sqrt(count / (count - 1)))
         return hac_cautions("Driscoll-Kraay", f"Few periods ({count})", IN_BLOCKS_OF_TIME, tested, bias_and_dof, tests)

@@ -8,13 +8,12 @@ import scipy
 from panelwise.advice import Advice, vcov
 from panelwise.cautions import Caution
 from panelwise.design.terms import INTERCEPT
-from panelwise.estimate.regression import Chunk, Regression
+from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, CovarianceKind, classical
 from panelwise.inference.distributions import two_sided_p
 from panelwise.inference.safeguards.size_and_power import over_rejection
 from panelwise.inference.safeguards.subjects import unit_contrasts
 from panelwise.inference.sampling import Tested
-from panelwise.runtime.jit import Array
 
 _FALSE_ALARMS = 0.01
 """The level of the tests of all the terms together."""
@@ -36,16 +35,9 @@ class Iid(CovarianceKind):
         With Σa² = 1 and a mean u² of one, the true variance over the stated one is about r = Σa²u². Under equal
         variances, r - 1 has the variance (Σa⁴ - 1/N)(mean u⁴ - 1).
         """
-        regression, contrasts = covariance.regression, unit_contrasts(covariance.regression, tested.rows)
-        n, scale = regression.nobs, np.sqrt(regression.rss / regression.nobs)
-
-        def sums(rows: Chunk) -> tuple[Array, Array]:
-            squares = np.column_stack([rows.regressors @ contrasts, rows.residuals / scale]) ** 2
-            by_copy = squares if rows.copies is None else squares / rows.copies[:, None]
-            return by_copy[:, -1] @ squares, np.einsum("ij,ij->j", by_copy, squares)
-
-        with_residuals, fourths = regression.row_total(sums)
-        ratio, variance = with_residuals[:-1], (fourths[:-1] - 1 / n) * (fourths[-1] / n - 1)
+        regression, n = covariance.regression, covariance.regression.nobs
+        (_, fourths, ratio), (_, of_residuals), _ = regression.row_table(unit_contrasts(regression, tested.rows))
+        variance = (fourths - 1 / n) * (of_residuals / n - 1)
         is_clear = ratio - 1 > -scipy.special.ndtri(_FALSE_ALARMS / len(ratio)) * np.sqrt(variance)
         rates = is_clear * two_sided_p(tested.critical / np.sqrt(ratio), covariance.counts.df)
         by_name = {name: rate for name, rate in zip(tested.names, rates, strict=True) if name != INTERCEPT}

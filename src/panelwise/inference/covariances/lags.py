@@ -14,7 +14,7 @@ from panelwise.design.calendar import Calendar
 from panelwise.design.factors import Factor, encode
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import MemoryRegression
-from panelwise.estimate.products import column_squares, cross_product, squared_mix
+from panelwise.estimate.products import column_squares, cross_product
 from panelwise.inference.covariances.cell_scores import CellScores
 from panelwise.inference.safeguards.dependence import (
     IN_BLOCKS_OF_TIME,
@@ -27,6 +27,9 @@ from panelwise.inference.safeguards.dependence import (
 from panelwise.runtime.jit import Array, Codes, Longs, Matrix, OutMatrix, kernel
 from panelwise.runtime.strips import STRIP, load, repeat, store, strip_of
 from panelwise.runtime.threads import sum_chunks
+
+_SLIGHT = 0.005
+"""A bias so small, with 200 degrees of freedom, moves no test."""
 
 
 def check_lag(lag: object) -> None:
@@ -171,12 +174,16 @@ class UnitSeries:
 
     def bias_and_dof(self, cells: CellScores, lag: int) -> BiasAndDof:
         """Bartlett's weights add up to lag + 1, so they act much as clusters of so many periods do."""
-        steps, rows = self._calendar.steps.take(self.time.codes), self._regression.rows
-        blocks = encode(self.unit.codes * (steps.max() + 1) + steps // (lag + 1))
-        by_block = streamed_group_sums(
-            lambda span: squared_mix(rows(span).values, cells.contrasts), blocks.codes, blocks.size
-        )
-        concentration = column_squares(by_block)[:-1]
+        concentration = (lag + 1) * self._regression.row_table(cells.contrasts).of_weights[
+            1
+        ]  # By Cauchy-Schwarz, a bound.
+        if concentration.max() > _SLIGHT:
+            steps, rows = self._calendar.steps.take(self.time.codes), self._regression.rows
+            blocks = encode(self.unit.codes * (steps.max() + 1) + steps // (lag + 1))
+            by_block = streamed_group_sums(
+                lambda span: (rows(span).regressors @ cells.contrasts) ** 2, blocks.codes, blocks.size
+            )
+            concentration = column_squares(by_block)
         return BiasAndDof.of(concentration, concentration * (2 * (lag + 1) ** 2 + 1) / (3 * (lag + 1) ** 2))
 
     def cautions(self, lag: int) -> list[Caution]:

@@ -13,6 +13,9 @@ from panelwise.inference.safeguards.leverage_one import rests_on_one_row
 from panelwise.inference.sampling import Tested
 from panelwise.inference.small_sample import count_by_period
 
+_MANY_UNITS = 500
+"""With so many, the score-variance test along the units finds all that an AR(1) would."""
+
 
 @dataclass(frozen=True)
 class NeweyWest(CovarianceKind):
@@ -60,7 +63,7 @@ class NeweyWest(CovarianceKind):
             CellScores(covariance, tested),
         )
         bias_and_dof = series.bias_and_dof(cells, self.lag)
-        tests = [series.autocorrelation_test(cells, self.lag)]
+        tests = [series.autocorrelation_test(cells, self.lag)] if series.unit.size < _MANY_UNITS else []
         if series.unit.size < N_BLOCKS:  # With more, the score-variance test along the units does this.
             tests.append(series.long_memory_test(cells, self.lag))
         cause = f"Few periods ({calendar.n_periods})"

@@ -25,6 +25,8 @@ FEWEST_LEVELS = 4
 """With fewer, τ is erratic, and nobody could cluster."""
 _ENOUGH_LEVELS = 10
 """Fewer make poor clusters, so advising them takes evidence that is four times as rare."""
+_MANY_LEVELS = 200
+"""Effective ones. With so many, τ finds a growth of 30% four times in five as it is."""
 _CRITICAL, _GROWTH = 2.33, 1.3
 """The normal's 99% point; and the growth in variance at which a 5% test rejects 8.6%."""
 
@@ -65,12 +67,16 @@ def _clearer_test(
     A few levels may carry nearly all the scores, as treated units and large shocks do. The other levels have the same
     pattern, though faintly, and scaling lets them be heard, as Conley and Taber (2011) hear the controls' residuals.
     """
-    lengths = np.sqrt(np.where(powers[:, 1] > 0, powers[:, 1], np.inf))
-    scaled = np.stack(
-        [powers[:, 0] / lengths * np.sqrt(q_coarse), powers[:, 1] / lengths**2, powers[:, 2] / lengths**4], axis=1
-    )
-    plain, equal = ScoreVariance.of(powers, 1 / (1 - 1 / len(powers)), q_fine), ScoreVariance.of(scaled, 1, q_fine)
-    is_clearer = equal.skewed_pvalue < plain.skewed_pvalue
+    plain = equal = ScoreVariance.of(powers, 1 / (1 - 1 / len(powers)), q_fine)
+    if plain.dof.min() < _MANY_LEVELS or np.isnan(plain.dof).any():
+        lengths = np.sqrt(np.where(powers[:, 1] > 0, powers[:, 1], np.inf))
+        scaled = [
+            powers[:, 0] / lengths * np.sqrt(q_coarse),
+            powers[:, 1] / lengths**2,
+            powers[:, 2] / (lengths**2) ** 2,
+        ]
+        equal = ScoreVariance.of(np.stack(scaled, axis=1), 1, q_fine)
+    is_clearer = ~(plain.dof >= _MANY_LEVELS) & (equal.skewed_pvalue < plain.skewed_pvalue)
     # The part by which the fine variance falls short, in the units of the plain one.
     added = np.where(is_clearer, equal.coarse / equal.fine, plain.coarse / plain.fine) * plain.fine - plain.fine
     return Dependence(

@@ -28,20 +28,24 @@ class ScoreVariance(NamedTuple):
     """NaN where no level has scores in two of its fine units."""
     coarse: Array
     fine: Array
+    dof: Array
+    """About the effective number of levels."""
     skewed_pvalue: Array
     """With few levels τ is skewed, so this is from the χ² that is as skewed (Pearson 1959), and allows for q_fine."""
 
     @classmethod
     def of(cls, powers: Array, q_coarse: float, q_fine: Array | float) -> "ScoreVariance":
         """From levels × (Σs, Σs², Σs⁴) × contrasts."""
-        sums, squares, fourths = powers.swapaxes(0, 1)
-        coarse, fine = q_coarse * np.einsum("gc,gc->c", sums, sums), q_fine * squares.sum(axis=0)
+        sums, squares, fourths = np.ascontiguousarray(powers.transpose(1, 2, 0))  # NumPy is quickest along long rows.
+        coarse, fine = q_coarse * np.einsum("cg,cg->c", sums, sums), q_fine * squares.sum(axis=1)
         parts = np.maximum(2 * (squares**2 - fourths), 0)
-        variance = parts.sum(axis=0)
-        variance[variance <= 1e-12 * np.einsum("gc,gc->c", squares, squares)] = np.nan  # It is only rounding.
+        variance = parts.sum(axis=1)
+        variance[variance <= 1e-12 * np.einsum("cg,cg->c", squares, squares)] = np.nan  # It is only rounding.
         tau = (coarse - fine) / np.sqrt(variance)
-        dof = variance**3 / np.einsum("gc,gc->c", parts, np.sqrt(parts)) ** 2
-        return cls(tau, coarse, fine, scipy.special.chdtrc(dof, np.maximum(dof + tau / q_fine * np.sqrt(2 * dof), 0)))
+        dof = variance**3 / np.einsum("cg,cg->c", parts, np.sqrt(parts)) ** 2
+        return cls(
+            tau, coarse, fine, dof, scipy.special.chdtrc(dof, np.maximum(dof + tau / q_fine * np.sqrt(2 * dof), 0))
+        )
 
 
 def is_coarser(regression: Regression, fine: Grouping | None, coarse: Grouping) -> bool:

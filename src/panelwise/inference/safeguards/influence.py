@@ -20,7 +20,7 @@ from panelwise.inference.constants import NO_LEVERAGE
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
 
-_SLIGHT = 0.005
+_SLIGHT = 0.03
 """A bound on the clusters' leverage that is below this serves in the place of the leverage itself."""
 _MOST_CELLS = 1 << 22
 
@@ -34,7 +34,7 @@ class ClusterInfluence:
         is_analytic = request.weights is not None and not request.frequency
         self.mean_weights = regression.groups.weights(cluster) / self.sizes if is_analytic else None
         self.table = regression.cluster_table(cluster, contrasts)
-        self.partial_leverage = self.table.partial_leverage
+        self.partial_leverage, self.has_grams = self.table.partial_leverage, regression.has_few_clusters(cluster)
 
     @classmethod
     def of(cls, regression: Regression, cluster: Grouping, contrasts: Array) -> "ClusterInfluence":
@@ -51,7 +51,7 @@ class ClusterInfluence:
     def regressor_leverage(self) -> Array:
         """tr(Q_g'Q_g). If the contrasts C span the regressors, it is at most Σγ over the least eigenvalue of C'C."""
         regression, contrasts = self.regression, self.contrasts
-        if regression.has_few_clusters(self.cluster):
+        if self.has_grams:
             return np.trace(self.grams(slice(None)), axis1=1, axis2=2)
         if contrasts.shape[1] == len(contrasts):
             least = max(np.linalg.eigvalsh(contrasts.T @ contrasts)[0], 1e-300)
@@ -63,7 +63,7 @@ class ClusterInfluence:
     @property
     def absorbed_by_regressors(self) -> Array:
         """a_g'QQ'a_g; with many clusters, a bound on it."""
-        if self.regression.has_few_clusters(self.cluster):
+        if self.has_grams:
             return ((self.grams(slice(None)) @ self.contrasts) ** 2).sum(axis=1)
         return self.regressor_leverage[:, None] * self.partial_leverage
 

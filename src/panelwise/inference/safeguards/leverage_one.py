@@ -44,30 +44,30 @@ def _suspects(influence: ClusterInfluence) -> Array:
     return heavy[may_be][np.linalg.eigvalsh(grams[may_be])[:, -1] > needed[heavy[may_be]]]
 
 
-def _grams_without(regression: Regression, cluster: Grouping, suspects: Array) -> Iterable[Array]:
-    """The cross-product of the model's orthonormal columns, of which Q is last, without each of these clusters."""
-    level_counts = regression.level_counts()
-    free_levels = sum(level_counts.levels[effect] for effect in level_counts.split_by_nesting(cluster)[1]) + sum(
-        level_counts.slopes
-    )
-    if isinstance(regression, MemoryRegression):
-        if free_levels > _FEW_COLUMNS or (grams := regression.block_grams(cluster, suspects)) is None:
-            return (regression.gram_without(cluster, suspect) for suspect in suspects)
-        return np.eye(grams.shape[1]) - grams
-    if (blocks := regression.blocks(cluster)) is None:
-        raise TooLargeError("On Dask, that needs the large fixed effects to be nested in the clusters.")
-    return np.eye(blocks.width) - blocks.grams(suspects)[:, :-1, :-1]
+def _grams_without(influence: ClusterInfluence, suspects: Array) -> Iterable[tuple[int, Array]]:
+    """For each that stays a suspect: the cross-product of the model's orthonormal columns without it. Q comes last."""
+    regression, cluster, counts = influence.regression, influence.cluster, influence.regression.level_counts()
+    if not isinstance(regression, MemoryRegression):
+        if (blocks := regression.blocks(cluster)) is None:
+            raise TooLargeError("On Dask, that needs the large fixed effects to be nested in the clusters.")
+        return zip(suspects, np.eye(blocks.width) - blocks.grams(suspects)[:, :-1, :-1], strict=True)
+    n_dummies = sum(counts.levels[effect] for effect in counts.split_by_nesting(cluster)[1]) + sum(counts.slopes)
+    if n_dummies > _FEW_COLUMNS or (basis := regression.groups.basis(cluster, regression.ols.k)) is None:
+        return ((suspect, regression.gram_without(cluster, suspect)) for suspect in suspects)
+    if basis.width and len(suspects) > 2 and regression.ols.k > basis.width / 2:
+        # The dummies alone are far cheaper, and the largest eigenvalue of a sum is at most the sum of the largest.
+        parts = regression.block_grams(cluster, suspects, with_regressors=False), influence.grams(suspects)
+        suspects = suspects[sum(np.linalg.eigvalsh(part)[:, -1] for part in parts) > 1 - 1e-6]
+    grams = regression.block_grams(cluster, suspects)
+    return zip(suspects, np.eye(grams.shape[1]) - grams, strict=True)
 
 
 def unidentified_terms(regression: Regression, cluster: Grouping) -> Array:
     """Clusters × terms: whether the term is not identified without the cluster."""
     influence = ClusterInfluence.of(regression, cluster, unit_contrasts(regression))
-    unidentified, k = np.zeros(influence.partial_leverage.shape, bool), regression.ols.k
-    suspects = _suspects(influence)
-    for suspect, gram in zip(
-        suspects, _grams_without(regression, cluster, suspects) if len(suspects) else (), strict=True
-    ):
-        along_null = Spectrum.of(gram).null_vectors[-k:].T @ influence.contrasts
+    unidentified, suspects = np.zeros(influence.partial_leverage.shape, bool), _suspects(influence)
+    for suspect, gram in _grams_without(influence, suspects) if len(suspects) else ():
+        along_null = Spectrum.of(gram).null_vectors[-regression.ols.k :].T @ influence.contrasts
         unidentified[suspect] = is_unidentified((along_null**2).sum(axis=0), influence.contrasts)
     return unidentified
 

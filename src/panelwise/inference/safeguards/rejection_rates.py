@@ -23,6 +23,8 @@ from panelwise.runtime.jit import Array
 
 _WORTH_A_LOOK, _WORTH_AN_EXACT_RATE = 1.4, 1.2
 """Times the test's level: 7% and 6% of a 5% test, which leaves each approximation room below the caution's 8%."""
+_SLIGHT = 0.05
+"""Of a variance. A bound that is so small moves a rate by half a point at most."""
 _MOST_EXACT = 24
 """Beyond so many, each cluster has under a 24th of the variance, and the χ² for their sum is close."""
 
@@ -36,17 +38,21 @@ def _models(sizes: Array, mean_weights: Array | None) -> list[tuple[float, Array
     return models if mean_weights is None else [*models, (0.0, mean_weights / mean_weights.mean())]
 
 
-def _rough_rates(influence: ClusterInfluence, critical: Array) -> Array:
-    """Pessimistic, from the partial leverages alone. Most fits with many clusters need no more.
+def _rough_rates(influence: ClusterInfluence, critical: Array) -> tuple[Array, Array]:
+    """Those of uncorrected scores, and whether each is close. The others are pessimistic.
 
     With v_g a cluster's part of the variance and f_g the part of its score that the model absorbs, Σ scores² has about
     the mean Σv(1 - f), and (Σv)²/Σv² - 1 degrees of freedom.
     """
     factors = np.array([noise + shock for noise, shock in _models(influence.sizes, influence.mean_weights)])
     leverage = influence.partial_leverage
-    total, unseen = factors @ leverage, factors @ (influence.absorbed_by_regressors + influence.absorbed_by_effects)
-    mean, dof = 1 - unseen / total, total**2 / (factors**2 @ (leverage * leverage))
-    return two_sided_p(critical * np.sqrt(np.maximum(mean, 0)), np.maximum(dof - 1, 0.1)).max(axis=0)
+    total, by_regressors = factors @ leverage, factors @ influence.absorbed_by_regressors
+    mean, dof = (
+        1 - (by_regressors + factors @ influence.absorbed_by_effects) / total,
+        total**2 / (factors**2 @ leverage**2),
+    )
+    is_close = (dof > _MOST_EXACT).all(axis=0) & (influence.has_grams or (by_regressors < _SLIGHT * total).all(axis=0))
+    return two_sided_p(critical * np.sqrt(np.maximum(mean, 0)), np.maximum(dof - 1, 0.1)).max(axis=0), is_close
 
 
 def cluster_distributions(influence: ClusterInfluence, which: Array, exponent: float) -> JointDistribution:
@@ -88,8 +94,10 @@ def cluster_distributions(influence: ClusterInfluence, which: Array, exponent: f
 
 def cluster_rates(influence: ClusterInfluence, exponent: float, tested: Tested) -> Array:
     """By contrast, the highest rate; zero where it is plainly low, or where the critical value is NaN."""
-    rates, critical = np.zeros(len(tested.names)), tested.critical
-    if len(which := np.flatnonzero(_rough_rates(influence, critical) > _WORTH_A_LOOK * tested.alpha)):
+    critical, (rough, is_close) = tested.critical, _rough_rates(influence, tested.critical)
+    is_close &= exponent == 0
+    rates = np.where(is_close & np.isfinite(rough), rough, 0)
+    if len(which := np.flatnonzero((rough > _WORTH_A_LOOK * tested.alpha) & ~is_close)):
         rates[which] = cluster_distributions(influence, which, exponent).rejection_rate(critical[which]).max(axis=0)
     return rates
 

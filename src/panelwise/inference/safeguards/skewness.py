@@ -116,15 +116,8 @@ def _by_cluster(checked: Checked) -> Array:
 
 
 def _by_row(checked: Checked) -> Array:
-    regression, contrasts = checked.regression, checked.contrasts
-    scale = np.sqrt(regression.rss / regression.nobs)
-
-    def cubes(rows: Chunk) -> Array:
-        both = np.column_stack([rows.regressors @ contrasts, rows.residuals / scale])
-        return (np.ones(len(both)) if rows.copies is None else rows.copies**-0.5) @ (both * both * both)
-
-    sums = regression.row_total(cubes)
-    return _is_skewed(sums[:-1], sums[-1] / regression.nobs, regression.nobs)
+    table, count = checked.regression.row_table(checked.contrasts), checked.regression.nobs
+    return _is_skewed(table.of_weights[0], table.of_residuals[0] / count, count)
 
 
 def skewed(terms: Sequence[str], noun: str) -> list[Caution]:
