@@ -22,6 +22,7 @@ from panelwise.runtime.jit import (
     kernel,
     or_empty,
 )
+from panelwise.runtime.seeds import batches
 from panelwise.runtime.strips import AHEAD, add_row, prefetch
 from panelwise.runtime.threads import add_up, each, group_lanes
 
@@ -93,16 +94,11 @@ def _border(
 
 def mirrored(border: Array) -> Array:
     """With the upper half of its last, square, block copied from the lower."""
-    _mirror(border[len(border) - border.shape[1] :])
+    square = border[len(border) - border.shape[1] :]
+    for own in batches(len(square), 256):  # In blocks that stay in the cache.
+        square[: own.start, own] = square[own, : own.start].T
+        square[own, own] = np.tril(square[own, own]) + np.tril(square[own, own], -1).T
     return border
-
-
-@kernel
-def _mirror(square: OutMatrix) -> None:
-    for first in range(0, len(square), 32):
-        for j in range(min(first + 32, len(square))):
-            for i in range(max(first, j), min(first + 32, len(square))):
-                square[j, i] = square[i, j]
 
 
 class Crosstabs:

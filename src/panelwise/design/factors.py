@@ -85,14 +85,6 @@ def _count(codes: Codes, counts: OutCodes) -> None:
 
 
 @kernel
-def _value_range(values: Longs, out: OutLongs) -> None:
-    low = high = values[0]
-    for i in range(len(values)):
-        low, high = min(low, values[i]), max(high, values[i])
-    out[0], out[1] = low, high
-
-
-@kernel
 def _offset(values: Longs, low: int, codes: OutCodes, counts: OutCodes) -> None:
     for i in range(len(values)):
         codes[i] = code = values[i] - low
@@ -127,8 +119,7 @@ def compact(codes: Array, labels: "pd.Index | Labels") -> Factor:
 
 def _of_integers(values: Array) -> Factor:
     """By table lookup, when their range is not much wider than the rows."""
-    _value_range(values, bounds := np.empty(2, np.int64))
-    low, high = bounds.tolist()
+    low, high = int(values.min()), int(values.max())
     if high - low > min(4 * len(values) + 1024, 2**31 - 2) or high >= 2**62:
         codes, distinct = ranks(values)
         return Factor(codes, Labels(len(distinct), partial(pd.Index, distinct)))

@@ -54,8 +54,7 @@ class Check(NamedTuple):
 def check_column(values: Any) -> Check:
     if not isinstance(values, np.ndarray) or values.dtype != np.float64:
         return Check(missing_rows(values), False)
-    is_strided = not values.flags.c_contiguous
-    if (is_strided or len(values) > 50_000) and _has_finite_squares(values[:2000]) and _has_finite_squares(values):
+    if (len(values) < 50_000 or _has_finite_squares(values[:2000])) and _has_finite_squares(values):
         return Check(None, True)
     found = _mark_gaps(np.ascontiguousarray(values), gaps := np.empty(len(values), bool))
     return Check(gaps if found & 1 else None, not found & 2)

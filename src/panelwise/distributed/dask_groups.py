@@ -13,8 +13,6 @@ from panelwise.design.names import Grouping
 from panelwise.design.panel import Panel
 from panelwise.design.time_labels import read_times, stated_order
 from panelwise.distributed.dask_level_counts import DaskLevelCounts
-from panelwise.distributed.effects import row_weights
-from panelwise.distributed.shards import Piece
 from panelwise.distributed.source import cell_columns
 from panelwise.distributed.worker_data import WorkerData
 from panelwise.errors import PanelwiseError
@@ -22,13 +20,9 @@ from panelwise.estimate.row_groups import RowGroups, changes_sample
 from panelwise.runtime.jit import Array
 
 
-def _weights(piece: Piece) -> Array:
-    return np.reshape(row_weights(piece.placement), (-1, 1))
-
-
 class DaskGroups(RowGroups):
     def __init__(self, data: WorkerData) -> None:
-        self.data, self._weights = data, dict[Grouping, Array]()
+        self.data = data
 
     def level_counts(self, singletons: str | None = None) -> DaskLevelCounts:
         return self.data.level_counts(None if singletons is None else singletons == "drop")
@@ -40,18 +34,18 @@ class DaskGroups(RowGroups):
                 if count:
                     raise PanelwiseError(changes_sample(name, count))
 
+    def is_within(self, fine: Grouping, coarse: Grouping) -> bool:
+        counts, effects = self.level_counts(), self.data.request.formula.fixed_effects
+        return counts.is_nested(effects.index(fine), coarse) if fine in effects else super().is_within(fine, coarse)
+
     def labels(self, grouping: Grouping) -> pd.Index:
         return self.level_counts().labels(grouping)
 
     def sizes(self, grouping: Grouping) -> Array:
-        return self.weights(grouping) if self.data.request.frequency else self.level_counts().row_counts(grouping)
+        return self.level_counts().totals(grouping)[:, int(self.data.request.frequency)]
 
     def weights(self, grouping: Grouping) -> Array:
-        if self.data.request.weights is None:
-            return self.level_counts().row_counts(grouping)
-        if grouping not in self._weights:
-            self._weights[grouping] = self.level_counts().gathered(grouping, _weights).to_numpy()[:, 0]
-        return self._weights[grouping]
+        return self.level_counts().totals(grouping)[:, 1]
 
     def calendar(self, panel: Panel) -> Calendar:
         labels = self.labels((panel.time,))

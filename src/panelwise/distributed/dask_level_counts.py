@@ -10,8 +10,8 @@ import pandas as pd
 from panelwise.absorb.graph import is_nested
 from panelwise.absorb.level_counts import LevelCounts
 from panelwise.absorb.sums import Summand, group_sums
-from panelwise.design.names import Grouping, grouping_name
-from panelwise.distributed.effects import Effects, Structure
+from panelwise.design.names import Grouping, grouping_name, joined
+from panelwise.distributed.effects import Effects, Structure, row_weights
 from panelwise.distributed.hashed_labels import add_by_label, hashes
 from panelwise.distributed.shards import Piece, Pieces
 from panelwise.distributed.spread import Spread
@@ -20,6 +20,8 @@ from panelwise.runtime.jit import Array
 
 GATHERED_ROWS = 1_000_000
 MAX_GATHERED_CLUSTERS = 10_000_000
+_SURVEYED = 200_000
+"""Clusters in a partition. More are counted only when they are asked for."""
 _KEY = "key"
 
 
@@ -30,6 +32,8 @@ class _Facts(NamedTuple):
     missing: pd.Series
     homes: list[pd.Series | None]
     """For each effect, a hash of the cluster of each level; None once a level has two."""
+    totals: pd.DataFrame | None
+    """Each cluster's rows and weight, while the clusters are few enough to gather."""
 
 
 def _facts(cluster: Grouping, effects: Sequence[Grouping], local: Grouping | None, piece: Piece) -> _Facts:
@@ -48,7 +52,11 @@ def _facts(cluster: Grouping, effects: Sequence[Grouping], local: Grouping | Non
     missing = {
         name: int(piece.shard.missing[name][used].sum()) if name in piece.shard.missing else 0 for name in cluster
     }
-    return _Facts(factor.size, factor.labels[:0], pd.Series(missing), [homes(effect) for effect in effects])
+    totals = None
+    if factor.size <= _SURVEYED:
+        weights = np.bincount(factor.codes, piece.placement.weights)
+        totals = pd.DataFrame(np.column_stack([factor.counts, weights]).astype(float), factor.labels)
+    return _Facts(factor.size, factor.labels[:0], pd.Series(missing), [homes(effect) for effect in effects], totals)
 
 
 def _merge_facts(parts: Sequence[_Facts]) -> _Facts:
@@ -59,8 +67,9 @@ def _merge_facts(parts: Sequence[_Facts]) -> _Facts:
         first = joined[~joined.index.duplicated()]
         return first if (first.reindex(joined.index).to_numpy() == joined.to_numpy()).all() else None
 
-    entries, examples, missing, homes = zip(*parts, strict=True)
-    return _Facts(sum(entries), examples[0], sum(missing), [merge(same) for same in zip(*homes, strict=True)])
+    entries, examples, missing, homes, totals = zip(*parts, strict=True)
+    summed = None if sum(entries) > GATHERED_ROWS or any(one is None for one in totals) else add_by_label(totals)
+    return _Facts(sum(entries), examples[0], sum(missing), [merge(same) for same in zip(*homes, strict=True)], summed)
 
 
 def _local_sums(cluster: Grouping, function: Callable[[Piece], Summand] | None, piece: Piece) -> pd.DataFrame:
@@ -68,6 +77,10 @@ def _local_sums(cluster: Grouping, function: Callable[[Piece], Summand] | None, 
     if function is None:
         return pd.DataFrame(factor.counts.astype(float), factor.labels)
     return pd.DataFrame(group_sums(function(piece), factor.codes, factor.size), factor.labels)
+
+
+def _row_and_weight(piece: Piece) -> Array:
+    return np.column_stack([np.ones(piece.placement.layout.rows), row_weights(piece.placement)])
 
 
 def _flat(sums: pd.DataFrame) -> pd.DataFrame:
@@ -88,13 +101,22 @@ class DaskLevelCounts(LevelCounts):
         self._facts: dict[Grouping, _Facts] = {}
         self._counts: dict[Grouping, int] = {}
         self._labels: dict[Grouping, pd.Index] = {}
-        self._row_counts: dict[Grouping, Array] = {}
+        self._totals: dict[Grouping, Array] = {}
 
     def facts(self, cluster: Grouping) -> _Facts:
+        """The checks will ask about each fixed effect, and about its cells with the clusters.
+
+        One pass serves them all.
+        """
         if cluster not in self._facts:
-            self._facts[cluster] = self.pieces.ids.reduce(
-                partial(_facts, cluster, self._effects, self._local), _merge_facts
+            crossed = [] if self._facts else [joined(cluster, one) for one in self._effects]
+            wanted = [one for one in dict.fromkeys([cluster, *self._effects, *crossed]) if one not in self._facts]
+            effects, local = self._effects, self._local
+            found = self.pieces.ids.reduce(
+                lambda piece: [_facts(one, effects, local, piece) for one in wanted],
+                lambda parts: [_merge_facts(same) for same in zip(*parts, strict=True)],
             )
+            self._facts |= zip(wanted, found, strict=True)
         return self._facts[cluster]
 
     def is_local(self, cluster: Grouping) -> bool:
@@ -136,14 +158,18 @@ class DaskLevelCounts(LevelCounts):
         self._labels.setdefault(cluster, table.index.set_names(list(cluster)))
         return table
 
-    def row_counts(self, cluster: Grouping) -> Array:
-        if cluster not in self._row_counts:
-            self._row_counts[cluster] = self.gathered(cluster, None).to_numpy()[:, 0]
-        return self._row_counts[cluster]
+    def totals(self, cluster: Grouping) -> Array:
+        """Clusters × (rows, weight)."""
+        if cluster not in self._totals:
+            if (table := self.facts(cluster).totals) is None:
+                table = self.gathered(cluster, _row_and_weight)
+            self._labels.setdefault(cluster, table.index.set_names(list(cluster)))
+            self._totals[cluster] = table.to_numpy()
+        return self._totals[cluster]
 
     def labels(self, cluster: Grouping) -> pd.Index:
         if cluster not in self._labels:
-            self.row_counts(cluster)
+            self.totals(cluster)
         return self._labels[cluster]
 
     def n_clusters(self, cluster: Grouping) -> int:

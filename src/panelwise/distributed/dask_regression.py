@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelwise.absorb.sums import Summand
+from panelwise.absorb.sums import Summand, group_sums
 from panelwise.design.coding import Coding
 from panelwise.design.factors import look_up
 from panelwise.design.names import Grouping, joined
 from panelwise.design.request import Request
 from panelwise.distributed.dask_groups import DaskGroups
-from panelwise.distributed.dask_level_counts import DaskLevelCounts
+from panelwise.distributed.dask_level_counts import GATHERED_ROWS, DaskLevelCounts
 from panelwise.distributed.effects import PieceColumns, row_weights
 from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks, gather_rows, gather_table
+from panelwise.distributed.hashed_labels import add_each
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.shared_coding import learn_terms
 from panelwise.distributed.source import DaskSource
@@ -23,6 +24,7 @@ from panelwise.distributed.spread import Spread
 from panelwise.distributed.worker_data import WorkerData
 from panelwise.estimate import ols
 from panelwise.estimate.cluster_blocks import ClusterBlocks, is_narrow
+from panelwise.estimate.cluster_grams import grams_by_cluster
 from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable
 from panelwise.estimate.prepare import naming
 from panelwise.estimate.products import cross_product, rotate
@@ -48,6 +50,16 @@ def _rotated(columns: PieceColumns, rotation: Array, piece: Piece) -> Array:
 
 def _rows(values: PieceColumns, frequency: bool, piece: Piece) -> Chunk:
     return Chunk(values(piece), piece.placement.weights, piece.placement.weights if frequency else None)
+
+
+def _cell_summands(scale: float, rows: Chunk) -> Array:
+    totals = rows.regressors if rows.weights is None else rows.regressors * np.sqrt(rows.weights)[:, None]
+    return np.hstack([totals, rows.regressors * (rows.residuals / scale)[:, None]])
+
+
+def _zero_or_one(terms: Coding, column: int, piece: Piece) -> Array:
+    x = piece.placement.layout.pack([piece.columns(terms)[column]])
+    return np.hstack([x == 0, x != 0, x == 1]).astype(float)
 
 
 def spread_triangle(pieces: Spread, columns: PieceColumns) -> Array:
@@ -124,25 +136,47 @@ class DaskRegression(Regression):
     def _grams(self, cluster: Grouping, chosen: Array) -> Array:
         return chosen_grams(self.level_counts(), cluster, chosen, self.ols.k, self.values)
 
-    def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
-        scale = self.residual_scale
-
-        def summands(rows: Chunk) -> Array:
-            totals = rows.regressors if rows.weights is None else rows.regressors * np.sqrt(rows.weights)[:, None]
-            return np.hstack([totals, rows.regressors * (rows.residuals / scale)[:, None]])
-
-        table = self.level_counts().gathered(both := joined(cluster, other), self._summand(summands))
-
+    def _as_cells(self, cluster: Grouping, other: Grouping, table: pd.DataFrame) -> Cells:
         def codes(grouping: Grouping) -> Array:
-            columns = [pd.Series(table.index.get_level_values(both.index(name))) for name in grouping]
+            columns = [pd.Series(table.index.get_level_values(joined(cluster, other).index(name))) for name in grouping]
             return look_up(self.groups.labels(grouping), columns)
 
         return Cells(codes(cluster), codes(other), table.to_numpy(copy=True))
 
+    def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
+        summands = self._summand(partial(_cell_summands, self.residual_scale))
+        return self._as_cells(cluster, other, self.level_counts().gathered(joined(cluster, other), summands))
+
+    def _gather_few(self, cluster: Grouping, others: Sequence[Grouping]) -> None:
+        """One pass keeps the clusters' cross-products, their cells, and where each dummy is on."""
+        read, scale, terms = self._rows, self.residual_scale, self.terms
+        dummies = {term: self.coded_column(term) for term in np.flatnonzero(self.has_zeros).tolist()}
+
+        def of_piece(piece: Piece) -> list[pd.DataFrame]:
+            rows, own = read(piece), piece.factor(cluster)
+            summands, cells = _cell_summands(scale, rows), [piece.factor(joined(cluster, one)) for one in others]
+            grams = grams_by_cluster(rows.values, own, np.arange(own.size)).reshape(own.size, -1)
+            flags = (_zero_or_one(terms, column, piece) for column in dummies.values())
+            by_cluster = [grams, *(group_sums(one, own.codes, own.size) for one in flags)]
+            by_cell = (pd.DataFrame(group_sums(summands, one.codes, one.size), one.labels) for one in cells)
+            return [*(pd.DataFrame(one, own.labels) for one in by_cluster), *by_cell]
+
+        grams, *tables = self.pieces().reduce(of_piece, add_each)
+        self.memo["grams", cluster] = grams.to_numpy().reshape(len(grams), self.ols.k + 1, -1)
+        self.memo.update(
+            {("support", term, cluster): one.to_numpy() for term, one in zip(dummies, tables, strict=False)}
+        )
+        for other, table in zip(others, tables[len(dummies) :], strict=True):
+            self.memo["cells", cluster, other] = self._as_cells(cluster, other, table)
+
     def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
         """Where no cell is spread over partitions, one pass does it all: each partition walks its own clusters."""
         counts = self.level_counts()
-        if not all(counts.is_local(joined(cluster, other)) for other in others):
+        n_cells = counts.n_clusters(cluster) * sum(map(counts.n_clusters, others))
+        is_small = self.has_few_clusters(cluster) and n_cells <= GATHERED_ROWS
+        if is_small and ("grams", cluster) not in self.memo:
+            self._gather_few(cluster, list(others) or [cluster])
+        if is_small or not all(counts.is_local(joined(cluster, other)) for other in others):
             return super()._cluster_table(cluster, others, contrasts)
         absorbs = {
             one: pd.Series(1 / self.groups.weights(one), self.groups.labels(one)) if is_free else None
@@ -177,13 +211,13 @@ class DaskRegression(Regression):
         return self.pieces().reduce(gram)
 
     def support(self, term: int, cluster: Grouping) -> Support | None:
-        terms, column = self.terms, self.coded_column(term)
-
-        def flags(piece: Piece) -> Array:
-            x = piece.placement.layout.pack([piece.columns(terms)[column]])
-            return np.hstack([x == 0, x != 0, x == 1]).astype(float)
-
-        zeros, nonzero, ones = self.level_counts().gathered(cluster, flags).to_numpy().T
+        if (key := ("support", term, cluster)) not in self.memo:
+            self.memo[key] = (
+                self.level_counts()
+                .gathered(cluster, partial(_zero_or_one, self.terms, self.coded_column(term)))
+                .to_numpy()
+            )
+        zeros, nonzero, ones = self.memo[key].T
         is_binary = bool((nonzero == ones).all())
         return Support(is_binary, np.flatnonzero(nonzero)) if is_binary or zeros.any() else None
 

@@ -10,7 +10,7 @@ from panelwise.absorb.basis import DummyBasis, dummy_basis
 from panelwise.design.names import Grouping
 from panelwise.distributed.dask_level_counts import DaskLevelCounts
 from panelwise.distributed.effects import PieceColumns
-from panelwise.distributed.hashed_labels import add_by_label
+from panelwise.distributed.hashed_labels import add_by_label, add_each
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.spread import Spread
 from panelwise.errors import TooLargeError
@@ -98,10 +98,6 @@ def chosen_grams(
     return _grams(parts, level_counts.labels(cluster)[chosen], k)
 
 
-def _add_each(parts: Sequence[list[pd.DataFrame]]) -> list[pd.DataFrame]:
-    return [add_by_label(same) for same in zip(*parts, strict=True)]
-
-
 def gather_table(
     level_counts: DaskLevelCounts,
     cluster: Grouping,
@@ -127,7 +123,7 @@ def gather_table(
         )
         return [pd.DataFrame(np.hstack(by_cluster), own.labels), *by_level]
 
-    by_cluster, *by_level = level_counts.pieces.reduce(of_piece, _add_each)
+    by_cluster, *by_level = level_counts.pieces.reduce(of_piece, add_each)
     scores, partial_leverage, sums, absorbed = np.hsplit(by_cluster.to_numpy(), 4)
     return ClusterTable(
         scores, partial_leverage, sums, absorbed, [one.to_numpy().reshape(-1, 3, width) for one in by_level]
@@ -148,5 +144,5 @@ def gather_rows(
         )
         return [pd.DataFrame(of_weights), pd.DataFrame(of_residuals), *by_level]
 
-    of_weights, of_residuals, *by_level = (one.to_numpy() for one in level_counts.pieces.reduce(of_piece, _add_each))
+    of_weights, of_residuals, *by_level = (one.to_numpy() for one in level_counts.pieces.reduce(of_piece, add_each))
     return RowTable(of_weights, of_residuals[:, 0], [one.reshape(-1, 3, width) for one in by_level])

@@ -19,7 +19,7 @@ from panelwise.advice import option
 from panelwise.design.names import Grouping
 from panelwise.distributed.effects import PieceColumns, Projection, Structure, if_any_rows, row_weights
 from panelwise.distributed.equations import SummedEquations, crosstabs
-from panelwise.distributed.hashed_labels import add_by_label
+from panelwise.distributed.hashed_labels import add_each
 from panelwise.distributed.peeling import Forest, merge_forests, peel
 from panelwise.distributed.shards import Piece, Pieces, Placement, Shard
 from panelwise.distributed.spread import Spread
@@ -102,11 +102,7 @@ class GroupedEffects:
         def levels(shard: Shard) -> list[pd.DataFrame]:
             return [pd.DataFrame(index=shard.factor(effects[index]).labels).assign(seen=1) for index in others]
 
-        tables = (
-            shards.reduce(levels, lambda parts: [add_by_label(same) for same in zip(*parts, strict=True)])
-            if others
-            else []
-        )
+        tables = shards.reduce(levels, add_each) if others else []
         self._labels = {index: table.index for index, table in zip(others, tables, strict=True)}
         self._masks, self.rounds, remain = peel(
             shards, effects[largest_fe], {effects[i]: known for i, known in self._labels.items()}

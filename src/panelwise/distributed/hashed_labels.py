@@ -50,3 +50,8 @@ def add_by_label(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Sum tables that are indexed by labels; the result is sorted by them."""
     stacked = pd.concat(tables)
     return stacked.groupby(level=list(range(stacked.index.nlevels)), sort=True, dropna=False).sum()
+
+
+def add_each(parts: Sequence[list[pd.DataFrame]]) -> list[pd.DataFrame]:
+    """The same, where each partition gives several tables."""
+    return [add_by_label(same) for same in zip(*parts, strict=True)]

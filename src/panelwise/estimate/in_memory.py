@@ -16,6 +16,7 @@ from panelwise.absorb.slopes import Sloped
 from panelwise.absorb.sums import Summand, streamed_group_sums
 from panelwise.design.coding import Coding
 from panelwise.design.factors import Factor, count_codes, pair_codes
+from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping
 from panelwise.design.request import CompleteRows, Request
 from panelwise.errors import PanelwiseError, TooLargeError
@@ -34,6 +35,8 @@ from panelwise.runtime.threads import for_chunks, sum_chunks
 
 _ROWS_IN_CELL, _FEW_CELLS = 4, 2_000
 """With so many rows on average, or so few cells in all, a table of the cells is quicker than a walk through them."""
+_FEW_CHOSEN = 8
+"""So many clusters are found sooner by a search each than by sorting all the rows."""
 _MOST_GROWTH = 1e3
 """If no column of Q needs larger multiples of the standardised columns, sums of those keep ten digits of Q's."""
 
@@ -247,15 +250,20 @@ class MemoryRegression(Regression):
         sloped = self._slope_columns(cluster).items()
         return {grouping: [loadings(grouping, column) for column in columns] for grouping, columns in sloped}
 
-    def block_grams(self, cluster: Grouping, chosen: Array, with_regressors: bool = True) -> Array:
+    def block_grams(self, cluster: Grouping, chosen: Array) -> Array:
         """As `blocks(cluster).grams(chosen)` without u, and without forming Q."""
         basis, (z, rotation) = self.groups.basis(cluster, self.ols.k), self._at_hand()
         assert basis is not None
-        if not with_regressors:
-            return RowBlocks(basis, np.empty((len(z), 0)), self.factor(cluster)).grams(chosen)
         whole = np.zeros((basis.width + len(rotation), basis.width + self.ols.k))
         whole[: basis.width, : basis.width], whole[basis.width :, basis.width :] = np.eye(basis.width), rotation[:, :-1]
-        return whole.T @ RowBlocks(basis, z, self.factor(cluster)).grams(chosen) @ whole
+        if len(chosen) > _FEW_CHOSEN:
+            return whole.T @ RowBlocks(basis, z, self.factor(cluster)).grams(chosen) @ whole
+
+        def gram(at: int) -> Array:
+            rows = np.flatnonzero(self.factor(cluster).codes == at).astype(np.int32)
+            return sum_chunks(lambda span: cross_product(basis.beside(z, rows[span])), len(rows), len(whole))
+
+        return whole.T @ np.array([gram(at) for at in chosen.tolist()]) @ whole
 
     def gram_without(self, cluster: Grouping, left_out: int) -> Array:
         """Q'Q over the other clusters' rows, once the effects have been fitted again on those."""
@@ -267,6 +275,14 @@ class MemoryRegression(Regression):
         return cross_product(regressors)
 
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
+        counts, own = self.level_counts(), self.factor(cluster)
+        nested = counts.split_by_nesting(cluster)[0]
+        is_plain = len(nested) < 2 and not self.request.formula.slopes and self.has_few_clusters(cluster)
+        if is_plain and (blocks := self.blocks(cluster)):  # Each nested level adds one, and no row's own is needed.
+            traces = np.trace(blocks.grams(np.arange(own.size))[:, :-1, :-1], axis1=1, axis2=2)
+            for effect in (self.request.formula.fixed_effects[at] for at in nested):
+                traces += np.bincount(by_group(own.codes, self.factor(effect).codes), minlength=own.size)  # type: ignore[arg-type]
+            return traces, None
         leverage = self.leverage()
         whole = leverage.values if self.copies is None else leverage.values * self.copies
         caveat = "Leverage is approximate: it comes from random projections." if leverage.halves else None

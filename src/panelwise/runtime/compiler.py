@@ -17,8 +17,9 @@ from numba.extending import register_jitable
 
 from panelwise.errors import PanelwiseError
 from panelwise.runtime import lowering
+from panelwise.runtime.threads import serial_blas
 
-_NOTICEABLE_SECONDS = 2.0
+_NOTICEABLE_SECONDS = 1.0
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
@@ -60,8 +61,8 @@ def _for_numba(function: Any) -> Any:
         key: _for_numba(one) if isinstance(one, FunctionType) else one for key, one in _globals_of(function).items()
     }
     copy = FunctionType(function.__code__, known | {"__name__": function.__module__}, function.__name__)
-    inline = "always" if vars(function).get("is_inline") else "never"
-    return register_jitable(inline=inline, forceinline=True, error_model="numpy")(copy)
+    # LLVM inlines it. Numba's own inlining would add a sixth to the time that compiling takes.
+    return register_jitable(forceinline=True, error_model="numpy")(copy)
 
 
 def _enter(arguments: Any) -> Any:
@@ -106,12 +107,14 @@ class KernelFiles:
 
 
 class _Wait:
-    """Speaks up once in a process, when compiling has taken long enough to notice."""
+    """Speaks up once in each of the user's calls, when compiling has taken long enough to notice."""
 
     def __init__(self) -> None:
-        self._seconds, self._has_spoken = 0.0, False
+        self._seconds, self._has_spoken, self._call = 0.0, False, -1
 
     def add(self, seconds: float, is_kept: bool) -> None:
+        if self._call != serial_blas.n_calls:
+            self._seconds, self._has_spoken, self._call = 0.0, False, serial_blas.n_calls
         self._seconds += seconds
         if self._seconds > _NOTICEABLE_SECONDS and not self._has_spoken and sys.stderr is not None:
             self._has_spoken = True

@@ -17,8 +17,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def inline(function: _Function) -> _Function:
-    """A function that only kernels call."""
-    vars(function)["is_inline"] = True
+    """Marks a function that only kernels call."""
     return function
 
 

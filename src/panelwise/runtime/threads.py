@@ -82,6 +82,8 @@ class _SerialBlas(contextlib.ContextDecorator):
     def __init__(self) -> None:
         self._lock, self._depth = threading.Lock(), 0
         self._before: dict[str, tuple[Any, int]] = {}
+        self.n_calls = 0
+        """How often it has been entered from outside, which is about once for each of the user's calls."""
 
     def __enter__(self) -> None:
         with self._lock:
@@ -89,6 +91,7 @@ class _SerialBlas(contextlib.ContextDecorator):
                 if library.filepath not in self._before:
                     self._before[library.filepath] = library, library.get_num_threads()
                     library.set_num_threads(1)
+            self.n_calls += not self._depth
             self._depth += 1
 
     def __exit__(self, *_: object) -> None:

@@ -45,19 +45,15 @@ def _suspects(influence: ClusterInfluence) -> Array:
 
 
 def _grams_without(influence: ClusterInfluence, suspects: Array) -> Iterable[tuple[int, Array]]:
-    """For each that stays a suspect: the cross-product of the model's orthonormal columns without it. Q comes last."""
+    """With each suspect, the cross-product of the model's orthonormal columns without it. Q comes last."""
     regression, cluster, counts = influence.regression, influence.cluster, influence.regression.level_counts()
     if not isinstance(regression, MemoryRegression):
         if (blocks := regression.blocks(cluster)) is None:
             raise TooLargeError("On Dask, that needs the large fixed effects to be nested in the clusters.")
         return zip(suspects, np.eye(blocks.width) - blocks.grams(suspects)[:, :-1, :-1], strict=True)
     n_dummies = sum(counts.levels[effect] for effect in counts.split_by_nesting(cluster)[1]) + sum(counts.slopes)
-    if n_dummies > _FEW_COLUMNS or (basis := regression.groups.basis(cluster, regression.ols.k)) is None:
+    if n_dummies > _FEW_COLUMNS or regression.groups.basis(cluster, regression.ols.k) is None:
         return ((suspect, regression.gram_without(cluster, suspect)) for suspect in suspects)
-    if basis.width and len(suspects) > 2 and regression.ols.k > basis.width / 2:
-        # The dummies alone are far cheaper, and the largest eigenvalue of a sum is at most the sum of the largest.
-        parts = regression.block_grams(cluster, suspects, with_regressors=False), influence.grams(suspects)
-        suspects = suspects[sum(np.linalg.eigvalsh(part)[:, -1] for part in parts) > 1 - 1e-6]
     grams = regression.block_grams(cluster, suspects)
     return zip(suspects, np.eye(grams.shape[1]) - grams, strict=True)
 
