@@ -41,7 +41,7 @@ def open_data(data: Data, expected: str) -> Any:
     return snapshot(as_table(data, expected))
 
 
-def _subsets(source: Any, condition: str | None, split: str | None) -> list[Subset | None]:
+def read_subsets(source: Any, condition: str | None, split: str | None) -> list[Subset | None]:
     subset = None if condition is None else Subset.where(condition, source.columns)
     if split is None:
         return [subset]
@@ -133,7 +133,7 @@ def feols(
         covariance_columns=tuple(choice.kind.columns(choice)),
         panel=choice.panel,
     )
-    subsets = _subsets(source, subset, split)
+    subsets = read_subsets(source, subset, split)
     requests = [replace(shared, terms=terms, subset=rows) for terms in models for rows in subsets]
     fits = [_fit(regression, choice, len(requests) > 1) for regression in _regressions(source, requests)]
     return Fits(fits) if is_several or split is not None else fits[0]

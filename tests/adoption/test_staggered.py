@@ -115,7 +115,7 @@ def test_randomization_and_placebo_laws_against_refits(method):
     assert_allclose(np.sort(found.draws), sorted(one.tstat().overall for one in refits), atol=1e-9)
     assert did.audit().placebo["Hansen"] == np.mean([one.pvalue().overall < 0.05 for one in refits])
     model, row = did._randomizable(), np.ones((1, 1))
-    permuter = model.permuter(row, 0, model.assignment(row, StatedDesign()))
+    permuter = model.permuter(row, 0, model.assignment(row, StatedDesign())).for_placebos()
     rule = hansen_rule(permuter.permute(np.searchsorted([2003, 2005, 9999], permutations)).moments(1), 1.0)
     assert_allclose(
         np.transpose([rule.dof, rule.scale]), [one.tidy().loc["overall", ["dof", "scale"]] for one in refits]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, special, stats
 
 
 def _name(kind, first, t):
@@ -43,7 +43,14 @@ def imputation(data, kind, controls=(), effects=(), slopes=(), anticipation=0, l
     return found
 
 
-def group_time(data, kind, controls=(), anticipation=0, never=False, periods=None):
+def _propensity(x, in_cohort, weights):
+    def equations(slopes):
+        return x.T @ (weights * (in_cohort - special.expit(x @ slopes)))
+
+    return special.expit(x @ optimize.root(equations, np.zeros(x.shape[1]), tol=1e-13).x)
+
+
+def group_time(data, kind, controls=(), anticipation=0, never=False, periods=None, adjustment="regression"):
     index, w = pd.MultiIndex.from_frame(data[["unit", "t"]]), data.w.to_numpy()
     mass = {cell: w[index == cell].sum() for cell in set(index)}
     mean = {cell: w * (index == cell) / mass[cell] for cell in mass}
@@ -67,7 +74,16 @@ def group_time(data, kind, controls=(), anticipation=0, never=False, periods=Non
             (own, own_x, own_change), (other, other_x, other_change) = sides
             if len(own) and len(other) and _identified(own @ own_x, other_x):
                 slopes = np.linalg.pinv(other_x * np.sqrt(other)[:, None], 1e-9) * np.sqrt(other) @ other_change
-                sums.setdefault(_name(kind, cohort, t), []).append((own @ (own_change - own_x @ slopes), own.sum()))
+                slopes *= adjustment != "ipw"
+                total = own @ (own_change - own_x @ slopes)
+                if adjustment != "regression":
+                    both, in_cohort = np.vstack([own_x, other_x]), np.arange(len(own) + len(other)) < len(own)
+                    if _propensity(both, in_cohort, 1).max() >= 0.999:
+                        continue
+                    p = _propensity(both, in_cohort, np.append(own, other))[len(own) :]
+                    odds = other * p / (1 - p) * (p < 0.995)
+                    total -= own.sum() * odds / odds.sum() @ (other_change - other_x @ slopes)
+                sums.setdefault(_name(kind, cohort, t), []).append((total, own.sum()))
     return {name: sum(cell[0] for cell in cells) / sum(cell[1] for cell in cells) for name, cells in sums.items()}
 
 

@@ -65,6 +65,11 @@ class AdoptionPanel:
         """Cohorts × periods; minus infinity for the never treated."""
         return self.steps - self.cohorts[:, None]
 
+    def base_periods(self, anticipation: int) -> Array:
+        """By cohort, the last period before its treatment in which any outcome is seen; -1 for none."""
+        seen = np.flatnonzero(self.by_unit_and_period[0].any(axis=0))
+        return np.append(-1, seen)[np.searchsorted(self.steps[seen], self.cohorts - anticipation)]
+
     @cached_property
     def sizes(self) -> Array:
         """Each cluster's rows."""
@@ -113,15 +118,35 @@ class Aggregation(NamedTuple):
 
     kind: str = "overall"
     window: tuple[float, float] = (-np.inf, np.inf)
+    """Of event times, for the kinds "event" and "cell"."""
+    cohorts: Array | None = None
+    """Those that count, if not all do."""
+    subgroups: Factor | None = None
+    """By row, for that kind."""
+    averaged: Array | None = None
+    """For the kind "average": the event times whose plain mean is the one term."""
 
     def within(self, first: float, last: float) -> "Aggregation":
-        """For other event times. Any other kind stays as it is."""
         return self._replace(window=(first, last))
+
+    @property
+    def by_event(self) -> "Aggregation":
+        """What an average is the mean of. Any other kind stays as it is."""
+        return self._replace(kind="event", averaged=None) if self.kind == "average" else self
 
     def keys(self, panel: AdoptionPanel) -> Array:
         """Cohorts × periods: a number that names each cell's term, or NaN for none."""
         event = panel.event_times
-        if self.kind == "event":
-            return np.where(np.isfinite(event) & (self.window[0] <= event) & (event <= self.window[1]), event, np.nan)
-        key: Any = {"overall": 0.0, "cohort": panel.cohorts[:, None], "period": panel.steps}[self.kind]
+        if self.kind in ("event", "cell"):
+            is_inside = np.isfinite(event) & (self.window[0] <= event) & (event <= self.window[1])
+            is_inside &= self.cohorts is None or np.isin(panel.cohorts, self.cohorts)[:, None]
+            return np.where(
+                is_inside, event if self.kind == "event" else np.arange(event.size).reshape(event.shape), np.nan
+            )
+        key: Any = {"cohort": panel.cohorts[:, None], "period": panel.steps}.get(self.kind, 0.0)
         return np.where(event >= 0, key, np.nan)
+
+    def row_keys(self, panel: AdoptionPanel) -> Array:
+        return self.keys(panel).ravel().take(panel.cohort_period) + (
+            0 if self.subgroups is None else self.subgroups.codes
+        )

@@ -1,9 +1,6 @@
 """An average treatment effect as the subject of an audit."""
 
-from collections.abc import Collection
-
 import numpy as np
-import pandas as pd
 
 from panelwise.adoption.effect_sampling import skewed_effects
 from panelwise.adoption.permuted_dates import RandomizableEffects
@@ -12,7 +9,7 @@ from panelwise.adoption.staggered_design import StaggeredDesign
 from panelwise.adoption.treatment_effects import ANALYTIC, JACKKNIFE, TreatmentEffect
 from panelwise.advice import IN_MEMORY
 from panelwise.cautions import Caution, muted
-from panelwise.design.frames import Columns, Table
+from panelwise.design.frames import WithColumn
 from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping
 from panelwise.design.request import Request
@@ -30,23 +27,8 @@ from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.linear.student_rules import StudentRule
 from panelwise.inference.randomization.assignment import Assignment, StatedDesign
 from panelwise.inference.randomization.permuter import Permuter
-from panelwise.runtime.jit import Array
 
 _TREATMENT = "the treatment"
-
-
-class _WithTreatment(Table):
-    """The user's table, with a dummy for the treated rows that is missing in the rows not used."""
-
-    def __init__(self, table: Table, treated: Array) -> None:
-        self._table, self._treated, self.columns = table, treated, [*table.columns, _TREATMENT]
-
-    def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
-        found = self._table.fetch([name for name in names if name != _TREATMENT] or self.columns[:1], ids)
-        return Columns(found.arrays | {_TREATMENT: self._treated}, found.index, found.attrs)
-
-    def glimpse(self) -> pd.DataFrame:
-        return self._table.glimpse()
 
 
 def _check_assignment(design: StaggeredDesign, options: AuditOptions) -> LevelCheck:
@@ -61,7 +43,7 @@ def _check_assignment(design: StaggeredDesign, options: AuditOptions) -> LevelCh
     rows = np.arange(len(design.observed.panel.unit)) if source.mask is None else np.flatnonzero(source.mask)
     treated = np.full(design.observed.row_counts.input_rows, np.nan)
     treated[rows if design.rows is None else rows[design.rows]] = (panel.event_times >= 0).ravel()[panel.cohort_period]
-    table = _WithTreatment(source.table, treated)
+    table = WithColumn(source.table, _TREATMENT, treated)
     (terms,), _ = read_models(f"I(2 * `{_TREATMENT}`) ~ `{_TREATMENT}`", table.columns)
     with muted():
         (regression,) = fit_in_memory(table, [Request(terms, (design.cluster,), covariance_columns=tuple(ids.columns))])
@@ -81,7 +63,7 @@ class EffectSubject(AuditSubject):
 
     def __init__(self, design: StaggeredDesign, effect: TreatmentEffect) -> None:
         self._design, self.estimate, self.clusters = design, effect, [design.cluster]
-        self.formula = f"{design.observed.request.formula.text}, by {design.method.name}"
+        self.formula = f"{design.observed.request.formula.text}, by {design.method.title}"
         self.row_counts = design.observed.row_counts
 
     def add_own_methods(self, methods: Methods) -> None:

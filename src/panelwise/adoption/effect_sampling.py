@@ -59,12 +59,15 @@ class EffectSampling(Sampling):
     def of(
         cls, effects: TreatmentEffects, kind: str, terms: Sequence[str], cautions: Sequence[Caution]
     ) -> "EffectSampling":
-        jackknife = effects.scored(JACKKNIFE)
-        rule = {
-            "hansen": hansen_rule(jackknife.moments, jackknife.lengths),
-            "CR3": jackknife_rule(effects.panel.n_clusters),
-            "analytic": StudentRule(ANALYTIC, effects.estimator().analytic_factors(), np.inf),
-        }[kind]
+        jackknife = effects.quickly() if kind == "analytic" else effects.scored(JACKKNIFE)
+        if kind == "analytic":
+            rule = StudentRule(ANALYTIC, effects.estimator().analytic_factors(), np.inf)
+        else:
+            rule = (
+                jackknife_rule(effects.panel.n_clusters)
+                if kind == "CR3"
+                else hansen_rule(jackknife.moments, jackknife.lengths)
+            )
         scores = effects.scored(rule.exponent).scores[..., 0].T
         cautions = [*cautions, *leverage_one_cautions(terms, effects.cluster_labels, jackknife.is_unidentified.T)]
         result = cls.from_scores(

@@ -155,3 +155,35 @@ class Estimator(ABC):
         combinations = self.combinations(contrasts)
         phi, _ = self.estimates(combinations)
         return self.gram(combinations.one(0), np.ones(self.panel.n_clusters))(phi[None])[0] @ phi.T
+
+
+class Averaged(Estimator):
+    """One term: the plain mean of some of another estimator's. It has none if any of those is not identified."""
+
+    def __init__(self, inner: Estimator, keys: Array) -> None:
+        self.inner, self.panel, self._row = inner, inner.panel, np.isin(inner.keys, keys)[None] / len(keys)
+        self.keys = np.zeros(int(np.isin(keys, inner.keys).all()))
+
+    def analytic_factors(self) -> Array:
+        return self.inner.analytic_factors()[self._row[0] > 0].min(keepdims=True)
+
+    def combinations(self, contrasts: Array | None) -> Combinations:
+        return self.inner.combinations(self._row if contrasts is None else contrasts @ self._row)
+
+    def estimates(self, combinations: Combinations) -> tuple[Array, Array]:
+        return self.inner.estimates(combinations)
+
+    def runs(self, combinations: Combinations) -> list[slice]:
+        return self.inner.runs(combinations)
+
+    def batch(self, combinations: Combinations, run: slice) -> ClusterBatch:
+        return self.inner.batch(combinations, run)
+
+    def gram(self, combinations: Combinations, noise: Array) -> GramProduct:
+        return self.inner.gram(combinations, noise)
+
+    def rows_used(self) -> Array:
+        return self.inner.rows_used()
+
+    def iid_covariance(self, contrasts: Array) -> Array:
+        return self.inner.iid_covariance(contrasts @ self._row)

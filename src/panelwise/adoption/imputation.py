@@ -28,6 +28,7 @@ from panelwise.adoption.cluster_runs import ClusterRun, cluster_runs
 from panelwise.adoption.entries import Entries, products
 from panelwise.adoption.estimator import ClusterBatch, Combinations, Estimator, GramProduct
 from panelwise.adoption.untreated_fit import UntreatedFit
+from panelwise.design.factors import Factor
 from panelwise.runtime.jit import Array
 
 
@@ -48,12 +49,15 @@ class Imputation(Estimator):
         self._fit, self.panel, self._is_analytic = untreated, untreated.panel, dependent_rows is None
         keys = aggregation.keys(self.panel).ravel()
         is_untreated = (self.panel.event_times < -untreated.anticipation).ravel()
-        is_lead = is_untreated & np.isfinite(keys)
+        is_lead = is_untreated & np.isfinite(keys) & (aggregation.kind == "event")
         # The nearest lead comes first, so that it is the farthest that is left out for collinearity.
         if len(leads := np.unique(keys[is_lead])[::-1]):
             lead_of_cell = np.where(is_lead, np.searchsorted(-leads, -keys), -1).astype(np.int32)
             self._fit = untreated.with_leads(Entries(lead_of_cell.take(self.panel.cohort_period), len(leads)))
-        fit, cell_keys = self._fit, self._find_cells(np.where(is_untreated, np.nan, keys), dependent_rows or {})
+        fit, cell_keys = (
+            self._fit,
+            self._find_cells(np.where(is_untreated, np.nan, keys), aggregation.subgroups, dependent_rows or {}),
+        )
         self.keys = np.unique([*leads[fit.leads], *cell_keys])
         self.term_of_cell = np.searchsorted(self.keys, cell_keys)
         self._lead_directions = np.zeros((len(self.keys), fit.basis.shape[1]))
@@ -62,7 +66,7 @@ class Imputation(Estimator):
         self._imputes = np.arange(fit.basis.shape[1]) < fit.rank
         """By column of U. Those that the leads add take no part in the predictions."""
 
-    def _find_cells(self, keys: Array, dependent_rows: dict[int, Array]) -> Array:
+    def _find_cells(self, keys: Array, subgroups: Factor | None, dependent_rows: dict[int, Array]) -> Array:
         """Number the rows by cell, and give each cell's key. `keys` is by cohort and period.
 
         For the jackknife, a cell is the rows of one term that depend on the same clusters. For the analytic scores, it
@@ -73,6 +77,10 @@ class Imputation(Estimator):
         # Zero marks the rows that are in no cell.
         codes: Array = np.where(np.isfinite(keys), kinds + 1, 0).astype(np.int32).take(panel.cohort_period)
         codes *= self._fit.is_predicted
+        if subgroups is not None:
+            codes = np.unique(
+                np.append((codes * np.int64(subgroups.size) + subgroups.codes) * (codes > 0), 0), return_inverse=True
+            )[1][:-1]
         for rows in dependent_rows.values():
             codes = np.unique(np.append(2 * codes + (rows & (codes > 0)), 0), return_inverse=True)[1][:-1]
         example_row = np.full(codes.max() + 1, -1, np.int32)
@@ -85,7 +93,7 @@ class Imputation(Estimator):
             values[:, 1] = 1 if panel.squared_weights is None else panel.squared_weights / panel.weights
         self._cells = Entries(cell_of_code.take(codes), len(example_row), values)
         self._unidentified_without = {cluster: rows[example_row] for cluster, rows in dependent_rows.items()}
-        return keys[panel.cohort_period[example_row]]
+        return keys[panel.cohort_period[example_row]] + (0 if subgroups is None else subgroups.codes[example_row])
 
     def analytic_factors(self) -> Array:
         """The leads are those of a regression, and the authors' package gives them fixest's CR1 factor."""

@@ -1,15 +1,15 @@
 """An average treatment effect under other assignments of the dates of adoption. Each is estimated anew."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from panelwise.adoption.adoption_panel import AdoptionPanel
 from panelwise.adoption.scored import Scored
 from panelwise.adoption.staggered_design import StaggeredDesign
-from panelwise.adoption.treatment_effects import JACKKNIFE, Estimators, TreatmentEffects
+from panelwise.adoption.treatment_effects import JACKKNIFE, ONE_STEP, Estimators, TreatmentEffects
 from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.design.group_values import by_group
 from panelwise.design.names import grouping_name
@@ -21,60 +21,61 @@ from panelwise.inference.randomization.permuter import Permuted, Permuter
 from panelwise.inference.randomization.randomizable import Randomizable
 from panelwise.runtime.jit import Array
 
-_OVERHEAD, _PER_ROW = 80_000, 20
+_MOST_KEPT = 1e7
+"""Scores, which is 80 MB."""
+_OVERHEAD, _PER_ROW = 200_000, 20
 """The cost of an estimate, in numbers touched."""
 _WORTH_THREADS = 20_000
 """On fewer rows, an estimate is mostly Python, and threads would only wait for one another."""
 
 
+class _Estimate(NamedTuple):
+    """Under one assignment. All are NaN where that leaves the term unidentified."""
+
+    values: Array
+    scores: Array
+    """Clusters × outcomes."""
+    length: float
+    trace: float
+    squares: float
+
+
 class _PermutedDates(Permuted):
-    def __init__(self, permuter: "AdoptionPermuter", panels: list[AdoptionPanel]) -> None:
-        self._permuter, self._panels = permuter, panels
-        self._known: dict[tuple[float, bool], list[Scored | None]] = {}
+    def __init__(self, permuter: "AdoptionPermuter", assignments: Array) -> None:
+        self._permuter, self._assignments, self._known = permuter, assignments, dict[float, _Estimate]()
 
-    def _scored(self, exponent: float, with_moments: bool = False) -> list[Scored | None]:
-        if (exponent, True) in self._known:
-            return self._known[exponent, True]
-        if (key := (exponent, with_moments)) not in self._known:
-            self._known[key] = [self._permuter.scored(panel, *key) for panel in self._panels]
-        return self._known[key]
-
-    def _gathered(
-        self, exponent: float, read: Callable[[Scored], Any], shape: tuple[int, ...] = (), with_moments: bool = False
-    ) -> Array:
-        """NaN for a permutation that leaves the term unidentified."""
-        return np.array(
-            [np.full(shape, np.nan) if one is None else read(one) for one in self._scored(exponent, with_moments)]
-        )
+    def _stacked(self, exponent: float) -> _Estimate:
+        if exponent not in self._known:
+            found = (self._permuter.estimate(paths, exponent) for paths in self._assignments)
+            self._known[exponent] = _Estimate(*map(np.array, zip(*found, strict=True)))  # type: ignore[arg-type]
+        return self._known[exponent]
 
     def lines(self) -> tuple[Array, Array]:
-        covariance = self._gathered(JACKKNIFE, lambda one: one.scores[0].T @ one.scores[0], (2, 2))
-        return self._gathered(JACKKNIFE, lambda one: one.values[0], (2,)), covariance
+        found = self._stacked(JACKKNIFE)
+        return found.values, found.scores.mT @ found.scores
 
     @property
     def estimate(self) -> Array:
-        return self._gathered(JACKKNIFE, lambda one: one.values[0, 0] / one.lengths[0])
+        return self._stacked(JACKKNIFE).values[:, 0] / self._stacked(JACKKNIFE).length
 
     def scores(self, exponent: float) -> Array:
-        shape = (self._panels[0].n_clusters,)
-        return self._gathered(exponent, lambda one: one.scores[0, :, 0] / one.lengths[0], shape).T
+        return self._stacked(exponent).scores[..., 0].T / self._stacked(exponent).length
 
     def moments(self, exponent: float) -> Moments:
-        def read(one: Scored) -> Array:
-            return np.array([one.moments.trace[0], one.moments.squares[0]]) / one.lengths[0] ** np.array([2, 4])
-
-        trace, squares = self._gathered(exponent, read, (2,), with_moments=True).T
-        return Moments(self.squares(exponent), trace, squares, np.isnan(trace))
+        _, _, length, trace, squares = map(np.asarray, self._stacked(exponent))
+        return Moments(self.squares(exponent), trace / length**2, squares / length**4, np.isnan(trace))
 
 
 def _residual_and_terms(effects: TreatmentEffects, tested: Array, restrictions: Array) -> Array:
     """The outcome less every estimated effect of this aggregation; and for each restriction, an effect of one on it."""
-    panel, every = effects.panel, effects.aggregation.within(-effects.method.anticipation, np.inf)
-    estimator, keys = effects.estimators.of(every), every.keys(panel).ravel()
-    found = dict(zip(estimator.keys, estimator.estimates(estimator.combinations(None))[1][:, 0], strict=True))
-    estimated = np.array([found.get(one, 0.0) for one in keys])
-    unit_effects = (keys[:, None] == tested) @ np.linalg.pinv(restrictions)
-    return np.column_stack([panel.outcomes[:, 0] - estimated[panel.cohort_period], unit_effects[panel.cohort_period]])
+    panel, every = effects.panel, effects.aggregation
+    every = every.within(-effects.method.anticipation, np.inf)._replace(cohorts=None)
+    estimator = effects.estimators.of(every, ONE_STEP)
+    estimated = np.append(estimator.estimates(estimator.combinations(None))[1][:, 0], 0)
+    keys = every.row_keys(panel)
+    unit_effects = np.vstack([np.linalg.pinv(restrictions), np.zeros(len(restrictions))])
+    on_rows = unit_effects[pd.Index(tested).get_indexer(effects.aggregation.row_keys(panel))]
+    return np.column_stack([panel.outcomes[:, 0] - estimated[pd.Index(estimator.keys).get_indexer(keys)], on_rows])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -121,12 +122,17 @@ class RandomizableEffects(Randomizable):
 
     def permuter(self, restrictions: Array, constant: float, assignment: Assignment) -> "AdoptionPermuter":
         assert isinstance(assignment, AdoptionAssignment)
-        return AdoptionPermuter(self._effects, restrictions, constant, assignment)
+        effects = self._effects
+        if (averaged := effects.aggregation.averaged) is not None:
+            effects = self._design.effects(effects.aggregation.by_event)
+            restrictions = restrictions @ np.isin(effects.estimator().keys, averaged)[None] / len(averaged)
+        return AdoptionPermuter(effects, restrictions, constant, assignment)
 
 
 class AdoptionPermuter(Permuter):
     assignment: AdoptionAssignment
     statistic, batch = "the jackknife", 16
+    _known: dict[tuple[bytes, float], _Estimate] | None = None
 
     def __init__(
         self,
@@ -138,15 +144,19 @@ class AdoptionPermuter(Permuter):
         panel, used = effects.panel, restrictions.any(axis=0)
         self._effects, self.assignment, self.n_restrictions = effects, assignment, len(restrictions)
         self._keys, self._restrictions = effects.estimator().keys[used], restrictions[:, used]
-        if effects.aggregation.kind == "event" and self._keys[0] < -effects.method.anticipation:
-            lead = f"event::{self._keys[0]:g}"
+        kind, event_times = effects.aggregation.kind, panel.event_times.ravel()
+        earliest = (
+            self._keys[0] if kind == "event" else event_times[self._keys.astype(int)].min() if kind == "cell" else 0
+        )
+        if earliest < -effects.method.anticipation:
+            lead = f"Event time {earliest:g}"
             raise PanelwiseError(f"{lead} comes before the treatment, so it has no effect to permute. Use pretrends().")
         if effects.aggregation.kind != "overall":
             fact = "The test takes the other terms at their estimates, so it is approximate."
             self.cautions = [Caution(Doubt.APPROXIMATION, fact, severity=Severity.NOTE)]
         outcomes = _residual_and_terms(effects, self._keys, self._restrictions)
         self._panel = replace(panel, outcomes=outcomes, reweighted_excess=None)
-        self.value = float(restrictions[0] @ effects.scored(JACKKNIFE).values[:, 0] + constant)
+        self.value = float(restrictions[0] @ effects.quickly().values[:, 0] + constant)
         self.uses_threads, self.cost = len(panel.unit) > _WORTH_THREADS, _OVERHEAD + _PER_ROW * len(panel.unit)
 
     def scored(self, panel: AdoptionPanel, exponent: float, with_moments: bool) -> Scored | None:
@@ -159,15 +169,36 @@ class AdoptionPermuter(Permuter):
             return None
         return Scored(estimator, self._restrictions @ (self._keys[:, None] == estimator.keys), with_moments)
 
-    def _panels(self, assignments: Array) -> list[AdoptionPanel]:
-        return [replace(self._panel, first=self._panel.cohorts[paths[self.assignment.groups]]) for paths in assignments]
+    def _under(self, paths: Array) -> AdoptionPanel:
+        return replace(self._panel, first=self._panel.cohorts[paths[self.assignment.groups]])
+
+    def for_placebos(self) -> Self:
+        """The audit goes through its permutations up to three times, and needs their moments."""
+        self._known = {}
+        return self
+
+    def estimate(self, paths: Array, exponent: float) -> _Estimate:
+        known, key, for_audit = self._known or {}, (paths.tobytes(), exponent), self._known is not None
+        if key in known:
+            return known[key]
+        if (scored := self.scored(self._under(paths), exponent, for_audit and exponent == JACKKNIFE)) is None:
+            return _Estimate(np.full(2, np.nan), np.full((self._panel.n_clusters, 2), np.nan), np.nan, np.nan, np.nan)
+        moments = (
+            (scored.moments.trace[0], scored.moments.squares[0])
+            if for_audit and exponent == JACKKNIFE
+            else (np.nan, np.nan)
+        )
+        found = _Estimate(scored.values[0], scored.scores[0], scored.lengths[0], *moments)
+        if self._known is not None and len(self._known) * found.scores.size < _MOST_KEPT:
+            self._known[key] = found
+        return found
 
     def permute(self, assignments: Array) -> Permuted:
-        return _PermutedDates(self, self._panels(assignments))
+        return _PermutedDates(self, assignments)
 
     def wald(self, assignments: Array, distance: Array) -> Array:
         outcome, found = np.append(1, distance), np.full(len(assignments), np.nan)
-        for at, panel in enumerate(self._panels(assignments)):
+        for at, panel in enumerate(map(self._under, assignments)):
             if (scored := self.scored(panel, JACKKNIFE, with_moments=False)) is not None:
                 changes = scored.scores @ outcome
                 found[at] = wald_of_draws((scored.values @ outcome)[None], (changes @ changes.T)[None])[0]

@@ -58,6 +58,8 @@ def _reduce(frame: pd.DataFrame, request: Request, treatment: TreatmentColumn) -
         )
     ids = frame[names].set_axis(range(3), axis=1).reset_index(drop=True)
     is_placed = frame[list(request.covariance_columns)].notna().all(axis=1).to_numpy()
+    if request.subset:
+        is_placed = is_placed & request.subset.rows(rows.source.columns, rows.source.name_row)
     return (
         _by_cell(ids.join(pd.DataFrame(sums, columns=range(3, 3 + width)))[is_placed]),
         rows.row_counts,
@@ -97,6 +99,8 @@ def observe_partitions(source: DaskSource, request: Request, treatment: Treatmen
             f"A Dask frame is reduced to its units and periods, which further fixed effects do not allow. {IN_MEMORY}."
         )
     require_rowwise(request.terms)
+    if request.subset:
+        request.subset.require_rowwise()
     partitions = Spread.of(source.select([*request.columns, treatment.column]))
     cells, row_counts, cautions = partitions.reduce(partial(_reduce, request=request, treatment=treatment), _merge)
     row_counts.require_rows(dropping_singletons=False)
@@ -130,6 +134,20 @@ def observe_partitions(source: DaskSource, request: Request, treatment: Treatmen
     cautions += [*calendar.pooling_cautions("This estimator"), *adoption.cautions]
     others = PartitionColumns(source, panel.unit, unit.labels)
     name = request.terms.expressions[request.terms.outcome].name
+    typed = [":".join(request.terms.expressions[code].typed for code in product) for product in request.terms.controls]
     return Observed(
-        request, treatment, data, unit.labels, calendar, adoption, row_counts, cautions, others, name, float(mean), {}
+        request,
+        treatment,
+        data,
+        unit.labels,
+        calendar,
+        adoption,
+        row_counts,
+        cautions,
+        others,
+        name,
+        float(mean),
+        {},
+        (),
+        typed,
     )

@@ -1,7 +1,7 @@
 """From a table in memory to the rows of a staggered design."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from panelwise.absorb.layout import Layout
 from panelwise.adoption.adoption_dates import Adoption, from_dates, from_indicator
 from panelwise.adoption.adoption_panel import AdoptionPanel
 from panelwise.adoption.entries import Entries
-from panelwise.cautions import Caution, kept_in
+from panelwise.cautions import Caution, kept_in, muted
 from panelwise.design.calendar import Calendar
 from panelwise.design.factors import Factor, bare, cross, encode
 from panelwise.design.frames import Table
@@ -75,6 +75,8 @@ class Observed:
     outcome_mean: float
     attrs: dict[Any, Any]
     files: tuple[str, ...] = ()
+    typed_controls: Sequence[str] = ()
+    """For each column of the controls, the term of the formula that it is from."""
 
 
 def centred(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -133,6 +135,9 @@ def observe_table(table: Table, request: Request, treatment: TreatmentColumn) ->
     rows, checks = CompleteRows(source, request), source.checks(request.covariance_columns)
     rows.row_counts.require_rows(dropping_singletons=False)
     gaps = [check.gaps for check in checks.values() if check.gaps is not None]
+    if request.subset:  # The result is that of the frame without the other rows.
+        with muted():
+            gaps.append(~request.subset.rows(source.columns, source.name_row))
     placed = ~np.logical_or.reduce(gaps) if gaps else None
     columns = {
         name: source.columns[name] if placed is None else source.columns[name][placed]
@@ -192,6 +197,7 @@ def observe_table(table: Table, request: Request, treatment: TreatmentColumn) ->
         float(mean),
         source.attrs,
         table.files,
+        [coding.typed(block) for block in coding.blocks for _ in block.names][:-1],
     )
 
 

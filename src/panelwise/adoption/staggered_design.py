@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
-from panelwise.adoption.read_rows import Observed
-from panelwise.adoption.treatment_effects import Estimators, Method, TreatmentEffects
+from panelwise.adoption.read_rows import Observed, TableColumns
+from panelwise.adoption.treatment_effects import ANALYTIC, ONE_STEP, Estimators, Method, TreatmentEffects
 from panelwise.design.categories import level_name
 from panelwise.design.factors import Factor
 from panelwise.design.names import Grouping, grouping_name
@@ -51,6 +51,12 @@ class StaggeredDesign:
                 if (whole.first < np.inf).any()
                 else "no unit is treated"
             )
+            if (np.bincount(whole.unit) <= 1).mean() > 0.9:
+                why += (
+                    f". Each {unit} is seen once, as in repeated cross-sections. For those, give as the panel's unit "
+                    f"the "
+                    "group that adopts, such as the state"
+                )
             raise PanelwiseError(f"There is no effect to estimate: by {observed.treatment.column}, {why}.")
         cluster_index = (
             Factor.one_each(observed.units) if cluster == (unit,) else observed.source.levels(cluster, observed)
@@ -83,9 +89,9 @@ class StaggeredDesign:
     @cached_property
     def rows_used(self) -> Array:
         """Among the panel's rows. For the group-time estimator, the earlier periods serve the event study."""
-        if self.method.name == "imputation":
+        if self.method.is_imputation:
             return self.overall.estimator().rows_used()
-        return self._estimators.of(Aggregation("event")).rows_used()
+        return self._estimators.of(Aggregation("event"), ONE_STEP).rows_used()
 
     def levels(self, grouping: Grouping) -> Factor:
         """By unit of the panel."""
@@ -104,7 +110,7 @@ class StaggeredDesign:
     @cached_property
     def default_window(self) -> tuple[float, float]:
         """Imputation's leads are measured against earlier periods, which three treated clusters should still have."""
-        if self.method.name != "imputation":
+        if not self.method.is_imputation:
             return -np.inf, np.inf
         panel, anticipation = self.panel, self.method.anticipation
         earliest = _earliest_steps(panel)
@@ -123,8 +129,40 @@ class StaggeredDesign:
             return self.observed.calendar.period_labels[at]
         return self.observed.adoption.names[key]
 
-    def term(self, kind: str, key: float) -> str:
-        return "overall" if kind == "overall" else f"{kind}::{level_name(self.level(kind, key))}"
+    def cell(self, cohort: int, period: int) -> str:
+        """From their places among the cohorts and the periods."""
+        first, step = self.panel.cohorts[cohort], self.panel.steps[period]
+        return f"cell::{level_name(self.level('cohort', first))}::{level_name(self.level('period', step))}"
+
+    def term(self, aggregation: Aggregation, key: float) -> str:
+        kind, subgroups = aggregation.kind, aggregation.subgroups
+        if kind == "cell":
+            return self.cell(*divmod(int(key), len(self.panel.steps)))
+        if subgroups is not None:
+            return f"subgroup::{level_name(subgroups.labels[int(key)])}"
+        return kind if kind in ("overall", "average") else f"{kind}::{level_name(self.level(kind, key))}"
+
+    def subgroups(self, column: str) -> Factor:
+        """By row of the panel."""
+        source = self.observed.source
+        if isinstance(source, TableColumns):
+            found = source.factor((column,))
+            found = found if self.rows is None else found.take(self.rows)
+        else:
+            found = self.levels((column,)).take(self.panel.unit)
+        return Factor(found.codes, found.labels.rename(column))
+
+    def complete_cohorts(self, last: float) -> Array:
+        """Those whose effect is identified at every event time from 0 to `last`."""
+        cells = self._estimators.of(Aggregation("cell", (0, last)), ANALYTIC).keys // len(self.panel.steps)
+        return self.panel.cohorts[np.bincount(cells.astype(int), minlength=len(self.panel.cohorts)) == last + 1]
+
+    @cached_property
+    def outcome_mean(self) -> float:
+        """Over the rows used."""
+        return self.observed.outcome_mean + float(
+            np.average(self.panel.outcomes[:, 0], weights=self.panel.weights * self.rows_used)
+        )
 
     def cohort_table(self) -> pd.DataFrame:
         panel = self.panel

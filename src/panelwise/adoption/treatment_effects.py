@@ -9,11 +9,13 @@ import pandas as pd
 
 from panelwise.adoption.adoption_panel import AdoptionPanel, Aggregation
 from panelwise.adoption.cluster_runs import dependent_rows
-from panelwise.adoption.estimator import ClusterBatch, Estimator
+from panelwise.adoption.estimator import Averaged, ClusterBatch, Estimator
 from panelwise.adoption.group_time import GroupTime
 from panelwise.adoption.imputation import Imputation
+from panelwise.adoption.refitted import MOST_CLUSTERS, Refitted
 from panelwise.adoption.scored import Scored
 from panelwise.adoption.untreated_fit import UntreatedFit
+from panelwise.adoption.weighted import Weighted
 from panelwise.design.names import Grouping
 from panelwise.inference.corrections.moments import Moments
 from panelwise.inference.hypotheses import Combination
@@ -24,6 +26,8 @@ from panelwise.runtime.jit import Array
 
 ANALYTIC, JACKKNIFE = 0, 1
 """The two kinds of score, as the exponents by which the shared methods know them."""
+ONE_STEP = -1
+"""The jackknife without refitting any logit. It shows the design as well, at a part of the cost."""
 
 
 class Method(NamedTuple):
@@ -31,6 +35,15 @@ class Method(NamedTuple):
     uses_later: bool
     """For the group-time estimator: whether later adopters are comparison units."""
     anticipation: int
+    adjustment: str = "regression"
+
+    @property
+    def title(self) -> str:
+        return self.name + {"regression": "", "ipw": ", IPW", "doubly robust": ", doubly robust"}[self.adjustment]
+
+    @property
+    def is_imputation(self) -> bool:
+        return self.name == "imputation"
 
 
 class Estimators:
@@ -38,24 +51,43 @@ class Estimators:
 
     def __init__(self, method: Method, panel: AdoptionPanel) -> None:
         self.method, self.panel = method, panel
+        self.has_logits = method.adjustment != "regression" and bool(panel.controls.size)
+        """Without controls, the three adjustments are one estimator."""
+        self._logits: dict[tuple[int, int], Array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"method": self.method, "panel": self.panel}
+        return {name: value for name, value in vars(self).items() if name not in ("untreated", "_dependent_rows")}
+
+    @property
+    def is_one_step(self) -> bool:
+        """Whether the jackknife takes one Newton step for each logit, in the place of a refit."""
+        return self.has_logits and self.panel.n_clusters > MOST_CLUSTERS
 
     @cached_property
-    def _untreated(self) -> UntreatedFit:
+    def untreated(self) -> UntreatedFit:
         """All aggregations share it."""
         return UntreatedFit(self.panel, self.method.anticipation)
 
     @cached_property
     def _dependent_rows(self) -> dict[int, Array]:
-        return dependent_rows(self._untreated)
+        return dependent_rows(self.untreated)
+
+    def weighted(self, aggregation: Aggregation, is_analytic: bool = False) -> Weighted:
+        _, uses_later, anticipation, adjustment = self.method
+        return Weighted(
+            self.panel, aggregation.by_event, anticipation, is_analytic, uses_later, adjustment != "ipw", self._logits
+        )
 
     def of(self, aggregation: Aggregation, exponent: float = JACKKNIFE) -> Estimator:
         method, is_analytic = self.method, exponent == ANALYTIC
-        if method.name != "imputation":
+        if aggregation.averaged is not None:
+            return Averaged(self.of(aggregation.by_event, exponent), aggregation.averaged)
+        if method.is_imputation:
+            return Imputation(self.untreated, None if is_analytic else self._dependent_rows, aggregation)
+        if not self.has_logits:
             return GroupTime(self.panel, aggregation, method.anticipation, is_analytic, method.uses_later)
-        return Imputation(self._untreated, None if is_analytic else self._dependent_rows, aggregation)
+        weighted = self.weighted(aggregation, is_analytic)
+        return Refitted(weighted) if exponent == JACKKNIFE and not self.is_one_step else weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +118,14 @@ class TreatmentEffects:
     def scored(self, exponent: float, contrasts: Array | None = None) -> Scored:
         key = exponent, None if contrasts is None else contrasts.tobytes()
         if key not in self._memo:
-            self._memo[key] = Scored(self.estimator(exponent), contrasts)
+            self._memo[key] = Scored(self.estimator(exponent), contrasts, exponent != ONE_STEP)
         return cast(Scored, self._memo[key])
+
+    def quickly(self, contrasts: Array | None = None) -> Scored:
+        """For the estimates, the partial leverages, and which clusters are treated or essential."""
+        is_known = (JACKKNIFE, None if contrasts is None else contrasts.tobytes()) in self._memo
+        has_refits = self.estimators.has_logits and not self.estimators.is_one_step
+        return self.scored(ONE_STEP if has_refits and not is_known else JACKKNIFE, contrasts)
 
     @cached_property
     def residual_scale(self) -> float:
@@ -106,17 +144,21 @@ class TreatmentEffect(LinearEstimate):
         self.effects, self.combination, self.name = effects, combination, combination.name
         self._contrasts = None if combination.position is not None else combination.weights[None]
         self.at = combination.position or 0
-        self._jackknife = self.scored(JACKKNIFE)
-        self.value = float(self._jackknife.values[self.at, 0] + combination.constant)
-        self.length = float(self._jackknife.lengths[self.at])
+        self._design = effects.quickly(self._contrasts)
+        self.value = float(self._design.values[self.at, 0] + combination.constant)
+        self.length = float(self._design.lengths[self.at])
+
+    @property
+    def _jackknife(self) -> Scored:
+        return self.scored(JACKKNIFE)
 
     def scored(self, exponent: float) -> Scored:
         return self.effects.scored(exponent, self._contrasts)
 
     @cached_property
     def units(self) -> EstimateUnits:
-        effects, partial_leverage = self.effects, self._jackknife.partial_leverage[self.at] / self.length**2
-        treated = self._jackknife.is_treated[self.at]
+        effects, partial_leverage = self.effects, self._design.partial_leverage[self.at] / self.length**2
+        treated = self._design.is_treated[self.at]
         treated = treated if 0 < treated.sum() < len(treated) else None
         return EstimateUnits(
             effects.cluster, effects.panel.sizes, partial_leverage, 0 * partial_leverage, effects.mean_weights, treated

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from panelwise.absorb.dense import NULL_EIGENVALUE, Spectrum, inverse_root
+from panelwise.absorb.dense import NULL_EIGENVALUE, RANK_TOLERANCE, Spectrum, inverse_root
 from panelwise.adoption.adoption_panel import AdoptionPanel
 from panelwise.adoption.entries import Entries, add_times, products
 from panelwise.design.group_values import by_group
@@ -96,7 +96,7 @@ class UntreatedFit:
     def with_leads(self, leads: Entries) -> "UntreatedFit":
         """The `leads` are further dummies. They extend the basis, and take no part in the imputation."""
         other, width, tables = copy.copy(self), len(self._gram), self.roots.mT @ self._by_level([leads])
-        other.columns = [*self.columns, leads]
+        other.columns, other.is_predicted = [*self.columns, leads], self.is_predicted
         other.level_tables = np.concatenate([self.level_tables, tables], axis=2)
         border = other._cross([leads], tables)
         other._gram = np.block([[self._gram, border[:, :width].T], [border]])
@@ -109,6 +109,12 @@ class UntreatedFit:
     def lead_directions(self) -> Array:
         """The leads' coefficients, in the coordinates of U."""
         return self.basis[[len(self._scale) + lead for lead in self.leads]]
+
+    @property
+    def is_control_absorbed(self) -> Array:
+        """By the nested fixed effect alone."""
+        own = slice(self.n_columns - self.panel.controls.shape[1], self.n_columns)
+        return self._gram.diagonal()[own] <= RANK_TOLERANCE * self._scale[own]
 
     def _check_size(self, width: int) -> None:
         if width > _MOST_COLUMNS or self.largest_fe.width * width > _MOST_NUMBERS:

@@ -194,16 +194,25 @@ def staggered(
     file: flags.File,
     formula: Annotated[str, Argument(metavar="FORMULA", help="'y ~ 1' or 'y ~ controls'. It is run as Python code.")],
     panel: flags.PanelColumns = None,
-    treated: Annotated[str | None, Option(metavar="COLUMN", help="A 0/1 column.")] = None,
+    treated: Annotated[str | None, Option(metavar="COLUMN", help="A 0/1 column, or a condition.")] = None,
     first_treated: Annotated[str | None, Option(metavar="COLUMN", help="The period of adoption.")] = None,
     method: Annotated[str, Option(help="imputation or group-time.")] = "imputation",
     comparison: Annotated[str, Option(help="For group-time: 'not yet' or never.")] = "not yet",
+    adjustment: Annotated[str, Option(help="For group-time: regression, 'doubly robust' or ipw.")] = "regression",
+    subset: Annotated[str | None, Option(metavar="CONDITION", help="The rows to use, such as 'year > 2000'.")] = None,
+    split: Annotated[str | None, Option(metavar="COLUMN", help="Fit once for each of its levels.")] = None,
     anticipation: Annotated[int, Option(help="Periods before adoption that are no controls.")] = 0,
     cluster: Annotated[str | None, Option("--cluster", "-c", help="A grouping of the units.")] = None,
     weights: Annotated[str | None, Option(help="A column of weights.")] = None,
     weights_type: Annotated[str, Option(help="aweights, fweights or pweights.")] = "aweights",
     vcov: Annotated[str, Option(help="hansen, CR3 or analytic.")] = "hansen",
-    effects: Annotated[str, Option("--effects", "--by", help="overall, event, cohort or period.")] = "overall",
+    effects: Annotated[
+        str, Option("--effects", "--by", help="overall, event, cohort, period, cell, subgroup or average.")
+    ] = "overall",
+    column: Annotated[str | None, Option(metavar="COLUMN", help="For the effects by subgroup.")] = None,
+    balanced: Annotated[
+        bool, Option("--balanced", help="Only the cohorts seen from event time 0 to the window's end.")
+    ] = False,
     window: Annotated[str | None, Option(metavar="FIRST,LAST", help="The event times to show.")] = None,
     level: Annotated[float, Option(help="Confidence level of the intervals.")] = 0.95,
     test: flags.Tests = None,

@@ -6,8 +6,8 @@ from typing import Any
 from typer.core import TyperCommand
 
 _GROUPS = {
-    "The model": "term treated first_treated method comparison anticipation effects window weights weights_type "
-    "singletons panel subset split",
+    "The model": "term treated first_treated method comparison adjustment anticipation effects column balanced "
+    "window weights weights_type singletons panel subset split",
     "Standard errors": "cluster vcov ssc lag lat lon cutoff kernel windmeijer level",
     "The design": "treatment by assigned_by strata",
     "Tests and diagnostics": "test delta diagnose conventions worst_case variance_ratio anderson_rubin instruments "

@@ -12,8 +12,8 @@ from panelwise.cli.printing import Destination, Printout
 from panelwise.cli.reporting import add_tests_of_terms
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.io.output import write_text
-from panelwise.results.staggered_fit import StaggeredFit
-from panelwise.side_by_side import iplot
+from panelwise.results.staggered_fit import StaggeredFit, StaggeredFits
+from panelwise.side_by_side import coefplot, iplot
 from panelwise.staggered_api import staggered
 
 _AS_THEY_ARE = ("treated", "first_treated", "method", "anticipation", "cluster", "weights", "weights_type", "vcov")
@@ -44,14 +44,26 @@ def run_staggered(flags: Mapping[str, Any]) -> None:
     check_level(flags["level"])
     image = path and one_of("The suffix of --plot", PurePath(path).suffix[1:], ("png", "pdf", "svg"))
     kind = "event" if window and flags["effects"] == "overall" else flags["effects"]
-    options = {name: flags[name] for name in _AS_THEY_ARE} | {"comparison": flags["comparison"].replace("-", " ")}
+    kind = "subgroup" if flags["column"] and kind == "overall" else kind.lower()
+    options = {name: flags[name] for name in (*_AS_THEY_ARE, "subset", "split")}
+    options |= {name: flags[name].replace("-", " ") for name in ("comparison", "adjustment")}
     with opened(flags) as data:
-        did = staggered(flags["formula"], data, panel=",".join(flags["panel"] or ()) or None, **options).by(
-            kind, window
+        did = staggered(flags["formula"], data, panel=",".join(flags["panel"] or ()) or None, **options)
+        if kind == "average":
+            did = did.average(window or (0, 5), flags["balanced"])
+        else:
+            did = did.by(kind, window, balanced=flags["balanced"], column=flags["column"])
+        is_split = isinstance(did, StaggeredFits)
+        printout = (
+            Printout.of_several({name: _report(one, flags) for name, one in did.items()})
+            if is_split
+            else _report(did, flags)
         )
-        printout = _report(did, flags)
     if image:
-        figure = did.plot() if kind.lower() == "overall" else iplot(did, level=flags["level"])
+        if is_split and kind in ("overall", "average"):
+            figure = coefplot(did, level=flags["level"])
+        else:
+            figure = did.plot() if kind in ("overall", "average") else iplot(did, level=flags["level"])
         content = io.BytesIO()
         figure.savefig(content, format=image, dpi=200)
         write_text(path, content.getvalue(), [flags["file"]])

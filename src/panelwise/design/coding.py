@@ -71,6 +71,10 @@ class Coding:
             places += [len(places) + place for place in block.places]
         return places
 
+    def typed(self, block: Block) -> str:
+        """Its term, as the formula has it."""
+        return ":".join(self.expressions[encoding.code].typed for encoding in block.encodings)
+
     def evaluate(self, variables: Variables, codes: Iterable[str] | None = None) -> Values:
         """In other rows. Levels take the sample's codes, and -1 where it did not have them."""
         values: Values = {}

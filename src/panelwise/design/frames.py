@@ -91,6 +91,24 @@ def _glimpsed(rows: int) -> Array:
     return np.union1d(np.arange(min(rows, GLIMPSED_ROWS)), spread)
 
 
+class WithColumn(Table):
+    """A table, and a further column that has been worked out from it."""
+
+    def __init__(self, table: Table, name: str, values: Array) -> None:
+        self._table, self._name, self._values, self.columns = table, name, values, [*table.columns, name]
+        self.files, self.cautions = table.files, table.cautions
+
+    def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
+        found = self._table.fetch([name for name in names if name != self._name] or self.columns[:1], ids)
+        return Columns(found.arrays | {self._name: self._values}, found.index, found.attrs)
+
+    def glimpse(self) -> pd.DataFrame:
+        return self._table.glimpse()
+
+    def name_row(self, position: int, index: pd.Index) -> str:
+        return self._table.name_row(position, index)
+
+
 def _copies_on_write() -> bool:
     return int(pd.__version__.partition(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
 

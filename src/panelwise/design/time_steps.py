@@ -62,7 +62,7 @@ def exact_step(values: Array) -> float:
     return float(np.diff(distinct).min())
 
 
-def _months(days: Array) -> Array:
+def months_since_1970(days: Array) -> Array:
     """With the part of its month that has passed."""
     month = np.floor(days).astype("datetime64[D]").astype("datetime64[M]")
     first, following = (edge.astype("datetime64[D]").astype(float) for edge in (month, month + 1))
@@ -94,7 +94,7 @@ def step_of_dates(times: Times, pairs: Successions) -> Step:
         return Step(exact_step(times.seconds), "second")
     days = np.floor(times.values).astype(np.int64)
     even = exact_step(days)
-    months = np.abs(pairs.gaps(_months(times.values)))
+    months = np.abs(pairs.gaps(months_since_1970(times.values)))
     is_monthly = short >= 25 and np.abs(months - np.round(months)).max() < 0.04
     if not is_monthly and 1 < even == np.diff(np.unique(days)).min():
         return Step(even / 7, "week") if even % 7 == 0 else Step(even, "day")
@@ -174,5 +174,5 @@ def place(times: Times, step: Step, pairs: Successions) -> Placed | None:
     if measure == "second" and times.seconds is not None:
         return on_grid((times.seconds - times.seconds.min()) / step.size, pairs)
     since_monday = days + 3
-    position = {"month": _months(days), "week": since_monday / 7, "day": days}.get(measure)
+    position = {"month": months_since_1970(days), "week": since_monday / 7, "day": days}.get(measure)
     return None if position is None else on_grid(position / step.size, pairs)

@@ -1,12 +1,21 @@
 """The summary of a staggered design's average effects."""
 
+from panelwise.adoption.adoption_panel import Aggregation
+from panelwise.adoption.design_cautions import overlap_table
 from panelwise.adoption.effect_sampling import KINDS
 from panelwise.adoption.staggered_design import StaggeredDesign
+from panelwise.design.categories import level_name
 from panelwise.design.names import grouping_name
+from panelwise.errors import listed
 from panelwise.report.document import Document, Grid, plural
 from panelwise.report.summary import rows_line
 
 _MOST_COHORTS = 40
+_ADJUSTMENTS = {
+    "regression": "outcome regression",
+    "doubly robust": "doubly robust (Sant'Anna and Zhao)",
+    "ipw": "inverse probability weighting (IPW)",
+}
 
 
 def standard_errors_in_words(design: StaggeredDesign, kind: str) -> str:
@@ -14,21 +23,27 @@ def standard_errors_in_words(design: StaggeredDesign, kind: str) -> str:
 
 
 def reference_note(design: StaggeredDesign) -> str:
-    if design.method.name == "imputation":
+    if design.method.is_imputation:
         return "Imputation measures its leads against all earlier periods, and the effects against all untreated ones."
     return "The group-time estimator measures every period against the last untreated one."
 
 
 def staggered_heading(design: StaggeredDesign, kind: str) -> list[str]:
     method, request = design.method, design.observed.request
-    authors = "Borusyak, Jaravel and Spiess" if method.name == "imputation" else "Callaway and Sant'Anna"
+    authors = "Borusyak, Jaravel and Spiess" if method.is_imputation else "Callaway and Sant'Anna"
     lines = [
         f"Staggered difference-in-differences of {design.observed.treatment.column}, by {method.name} ({authors}): "
         f"{request.formula.text}",
         f"Standard errors: {standard_errors_in_words(design, kind)}",
     ]
-    if method.name != "imputation":
+    if not method.is_imputation:
         lines.append(f"Comparison: the never treated{' and the not yet treated' if method.uses_later else ''}")
+        lines.append(
+            f"Adjustment for controls: "
+            f"{_ADJUSTMENTS[method.adjustment] if design.panel.controls.size else 'none needed'}"
+        )
+    if request.subset:
+        lines.append(f"Subset: {request.subset.text}")
     if request.weights:
         lines.append(f"{'Frequency weights' if request.frequency else 'Weights'}: {request.weights}")
     return lines
@@ -58,13 +73,37 @@ def _sample_lines(design: StaggeredDesign) -> list[str]:
     return [*lines, observed.adoption.reading, observed.calendar.description, used]
 
 
-def staggered_details(design: StaggeredDesign, is_event_study: bool) -> Document:
+def _aggregation_lines(design: StaggeredDesign, aggregation: Aggregation) -> list[str]:
+    lines = [reference_note(design)] if aggregation.kind == "event" else []
+    if aggregation.averaged is not None:
+        lines.append(
+            f"The average is the plain mean of event times {aggregation.averaged[0]:g} to {aggregation.averaged[-1]:g}."
+        )
+    if aggregation.cohorts is not None:
+        lines.append(
+            f"Balanced: only the cohorts "
+            f"{listed((level_name(design.level('cohort', one)) for one in aggregation.cohorts), 12)}."
+        )
+    if aggregation.subgroups is not None:
+        lines.append(f"The subgroups are the levels of {aggregation.subgroups.labels.name}.")
+    if design.overall.estimators.has_logits:
+        table = overlap_table(design, aggregation)
+        kept = table[~table.fails]
+        lines.append(
+            f"Overlap holds in {len(kept):,} of {plural(len(table), 'cell')}, with propensity scores up to "
+            f"{kept.highest_score.max():.3f}. Comparison units are trimmed in "
+            f"{plural(int((kept.trimmed > 0).sum()), 'cell')}."
+        )
+    return lines
+
+
+def staggered_details(design: StaggeredDesign, aggregation: Aggregation) -> Document:
     cohorts = design.cohort_table()
     rows = [[str(name), *(f"{count:,}" for count in counts)] for name, *counts in cohorts.itertuples()]
     if len(rows) > _MOST_COHORTS:
         rows[_MOST_COHORTS // 2 : -_MOST_COHORTS // 2] = [["...", "", "", ""]]
     return [
-        [reference_note(design)] if is_event_study else [],
+        _aggregation_lines(design, aggregation),
         Grid(["cohort", *cohorts.columns], rows),
         list(filter(None, _sample_lines(design))),
     ]

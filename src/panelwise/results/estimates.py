@@ -66,6 +66,11 @@ class Estimates(Result):
         raise NotImplementedError
 
     @property
+    def _name(self) -> str:
+        """Tells it from the other models of one call."""
+        return self.formula
+
+    @property
     def nobs(self) -> int:
         raise NotImplementedError
 

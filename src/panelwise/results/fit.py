@@ -134,6 +134,10 @@ class Fit(LinearEstimates):
         return self._regression.text
 
     @property
+    def _name(self) -> str:
+        return self._regression.request.name
+
+    @property
     def vcov_type(self) -> str:
         return self._choice.kind.name
 

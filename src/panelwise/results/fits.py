@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -14,13 +14,15 @@ from panelwise.results.estimates import Estimates
 from panelwise.results.fit import Fit
 from panelwise.results.result import Printable
 
+_Fit = TypeVar("_Fit", bound=Estimates)
+
 
 class _UnknownFormula(PanelwiseError, KeyError):
     def __str__(self) -> str:
         return str(self.args[0])
 
 
-class Fits(Printable, Mapping[str, Fit]):
+class Fits(Printable, Mapping[str, _Fit]):
     """Several fits, by formula or by position; read-only. `etable`, `coefplot` and `iplot` take it.
 
     Under `split`, a key has the level too, as in "y ~ x [region = West]".
@@ -29,10 +31,10 @@ class Fits(Printable, Mapping[str, Fit]):
     ['y ~ treated | firm', 'y ~ treated + x | firm']
     """
 
-    def __init__(self, fits: Sequence[Fit]) -> None:
-        self._fits = {fit._regression.request.name: fit for fit in fits}
+    def __init__(self, fits: Sequence[_Fit]) -> None:
+        self._fits = {fit._name: fit for fit in fits}
 
-    def __getitem__(self, key: str | int) -> Fit:
+    def __getitem__(self, key: str | int) -> _Fit:
         """Spaces do not matter. Under `split`, a level's name will do where only one fit has it."""
         if isinstance(key, Integral) and -len(self) <= int(key) < len(self):
             return list(self._fits.values())[int(key)]
@@ -67,15 +69,18 @@ class Fits(Printable, Mapping[str, Fit]):
         frame.attrs = {"cautions": self.cautions}
         return frame
 
+    def _document(self) -> Document:
+        return [part for fit in self._fits.values() for part in fit._document()]
+
     def with_vcov(
-        self,
+        self: "Fits[Fit]",
         vcov: Vcov = None,
         cluster: Clusters = None,
         ssc: str | None = None,
         *,
         seed: int = 0,
         panel: PanelIds = None,
-    ) -> "Fits":
+    ) -> "Fits[Fit]":
         """Each fit's `with_vcov`.
 
         >>> pw.feols("y + x ~ treated | firm", data).with_vcov("CR2", "state")[0].vcov_type
@@ -83,11 +88,8 @@ class Fits(Printable, Mapping[str, Fit]):
         """
         return Fits([fit.with_vcov(vcov, cluster, ssc, seed=seed, panel=panel) for fit in self._fits.values()])
 
-    def _document(self) -> Document:
-        return [part for fit in self._fits.values() for part in fit._document()]
 
-
-Results: TypeAlias = Estimates | Sequence[Estimates | Fits] | Mapping[str, Estimates]
+Results: TypeAlias = Estimates | Sequence[Estimates | Fits[Any]] | Mapping[str, Estimates]
 
 
 def by_name(fits: object) -> tuple[dict[str, object], bool]:

@@ -45,7 +45,7 @@ def can_stack(regressions: Sequence[Regression]) -> bool:
     )
 
 
-class _Hypothesis:
+class _Products:
     def __init__(self, contrast: Contrast, places: Array, n_units: int, q: float) -> None:
         """`places` has each of its rows' among the units that are drawn."""
         rows, self._q = contrast.rows, q
@@ -86,7 +86,7 @@ def stacked_draws(
     `factors` are the small-sample ones.
     """
     hypotheses = [
-        _Hypothesis(one, own, multipliers.units, q) for one, own, q in zip(contrasts, places, factors, strict=True)
+        _Products(one, own, multipliers.units, q) for one, own, q in zip(contrasts, places, factors, strict=True)
     ]
     dense, sparse = (
         np.hstack([one.dense for one in hypotheses]),

@@ -47,10 +47,7 @@ def _edges(contrast: Contrast, unit: Grouping, time: str) -> tuple[Array, Array]
 def advice_to_stagger(regression: Regression, choice: CovarianceChoice, term: str, unit: Grouping, time: str) -> Advice:
     """The same model, sample, weights and clusters."""
     request, parts = regression.request, split_formula(regression.request.formula.text)
-    typed = {
-        tuple(block.names): ":".join(regression.request.terms.expressions[one.code].typed for one in block.encodings)
-        for block in regression.terms.blocks
-    }
+    typed = {tuple(block.names): regression.terms.typed(block) for block in regression.terms.blocks[:-1]}
     treated = next(text for names, text in typed.items() if term in names)
     controls = [
         text for names, text in typed.items() if text and term not in names and set(names) & set(regression.ols.terms)
