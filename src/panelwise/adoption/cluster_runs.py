@@ -8,6 +8,7 @@ meets only some columns of X, such as its own state's months, and S_g is held on
 takes a few products. Only the clusters for which that series is slow need eigenvalues.
 """
 
+import math
 from functools import cached_property
 from itertools import chain
 
@@ -27,11 +28,16 @@ _MOST_STEPS = 16
 _ACCURACY = 1e-13
 _FEW_COLUMNS = 64
 """Up to this many, K_g is formed, and every cluster is given every column."""
+_FEW_NUMBERS = 20_000
+"""On so few, a product's cost is that of its call, so one product is better than three."""
 
 
 def _times(stack: Array, matrices: Array) -> Array:
     """A stack times one matrix, or times one for each of its members. NumPy would loop over the stack for either."""
-    return np.tensordot(stack, matrices, 1) if matrices.ndim == 2 else stack @ matrices
+    if matrices.ndim > 2:
+        return stack @ matrices
+    rows = stack.reshape(math.prod(stack.shape[:-1]), len(matrices))
+    return (rows @ matrices).reshape(*stack.shape[:-1], matrices.shape[1])
 
 
 def cluster_runs(fit: UntreatedFit, numbers_each: int) -> list[slice]:
@@ -109,7 +115,8 @@ class ClusterRun:
     def times_gram(self, vectors: Array) -> Array:
         """Clusters × vectors × the first columns of U, times K_g."""
         width = vectors.shape[2]
-        if self._basis.shape[-1] <= _FEW_COLUMNS and vectors.shape[1] > 1:
+        is_worth_forming = vectors.shape[1] > 1 or self._raw_grams.size <= _FEW_NUMBERS
+        if self._basis.shape[-1] <= _FEW_COLUMNS and is_worth_forming:
             return vectors @ self._grams[:, :width, :width]
         basis = self._basis[..., :width]
         return _times(_times(vectors, basis.mT) @ self._raw_grams, basis)

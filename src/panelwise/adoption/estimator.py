@@ -14,9 +14,9 @@ cells, columns of Z or outcomes. Rows are taken times the root of their weight.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy
@@ -29,8 +29,13 @@ BATCH_NUMBERS = 1 << 19
 _NOTHING_LEFT = 2e-12
 """What is left of a cell's weight without a cluster is a difference, so zero comes out as about 1e-15 of the whole."""
 
-GramProduct = Callable[[Array], Array]
-"""Multiplies combinations × vectors × columns by each combination's Z'ΩZ, which may be too large to form."""
+
+class GramProduct(Protocol):
+    def __call__(self, vectors: Array, which: slice = ...) -> Array:
+        """Multiply combinations × vectors × columns by each combination's Z'ΩZ, which may be too large to form.
+
+        With `which`, the vectors are those of these combinations alone.
+        """
 
 
 class Combinations(NamedTuple):

@@ -167,11 +167,15 @@ class GroupTime(Estimator):
     def gram(self, combinations: Combinations, noise: Array) -> GramProduct:
         if combinations.have_same_cells:
             shared = self.changes.gram(combinations.cells[:1], np.ones_like(combinations.cells[:1], bool), noise)
-            return lambda vectors: (vectors.reshape(-1, vectors.shape[2]) @ shared).reshape(vectors.shape)
+            return lambda vectors, which=slice(None): (vectors.reshape(-1, vectors.shape[2]) @ shared).reshape(
+                vectors.shape
+            )
         blocks = self.changes.gram(combinations.cells, combinations.weights != 0, noise)
 
-        def multiply(vectors: Array) -> Array:
-            side_by_side = vectors.swapaxes(0, 1)
-            return (side_by_side.reshape(len(side_by_side), -1) @ blocks).reshape(side_by_side.shape).swapaxes(0, 1)
+        def multiply(vectors: Array, which: slice = slice(None)) -> Array:
+            side_by_side, (first, last, _) = vectors.swapaxes(0, 1), which.indices(len(combinations.cells))
+            own = slice(first * vectors.shape[2], last * vectors.shape[2])
+            block = blocks if len(vectors) == len(combinations.cells) else blocks[own, own]
+            return (side_by_side.reshape(len(side_by_side), -1) @ block).reshape(side_by_side.shape).swapaxes(0, 1)
 
         return multiply

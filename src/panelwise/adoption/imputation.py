@@ -275,11 +275,12 @@ class Imputation(Estimator):
         # L'L is formed only where it is the smaller.
         factors = [carried.mT @ carried] if n_own <= len(roots) else [carried.mT, carried]
 
-        def multiply(vectors: Array) -> Array:
+        def multiply(vectors: Array, which: slice = slice(None)) -> Array:
+            which = slice(None) if combinations.have_same_cells else which
             on_cells, on_u = vectors[..., :n_own], vectors[..., n_own:]
             by_cell = on_cells.reshape(*vectors.shape[:2], chosen.shape[1], cells.depth)
-            treated = (by_cell[..., None] * own[:, None]).sum(axis=-2).reshape(on_cells.shape)
-            untreated = reduce(np.matmul, factors, on_cells)
+            treated = (by_cell[..., None] * own[which, None]).sum(axis=-2).reshape(on_cells.shape)
+            untreated = reduce(np.matmul, (factor[which] for factor in factors), on_cells)
             return np.concatenate(
                 [treated + untreated, noise[0] * on_u if on_basis is None else on_u @ on_basis], axis=-1
             )

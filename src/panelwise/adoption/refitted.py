@@ -170,7 +170,7 @@ class Refitted(Estimator):
 
     def gram(self, combinations: Combinations, noise: Array) -> GramProduct:
         grams = self._grams(combinations, noise)[0] if np.ptp(noise) else noise[0] * self._even_grams(combinations)[0]
-        return lambda vectors: vectors @ grams
+        return lambda vectors, which=slice(None): vectors @ (grams if len(grams) == 1 else grams[which])
 
     def rows_used(self) -> Array:
         return self.whole.rows_used()

@@ -111,6 +111,6 @@ class Scored:
 
     def times_gram(self, at: int, noise: Array, vectors: Array) -> Array:
         """Vectors × columns, times one combination's Σ noise_g K_g."""
-        if len(self.phi) == 1 and not np.ptp(noise):
-            return noise[0] * self._times_gram(vectors[None])[0]
+        if not np.ptp(noise):
+            return noise[0] * self._times_gram(vectors[None], slice(at, at + 1))[0]
         return self.estimator.gram(self.combinations.one(at), noise)(vectors[None])[0]

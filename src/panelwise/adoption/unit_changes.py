@@ -77,16 +77,18 @@ def _odds(means: Matrix, row: Any, logits: Matrix, cell: Any) -> float:
 @inline
 def _fill_features(units: _Units, row: Any, cell: Any, role: int, features: OutVector) -> Any:
     """The unit's part of its row of Z, over w. Returns its length."""
+    n_x, has_logit = np.uint64(units.logits.shape[1]), len(units.logits) > 0
+    features[0] = 1.0
     if role == IN_COHORT:
-        features[0] = 1.0
         return np.uint64(1)
-    n_x, odds = (
-        np.uint64(units.logits.shape[1]),
-        _odds(units.means, row, units.logits, cell) if len(units.logits) else 0.0,
-    )
+    for i in range(np.uint64(1), n_x):
+        features[i] = units.means[row, i]
+    if not has_logit:
+        return n_x
+    odds = _odds(units.means, row, units.logits, cell)
     for i in range(n_x):
-        features[i], features[n_x + i] = units.means[row, i], units.means[row, i] * odds * (odds < TRIMMED_ODDS)
-    return n_x + n_x if len(units.logits) else n_x
+        features[n_x + i] = features[i] * odds * (odds < TRIMMED_ODDS)
+    return n_x + n_x
 
 
 @kernel
@@ -101,6 +103,11 @@ def _add_moments(units: _Units, groups: Codes, features: OutVector, out: OutMatr
             if role == NO_PART or weights[unit, t] == 0:
                 continue
             row, earlier = np.uint64(groups[unit]) * n_cells + cell, first + min(t, b)
+            if width == 2:  # Without controls, loops of one step would take most of the time.
+                start = np.uint64(2 * (role == COMPARED))
+                out[row, start] += weights[unit, b]
+                out[row, start + np.uint64(1)] += weights[unit, b] * (means[first + t, 1] - means[first + b, 1])
+                continue
             for i in range(_fill_features(units, earlier, cell, role, features)):
                 factor, start = weights[unit, b] * features[i], width * (i + np.uint64(role == COMPARED))
                 for j in range(n_x):
@@ -133,14 +140,15 @@ def _add_gram_products(
                 if role == NO_PART or weights[unit, t] == 0 or weights[unit, b] == 0:
                     continue
                 w, start = weights[unit, b], at * width + np.uint64(role == COMPARED)
-                count = _fill_features(units, first + min(t, b), cell, role, features)
+                count = np.uint64(1) if width == 2 else _fill_features(units, first + min(t, b), cell, role, features)
                 if is_return:
                     change = w * by_period[t] / weights[unit, t] - by_period[b]
-                    for i in range(count):
+                    out[group, start] += change
+                    for i in range(np.uint64(1), count):
                         out[group, start + i] += change * features[i]
                 else:
-                    along = 0.0
-                    for i in range(count):
+                    along = phi[group, start]
+                    for i in range(np.uint64(1), count):
                         along += phi[group, start + i] * features[i]
                     by_period[t] += w * along
                     by_period[b] -= w * along
@@ -165,8 +173,10 @@ def _fill_period(units: _Units, noise: Vector, cells: Codes, period: int, featur
                 weights[unit, b] * (spread if ends[0, cell] == period else -spread),
                 at * width + np.uint64(role == COMPARED),
             )
-            for i in range(_fill_features(units, first + min(t, b), cell, role, features)):
-                out[unit, start + i] = factor * features[i]
+            out[unit, start] = factor
+            if width > 2:
+                for i in range(np.uint64(1), _fill_features(units, first + min(t, b), cell, role, features)):
+                    out[unit, start + i] = factor * features[i]
 
 
 class CellRows(NamedTuple):
