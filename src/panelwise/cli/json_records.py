@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from panelwise.adoption.pretrends import PretrendTest
 from panelwise.cautions import sentences
 from panelwise.cli.printing import Printout
 from panelwise.design.categories import level_name
-from panelwise.inference.wald import Test
 from panelwise.report.conventions_text import conventions_document
 from panelwise.report.document import Document, Grid, number
 from panelwise.results.audit import Audit
@@ -67,9 +67,10 @@ def of_estimates(
     return printout
 
 
-def add_pretrends(printout: Printout, test: Test) -> None:
-    row = _row("pre-trends", test.cautions, statistic=test.statistic, pvalue=test.pvalue)
-    printout.add([repr(test)], {"pretrends": test}, row)
+def add_pretrends(printout: Printout, test: PretrendTest) -> None:
+    figures = _pick(test, ("statistic", "pvalue", "detectable_slope"))
+    record = _pick(test, ("hypothesis", "df", "cautions")) | figures
+    printout.add([repr(test)], {"pretrends": record}, _row("pre-trends", test.cautions, **figures))
 
 
 def add_bacon(printout: Printout, table: pd.DataFrame) -> None:
