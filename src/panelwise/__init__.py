@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from panelwise.results.gmm import GmmFit
     from panelwise.results.multiple_tests import multiple_tests
     from panelwise.results.staggered_fit import StaggeredFit
+    from panelwise.results.trend_sensitivity import sensitivity
     from panelwise.side_by_side import coefplot, etable, iplot
     from panelwise.staggered_api import staggered
 
@@ -47,6 +48,7 @@ __all__ = [
     "latex",
     "multiple_tests",
     "read",
+    "sensitivity",
     "singleton_gmm",
     "staggered",
     "studies",
@@ -71,6 +73,7 @@ _HOMES = {
     "latex": "report.markup",
     "multiple_tests": "results.multiple_tests",
     "read": "io.files",
+    "sensitivity": "results.trend_sensitivity",
     "singleton_gmm": "api",
     "staggered": "staggered_api",
 }

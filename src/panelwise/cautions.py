@@ -188,3 +188,11 @@ def check_level(level: float) -> list[Caution]:
     advice = Advice("The level is not alpha: did you mean {}?", option("level", round(1 - level, 12)))
     warn(caution := Caution(Doubt.REQUEST, f"These are {100 * level:g}% intervals.", advice))
     return [caution]
+
+
+def shown_or_raised(notes: Iterable[str], are_shown: bool) -> list[str]:
+    """The cautions that a table or a figure prints. Those that its author leaves out are raised as one warning."""
+    notes = list(dict.fromkeys(notes))
+    if notes and not are_shown:
+        warn(f"These cautions are left out. {' '.join(notes)}")
+    return notes if are_shown else []

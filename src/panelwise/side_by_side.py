@@ -24,7 +24,7 @@ from panelwise.report.tables.style import Style
 from panelwise.results.fits import Fits, by_name
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.table import RegressionTable
-from panelwise.results.views import adjusted_tests, own_entry, reportable, term_test
+from panelwise.results.views import adjusted_tests, own_entries, reportable, term_test
 from panelwise.runtime.seeds import batches, resolve_seed
 
 if TYPE_CHECKING:
@@ -76,14 +76,14 @@ def _other_pvalues(fits: Sequence[Reportable], pvalues: object) -> list[dict[str
 def _own_rows(rows: Mapping[str, object] | None, count: int) -> dict[str, list[OwnEntry]]:
     if not isinstance(rows or {}, Mapping):
         raise PanelwiseError("rows is a dictionary from each label to its entries, as in {'Controls': ['no', 'yes']}.")
-    found = {}
+    found: dict[str, list[OwnEntry]] = {}
     for label, given in (rows or {}).items():
         is_pair = isinstance(given, tuple) and count == 1 and len(given) == 2
         is_each = isinstance(given, list | tuple | np.ndarray | pd.Series) and not is_pair
         entries = list(cast(Iterable[object], given)) if is_each else [given] * count
         if len(entries) != count:
             raise PanelwiseError(f"The row {label!r} has {len(entries)} entries, and the table has {count} columns.")
-        found[str(label)] = list(map(own_entry, entries))
+        found |= own_entries(str(label), entries)
     return found
 
 

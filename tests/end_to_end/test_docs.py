@@ -43,5 +43,8 @@ def test_docstrings(module, tmp_path, monkeypatch):
     laws = data.assign(law=data.year - data.year.min() >= 3 + data.state % 4 * 2)
     did = pw.staggered("y ~ x", laws, treated="law", panel=("state", "year"))
     names = {"pw": pw, "data": data, "fit": fit, "gmm": gmm, "laws": laws, "did": did}
+    names["events"] = pw.staggered("y ~ 1", laws, treated="law", panel=("state", "year"), method="group-time").by(
+        "event", (-2, 2)
+    )
     failed, attempted = doctest.testmod(importlib.import_module(module), globs=names)
     assert (failed, attempted > 0) == (0, True)

@@ -90,7 +90,7 @@ def _response_to_trend(effects: TreatmentEffects, leads: Array, distance: Array)
 
 
 def _detectable(sampling: EffectSampling, rows: Array, response: Array) -> float:
-    """Under a slope c, the F statistic has the noncentrality c² (Rd)'(RVR')⁻¹(Rd), and Hotelling's factor unbiases c²."""
+    """Under a slope c, the F statistic has the noncentrality c² (Rd)'(RVR')⁻¹(Rd). Hotelling's factor unbiases c²."""
     count, (dof, factor) = len(rows), sampling.reference(rows)
     per_slope = (quadratic_form(rows @ response, sampling.variance(rows)) or 0) * factor
     needed = scipy.special.ncfdtrinc(count, dof, 1 - _POWER, scipy.special.fdtri(count, dof, 1 - ALPHA))

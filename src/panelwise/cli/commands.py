@@ -41,7 +41,7 @@ def demo(details: flags.Details = False) -> None:
 
 
 @app.command(cls=GroupedCommand, epilog='panelwise fit panel.dta "y ~ treated + x | firm + year" -c state --vcov CR2')
-@flags.shared(flags.model, flags.covariance, flags.design, flags.further_tests, flags.reading)
+@flags.shared(flags.model, flags.covariance, flags.design, flags.further_tests, flags.trends, flags.reading)
 def fit(
     context: typer.Context,
     file: flags.File,
@@ -188,7 +188,7 @@ def table(
     cls=GroupedCommand,
     epilog='panelwise staggered laws.dta "y ~ 1" --treated law --panel state,year --effects event --window=-4,6',
 )
-@flags.shared(flags.reading)
+@flags.shared(flags.trends, flags.reading)
 def staggered(
     context: typer.Context,
     file: flags.File,
@@ -233,7 +233,8 @@ def staggered(
     ] = None,
     null: Annotated[float, Option(help="For --worst-case and --randomization: the value to test.")] = 0.0,
     plot: Annotated[
-        str | None, Option(metavar="OUT", help="Also draw the effects or, overall, who is treated when.")
+        str | None,
+        Option(metavar="OUT", help="Also draw the effects, the sensitivity analysis or, overall, who is treated when."),
     ] = None,
     reps: flags.Reps = None,
     seed: flags.SeedFlag = 0,

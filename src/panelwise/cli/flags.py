@@ -77,6 +77,19 @@ def further_tests(
     """The flags of randomization tests and multiple tests."""
 
 
+def trends(
+    sensitivity: Annotated[
+        str | None, Option(metavar="RESTRICTION", help="Sensitivity to parallel trends: relative or smoothness.")
+    ] = None,
+    bounds: Annotated[str | None, Option(metavar="A,B", help="For --sensitivity: the bounds to show.")] = None,
+    target: Annotated[
+        str | None, Option(metavar="TIME", help="For --sensitivity: an event time, or weights as in 0=0.5,1=0.5.")
+    ] = None,
+    factor: Annotated[str | None, Option(metavar="COLUMN", help="Which i() is the event study.")] = None,
+) -> None:
+    """The flags of the sensitivity analysis."""
+
+
 def reading(
     input_format: Annotated[
         str | None, Option(help="csv, parquet, feather, excel, stata, spss, sas, xport or r.")

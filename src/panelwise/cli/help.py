@@ -12,6 +12,7 @@ _GROUPS = {
     "The design": "treatment by assigned_by strata",
     "Tests and diagnostics": "test delta diagnose conventions worst_case variance_ratio anderson_rubin instruments "
     "null cluster_test coarser search audit details pretrends bacon randomization statistic multiple adjust",
+    "Sensitivity to parallel trends": "sensitivity bounds target factor",
     "Bootstraps and simulation": "wild wild_weights wild_residuals impose_null ties bootstrap interval jackknife "
     "bootstrap_cluster reps seed",
     "The table": "keep drop order rename digits significant stars brackets stats caption label note row group legend "

@@ -20,6 +20,7 @@ from panelwise.results.fit import Fit
 from panelwise.results.instruments import AndersonRubin, Instruments
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.randomization import RandomizationTest
+from panelwise.results.trend_sensitivity import Sensitivity
 from panelwise.results.views import (
     audit_details,
     document_of,
@@ -71,6 +72,17 @@ def add_pretrends(printout: Printout, test: PretrendTest) -> None:
     figures = _pick(test, ("statistic", "pvalue", "detectable_slope"))
     record = _pick(test, ("hypothesis", "df", "cautions")) | figures
     printout.add([repr(test)], {"pretrends": record}, _row("pre-trends", test.cautions, **figures))
+
+
+def add_sensitivity(printout: Printout, found: Sensitivity) -> None:
+    record = _pick(found, ("target", "estimate", "original", "restriction", "breakdown", "level", "method", "cautions"))
+    intervals = found.tidy().reset_index().to_dict("records")
+    rows = [
+        _row(f"sensitivity: bound {one['bound']:g}", found.cautions, lower=one["lower"], upper=one["upper"])
+        for one in intervals
+    ]
+    rows.append(_row("sensitivity: breakdown", found.cautions, statistic=found.breakdown))
+    printout.add(document_of(found), {"sensitivity": record | {"intervals": intervals}}, pd.concat(rows))
 
 
 def add_bacon(printout: Printout, table: pd.DataFrame) -> None:

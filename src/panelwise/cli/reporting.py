@@ -5,11 +5,13 @@ from typing import Any
 
 from panelwise.cli import json_records
 from panelwise.cli.printing import Printout
+from panelwise.errors import PanelwiseError
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Results
 from panelwise.results.linear_estimates import LinearEstimates
 from panelwise.results.multiple_tests import MultipleTests, multiple_tests
 from panelwise.results.randomization import RandomizationTest
+from panelwise.results.trend_sensitivity import Sensitivity, sensitivity
 from panelwise.results.views import reportable
 
 
@@ -32,8 +34,28 @@ def adjusted(fits: Results, flags: Mapping[str, Any]) -> MultipleTests:
     return multiple_tests(fits, flags["multiple"], method=flags["adjust"], **design_of(flags), **draws_of(flags))
 
 
+def sensitivity_of(fit: LinearEstimates, flags: Mapping[str, Any]) -> Sensitivity | None:
+    if flags["sensitivity"] is None:
+        if flags["bounds"] or flags["target"]:
+            raise PanelwiseError("--bounds and --target go with --sensitivity relative or --sensitivity smoothness.")
+        return None
+    bounds, target = flags["bounds"], flags["target"]
+    try:
+        bounds = bounds and [float(bound) for bound in bounds.split(",")]
+        if target and "=" in target:
+            target = {time.strip(): float(weight) for time, weight in (pair.split("=") for pair in target.split(","))}
+    except ValueError:
+        raise PanelwiseError(
+            "--bounds takes numbers, as in 0.5,1,2; --target a time, or weights as in 0=0.5,1=0.5."
+        ) from None
+    options = {"restriction": flags["sensitivity"], "level": flags["level"], "factor": flags["factor"]}
+    return sensitivity(fit, target=target, bounds=bounds, **options)
+
+
 def add_tests_of_terms(printout: Printout, fit: LinearEstimates, flags: Mapping[str, Any]) -> None:
     """Those that a fit and a staggered design share."""
+    if (analysis := sensitivity_of(fit, flags)) is not None:
+        json_records.add_sensitivity(printout, analysis)
     if (term := flags["diagnose"]) is not None:
         json_records.add_diagnosis(printout, fit.diagnose(term))
     for term in flags["worst_case"] or ():

@@ -9,7 +9,7 @@ from panelwise.cautions import check_level
 from panelwise.cli import json_records
 from panelwise.cli.data import opened
 from panelwise.cli.printing import Destination, Printout
-from panelwise.cli.reporting import add_tests_of_terms
+from panelwise.cli.reporting import add_tests_of_terms, sensitivity_of
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.io.output import write_text
 from panelwise.results.staggered_fit import StaggeredFit, StaggeredFits
@@ -43,7 +43,7 @@ def run_staggered(flags: Mapping[str, Any]) -> None:
     destination, window, path = Destination(flags), _window(flags["window"]), flags["plot"]
     check_level(flags["level"])
     image = path and one_of("The suffix of --plot", PurePath(path).suffix[1:], ("png", "pdf", "svg"))
-    kind = "event" if window and flags["effects"] == "overall" else flags["effects"]
+    kind = "event" if (window or flags["sensitivity"]) and flags["effects"] == "overall" else flags["effects"]
     kind = "subgroup" if flags["column"] and kind == "overall" else kind.lower()
     options = {name: flags[name] for name in (*_AS_THEY_ARE, "subset", "split")}
     options |= {name: flags[name].replace("-", " ") for name in ("comparison", "adjustment")}
@@ -60,7 +60,9 @@ def run_staggered(flags: Mapping[str, Any]) -> None:
             else _report(did, flags)
         )
     if image:
-        if is_split and kind in ("overall", "average"):
+        if not is_split and (analysis := sensitivity_of(did, flags)) is not None:
+            figure = analysis.plot()
+        elif is_split and kind in ("overall", "average"):
             figure = coefplot(did, level=flags["level"])
         else:
             figure = did.plot() if kind in ("overall", "average") else iplot(did, level=flags["level"])

@@ -4,12 +4,36 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from panelwise.design.coding import Coding
 from panelwise.design.term_blocks import Block, TermPiece
 from panelwise.estimate.ols import ZERO
 from panelwise.report.reportable import FactorPoint, FactorSeries
+
+FAR = 10
+"""A level so many usual gaps away from all the others is a code, such as -1000 for never."""
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def without_codes(factor: FactorSeries) -> FactorSeries:
+    """A code that is left out, such as that of the never treated, is no period."""
+    numbers: list[Any] = [factor.places.get(point.piece.level, point.piece.level) for point in factor.points]
+    estimated = [number for number, point in zip(numbers, factor.points, strict=True) if point.term]
+    if not all(map(is_number, numbers)) or not estimated:
+        return factor
+    reach = FAR * (np.median(np.diff(np.unique(estimated))) if len(set(estimated)) > 1 else max(abs(estimated[0]), 1))
+
+    def is_near(level: object) -> bool:
+        number: Any = factor.places.get(level, level)
+        return not is_number(number) or bool(min(estimated) - reach <= number <= max(estimated) + reach)
+
+    points = [point for point in factor.points if is_near(point.piece.level)]
+    return factor._replace(points=points, unidentified=[piece for piece in factor.unidentified if is_near(piece.level)])
 
 
 def _last(names: Collection[str], block: Block, position: int, multiplier: tuple[TermPiece, ...]) -> str:

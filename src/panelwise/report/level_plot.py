@@ -1,7 +1,6 @@
 """Coefficients against the levels of a factor, as in an event study."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +17,9 @@ from panelwise.errors import PanelwiseError, listed, unknown
 from panelwise.inference.bands import band_cautions, simultaneous_intervals
 from panelwise.report.charts import MARKERS, PALETTE, finished, style, wrapped
 from panelwise.report.coefficient_plots import caution_notes, interval_label, legend_names
-from panelwise.report.factor_series import merged_levels
+from panelwise.report.factor_series import FAR, is_number, merged_levels, without_codes
 from panelwise.report.labels import Labeller
 from panelwise.report.reportable import FactorPoint, FactorSeries, Reportable
-
-_FAR = 10
-"""A level so many usual gaps away from all the others is a code, such as -1000 for never."""
 
 
 class LevelOptions(NamedTuple):
@@ -45,26 +41,6 @@ class _Series(NamedTuple):
     @property
     def terms(self) -> list[str]:
         return [point.term for point in self.factor.points if point.term]
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _without_codes(factor: FactorSeries) -> FactorSeries:
-    """A code that is left out, such as that of the never treated, is no period."""
-    numbers: list[Any] = [factor.places.get(point.piece.level, point.piece.level) for point in factor.points]
-    estimated = [number for number, point in zip(numbers, factor.points, strict=True) if point.term]
-    if not all(map(_is_number, numbers)) or not estimated:
-        return factor
-    reach = _FAR * (np.median(np.diff(np.unique(estimated))) if len(set(estimated)) > 1 else max(abs(estimated[0]), 1))
-
-    def is_near(level: object) -> bool:
-        number: Any = factor.places.get(level, level)
-        return not _is_number(number) or bool(min(estimated) - reach <= number <= max(estimated) + reach)
-
-    points = [point for point in factor.points if is_near(point.piece.level)]
-    return factor._replace(points=points, unidentified=[piece for piece in factor.unidentified if is_near(piece.level)])
 
 
 def _choose(
@@ -89,21 +65,21 @@ def _choose(
         for one in chosen:
             words = [name] if len(fits) > 1 or are_named else []
             words += [" × ".join(map(labeller.piece, one.times)) or "all"] if len(chosen) > 1 else []
-            series.append(_Series(fit, head, ", ".join(words), _without_codes(one)))
+            series.append(_Series(fit, head, ", ".join(words), without_codes(one)))
     return series, notes
 
 
 def _counts_events(factor: FactorSeries) -> bool:
     numbers: list[Any] = [factor.places.get(point.piece.level, point.piece.level) for point in factor.points]
-    return factor.variable == "event" or (all(map(_is_number, numbers)) and min(numbers) < 0 <= max(numbers))
+    return factor.variable == "event" or (all(map(is_number, numbers)) and min(numbers) < 0 <= max(numbers))
 
 
 def _places(levels: Sequence[Any], bins: Mapping[Any, float]) -> tuple[dict[Any, float], bool]:
     """Each level's place on the axis, and whether those are its own numbers."""
     numbers: Any = [bins.get(level, level) for level in levels]
-    if all(map(_is_number, numbers)):
+    if all(map(is_number, numbers)):
         steps = np.diff(np.unique(numbers))
-        if not len(steps) or steps.max() <= _FAR * np.median(steps):
+        if not len(steps) or steps.max() <= FAR * np.median(steps):
             return dict(zip(levels, map(float, numbers), strict=True)), True
     return {level: float(at) for at, level in enumerate(levels)}, False
 

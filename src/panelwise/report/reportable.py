@@ -100,7 +100,7 @@ class TermTest:
 
 
 class OwnEntry(NamedTuple):
-    """A cell of the user's own row: a value, perhaps with its error; or else a p-value."""
+    """A cell of the user's own row: a value, perhaps with its standard error; an interval; or else a p-value."""
 
     value: Any
     se: float | None = None

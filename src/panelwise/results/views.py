@@ -22,6 +22,7 @@ from panelwise.results.delta import Delta
 from panelwise.results.estimates import Estimates
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.result import Printable, PValueSource, Result
+from panelwise.results.trend_sensitivity import Sensitivity
 
 
 def document_of(result: Printable) -> Document:
@@ -70,6 +71,10 @@ def reportable(result: object) -> Reportable:
         return given_figures(
             result.tidy(), standard_errors, result._cautions, lambda level: result.confint(level=level).to_numpy()
         )
+    if isinstance(result, Sensitivity):
+        frame = result.tidy().rename(index=lambda bound: f"bound {bound:g}").assign(coef=result.estimate)
+        how = f"none, but {result.level:.0%} intervals under a bound on the violation of parallel trends"
+        return given_figures(frame, how, [replace(one, terms=None, describe=None) for one in result._cautions])
     if isinstance(result, pd.DataFrame | pd.Series):
         frame = result.to_frame("coef") if isinstance(result, pd.Series) else result
         return given_figures(
@@ -100,6 +105,17 @@ def own_entry(value: object) -> OwnEntry:
         "bootstraps of "
         f"one statistic; got a {type(value).__name__}."
     )
+
+
+def own_entries(label: str, values: Sequence[object]) -> dict[str, list[OwnEntry]]:
+    """The user's row, by label. Sensitivity analyses take one for each bound, and one for the breakdown value."""
+    if not any(isinstance(value, Sensitivity) for value in values):
+        return {label: list(map(own_entry, values))}
+    if not all(value is None or isinstance(value, Sensitivity) for value in values):
+        raise PanelwiseError(f"The row {label!r} holds sensitivity analyses, so its other entries must be None.")
+    columns = [value._rows() if isinstance(value, Sensitivity) else {} for value in values]
+    names = sorted(dict.fromkeys(name for own in columns for name in own), key=lambda name: "breakdown" in name)
+    return {f"{label}: {name}": [own.get(name, OwnEntry(None)) for own in columns] for name in names}
 
 
 def term_test(result: object) -> TermTest:

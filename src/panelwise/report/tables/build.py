@@ -74,9 +74,14 @@ class _Column:
 
     def bracket(self, term: str, spec: str) -> Cell:
         figures: pd.Series = self.tidy.loc[term]
-        if not self._fit.is_fit and np.isnan(figures[{"ci": "lower", "p": "pvalue"}.get(self._style.brackets, "se")]):
+        kind = (
+            "ci"
+            if not self._fit.is_fit and np.isnan(figures["se"]) and np.isfinite(figures["lower"])
+            else self._style.brackets
+        )
+        if not self._fit.is_fit and np.isnan(figures[{"ci": "lower", "p": "pvalue"}.get(kind, "se")]):
             return Cell()
-        if (kind := self._style.brackets) == "ci":
+        if kind == "ci":
             return Cell(f"[{shown(figures['lower'], spec)}, {shown(figures['upper'], spec)}]")
         text = (
             probability_shown(figures["pvalue"])

@@ -88,7 +88,8 @@ def statistic_rows(fits: Sequence[Reportable], labeller: Labeller, style: Style)
 
 def own_rows(label: str, entries: Sequence[OwnEntry], style: Style, notes: TableNotes) -> Iterator[Row]:
     measures = [one for one in entries if isinstance(one.value, Real) and not isinstance(one.value, Integral)]
-    spec = style.format_of((one.value, np.nan if one.se is None else one.se) for one in measures)
+    intervals = [(max(map(abs, one.value)), np.nan) for one in entries if isinstance(one.value, tuple)]
+    spec = style.format_of([*((one.value, np.nan if one.se is None else one.se) for one in measures), *intervals])
 
     def cell(entry: OwnEntry) -> Cell:
         value = entry.value
@@ -96,6 +97,8 @@ def own_rows(label: str, entries: Sequence[OwnEntry], style: Style, notes: Table
             return Cell(probability_shown(entry.pvalue, entry.floor), notes.marks(None, entry.cautions), True)
         if value is None or isinstance(value, str):
             return Cell(value or "")
+        if isinstance(value, tuple):
+            return Cell(f"[{shown(value[0], spec)}, {shown(value[1], spec)}]", notes.marks(None, entry.cautions))
         if isinstance(value, bool):
             return Cell("yes" if value else "no")
         if isinstance(value, Integral):

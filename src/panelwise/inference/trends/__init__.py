@@ -1,0 +1,1 @@
+"""Confidence intervals that allow for a violation of parallel trends (Rambachan and Roth 2023)."""
