@@ -11,6 +11,7 @@ from panelwise.errors import PanelwiseError, PanelwiseWarning
 if TYPE_CHECKING:
     from panelwise import studies
     from panelwise.api import feols, singleton_gmm
+    from panelwise.fama_macbeth_api import fama_macbeth
     from panelwise.inference.covariances.conley import Conley
     from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
     from panelwise.inference.covariances.newey_west import NeweyWest
@@ -42,6 +43,7 @@ __all__ = [
     "bootstrap",
     "coefplot",
     "etable",
+    "fama_macbeth",
     "feols",
     "iplot",
     "jackknife",
@@ -67,6 +69,7 @@ _HOMES = {
     "bootstrap": "resampling",
     "coefplot": "side_by_side",
     "etable": "side_by_side",
+    "fama_macbeth": "fama_macbeth_api",
     "feols": "api",
     "iplot": "side_by_side",
     "jackknife": "resampling",

@@ -67,7 +67,7 @@ def _regressions(source: Any, requests: Sequence[Request]) -> Sequence[Regressio
     return fit_on_dask(source, requests)
 
 
-def _warn_of_terms(coding: Coding, omitted: dict[str, str]) -> None:
+def warn_of_terms(coding: Coding, omitted: dict[str, str]) -> None:
     if unexpected := {term: reason for term, reason in omitted.items() if not is_reference(coding, term)}:
         warn(f"Omitted: {listed(f'{term} ({reason})' for term, reason in unexpected.items())}.")
 
@@ -75,7 +75,7 @@ def _warn_of_terms(coding: Coding, omitted: dict[str, str]) -> None:
 def _fit(regression: Regression, choice: CovarianceChoice, is_one_of_several: bool) -> Fit:
     with naming(regression.request, is_one_of_several):
         fit = Fit(regression, choice)
-    _warn_of_terms(regression.terms, fit.omitted)
+    warn_of_terms(regression.terms, fit.omitted)
     return fit
 
 
@@ -188,5 +188,5 @@ def singleton_gmm(
         solution, regression, sample = gmm_on_dask(source, request, standard_errors)
     else:
         solution, regression, sample = gmm_in_memory(source, request, standard_errors)
-    _warn_of_terms(solution.coding, solution.omitted)
+    warn_of_terms(solution.coding, solution.omitted)
     return GmmFit(solution, Fit(regression, CovarianceChoice(CR1(), request.clusters)), sample)

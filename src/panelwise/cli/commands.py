@@ -41,7 +41,9 @@ def demo(details: flags.Details = False) -> None:
 
 
 @app.command(cls=GroupedCommand, epilog='panelwise fit panel.dta "y ~ treated + x | firm + year" -c state --vcov CR2')
-@flags.shared(flags.model, flags.covariance, flags.design, flags.further_tests, flags.trends, flags.reading)
+@flags.shared(
+    flags.model, flags.covariance, flags.design, flags.further_tests, flags.trends, flags.sectors, flags.reading
+)
 def fit(
     context: typer.Context,
     file: flags.File,
@@ -144,7 +146,7 @@ def audit(
 @app.command(
     cls=GroupedCommand, epilog='panelwise table panel.dta "y ~ x" "y ~ csw(x, z) | firm" -c state -o table.tex'
 )
-@flags.shared(flags.model, flags.covariance, flags.design, flags.further_tests, flags.reading)
+@flags.shared(flags.model, flags.covariance, flags.design, flags.further_tests, flags.sectors, flags.reading)
 def table(
     context: typer.Context,
     file: flags.File,
@@ -171,6 +173,9 @@ def table(
     latex: Annotated[bool, Option("--latex", help="Your labels, notes and caption are LaTeX already.")] = False,
     wild: Annotated[list[str] | None, Option(metavar="TERM", help="Print its wild bootstrap p-value.")] = None,
     wild_weights: Annotated[str, Option(help="rademacher, webb, mammen or normal.")] = "rademacher",
+    fama_macbeth: Annotated[
+        bool, Option("--fama-macbeth", help="Fit each model by Fama-MacBeth, with --panel.")
+    ] = False,
     worst_case: Annotated[list[str] | None, Option(metavar="TERM", help="Print its worst-case p-value.")] = None,
     audit: Annotated[list[str] | None, Option(metavar="TERM", help="Print the p-value that the audit advises.")] = None,
     reps: flags.Reps = None,
@@ -270,6 +275,34 @@ def gmm(
     with opened(context.params) as data:
         result = pw.singleton_gmm(formula, data, windmeijer=windmeijer, vcov=vcov, panel=",".join(panel or ()) or None)
         printout = json_records.of_estimates(result, 0.95, test, delta)
+    destination.write(printout)
+
+
+@app.command(
+    cls=GroupedCommand, epilog='panelwise fama-macbeth stocks.csv "ret ~ beta + size" --panel firm,month --lag 6'
+)
+@flags.shared(flags.reading)
+def fama_macbeth(
+    context: typer.Context,
+    file: flags.File,
+    formula: flags.FormulaText,
+    panel: flags.PanelColumns = None,
+    lag: Annotated[int, Option(help="The longest lag of Newey and West's weights.")] = 0,
+    weights: Annotated[str | None, Option(help="A column of weights.")] = None,
+    level: Annotated[float, Option(help="Confidence level of the intervals.")] = 0.95,
+    test: flags.Tests = None,
+    delta: flags.Deltas = None,
+    output_format: flags.Format = "table",
+    output: flags.Output = None,
+) -> None:
+    """Fit each period apart, and average the slopes."""
+    from panelwise.cli import json_records
+    from panelwise.cli.data import fitted_by_period, opened
+    from panelwise.cli.printing import Destination
+
+    destination = Destination(context.params)
+    with opened(context.params) as data:
+        printout = json_records.of_estimates(fitted_by_period(formula, data, context.params), level, test, delta)
     destination.write(printout)
 
 

@@ -8,12 +8,14 @@ from typing import Any
 from panelwise.api import feols
 from panelwise.design.frames import Data, FileTable, Table
 from panelwise.errors import PanelwiseError
+from panelwise.fama_macbeth_api import fama_macbeth
 from panelwise.inference.covariances.by_name import Vcov
 from panelwise.inference.covariances.conley import Conley
 from panelwise.inference.covariances.driscoll_kraay import DriscollKraay
 from panelwise.inference.covariances.newey_west import NeweyWest
 from panelwise.io.files import DataFile
 from panelwise.io.options import ReadOptions
+from panelwise.results.fama_macbeth_fit import FamaMacBethFit
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits
 
@@ -62,3 +64,8 @@ def fitted(formula: str, data: Data | Table, flags: Mapping[str, Any]) -> Fit | 
     options = {name: flags[name] for name in ("weights", "weights_type", "singletons", "ssc", "subset", "split")}
     panel = ",".join(flags["panel"]) if flags["panel"] else None
     return feols(formula, data, vcov=_vcov(flags), cluster=flags["cluster"] or None, panel=panel, **options)
+
+
+def fitted_by_period(formula: str, data: Data | Table, flags: Mapping[str, Any]) -> FamaMacBethFit:
+    panel = ",".join(flags["panel"]) if flags["panel"] else None
+    return fama_macbeth(formula, data, panel=panel, lag=flags["lag"] or 0, weights=flags["weights"])

@@ -90,6 +90,19 @@ def trends(
     """The flags of the sensitivity analysis."""
 
 
+def sectors(
+    shift_share: Annotated[str | None, Option(metavar="TERM", help="Its shift-share standard error.")] = None,
+    shares: Annotated[
+        str | None, Option(metavar="A,B", help="The columns of the shares. A * stands for any text.")
+    ] = None,
+    shocks: Annotated[
+        str | None, Option(metavar="A,B", help="Each sector's shock, in the order of the shares.")
+    ] = None,
+    sector_clusters: Annotated[str | None, Option(metavar="A,B", help="Each sector's cluster, in that order.")] = None,
+) -> None:
+    """The flags of a shift-share design."""
+
+
 def reading(
     input_format: Annotated[
         str | None, Option(help="csv, parquet, feather, excel, stata, spss, sas, xport or r.")

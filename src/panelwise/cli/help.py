@@ -6,13 +6,14 @@ from typing import Any
 from typer.core import TyperCommand
 
 _GROUPS = {
-    "The model": "term treated first_treated method comparison adjustment anticipation effects column balanced "
-    "window weights weights_type singletons panel subset split",
+    "The model": "term fama_macbeth treated first_treated method comparison adjustment anticipation effects column "
+    "balanced window weights weights_type singletons panel subset split",
     "Standard errors": "cluster vcov ssc lag lat lon cutoff kernel windmeijer level",
     "The design": "treatment by assigned_by strata",
     "Tests and diagnostics": "test delta diagnose conventions worst_case variance_ratio anderson_rubin instruments "
     "null cluster_test coarser search audit details pretrends bacon randomization statistic multiple adjust",
     "Sensitivity to parallel trends": "sensitivity bounds target factor",
+    "Shift-share": "shift_share shares shocks sector_clusters",
     "Bootstraps and simulation": "wild wild_weights wild_residuals impose_null ties bootstrap interval jackknife "
     "bootstrap_cluster reps seed",
     "The table": "keep drop order rename digits significant stars brackets stats caption label note row group legend "

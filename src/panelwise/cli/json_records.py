@@ -20,6 +20,7 @@ from panelwise.results.fit import Fit
 from panelwise.results.instruments import AndersonRubin, Instruments
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.randomization import RandomizationTest
+from panelwise.results.shift_share import ShiftShare
 from panelwise.results.trend_sensitivity import Sensitivity
 from panelwise.results.views import (
     audit_details,
@@ -158,6 +159,25 @@ def add_anderson_rubin(printout: Printout, found: AndersonRubin) -> None:
     pieces = [{"lower": low, "upper": high} for low, high in found.intervals or ()] or [{}]
     rows = pd.concat([_row("Anderson-Rubin", found.cautions, **figures, **ends) for ends in pieces])
     printout.add(document_of(found), {"anderson_rubin": record}, rows)
+
+
+def add_shift_share(printout: Printout, found: ShiftShare) -> None:
+    figures, imposed = _pick(found, ("se", "pvalue")), found.null_imposed
+    record = _pick(found, ("term", "estimate", "ci", "level", "method", "effective_shocks", "cautions")) | figures
+    record["null_imposed"] = _pick(imposed, ("statistic", "pvalue", "intervals", "cautions"))
+    rows = [
+        _row(
+            f"shift-share: {found.term}",
+            found.cautions,
+            coef=found.estimate,
+            **figures,
+            lower=found.ci[0],
+            upper=found.ci[1],
+        )
+    ]
+    for low, high in imposed.intervals:
+        rows.append(_row(f"null imposed: {found.term}", imposed.cautions, pvalue=imposed.pvalue, lower=low, upper=high))
+    printout.add(document_of(found), {"shift_share": record}, pd.concat(rows))
 
 
 def add_cluster_test(printout: Printout, found: ClusterTest) -> None:

@@ -11,6 +11,7 @@ from panelwise.results.fits import Results
 from panelwise.results.linear_estimates import LinearEstimates
 from panelwise.results.multiple_tests import MultipleTests, multiple_tests
 from panelwise.results.randomization import RandomizationTest
+from panelwise.results.shift_share import ShiftShare
 from panelwise.results.trend_sensitivity import Sensitivity, sensitivity
 from panelwise.results.views import reportable
 
@@ -52,6 +53,18 @@ def sensitivity_of(fit: LinearEstimates, flags: Mapping[str, Any]) -> Sensitivit
     return sensitivity(fit, target=target, bounds=bounds, **options)
 
 
+def shift_share_of(fit: Fit, flags: Mapping[str, Any]) -> ShiftShare | None:
+    lists = {
+        name: flags[name] and [one.strip() for one in flags[name].split(",")]
+        for name in ("shares", "shocks", "sector_clusters")
+    }
+    if flags["shift_share"] is None and not any(lists.values()):
+        return None
+    if flags["shift_share"] is None or not lists["shares"]:
+        raise PanelwiseError("--shift-share TERM and --shares COLUMNS go together.")
+    return fit.shift_share(flags["shift_share"], **lists, level=flags["level"])
+
+
 def add_tests_of_terms(printout: Printout, fit: LinearEstimates, flags: Mapping[str, Any]) -> None:
     """Those that a fit and a staggered design share."""
     if (analysis := sensitivity_of(fit, flags)) is not None:
@@ -78,6 +91,8 @@ def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
         json_records.add_instruments(printout, fit.instruments(), level)
     if flags["anderson_rubin"]:
         json_records.add_anderson_rubin(printout, fit.anderson_rubin(flags["null"], level=level))
+    if (found := shift_share_of(fit, flags)) is not None:
+        json_records.add_shift_share(printout, found)
     add_tests_of_terms(printout, fit, flags)
     if (term := flags["conventions"]) is not None:
         json_records.add_conventions(printout, term, fit.conventions(term))

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
-from panelwise.cli.data import fitted, opened
+from panelwise.advice import argument
+from panelwise.cli.data import fitted, fitted_by_period, opened
 from panelwise.cli.printing import show
-from panelwise.cli.reporting import adjusted, design_of, draws_of, randomized
+from panelwise.cli.reporting import adjusted, design_of, draws_of, randomized, shift_share_of
 from panelwise.errors import PanelwiseError, one_of, unknown
 from panelwise.io.output import check_target, write_text
 from panelwise.report.markup import latex
+from panelwise.results.estimates import Estimates
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits
 from panelwise.results.table import RegressionTable, format_of
@@ -16,6 +18,7 @@ from panelwise.side_by_side import etable
 
 _AS_THEY_ARE = ("digits", "significant", "brackets", "level", "label", "notes_in_caption")
 _TESTS = ("wild", "worst_case", "audit", "randomization")
+_NOT_BY_PERIOD = (*_TESTS, "multiple", "shift_share", "vcov", "cluster", "subset", "split")
 
 
 def _pairs(flags: Mapping[str, Any], name: str, form: str) -> list[list[str]]:
@@ -46,12 +49,16 @@ def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _tests(fit: Fit, flags: Mapping[str, Any]) -> Iterator[object]:
+def _tests(fit: Estimates, flags: Mapping[str, Any]) -> Iterator[object]:
     draws = draws_of(flags)
+    if not isinstance(fit, Fit):
+        return
     wild, worst_case, audit, permuted = ([term for term in flags[name] or () if term in fit.coef()] for name in _TESTS)
     yield from (randomized(fit, term, flags) for term in permuted)
     yield from (fit.wild_bootstrap(term, weights=flags["wild_weights"], **draws) for term in wild)
     yield from map(fit.worst_case, worst_case)
+    if flags["shift_share"] in (None, *fit.coef().index) and (found := shift_share_of(fit, flags)) is not None:
+        yield found
     yield from (fit.audit(term, **design_of(flags), **draws) for term in audit)
 
 
@@ -65,10 +72,15 @@ def make_table(flags: Mapping[str, Any]) -> None:
         if kind is None:
             format_of(path)
     with opened(flags) as data:
-        results = [fitted(formula, data, flags) for formula in flags["formulas"]]
+        if flags["fama_macbeth"] and (others := [name for name in _NOT_BY_PERIOD if flags[name]]):
+            raise PanelwiseError(f"--fama-macbeth does not go with {argument(others[0])}.")
+        results = [
+            (fitted_by_period if flags["fama_macbeth"] else fitted)(one, data, flags) for one in flags["formulas"]
+        ]
         fits = [fit for result in results for fit in (result.values() if isinstance(result, Fits) else [result])]
         known = {term for fit in fits for term in fit.coef().index}
-        for term in (term for name in _TESTS for term in flags[name] or () if term not in known):
+        tested = [*(term for name in _TESTS for term in flags[name] or ()), *filter(None, [flags["shift_share"]])]
+        for term in (term for term in tested if term not in known):
             raise unknown("term", term, known)
         if flags["multiple"] and any(flags[name] for name in _TESTS):
             raise PanelwiseError("A table prints one kind of further p-value. With --multiple, give no other test.")

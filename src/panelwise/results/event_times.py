@@ -189,9 +189,11 @@ def of_fit(fit: Estimates, factor: str | None) -> EventTimes:
         raise PanelwiseError(f"The event times are binned: {listed(pooled)} covers several periods. {_UNBINNED}")
     own = [sampling.terms.index(term) for term in terms]
     if absent := [term for term, at in zip(terms, own, strict=True) if np.isnan(sampling.se[at])]:
+        known = [times[at] for at, term in zip(order, terms, strict=True) if term not in absent]
+        example = f", such as {known[0]} to {known[-1]}" if len(known) > 1 else ""
         raise PanelwiseError(
             f"There is no standard error for {listed(absent)}, as when one cluster alone reaches an event time. Use a "
-            "window without them."
+            f"window without them{example}."
         )
     vcov = _checked(sampling.matrix[np.ix_(own, own)])
     return EventTimes([times[at] for at in order], reference, n_leads, sampling.coef[own], vcov, terms)

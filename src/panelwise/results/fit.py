@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from panelwise.advice import Way
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from panelwise.results.bootstraps import Bootstrap, Jackknife
     from panelwise.results.cluster_test import ClusterTest
     from panelwise.results.instruments import AndersonRubin, Instruments
+    from panelwise.results.shift_share import ShiftShare
     from panelwise.results.wild_bootstrap import WildBootstrap
 
 ByRow: TypeAlias = "pd.Series | dd.Series"
@@ -380,6 +382,32 @@ class Fit(LinearEstimates):
         from panelwise.results.instruments import AndersonRubin
 
         return AndersonRubin._run(self._strength, null, level, self._inherited())
+
+    @serial_blas
+    def shift_share(
+        self, term: str, shares: Any, *, shocks: Any = None, sector_clusters: Any = None, level: float = 0.95
+    ) -> "ShiftShare":
+        """For a regressor, or an instrument, z = Sg: se = ‖R‖/|z'x|, with R_k = ĝ_k Σ_i S_ik e_i for each sector k.
+
+        `shares` is a list of columns, or a frame or a (sparse) matrix with a row for each row of the data. Without
+        `shocks`, ĝ is the slopes of z on S (Adão, Kolesár and Morales 2019); with them, it is g less its mean
+        (Borusyak, Hull and Jaravel 2022). `sector_clusters` has a label for each sector.
+
+        >>> shares = data.state.to_numpy()[:, None] == data.state.unique()
+        >>> bool(pw.feols("y ~ z", data.eval("z = state % 5")).shift_share("z", shares).se > 0)
+        True
+        """
+        from panelwise.inference.shocks.sector_scores import sector_scores
+        from panelwise.inference.shocks.shares import Shares
+        from panelwise.results.shift_share import ShiftShare
+
+        regression, at = in_memory(self._regression, "shift_share()"), self._reader.position(term)
+        scores = sector_scores(regression, at, Shares.read(shares, regression.groups), shocks, sector_clusters)
+        of_regions = (Doubt.DEPENDENCE, Doubt.SKEWED_ERRORS, Doubt.FEW_EVENTS)  # Only the shocks are random here.
+        inherited = [one for one in self._inherited(np.eye(len(self._terms))[[at]]) if one.kind not in of_regions]
+        return ShiftShare._of(
+            self._terms[at], float(self._sampling.coef[at]), scores, shocks is not None, level, inherited
+        )
 
     def _heading(self) -> list[str]:
         return fit_heading(self._sampling)

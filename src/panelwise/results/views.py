@@ -22,6 +22,7 @@ from panelwise.results.delta import Delta
 from panelwise.results.estimates import Estimates
 from panelwise.results.multiple_tests import MultipleTests
 from panelwise.results.result import Printable, PValueSource, Result
+from panelwise.results.shift_share import ShiftShare
 from panelwise.results.trend_sensitivity import Sensitivity
 
 
@@ -71,6 +72,15 @@ def reportable(result: object) -> Reportable:
         return given_figures(
             result.tidy(), standard_errors, result._cautions, lambda level: result.confint(level=level).to_numpy()
         )
+    if isinstance(result, ShiftShare):
+        frame = pd.DataFrame({"coef": result.estimate, "se": result.se, "pvalue": result.pvalue}, [result.term])
+        margins = np.array([[-result.se, result.se]])
+        return given_figures(
+            frame,
+            f"shift-share, of {result.method}",
+            [replace(one, terms=(result.term,), describe=None) for one in result._cautions],
+            lambda level: result.estimate + critical_value(level, np.inf) * margins,
+        )
     if isinstance(result, Sensitivity):
         frame = result.tidy().rename(index=lambda bound: f"bound {bound:g}").assign(coef=result.estimate)
         how = f"none, but {result.level:.0%} intervals under a bound on the violation of parallel trends"
@@ -92,7 +102,7 @@ def own_entry(value: object) -> OwnEntry:
         return OwnEntry(bool(value) if isinstance(value, np.bool_) else value)
     if isinstance(value, tuple) and len(value) == 2 and all(isinstance(part, Real) for part in value):
         return OwnEntry(float(value[0]), float(value[1]))
-    if isinstance(value, Delta | Bootstrap | Jackknife) and len((shown := reportable(value)).terms) == 1:
+    if isinstance(value, Delta | Bootstrap | Jackknife | ShiftShare) and len((shown := reportable(value)).terms) == 1:
         sampling = shown.sampling
         return OwnEntry(float(sampling.coef[0]), float(sampling.se[0]), float(sampling.pvalues()[0]), sampling.cautions)
     if isinstance(value, Test):
@@ -121,7 +131,8 @@ def own_entries(label: str, values: Sequence[object]) -> dict[str, list[OwnEntry
 def term_test(result: object) -> TermTest:
     if not isinstance(result, PValueSource):
         raise PanelwiseError(
-            "pvalues takes wild bootstraps, worst-case, randomization and Anderson-Rubin tests, and audits; "
+            "pvalues takes wild bootstraps, worst-case, randomization, shift-share and Anderson-Rubin tests, and "
+            "audits; "
             f"got a {type(result).__name__}."
         )
     return result._term_test()

@@ -12,7 +12,7 @@ from panelwise.report.tables.sheet import Cell, Row, number_format, probability_
 from panelwise.report.tables.style import STATISTICS, Style
 from panelwise.report.tables.table_notes import TableNotes
 
-_USUAL = ("N", "n_clusters", "first_stage_f", "j_pvalue", "r2", "r2_within")
+_USUAL = ("N", "n_clusters", "n_periods", "first_stage_f", "j_pvalue", "r2", "r2_within")
 _OVERIDENTIFICATION = {"Hansen J": "Hansen's J, p", "Sargan": "Sargan's test, p"}
 
 

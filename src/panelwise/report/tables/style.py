@@ -16,6 +16,7 @@ STATISTICS = {
     "se_type": "Standard errors",
     "N": "Observations",
     "n_clusters": "Clusters",
+    "n_periods": "Periods",
     "outcome_mean": "Mean of outcome",
     "first_stage_f": "First-stage F",
     "effective_f": "Effective F",

@@ -1,0 +1,1 @@
+"""Shift-share designs, in which the shocks to some sectors are the random part."""
