@@ -5,6 +5,7 @@ import io
 import struct
 import tarfile
 import zipfile
+from pathlib import Path
 
 import inflate64
 import numpy as np
@@ -129,3 +130,20 @@ def test_only_damage_is_called_damage(tmp_path, name):
     (tmp_path / name).write_bytes(REFUSED[name][0])
     with pytest.raises(pw.PanelwiseError, match=REFUSED[name][1]):
         pw.read(tmp_path / name)
+
+
+BY_R = Path(__file__).parent / "written_by_r"
+
+
+@pytest.mark.parametrize("name", ["compact.rds", "compact.RData", "compact_scipen.rds"])
+def test_each_compact_form_is_what_r_itself_expands_it_to(name):
+    expanded = pw.read(BY_R / f"{Path(name).stem.replace('compact', 'expanded')}.rds")
+    pd.testing.assert_frame_equal(pw.read(BY_R / name), expanded)
+
+
+def test_far_dates_are_read_and_infinite_ones_are_missing():
+    with pytest.warns(pw.PanelwiseWarning, match="infinite"):
+        found = pw.read(BY_R / "compact.rds")
+    assert found.dates.dt.year.fillna(0).tolist() == [2020, 0, 9999, 1066, 0, 0]
+    assert found.times.dt.year.fillna(0).tolist() == [2020, 0, 9999, 1600, 0, 2021]
+    assert found.clock[:4].equals(found.times[:4]) and found.falling.tolist() == list(range(2005, 1999, -1))

@@ -13,8 +13,13 @@ from panelwise.cautions import data_doubt, warn
 from panelwise.errors import PanelwiseError, listed, unknown
 from panelwise.io.header import require_distinct
 from panelwise.io.options import ReadOptions, is_encoding
+from panelwise.io.r_compact import COMPACT_FORMS
 from panelwise.io.r_tree import make_plain
 from panelwise.runtime.jit import Array
+
+_DAY = 86_400
+_FIRST_SECOND, _LAST_SECOND = np.array(["0001-01-01", "10000-01-01"], "datetime64[s]").astype(float)
+"""Python can show no date outside these."""
 
 
 class _Classed(NamedTuple):
@@ -43,14 +48,21 @@ def _vector(column: Any) -> Array | None:
     return np.asarray(values, values.dtype.newbyteorder("="))
 
 
-def _from_1970(values: Array, unit: str) -> pd.DatetimeIndex:
+def _from_1970(name: str, seconds: Array) -> pd.DatetimeIndex:
     with np.errstate(invalid="ignore"):  # R's NA is a NaN that signals.
-        return pd.to_datetime(values * 1.0, unit=unit)
+        is_beyond = (seconds < _FIRST_SECOND) | (seconds >= _LAST_SECOND)
+        is_missing = is_beyond | np.isnan(seconds)
+    if is_beyond.any():
+        fact = f"Column {name!r} has dates that are infinite or beyond the years 1 to 9999 ({is_beyond.sum():,})."
+        warn(data_doubt(f"{fact} They are read as missing.", columns=[name]))
+    whole, part = np.divmod(np.where(is_missing, 0, seconds), 1)
+    moments = (whole.astype(np.int64) * 10**6 + np.round(part * 1e6).astype(np.int64)).astype("datetime64[us]")
+    return pd.DatetimeIndex(np.where(is_missing, np.datetime64("NaT"), moments))
 
 
 def _times(name: str, seconds: Array, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
     """R stores instants, and shows them on the clocks of a zone."""
-    times, zone = _from_1970(seconds, "s"), str(next(iter(attributes.get("tzone", ())), ""))
+    times, zone = _from_1970(name, seconds), str(next(iter(attributes.get("tzone", ())), ""))
     if zone in ("UTC", "GMT"):
         return times
     if zone:
@@ -62,12 +74,16 @@ def _times(name: str, seconds: Array, attributes: Mapping[str, Any]) -> pd.Datet
     return times
 
 
-def _clock_times(parts: Mapping[str, Any]) -> pd.DatetimeIndex:
+def _clock_times(name: str, parts: Mapping[str, Any]) -> pd.DatetimeIndex:
     """R's POSIXlt has the clock's own reading, in years from 1900 and months from 0."""
-    names = {"year": "year", "month": "mon", "day": "mday", "hour": "hour", "minute": "min", "second": "sec"}
-    fields = pd.DataFrame({ours: _vector(parts[theirs]) for ours, theirs in names.items()}, dtype=float)
-    with np.errstate(invalid="ignore"):  # A missing time is NaN in every field.
-        return pd.DatetimeIndex(pd.to_datetime(fields.assign(year=fields.year + 1900, month=fields.month + 1)))
+    fields = (np.array(_vector(parts[key]), float) for key in ("year", "mon", "mday", "hour", "min", "sec"))
+    year, month, day, hour, minute, second = fields
+    with np.errstate(
+        invalid="ignore"
+    ):  # A missing time is NaN in every field, and an infinite one in all but the last.
+        first = np.nan_to_num(12 * (year - 70) + month).astype("datetime64[M]").astype("datetime64[s]").astype(float)
+        seconds = first + _DAY * (day - 1) + 3600 * hour + 60 * minute + second
+        return _from_1970(name, np.where(np.isinf(second), second, seconds))
 
 
 def _without_missing_codes(values: Array, attributes: Mapping[str, Any]) -> Array:
@@ -81,7 +97,7 @@ def _without_missing_codes(values: Array, attributes: Mapping[str, Any]) -> Arra
 def _column(name: str, column: Any) -> Any:
     """None for what is no plain vector."""
     if isinstance(column, _Classed) and column.inherits("POSIXlt"):
-        return _clock_times(column.value)
+        return _clock_times(name, column.value)
     if (values := _vector(column)) is None or not isinstance(column, _Classed):
         return values
     if column.inherits("factor"):
@@ -89,7 +105,8 @@ def _column(name: str, column: Any) -> Any:
         levels = pd.Index(column.attributes["levels"].tolist())
         return pd.Categorical(np.array([*levels, None], object)[codes], levels.dropna(), column.inherits("ordered"))
     if column.inherits("Date"):
-        return _from_1970(values, "D")
+        with np.errstate(invalid="ignore", over="ignore"):
+            return _from_1970(name, values * float(_DAY))
     if column.inherits("POSIXct"):
         return _times(name, values, column.attributes)
     if column.inherits("integer64"):
@@ -101,7 +118,9 @@ def _column(name: str, column: Any) -> Any:
 
 def _converted(name: str, data: bytes, options: ReadOptions) -> Any:
     try:
-        parsed = rdata.parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
+        parsed = rdata.parser.parse_data(
+            data, altrep_constructor_dict=COMPACT_FORMS, extension=".rda" if data.startswith(b"RD") else ".rds"
+        )
     except NotImplementedError as error:
         raise PanelwiseError(
             f"{name} holds a kind of R object that cannot be read here ({error}). In R, save the data frame alone "
