@@ -162,3 +162,26 @@ def test_the_undocumented_names_that_we_use_are_still_there(data):
     spline = TRANSFORMS["bs"](data.x, df=4, _state={})
     for name in ("__wrapped__", "__formulaic_metadata__"):
         assert hasattr(spline, name), f"formulaic no longer has {name}: see design/expressions.py"
+    import numba
+    from numba.core import cgutils
+
+    assert numba.njit(lambda: 0).stats.cache_path is None, "see runtime/compiler.py"
+    for name in ("unpack_tuple", "create_struct_proxy", "alloca_once", "get_null_value"):
+        assert hasattr(cgutils, name), f"Numba no longer has cgutils.{name}: see runtime/lowering.py"
+    assert hasattr(cgutils.ValueStructProxy, "_getvalue"), "see runtime/lowering.py"
+
+
+def test_what_we_assume_of_rdata():
+    """That a parsed object can be changed in place, and that a constructor is asked for by `get`."""
+    import rdata
+
+    parsed, asked = rdata.parser.parse_file(ROOT / "tests/io/written_by_r/compact_scipen.rds"), []
+    parsed.object.info.gp = parsed.object.info.gp
+
+    class Constructors(dict):
+        def get(self, name, default=None):
+            asked.append(name)
+            return lambda value, attributes: value
+
+    rdata.conversion.convert(parsed, constructor_dict=Constructors())
+    assert asked == ["data.frame"], "see io/r_data.py and r_tree.py"

@@ -86,7 +86,7 @@ def test_an_edit_to_a_helper_or_a_constant_is_seen(project):
     assert run(project) == "6"
     (project / "helper.py").write_text(HELPER.format(factor=3, step=2))
     assert run(project) == "9"
-    assert len(list(project.rglob("*.nbc"))) == 1
+    assert len(list(project.rglob("*.nbc"))) == 1, "Numba names its cache's files otherwise: see runtime/compiler.py"
 
 
 def test_cold_processes_at_once_and_then_a_damaged_cache(project):
@@ -151,3 +151,9 @@ def test_threads_keep_to_the_quota(monkeypatch):
         monkeypatch.delenv(variable, raising=False)
     monkeypatch.setattr(threads, "cpu_quota", lambda: 1)
     assert threads.thread_count() == 1
+
+
+def test_an_upgrade_under_a_running_process_leaves_no_stale_kernel(project):
+    upgrade = f"open('helper.py', 'w').write({HELPER.format(factor=2, step=5)!r})"
+    assert run(project, f"import own; {upgrade}; print(own.scaled(1))") == "4"
+    assert run(project) == "12"

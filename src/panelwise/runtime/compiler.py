@@ -5,10 +5,9 @@ import functools
 import hashlib
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
@@ -20,6 +19,8 @@ from panelwise.runtime import lowering
 from panelwise.runtime.threads import serial_blas
 
 _NOTICEABLE_SECONDS = 1.0
+_OWN_SOURCE = [Path(file).read_text("utf-8") for file in (__file__, lowering.__file__)]
+"""These two shape every kernel. They are read as they are imported, so this is the code that runs."""
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
@@ -37,19 +38,26 @@ def _globals_of(function: Any) -> dict[str, Any]:
     return {name: function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__}
 
 
-def _ingredients(function: Any) -> Iterator[bytes]:
-    """All that its machine code is made from: its own source, its helpers', and the constants that they read."""
-    yield _source(function.__code__.co_filename)
+def _spelled(value: Any) -> str:
+    """The same in every process. Code is spelled by its instructions, and not by where it stands in its file."""
+    if isinstance(value, CodeType):
+        return _spelled((value.co_code, value.co_names, value.co_varnames, value.co_consts))
+    if isinstance(value, tuple | frozenset):
+        return repr((list if isinstance(value, tuple) else sorted)(map(_spelled, value)))
+    return repr(value)
+
+
+def _ingredients(function: Any) -> Iterator[str]:
+    """All that its machine code is made from: its own code, its helpers', and the constants that they read.
+
+    The files are not read, since an upgrade may have replaced them after they were imported.
+    """
+    yield _spelled((function.__code__, function.__defaults__))
     for name, value in _globals_of(function).items():
         if isinstance(value, FunctionType):
             yield from _ingredients(value)
         elif not isinstance(value, ModuleType):
-            yield f"{name} = {value!r}".encode()
-
-
-@functools.cache
-def _source(path: str) -> bytes:
-    return hashlib.sha256(Path(path).read_bytes()).digest()
+            yield f"{name} = {_spelled(value)}"
 
 
 @functools.cache
@@ -89,6 +97,14 @@ class KernelFiles:
 
     def _mark(self, file: Path) -> Path:
         return self._folder / f"sound.{self._version}-{hashlib.sha256(file.read_bytes()).hexdigest()[:16]}"
+
+    def stamps(self) -> dict[Path, int]:
+        """They change when Numba has had to compile."""
+        found = {}
+        for file in self._cached():
+            with contextlib.suppress(FileNotFoundError):
+                found[file] = file.stat().st_mtime_ns
+        return found
 
     def discard_unsound(self) -> None:
         for file in self._cached():
@@ -136,30 +152,22 @@ def compiled(function: Callable[..., Any]) -> Callable[[tuple[Any, ...]], Any]:
     """
     if numba.config.DISABLE_JIT:
         raise PanelwiseError("panelwise's routines work only when they are compiled. Unset NUMBA_DISABLE_JIT.")
-    ingredients = [*_ingredients(function), _source(__file__), _source(lowering.__file__)]
-    stem = f"{function.__module__.rpartition('.')[2]}_{function.__name__}"
-    name = f"{stem}_{hashlib.sha256(b''.join(ingredients)).hexdigest()[:16]}"
     hints = [hint for argument, hint in function.__annotations__.items() if argument != "return"]
     signature = (types.Tuple(list(map(_numba_type, hints))),)
-
-    def dispatcher(cache: bool) -> Any:
-        return numba.njit(cache=cache, nogil=True, error_model="numpy")(_entry(function, name))
-
-    # Numba's own check of variables' names complains of helpers that are inlined twice, which no user can act on.
-    # The filter is put first each time, as the user may have turned warnings into errors since.
-    warnings.filterwarnings("ignore", r"(?s).*variable '.*' is not in scope", numba.NumbaWarning, r"(?s).*panelwise")
-    started, is_kept = time.monotonic(), True
+    fields = [getattr(hint, "_fields", ()) for hint in hints]
+    ingredients = "".join([*_ingredients(function), repr((signature, fields)), *_OWN_SOURCE])
+    stem = f"{function.__module__.rpartition('.')[2]}_{function.__name__}_{sys.version_info.minor}"
+    name = f"{stem}_{hashlib.sha256(ingredients.encode()).hexdigest()[:16]}"
+    entry, options = _entry(function, name), {"nogil": True, "error_model": "numpy"}
+    started = time.monotonic()
     try:
-        kernel = dispatcher(cache=True)
-        files = KernelFiles(Path(kernel.stats.cache_path), stem, name)
+        files = KernelFiles(Path(numba.njit(entry, cache=True).stats.cache_path), stem, name)
         files.discard_unsound()
-        kernel.compile(signature)
-    except (RuntimeError, OSError):  # There is no writable folder, or the disk is full.
-        kernel, is_kept = dispatcher(cache=False), False
-        kernel.compile(signature)
-    kernel.disable_compile()
-    if kernel.stats.cache_misses:
-        _wait.add(time.monotonic() - started, is_kept)
-        if is_kept:
+        before, kernel = files.stamps(), numba.njit([signature], cache=True, **options)(entry)
+        if files.stamps() != before:
             files.vouch()
+            _wait.add(time.monotonic() - started, is_kept=True)
+    except (RuntimeError, OSError):  # There is no writable folder, or the disk is full.
+        kernel = numba.njit([signature], **options)(entry)
+        _wait.add(time.monotonic() - started, is_kept=False)
     return kernel
