@@ -24,7 +24,7 @@ _MOST_LANES = 8
 _ROWS_PER_LANE = 50_000
 _CELLS_PER_LANE = 120_000
 _CHUNK_CELLS = 32_768  # 256 kB of float64: a chunk and its temporaries stay in cache
-_local = threading.local()
+_local, _factorising = threading.local(), threading.RLock()
 
 
 def _own_groups(root: Path) -> Iterator[Path]:
@@ -76,30 +76,79 @@ def _blas() -> Any:
     return _libraries("scipy.linalg" in sys.modules)
 
 
-class _SerialBlas(contextlib.ContextDecorator):
-    """Keeps BLAS on one thread: its idle workers spin on the cores that ours need, and its sums vary with them."""
+def _set_threads(library: Any, count: int) -> None:
+    """Where the limit is the process's, threadpoolctl lets only one thread set it, until that thread leaves a `with`.
+
+    So this leaves one that limits no library. While another thread holds a limit, the call does nothing.
+    """
+    with _no_library().limit():
+        library.set_num_threads(count)
+
+
+@functools.cache
+def _no_library() -> Any:
+    return _libraries(False).select(filepath="")
+
+
+def _seen_from_another_thread(library: Any) -> int:
+    seen: list[int] = []
+    thread = threading.Thread(target=lambda: seen.append(library.get_num_threads()))
+    thread.start()
+    thread.join()
+    return seen[0]
+
+
+class _Limits(threading.local):
+    """One thread's part in `serial_blas`."""
 
     def __init__(self) -> None:
-        self._lock, self._depth = threading.Lock(), 0
-        self._before: dict[str, tuple[Any, int]] = {}
+        self.depth, self.libraries = 0, None
+        self.before: list[tuple[Any, int]] = []
+
+
+class _SerialBlas(contextlib.ContextDecorator):
+    """Keeps BLAS on one thread: its idle workers spin on the cores that ours need, and its sums vary with them.
+
+    MKL's limit, and that of a BLAS on OpenMP, is each thread's own, and that thread lifts it. Any other is the
+    process's, and the last thread to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._own, self._n_threads = threading.Lock(), _Limits(), 0
+        self._before: list[tuple[Any, int]] = []
+        self._is_shared: dict[str, bool] = {}
         self.n_calls = 0
         """How often it has been entered from outside, which is about once for each of the user's calls."""
 
+    def _limit(self, library: Any) -> None:
+        if (before := library.get_num_threads() or 1) == 1:
+            return
+        _set_threads(library, 1)
+        if library.get_num_threads() == 1:
+            if library.filepath not in self._is_shared:
+                self._is_shared[library.filepath] = _seen_from_another_thread(library) == 1
+            (self._before if self._is_shared[library.filepath] else self._own.before).append((library, before))
+
     def __enter__(self) -> None:
-        with self._lock:
-            for library in _blas().lib_controllers:
-                if library.filepath not in self._before:
-                    self._before[library.filepath] = library, library.get_num_threads()
-                    library.set_num_threads(1)
-            self.n_calls += not self._depth
-            self._depth += 1
+        own, libraries = self._own, _blas()
+        if own.libraries is not libraries:
+            with self._lock:
+                for library in libraries.lib_controllers:
+                    self._limit(library)
+                self.n_calls += not self._n_threads
+                self._n_threads += not own.depth
+        own.depth, own.libraries = own.depth + 1, libraries
 
     def __exit__(self, *_: object) -> None:
+        own = self._own
+        own.depth -= 1
+        if own.depth:
+            return
         with self._lock:
-            self._depth -= 1
-            while self._depth == 0 and self._before:
-                library, threads = self._before.popitem()[1]
-                library.set_num_threads(threads)
+            own.libraries, self._n_threads = None, self._n_threads - 1
+            for limited in (own.before, [] if self._n_threads else self._before):
+                while limited:
+                    _set_threads(*limited.pop())
 
 
 serial_blas = _SerialBlas()
@@ -113,10 +162,12 @@ def linalg() -> Any:
         return scipy.linalg
 
 
-def threaded_blas() -> contextlib.AbstractContextManager[Any]:
-    """Give BLAS all the threads for one large dense factorisation."""
+@contextlib.contextmanager
+def threaded_blas() -> Iterator[None]:
+    """Give BLAS all the threads for one large dense factorisation. Two at once would restore each other's limits."""
     linalg()
-    return _blas().limit(limits=thread_count())
+    with _factorising, _blas().limit(limits=thread_count()):
+        yield
 
 
 def stream(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
@@ -129,7 +180,7 @@ def stream(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iter
     pending: deque[Future[_Result]] = deque()
     try:
         for item in work:
-            pending.append(pool.submit(contextvars.copy_context().run, function, item))
+            pending.append(pool.submit(contextvars.copy_context().run, serial_blas(function), item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
@@ -159,7 +210,9 @@ def each(function: Callable[[_Item], _Result], items: Iterable[_Item], rows: int
 
     # This thread works too: it is awake, and has the data in its cache.
     pool = _pool(threads, os.getpid())
-    helpers = [pool.submit(contextvars.copy_context().run, drain) for _ in range(min(threads, len(work)) - 1)]
+    helpers = [
+        pool.submit(contextvars.copy_context().run, serial_blas(drain)) for _ in range(min(threads, len(work)) - 1)
+    ]
     _local.in_pool = True
     try:
         drain()
