@@ -1,5 +1,6 @@
 """Formulas and data that could be read in two ways: the result is the one an economist means, or we say so."""
 
+import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -191,3 +192,49 @@ def test_a_reference_that_is_estimated_keeps_its_place(data):
     stated, plain = (pw.feols(f"y ~ {factor}:x", data) for factor in ("C(kind, Treatment('a'))", "C(kind)"))
     assert_allclose(stated.tidy(), plain.tidy())
     assert any("is the stated reference, but is estimated" in caution for caution in stated.cautions)
+
+
+BORROWED = {
+    "signs": lambda codes: (
+        values := 1.0 * codes,
+        pd.Series(values, copy=False),
+        lambda: np.negative.at(values, [5, 9]),
+    ),
+    "one swap": lambda codes: (codes, pd.Series(codes, copy=False), lambda: codes.put([1, 1025], codes[[1025, 1]])),
+    "transposed": lambda codes: (
+        both := np.array([codes, codes]),
+        pd.DataFrame(both.T, copy=False)[0],
+        lambda: both.put(0, 7),
+    ),
+    **{
+        kind: lambda codes, kind=kind: (
+            own := pd.array(codes, kind),
+            pd.Series(own, copy=False),
+            lambda: own.__setitem__(0, 7),
+        )
+        for kind in ("category", "Int64", "int64[pyarrow]")
+    },
+    "objects": lambda codes: (
+        own := codes.astype(object),
+        pd.Series(own, dtype=object, copy=False),
+        lambda: own.put(0, 7),
+    ),
+    "dates": lambda codes: (own := codes.astype("M8[s]"), pd.Series(own, copy=False), lambda: own.put(0, own[7])),
+}
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("kind", BORROWED)
+def test_any_edit_of_any_borrowed_column_is_noticed_or_harmless(kind, is_large, monkeypatch):
+    if is_large:
+        monkeypatch.setattr("panelwise.design.snapshot._MOST_COPIED_BYTES", 0)
+    y, codes = np.random.default_rng(0).normal(size=60_000), np.arange(60_000) % 30
+    right = pw.feols("y ~ 1", pd.DataFrame({"y": y, "g": codes}), cluster="g").se()
+    _, column, edit = BORROWED[kind](codes)
+    fit = pw.feols("y ~ 1", pd.DataFrame({"y": y, "g": column}, copy=False))
+    assert_allclose(pickle.loads(pickle.dumps(fit)).with_vcov(cluster="g").se(), right, rtol=1e-12)
+    edit()
+    try:
+        assert_allclose(fit.with_vcov(cluster="g").se(), right, rtol=1e-12)
+    except pw.PanelwiseError as error:
+        assert "has been edited" in str(error)

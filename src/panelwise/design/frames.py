@@ -59,7 +59,7 @@ class Table(ABC):
     def glimpse(self) -> pd.DataFrame:
         """A few thousand rows of every column."""
 
-    def shared_arrays(self) -> dict[str, Array]:
+    def shared_arrays(self) -> dict[str, Any]:
         """By column, those whose memory may belong to an array of the user's."""
         return {}
 
@@ -113,8 +113,15 @@ def _copies_on_write() -> bool:
     return int(pd.__version__.partition(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
 
 
-def _is_row_of_block(values: Array) -> bool:
-    return getattr(values.base, "shape", ())[1:] == values.shape and values.flags.c_contiguous
+def arrow_buffers(column: Any) -> list[Array]:
+    """Those of an Arrow column that may be NumPy's memory. Text never is."""
+    import pyarrow as pa
+
+    chunks = getattr(column, "chunks", [column])
+    chunks = [chunk.indices if pa.types.is_dictionary(chunk.type) else chunk for chunk in chunks]
+    plain = (chunk for chunk in chunks if pa.types.is_primitive(chunk.type) and len(chunk) and chunk.type != pa.null())
+    widths = ((chunk, chunk.type.bit_width // 8) for chunk in plain)
+    return [np.frombuffer(one.buffers()[1], np.uint8, len(one) * size, one.offset * size) for one, size in widths]
 
 
 class PandasTable(Table):
@@ -141,13 +148,12 @@ class PandasTable(Table):
     def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:
         return Columns({name: self._array(name) for name in names}, self._frame.index, self._attrs)
 
-    def shared_arrays(self) -> dict[str, Array]:
-        """pandas guards the blocks that it has put together, a column to a row. Others may come from copy=False."""
-        if self._is_copy or not _copies_on_write():
+    def shared_arrays(self) -> dict[str, Any]:
+        """pandas copies a column when the user writes to the frame, but any may be a view of the user's own array."""
+        if self._is_copy:
             return {}
         self._arrays = {name: bare(column) for name, (_, column) in zip(self._stored, self._frame.items(), strict=True)}
-        plain = {name: values for name, values in self._arrays.items() if isinstance(values, np.ndarray)}
-        return {name: values for name, values in plain.items() if not _is_row_of_block(values)}
+        return self._arrays
 
     def glimpse(self) -> pd.DataFrame:
         rows = self._frame.take(_glimpsed(len(self._frame))).set_axis(self._stored, axis=1)
@@ -199,17 +205,22 @@ class ArrowTable(Table):
         frame = nw.from_native(self._native, eager_only=True)
         return Columns.of(to_pandas({name: _as_arrow(frame.get_column(name)) for name in names}))
 
-    def shared_arrays(self) -> dict[str, Array]:
+    def shared_arrays(self) -> dict[str, Any]:
         import narwhals as nw
 
-        frame, shared = nw.from_native(self._native, eager_only=True), {}
+        frame, shared = nw.from_native(self._native, eager_only=True), dict[str, Any]()
         for name, kind in frame.schema.items():
-            if kind.is_numeric() or kind == nw.Datetime("ns") or kind == nw.Datetime("us"):
-                with contextlib.suppress(Exception):  # whatever Arrow cannot show as an array is not NumPy's
-                    column = frame.get_column(name).to_arrow()
-                    chunks = getattr(column, "chunks", [column])
-                    if len(chunks) == 1 and getattr(column.type, "tz", None) is None:
-                        shared[name] = chunks[0].to_numpy(zero_copy_only=True)
+            is_coded = kind == nw.Categorical and not frame.implementation.is_polars()
+            if kind.is_numeric() or kind.is_temporal() or is_coded:
+                with contextlib.suppress(Exception):  # What Arrow cannot show is not NumPy's.
+                    column = frame.get_column(name).to_native()
+                    chunks = (
+                        column.chunks if hasattr(column, "chunks") else [one.to_arrow() for one in column.get_chunks()]
+                    )
+                    is_plain = (kind.is_integer() or kind.is_float()) and len(chunks) == 1 and not chunks[0].null_count
+                    shared[name] = (
+                        chunks[0].to_numpy() if is_plain else [part for one in chunks for part in arrow_buffers(one)]
+                    )
         return shared
 
     def glimpse(self) -> pd.DataFrame:
