@@ -107,7 +107,7 @@ def feols(
         weights_type: "aweights" (analytic), "fweights" (each row stands for that many) or "pweights" (sampling
             weights: as analytic ones, but the default standard errors are "HC1").
         singletons: "drop" or "keep".
-        ssc: whose small-sample factors to use: "reghdfe", "fixest", "areg", "xtreg", "exact" or "none".
+        ssc: whose small-sample factors to use: "reghdfe", "fixest", "areg", "xtreg", "cgm", "exact" or "none".
         panel: the columns of the unit and of time, for lags and for errors that depend on time. A third entry states
             the length of a period, such as 2, "quarter" or "trading day".
         subset: a condition for the rows to use, such as "year > 2000". Lags still see the other rows.

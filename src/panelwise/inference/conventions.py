@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
-from panelwise.inference.covariances.clustered import CR0
+from panelwise.inference.covariances.clustered import CR0, CR1
 from panelwise.inference.covariances.covariance import CovarianceChoice, estimate
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0
@@ -73,6 +73,15 @@ def _corrected(regression: Regression, choice: CovarianceChoice, term: int) -> d
     }
 
 
+def _two_way(regression: Regression, base: CovarianceChoice, term: int) -> dict[str, dict[str, Any]]:
+    if len(base.clusters) < 2:
+        return {}
+    found = estimate(regression, CovarianceChoice(CR1(), base.clusters, "cgm"))
+    why = "Gives each of the sums its own G/(G-1), as R's sandwich does and Petersen published. It is ssc cgm."
+    figures = {"se": found.se[term], "p": found.pvalues()[term], "why": why}
+    return {"Cameron-Gelbach-Miller": found.counts._asdict() | figures}
+
+
 def conventions(regression: Regression, choice: CovarianceChoice, term: int) -> pd.DataFrame:
     if choice.kind.is_hac:
         raise PanelwiseError(
@@ -105,6 +114,7 @@ def conventions(regression: Regression, choice: CovarianceChoice, term: int) -> 
         return counts._asdict() | {"se": se, "p": two_sided_p(regression.ols.coef[term] / se, counts.df), "why": why}
 
     rows = {command: row(command, *rule) for command, rule in _COMMANDS.items()} | _corrected(regression, choice, term)
+    rows |= _two_way(regression, base, term)
     frame = pd.DataFrame(
         list(rows.values()), pd.Index(rows, name="command"), ["N", "K", "G", "q", "se", "df", "p", "why"]
     )

@@ -1,13 +1,14 @@
 """K, q and the degrees of freedom under each convention."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from panelwise.absorb.level_counts import LevelCounts
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.errors import PanelwiseError
 
-CONVENTIONS = ("reghdfe", "fixest", "areg", "xtreg", "exact", "none")
+CONVENTIONS = ("reghdfe", "fixest", "areg", "xtreg", "cgm", "exact", "none")
 
 
 class Counts(NamedTuple):
@@ -28,7 +29,23 @@ def nested_effects(level_counts: LevelCounts, clusters: Sequence[Grouping]) -> l
 
 def counted_effects(level_counts: LevelCounts, ssc: str, clusters: Sequence[Grouping]) -> list[int]:
     nested = nested_effects(level_counts, () if ssc == "areg" else clusters)
+    if ssc == "xtreg" and any(nested):  # It absorbs one, which is the panel unit. The others are dummies.
+        return [effect for effect in range(len(nested)) if effect != nested.index(True)]
     return [effect for effect, is_nested in enumerate(nested) if not is_nested]
+
+
+def xtreg_ranks(level_counts: LevelCounts, counted: Sequence[int]) -> list[int]:
+    """The dummies that each of these adds to the panel unit's and the earlier ones', as Stata omits the collinear."""
+
+    def rank(effects: Sequence[int]) -> int:
+        try:
+            return level_counts.rank(effects)
+        except PanelwiseError:  # No xtreg could hold so many dummies, and reghdfe's bound is all there is.
+            return level_counts.free_levels(level_counts.unspanned(effects))
+
+    unit = [effect for effect in range(len(level_counts.levels)) if effect not in counted]
+    ranks = [rank([*unit, *counted[:at]]) for at in range(len(counted) + 1)]
+    return [after - before for before, after in pairwise(ranks)]
 
 
 def absorbed_df(level_counts: LevelCounts, ssc: str, clusters: Sequence[Grouping] = ()) -> int:
@@ -45,6 +62,9 @@ def _absorbed_df(level_counts: LevelCounts, ssc: str, clusters: Sequence[Groupin
     constant = int(bool(level_counts.levels))
     if ssc == "exact":
         return level_counts.rank_with_slopes(counted) + (constant if not counted else 0)
+    if ssc == "xtreg":
+        has_unit = len(counted) < len(level_counts.levels)
+        return has_unit + sum(xtreg_ranks(level_counts, counted)) + sum(level_counts.slopes)
     if ssc == "fixest":
         return constant + sum(level_counts.levels[effect] - 1 for effect in counted) + sum(level_counts.slopes)
     return max(level_counts.free_levels(counted), constant) + sum(level_counts.slopes)

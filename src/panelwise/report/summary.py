@@ -16,7 +16,7 @@ from panelwise.inference.covariances.covariance import Covariance, CovarianceCho
 from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.instruments.strength import Strength
 from panelwise.inference.quality import quality
-from panelwise.inference.small_sample import counted_effects
+from panelwise.inference.small_sample import counted_effects, xtreg_ranks
 from panelwise.inference.wald import cautions_of_test, wald_test
 from panelwise.report.document import Document, Grid, number, p_equals, plural, probability
 from panelwise.report.instruments_text import strength_lines, weak_lines
@@ -91,6 +91,9 @@ def effects_grid(regression: Regression, choice: CovarianceChoice) -> Grid:
     redundant = dict(zip(counted, level_counts.redundant(counted), strict=True))
     if choice.ssc == "fixest":
         redundant = {effect: int(effect > 0) for effect in counted}
+    elif choice.ssc == "xtreg":
+        added = zip(counted, xtreg_ranks(level_counts, counted), strict=True)
+        redundant = {effect: level_counts.levels[effect] - rank for effect, rank in added}
     elif choice.ssc == "exact":
         ranks = np.diff([0, *(level_counts.rank(counted[: at + 1]) for at in range(len(counted)))])
         redundant = {

@@ -19,7 +19,7 @@ from panelwise.inference.bootstrap.wild_interval import Curves, Inverted, share_
 from panelwise.inference.bootstrap.wild_levels import NestedLevelDraws
 from panelwise.inference.corrections.matrix_power import inflation
 from panelwise.inference.corrections.wide_blocks import WideBlocks
-from panelwise.inference.covariances.clustered import CR0, CR1, intersections
+from panelwise.inference.covariances.clustered import CR0, CR1, weighted_intersections
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, estimate
 from panelwise.inference.covariances.iid import Iid
 from panelwise.inference.covariances.robust import HC0, HC1
@@ -161,7 +161,7 @@ def _row_draws(
     is_one_way = drawn_by is not None and choice.clusters == (drawn_by,) and series.directions.shape[1] == 1
     if is_one_way and NestedLevelDraws.suits(local, cluster := local.factor(choice.clusters[0]), reps):
         return NestedLevelDraws(local, local.values[:, :-1] @ series.directions[:, 0], residuals, cluster)
-    terms = [(sign, local.factor(joint)) for sign, joint in intersections(choice.clusters)]
+    terms = [(sign, local.factor(joint)) for sign, joint in weighted_intersections(local, choice)]
     return RowDraws(local, series.directions, residuals, local.factor(drawn_by) if drawn_by else None, terms, reps)
 
 

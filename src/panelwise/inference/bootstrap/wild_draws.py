@@ -92,7 +92,7 @@ class RowDraws:
         directions: Array,
         residuals: Array,
         drawn_by: Factor | None,
-        studentised_by: Sequence[tuple[int, Factor]],
+        studentised_by: Sequence[tuple[float, Factor]],
         reps: int,
     ) -> None:
         self._regression, self._drawn_by, self._terms = regression, drawn_by, studentised_by

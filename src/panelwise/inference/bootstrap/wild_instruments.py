@@ -30,7 +30,7 @@ from panelwise.estimate.in_memory import in_memory
 from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.multipliers import Multipliers
 from panelwise.inference.bootstrap.wild_interval import Inverted
-from panelwise.inference.covariances.clustered import intersections
+from panelwise.inference.covariances.clustered import weighted_intersections
 from panelwise.inference.covariances.covariance import Covariance
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
@@ -159,7 +159,9 @@ class InstrumentCurves(Inverted):
         self._q, self._sign, self._impose_null = observed.counts.q, np.sign(units_of_d), impose_null
 
         columns = spanning(regression, stages.frame)
-        signs, joints = zip(*intersections(clusters), strict=True) if clusters else ((1,), ())
+        signs, joints = (
+            zip(*weighted_intersections(regression, observed.choice), strict=True) if clusters else ((1,), ())
+        )
         if blocks := columns.blocks(drawn_by) if drawn_by and clusters == (drawn_by,) else None:
             scores, undrawn = _by_blocks(blocks, instruments, series)
         else:

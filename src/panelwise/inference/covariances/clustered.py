@@ -22,6 +22,15 @@ def intersections(clusters: Sequence[Grouping]) -> Iterator[tuple[int, Grouping]
             yield (1 if size % 2 else -1), joined(*subset)
 
 
+def weighted_intersections(regression: Regression, choice: CovarianceChoice) -> list[tuple[float, Grouping]]:
+    """Cameron, Gelbach and Miller give each term its own G/(G - 1). Here that is over the one that q has for all."""
+    terms = list[tuple[float, Grouping]](intersections(choice.clusters))
+    if choice.ssc != "cgm" or not getattr(choice.kind, "has_factor", True):
+        return terms
+    factors = [(count := regression.level_counts().n_clusters(joint)) / (count - 1) for _, joint in terms]
+    return [(sign * own / max(factors), joint) for (sign, joint), own in zip(terms, factors, strict=True)]
+
+
 def without_negative_eigenvalues(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 0)) @ vectors.T
@@ -39,7 +48,7 @@ class CR1(ClusteredKind):
     def estimate(self, regression: Regression, choice: CovarianceChoice) -> Covariance:
         counts = choice.counts(regression)
         counts = counts if self.has_factor else counts._replace(q=1.0)
-        meats = [sign * regression.score_gram(joint) for sign, joint in intersections(choice.clusters)]
+        meats = [sign * regression.score_gram(joint) for sign, joint in weighted_intersections(regression, choice)]
         result = Covariance.of(regression, choice, counts, sandwich(regression, np.sum(meats, axis=0)))
         if len(meats) > 1 and regression.ols.k:
             _repair(result, meats)

@@ -27,7 +27,7 @@ from panelwise.estimate.cluster_blocks import RowBlocks
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.inference.bootstrap.wild import wald_of_draws
 from panelwise.inference.corrections.choose import is_few_columns
-from panelwise.inference.covariances.clustered import CR1, intersections
+from panelwise.inference.covariances.clustered import CR1, weighted_intersections
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.covariances.robust import HC1
 from panelwise.inference.randomization.permuted_regressor import PermutedMultiway, PermutedRegressor
@@ -103,7 +103,7 @@ class RegressionPermuter(Permuter):
         """Rows × permutations × moving columns, partialled by I - H₀."""
 
     @abstractmethod
-    def _by_cluster(self, values: Array) -> list[tuple[int, Array]]:
+    def _by_cluster(self, values: Array) -> list[tuple[float, Array]]:
         """Sums of rows × columns under each term of the covariance, with that term's sign."""
 
     def partialled(self, assignments: Array, outcomes: Array) -> tuple[Array, Array]:
@@ -207,7 +207,7 @@ class SumsPermuter(RegressionPermuter):
         x -= np.tensordot(self._u, self._u_z @ c.reshape(-1, c.shape[2]), 1)
         return x.reshape(len(self._outcomes), len(assignments), -1)
 
-    def _by_cluster(self, values: Array) -> list[tuple[int, Array]]:
+    def _by_cluster(self, values: Array) -> list[tuple[float, Array]]:
         return [(1, values.reshape(*self._leverage.shape, -1).sum(axis=1))]
 
     def permute(self, assignments: Array) -> PermutedRegressor:
@@ -264,8 +264,8 @@ class RowsPermuter(RegressionPermuter):
         factor, source = self.rows.factor(cluster), self.assignment.source
         return group_sums(values, factor.codes if source is None else factor.codes[source], factor.size)
 
-    def _by_cluster(self, values: Array) -> list[tuple[int, Array]]:
-        terms = intersections(self.choice.clusters)
+    def _by_cluster(self, values: Array) -> list[tuple[float, Array]]:
+        terms = weighted_intersections(self.rows, self.choice)
         return [(sign, self._sums(values, cluster)) for sign, cluster in terms] or [(1, values)]
 
     def _along_x(self, x: Array, outcomes: list[Array], cluster: Grouping) -> PermutedRegressor:
@@ -283,7 +283,7 @@ class RowsPermuter(RegressionPermuter):
             # Only the placebos' jackknife needs the leverage, which can be costly.
             leverage = self.leverage[:, None] if self._first_outcome == 0 else np.zeros((len(x), 1))
             return PermutedRegressor(x[:, None], outcome[:, None], term[:, None], leverage, None, self._least_length)
-        signs, groupings = zip(*intersections(self.choice.clusters), strict=True)
+        signs, groupings = zip(*weighted_intersections(self.rows, self.choice), strict=True)
         parts = [self._along_x(x, [outcome, term], grouping) for grouping in groupings]
         return parts[0] if len(parts) == 1 else PermutedMultiway(list(signs), parts)
 
