@@ -215,3 +215,18 @@ def test_output_is_whole_or_absent(tmp_path, monkeypatch):
     with pytest.raises(pw.PanelwiseError, match="No space"):
         write_text(target, "after")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["before"]
+
+
+def test_the_order_of_day_and_month_is_stated(tmp_path):
+    days = pd.date_range("2020-01-01", periods=12, freq="MS")
+    data = pd.DataFrame(
+        {"day": days.strftime("%d.%m.%Y"), "short": days.strftime("%d/%m/%y"), "y": np.arange(12.0) ** 3}
+    )
+    data.assign(short=data.short.mask(data.y == 1)).to_csv(path := tmp_path / "dated.csv", index=False)
+    found = pw.read(path, date_order="dmy")
+    assert found.day.tolist() == days.tolist() and found.short.dropna().tolist() == days.delete(1).tolist()
+    assert pw.read(path, date_order="mdy").day.dt.month.eq(1).all()
+    with pytest.raises(pw.PanelwiseError, match="date_order"):
+        pw.feols("y ~ l(y)", path, panel=(None, "day"))
+    with pytest.raises(pw.PanelwiseError, match="no date under"):
+        pw.read(path, date_order="ymd")

@@ -79,7 +79,7 @@ def fit(
     bootstrap_cluster: Annotated[str | None, Option(help="The cluster to resample, for a multiway fit.")] = None,
     reps: flags.Reps = None,
     seed: flags.SeedFlag = 0,
-    output_format: flags.Format = "table",
+    output_format: flags.Format = None,
     output: flags.Output = None,
 ) -> None:
     """Fit a regression with absorbed fixed effects."""
@@ -122,13 +122,13 @@ def audit(
     html: Annotated[str | None, Option(metavar="OUT", help="Also write a self-contained report.")] = None,
     reps: flags.Reps = None,
     seed: flags.SeedFlag = 0,
-    output_format: flags.Format = "table",
+    output_format: flags.Format = None,
     output: flags.Output = None,
 ) -> None:
     """Say which p-value to believe on this design."""
     from panelwise.cli import json_records
     from panelwise.cli.data import fitted, opened
-    from panelwise.cli.printing import Destination
+    from panelwise.cli.printing import Destination, output_kind
     from panelwise.cli.reporting import design_of
 
     destination = Destination(context.params)
@@ -140,7 +140,9 @@ def audit(
         )
     if html is not None:
         result.to_html(html)
-    destination.write(json_records.of_audit(result, details or output_format.lower() in ("markdown", "latex")))
+    destination.write(
+        json_records.of_audit(result, details or output_kind(context.params) in ("markdown", "latex", "html", "word"))
+    )
 
 
 @app.command(
@@ -243,7 +245,7 @@ def staggered(
     ] = None,
     reps: flags.Reps = None,
     seed: flags.SeedFlag = 0,
-    output_format: flags.Format = "table",
+    output_format: flags.Format = None,
     output: flags.Output = None,
 ) -> None:
     """Estimate the effect of a treatment that units adopt at different times."""
@@ -263,7 +265,7 @@ def gmm(
     panel: flags.PanelColumns = None,
     test: flags.Tests = None,
     delta: flags.Deltas = None,
-    output_format: flags.Format = "table",
+    output_format: flags.Format = None,
     output: flags.Output = None,
 ) -> None:
     """Estimate by singleton GMM, beside plain fixed effects."""
@@ -292,7 +294,7 @@ def fama_macbeth(
     level: Annotated[float, Option(help="Confidence level of the intervals.")] = 0.95,
     test: flags.Tests = None,
     delta: flags.Deltas = None,
-    output_format: flags.Format = "table",
+    output_format: flags.Format = None,
     output: flags.Output = None,
 ) -> None:
     """Fit each period apart, and average the slopes."""
@@ -312,7 +314,7 @@ def study(
     name: Annotated[str, Argument(metavar="NAME", help="singleton-size, singleton-gmm or cloning.")],
     reps: flags.Reps = None,
     seed: flags.SeedFlag = 0,
-    output_format: flags.Format = "table",
+    output_format: flags.Format = None,
     output: flags.Output = None,
 ) -> None:
     """Reproduce a published simulation."""

@@ -19,7 +19,7 @@ from panelwise.results.fama_macbeth_fit import FamaMacBethFit
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Fits
 
-_READING = ("sheet", "encoding", "sep", "decimal", "thousands", "skip", "footer", "quote", "member")
+_READING = ("sheet", "encoding", "sep", "decimal", "thousands", "skip", "footer", "quote", "member", "date_order")
 _NAMING = ("cluster", "weights", "subset", "split", "panel", "treated", "first_treated")
 """The flags that name columns."""
 

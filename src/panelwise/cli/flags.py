@@ -22,8 +22,8 @@ Details = Annotated[bool, Option("--details", help="Show every method of the aud
 Reps = Annotated[int | None, Option(help="Draws or replications.")]
 SeedFlag = Annotated[int, Option(help="Seed of the random draws.")]
 
-Format = Annotated[str, Option("--format", help="table, json, csv, markdown or latex.")]
-Output = Annotated[str | None, Option("--output", "-o", help="Write the result to this file.")]
+Format = Annotated[str | None, Option("--format", help="table, json, csv, markdown, latex or html.")]
+Output = Annotated[str | None, Option("--output", "-o", help="A file, whose suffix gives the format; .docx too.")]
 
 
 def model(
@@ -36,7 +36,9 @@ def model(
     subset: Annotated[str | None, Option(metavar="CONDITION", help="The rows to use, such as 'year > 2000'.")] = None,
     split: Annotated[str | None, Option(metavar="COLUMN", help="Fit once for each of its levels.")] = None,
     singletons: Annotated[str, Option(help="drop or keep.")] = "drop",
-    ssc: Annotated[str, Option(help="Small-sample factors: reghdfe, fixest, areg, xtreg, exact or none.")] = "reghdfe",
+    ssc: Annotated[
+        str, Option(help="Small-sample factors: reghdfe, fixest, areg, xtreg, cgm, exact, none.")
+    ] = "reghdfe",
 ) -> None:
     """The flags of any regression."""
 
@@ -119,6 +121,7 @@ def reading(
     na: Annotated[
         list[str] | None, Option(help="A spelling of missing, beside the empty cell. Repeat for more.")
     ] = None,
+    date_order: Annotated[str | None, Option(help="dmy, mdy or ymd, for dates such as 01.02.2020.")] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Join this Dask scheduler instead of starting one.")
     ] = None,

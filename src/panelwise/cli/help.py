@@ -19,7 +19,8 @@ _GROUPS = {
     "The table": "keep drop order rename digits significant stars brackets stats caption label note row group legend "
     "notes_in_caption latex",
     "Output": "output_format output html plot",
-    "Reading the file": "input_format sheet member encoding sep quote decimal thousands skip footer na scheduler",
+    "Reading the file": "input_format sheet member encoding sep quote decimal thousands skip footer na "
+    "date_order scheduler",
 }
 _VALUES = {"str": "TEXT", "int": "N", "float": "NUMBER"}
 

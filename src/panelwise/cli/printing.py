@@ -4,8 +4,9 @@ import json
 import math
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,12 @@ import pandas as pd
 
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.inference.wald import Test
-from panelwise.io.output import check_target, write_text
+from panelwise.io.output import check_target, check_text_suffix, write_text
 from panelwise.report import document
-from panelwise.report.document import Document, Grid
+from panelwise.report.document import HTML_HEAD, Document, Grid
+
+_KINDS = ("table", "json", "csv", "markdown", "latex", "html")
+_BY_SUFFIX = {".json": "json", ".csv": "csv", ".md": "markdown", ".tex": "latex", ".html": "html", ".htm": "html"}
 
 
 def _plain(value: Any) -> Any:
@@ -58,10 +62,23 @@ class Printout:
         if kind == "json":
             return json.dumps(_plain(self.record), indent=2, allow_nan=False)
         if kind == "csv":
-            frame = pd.concat(self.frames).rename_axis(self.frames[0].index.names)
-            return document.to_csv(frame)
+            names = self.frames[0].index.names  # What concerns all of several models has no formula.
+            frames = [one if one.index.nlevels == len(names) else pd.concat({"": one}) for one in self.frames]
+            return document.to_csv(pd.concat(frames).rename_axis(names))
+        if kind == "html":
+            return HTML_HEAD + document.to_html(self.parts)
         writers = {"table": document.to_text, "markdown": document.to_markdown, "latex": document.to_latex}
         return writers[kind](self.parts)
+
+
+def output_kind(flags: Mapping[str, Any], kinds: Sequence[str] = _KINDS) -> str:
+    """As --format says, or else the suffix of --output."""
+    stated, path = flags["output_format"], flags["output"]
+    suffix = PurePath(path or "").suffix.lower()
+    if stated is None and suffix == ".docx":
+        return "word"
+    check_text_suffix(path)
+    return one_of("--format", stated, kinds) if stated is not None else _BY_SUFFIX.get(suffix, "table")
 
 
 def show(text: str) -> None:
@@ -79,7 +96,8 @@ class Destination:
     """Checks the format and the output files before any long work."""
 
     def __init__(self, flags: Mapping[str, Any]) -> None:
-        self._kind = one_of("--format", flags["output_format"], ("table", "json", "csv", "markdown", "latex"))
+        self._kind = output_kind(flags)
+        check_text_suffix(flags.get("html"))
         self._path, file = flags["output"], flags.get("file")
         self._inputs = [] if file is None else ["/dev/stdin" if file == "-" else file]
         targets = [flags[name] for name in ("output", "html", "plot") if flags.get(name) is not None]
@@ -89,5 +107,9 @@ class Destination:
     def write(self, printout: Printout) -> None:
         if self._path is None:
             show(printout.render(self._kind))
+        elif self._kind == "word":
+            from panelwise.report.tables.word import document_to_word
+
+            write_text(self._path, document_to_word(printout.parts), self._inputs)
         else:
             write_text(self._path, printout.render(self._kind) + "\n", self._inputs)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from panelwise.cli import json_records
-from panelwise.cli.printing import Printout
+from panelwise.cli.printing import Printout, output_kind
 from panelwise.errors import PanelwiseError
 from panelwise.results.fit import Fit
 from panelwise.results.fits import Results
@@ -85,9 +85,7 @@ def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:
     level, cluster = flags["level"], flags["bootstrap_cluster"]
     draws = draws_of(flags) | {"cluster": cluster}
     printout = json_records.of_estimates(fit, level, flags["test"], flags["delta"])
-    if flags["instruments"] or (
-        reportable(fit).estimator == "2SLS" and flags["output_format"].lower() in ("json", "csv")
-    ):
+    if flags["instruments"] or (reportable(fit).estimator == "2SLS" and output_kind(flags) in ("json", "csv")):
         json_records.add_instruments(printout, fit.instruments(), level)
     if flags["anderson_rubin"]:
         json_records.add_anderson_rubin(printout, fit.anderson_rubin(flags["null"], level=level))

@@ -8,7 +8,7 @@ from panelwise.cli.data import fitted, fitted_by_period, opened
 from panelwise.cli.printing import show
 from panelwise.cli.reporting import adjusted, design_of, draws_of, randomized, shift_share_of
 from panelwise.errors import PanelwiseError, one_of, unknown
-from panelwise.io.output import check_target, write_text
+from panelwise.io.output import check_target, check_text_suffix, write_text
 from panelwise.report.markup import latex
 from panelwise.results.estimates import Estimates
 from panelwise.results.fit import Fit
@@ -21,10 +21,22 @@ _TESTS = ("wild", "worst_case", "audit", "randomization")
 _NOT_BY_PERIOD = (*_TESTS, "multiple", "shift_share", "vcov", "cluster", "subset", "split")
 
 
+def _cut(pair: str, is_term: bool) -> list[str]:
+    """A term may have an equals sign within brackets or in a comparison. A heading may have one anywhere."""
+    if not is_term:
+        return pair.rsplit("=", 1)
+    depth = 0
+    for at, letter in enumerate(pair):
+        depth += (letter in "([{") - (letter in ")]}")
+        if letter == "=" and depth <= 0 and pair[at - 1] not in "<>!=" and pair[at + 1 : at + 2] != "=":
+            return [pair[:at], pair[at + 1 :]]
+    return pair.split("=", 1)
+
+
 def _pairs(flags: Mapping[str, Any], name: str, form: str) -> list[list[str]]:
     if wrong := [pair for pair in flags[name] or () if "=" not in pair]:
         raise PanelwiseError(f"--{name} takes {form}; got {wrong[0]!r}.")
-    return [pair.split("=", 1) for pair in flags[name] or ()]
+    return [_cut(pair, is_term=name != "group") for pair in flags[name] or ()]
 
 
 def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,7 +52,7 @@ def _options(flags: Mapping[str, Any]) -> dict[str, Any]:
         **{name: flags[name] for name in _AS_THEY_ARE},
         **{name: flags[name] or None for name in ("keep", "drop", "order")},
         **{name: flags[name] and own(flags[name]) for name in ("caption", "legend")},
-        "labels": {name: own(label) for name, label in _pairs(flags, "rename", "NAME=LABEL")},
+        "labels": {name.strip(): own(label) for name, label in _pairs(flags, "rename", "NAME=LABEL")},
         "rows": {own(label): entries.split(",") for label, entries in _pairs(flags, "row", "LABEL=A,B")},
         "groups": [heading and own(heading) for heading, span in spans for _ in range(int(span))] or None,
         "stats": flags["stats"] and flags["stats"].split(","),
@@ -71,6 +83,8 @@ def make_table(flags: Mapping[str, Any]) -> None:
         check_target(path, inputs)
         if kind is None:
             format_of(path)
+        else:
+            check_text_suffix(path)
     with opened(flags) as data:
         if flags["fama_macbeth"] and (others := [name for name in _NOT_BY_PERIOD if flags[name]]):
             raise PanelwiseError(f"--fama-macbeth does not go with {argument(others[0])}.")

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from panelwise.advice import reading_option
 from panelwise.errors import PanelwiseError
+from panelwise.io.dates import is_numeric_date
 from panelwise.runtime.jit import Array
 
 _PART = r"(?P<kind>[hqmw])(?P<part>\d{1,2})"
@@ -128,6 +130,11 @@ def read_times(labels: pd.Index, name: str, order: pd.Index | None = None) -> Ti
         return found
     if order is not None and ((position := order.get_indexer(labels)) >= 0).all():
         return Times(position, "number")
+    if all(map(is_numeric_date, labels)):
+        raise PanelwiseError(
+            f"Column {name!r} cannot serve as time: in dates such as {labels[0]!r}, the order of day and month is not "
+            f"certain. State it, as in {reading_option('date_order', 'dmy')}, or convert the column to dates."
+        )
     raise PanelwiseError(
         f"Column {name!r} cannot serve as time: it holds values such as {labels[0]!r}, whose order is not certain. "
         "Use whole numbers, dates, an ordered categorical, or text such as 2020-01-31, 2020Q1 or 2020m1."

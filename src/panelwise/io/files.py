@@ -17,6 +17,7 @@ from panelwise.errors import PanelwiseError, PanelwiseWarning, one_of
 from panelwise.io import formats
 from panelwise.io.archives import HEAD_BYTES, MAX_TEXT_BYTES, too_much_text, unpacked
 from panelwise.io.column_names import find_column
+from panelwise.io.dates import with_dates
 from panelwise.io.options import ReadOptions
 
 
@@ -131,7 +132,7 @@ class DataFile:
     def read(self, names: Sequence[str] | None = None, ids: Collection[str] = ()) -> pd.DataFrame:
         """`ids` are columns whose spelling matters more than their value."""
         with self._explained(), kept_in(self.cautions, quietly=False):
-            return self._reopened().read(names, ids)
+            return with_dates(self._reopened().read(names, ids), self._options.date_order)
 
     def head(self, rows: int) -> pd.DataFrame:
         with self._explained(), muted():
@@ -156,6 +157,7 @@ def read(
     footer: int | None = None,
     quote: str | None = None,
     member: str | None = None,
+    date_order: str | None = None,
 ) -> pd.DataFrame:
     """Read text, Parquet, Feather, Excel, Stata, SPSS, SAS or R into a pandas frame. Guesses come as warnings.
 
@@ -170,6 +172,7 @@ def read(
         footer: the lines of notes at the end.
         quote: "none" where quotes are just letters, or '"' where they surely enclose cells.
         member: a file within a zip archive, or a data frame within an .RData file.
+        date_order: "dmy", "mdy" or "ymd", to read text such as 01.02.2020 as dates.
 
     >>> data.to_csv("panel.csv", index=False)
     >>> pw.read("panel.csv").shape == data.shape
@@ -179,5 +182,5 @@ def read(
         raise PanelwiseError(f"read takes a file's path; got a {type(path).__name__}.")
     spellings = [na] if isinstance(na, str) else na
     stated = format, sheet, encoding, sep, decimal, thousands, skip, spellings, footer, quote, member
-    file = DataFile(path, ReadOptions(*stated, " ".join(columns or ())))
+    file = DataFile(path, ReadOptions(*stated, " ".join(columns or ()), date_order=date_order))
     return file.read(None if columns is None else [find_column(column, file.columns) for column in columns])

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from panelwise.advice import Advice, argument, reading_option
 from panelwise.cautions import data_doubt, warn
-from panelwise.errors import PanelwiseError
+from panelwise.errors import PanelwiseError, one_of
+from panelwise.io.dates import DATE_ORDERS
 
 
 def is_encoding(name: str) -> bool:
@@ -33,6 +34,7 @@ class ReadOptions:
     """Text in which column names are likely to occur, such as the formula. It settles the code page."""
     verbose: bool = False
     """Also say what is hardly a guess, such as NA in a column of numbers."""
+    date_order: str | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -53,6 +55,8 @@ class ReadOptions:
             raise PanelwiseError(
                 f"{argument('footer')} is the number of lines of notes at the end, so not {self.footer}."
             )
+        if self.date_order is not None:
+            object.__setattr__(self, "date_order", one_of(argument("date_order"), self.date_order, DATE_ORDERS))
         if self.quote not in (None, '"', "none"):
             raise PanelwiseError(f"""{argument("quote")} must be '"' or 'none'; got {self.quote!r}.""")
 

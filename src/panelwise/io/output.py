@@ -11,6 +11,7 @@ from panelwise.errors import PanelwiseError
 
 unfinished: set[Path] = set()
 """Temporary files now being written, for a handler of Ctrl-C to remove."""
+_NOT_TEXT = "doc docx odt rtf pdf xls xlsx ods ppt pptx png jpg jpeg svg dta sav rds rdata parquet feather zip gz"
 
 
 def check_target(path: str | os.PathLike[str], inputs: Iterable[str] = ()) -> Path:
@@ -23,6 +24,15 @@ def check_target(path: str | os.PathLike[str], inputs: Iterable[str] = ()) -> Pa
     if not target.parent.is_dir():
         raise PanelwiseError(f"Cannot write {os.fspath(path)}: its folder does not exist.")
     return target
+
+
+def check_text_suffix(path: str | os.PathLike[str] | None) -> None:
+    """Text under such a name is a file that its program cannot open."""
+    if (suffix := Path(path or "").suffix.lower()[1:]) in _NOT_TEXT.split():
+        hint = (
+            "For Word, give no format." if suffix == "docx" else "End it in .txt, .md, .tex, .html or, for Word, .docx."
+        )
+        raise PanelwiseError(f"Will not write text to {path}, as .{suffix} is another kind of file. {hint}")
 
 
 def write_text(path: str | os.PathLike[str], text: str | bytes, inputs: Iterable[str] = ()) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 
 from panelwise.report.legible import Text, with_plain_symbols
 
+HTML_HEAD = '<!DOCTYPE html>\n<meta charset="utf-8">\n'
 _WIDTH = 100
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _ENTITIES = {ord(sign): f"&#{ord(sign)};" for sign in "−×†²³±∞√τχλ"}
@@ -91,6 +92,12 @@ def escape_markdown(text: str) -> str:
     return html.escape(escaped, quote=False)
 
 
+def markdown_line(text: str) -> str:
+    """For text that starts a line, where a heading, a list, a rule or code could begin."""
+    escaped = re.sub(r"^(\d+)([.)])(?=\s|$)", r"\1\\\2", escape_markdown(text.strip()))
+    return re.sub(r"^[-#+=:]", r"\\\g<0>", escaped)
+
+
 def columns_taken(text: str) -> int:
     return sum(0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
 
@@ -146,7 +153,7 @@ def to_html(document: Document) -> str:
 def to_markdown(document: Document) -> str:
     def render(part: str | Grid | list[str]) -> str:
         if not isinstance(part, Grid):
-            return "  \n".join(map(escape_markdown, _lines(part)))
+            return "  \n".join(map(markdown_line, _lines(part)))
         header, *rows = ([escape_markdown(cell) for cell in row] for row in (part.header, *part.rows))
         rule = [":--" if j in part.text_columns else "--:" for j in range(len(header))]
         return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))

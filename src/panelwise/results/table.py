@@ -6,6 +6,7 @@ from pathlib import PurePath
 
 from panelwise.errors import PanelwiseError
 from panelwise.io.output import write_text
+from panelwise.report.document import HTML_HEAD
 from panelwise.report.legible import Text, with_plain_symbols
 from panelwise.report.markup import unmarked
 from panelwise.report.tables import latex, plain, web
@@ -67,7 +68,7 @@ class RegressionTable:
 
             write_text(path, to_word(self._plain), self._inputs)
         else:
-            head = '<!DOCTYPE html>\n<meta charset="utf-8">\n' if kind == "html" else ""
+            head = HTML_HEAD if kind == "html" else ""
             write_text(path, head + getattr(self, f"to_{kind}")() + "\n", self._inputs)
 
     summary, _repr_html_ = to_text, to_html

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from itertools import chain, zip_longest
 
-from panelwise.report.document import columns_taken, escape_markdown, printable
+from panelwise.report.document import columns_taken, escape_markdown, markdown_line, printable
 from panelwise.report.tables.sheet import Cell, Sheet, unbroken
 
 _PAGE, _GAP = 100, 2
@@ -99,5 +99,5 @@ def to_markdown(sheet: Sheet) -> str:
         rows.append([label, *map(escape_markdown, next(cells))] if row.cells else [f"**{label}**", *[""] * len(heads)])
     header, *body = (f"| {' | '.join(row)} |" for row in rows)
     table = "\n".join([header, "| :-- |" + " :-: |" * len(heads), *body])
-    caption = [f"**{escape_markdown(sheet.caption)}**"] if sheet.caption else []
-    return "\n\n".join([*caption, table, "  \n".join(map(escape_markdown, map(marked, sheet.notes)))]).rstrip()
+    caption = [f"**{escape_markdown(sheet.caption.strip())}**"] if sheet.caption else []
+    return "\n\n".join([*caption, table, "  \n".join(map(markdown_line, map(marked, sheet.notes)))]).rstrip()

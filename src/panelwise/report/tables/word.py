@@ -11,7 +11,7 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Inches, Pt
 
-from panelwise.report.document import printable
+from panelwise.report.document import Document, Grid, printable
 from panelwise.report.tables.sheet import Cell, Sheet, label_spans, unbroken
 
 _FONT, _POINTS = "Times New Roman", 10
@@ -173,3 +173,22 @@ def to_word(sheet: Sheet) -> bytes:
     document.core_properties.author = document.core_properties.comments = ""
     document.save(out := io.BytesIO())
     return out.getvalue()
+
+
+def document_to_word(parts: Document) -> bytes:
+    """A summary or a report, in plain paragraphs and tables."""
+    document, stream = docx.Document(), io.BytesIO()
+    for part in filter(None, parts):
+        if not isinstance(part, Grid):
+            lines = [part] if isinstance(part, str) else part
+            document.add_paragraph("\n".join(map(printable, lines)))
+            continue
+        table = document.add_table(0, len(part.header), "Table Grid")
+        for row in (part.header, *part.rows):
+            for column, (cell, text) in enumerate(zip(table.add_row().cells, row, strict=True)):
+                _write(cell.paragraphs[0], text).bold = row is part.header
+                if column not in part.text_columns:
+                    cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.RIGHT
+        document.add_paragraph()
+    document.save(stream)
+    return stream.getvalue()
