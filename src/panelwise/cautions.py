@@ -9,8 +9,8 @@ import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
 from numbers import Real
+from typing import Self
 
 from panelwise.advice import Advice, argument, option
 from panelwise.errors import PanelwiseError, PanelwiseWarning, listed
@@ -95,13 +95,36 @@ class Caution:
         return f"Note: {text[0].lower()}{text[1:]}" if self.severity is Severity.NOTE else f"Warning: {text}"
 
 
-def _between(before: str, after: str, terms: Sequence[str]) -> str:
-    return before + listed(terms) + after
+@dataclass(frozen=True)
+class Sentence:
+    """Describes terms by a sentence that has their names in the middle."""
+
+    before: str
+    after: str
+
+    def __call__(self, terms: Sequence[str]) -> str:
+        return self.before + listed(terms) + self.after
+
+    def joined(self, other: Self) -> Self:
+        """For the terms of both, where the two are equal."""
+        return self
 
 
 def naming_terms(before: str, after: str) -> Callable[[Sequence[str]], str]:
-    """Describes terms by a sentence that has their names in the middle."""
-    return partial(_between, before, after)
+    return Sentence(before, after)
+
+
+def merged(first: Caution, second: Caution) -> Caution | None:
+    """One caution for several models, if the two say the same of their terms."""
+    if (first.kind, first.severity) != (second.kind, second.severity):
+        return None
+    if not isinstance(first.describe, Sentence) or first.describe != second.describe:
+        return first if first.fact == second.fact else None
+    describe, terms = (
+        first.describe.joined(second.describe),
+        tuple(dict.fromkeys([*(first.terms or ()), *(second.terms or ())])),
+    )
+    return replace(first, fact=describe(terms), terms=terms, describe=describe)
 
 
 def about(cautions: Iterable[Caution], shown: Collection[str]) -> list[Caution]:

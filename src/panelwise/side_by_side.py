@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from numbers import Integral
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any, cast
@@ -57,20 +58,41 @@ def _by_panel(fits: object) -> dict[str, dict[str, Reportable]]:
     return panels
 
 
-def _other_pvalues(fits: Sequence[Reportable], pvalues: object) -> list[dict[str, TermTest]]:
-    """For each fit, by term."""
+def _by_fit(fits: Sequence[Reportable], pvalues: object) -> list[list[TermTest]]:
     if isinstance(pvalues, MultipleTests):
-        tests: Sequence[Iterable[TermTest]] = adjusted_tests(pvalues, fits)
-    else:
-        entries = [None] * len(fits) if pvalues is None else _as_list(pvalues)
-        if len(fits) == 1 < len(entries) and None not in entries:
-            entries = [entries]
-        if len(entries) != len(fits):
-            raise PanelwiseError(
-                f"pvalues needs one entry for each of the {len(fits)} fits, which may be None; got {len(entries)}."
-            )
-        tests = [[] if entry is None else map(term_test, _as_list(entry)) for entry in entries]
-    return list(map(tests_by_term, fits, tests, range(1, len(fits) + 1)))
+        return adjusted_tests(pvalues, fits)
+    entries = [None] * len(fits) if pvalues is None else _as_list(pvalues)
+    if len(entries) != len(fits):
+        raise PanelwiseError(
+            f"pvalues needs one entry for each of the {len(fits)} fits, which may be None; got {len(entries)}."
+        )
+    return [[term_test(one) for one in _as_list(entry) if one is not None] for entry in entries]
+
+
+def _by_row(fits: Sequence[Reportable], pvalues: object) -> list[list[TermTest]]:
+    """Each entry is a row for all the fits, or one test, which goes to the only fit that has its estimate."""
+
+    def row(entry: object) -> list[list[TermTest]]:
+        if entry is None or isinstance(entry, MultipleTests) or (isinstance(entry, list | tuple) and len(fits) > 1):
+            return _by_fit(fits, entry)
+        tests = [term_test(one) for one in _as_list(entry)]
+        has_it = [len(fits) == 1 or tests[0].estimate in fit.sampling.coef for fit in fits]
+        if sum(has_it) != 1:
+            raise PanelwiseError("It is not clear which fit a p-value belongs to.")
+        return [tests * own for own in has_it]
+
+    return [list(chain(*own)) for own in zip(*map(row, _as_list(pvalues)), strict=True)] or [[] for _ in fits]
+
+
+def _other_pvalues(fits: Sequence[Reportable], pvalues: object) -> list[dict[str, list[TermTest]]]:
+    """For each fit, by term. The list has an entry for each fit or, failing that, for each row."""
+    errors = []
+    for reading in (_by_fit, _by_row):
+        try:
+            return list(map(tests_by_term, fits, reading(fits, pvalues), range(1, len(fits) + 1)))
+        except PanelwiseError as error:
+            errors.append(error)
+    raise errors[len(fits) == 1]
 
 
 def _own_rows(rows: Mapping[str, object] | None, count: int) -> dict[str, list[OwnEntry]]:
@@ -123,6 +145,7 @@ def etable(
     legend: str | None = None,
     notes_in_caption: bool = False,
     path: str | os.PathLike[str] | None = None,
+    cautions: bool = True,
 ) -> RegressionTable | Text:
     """Several fits side by side. A term whose p-value cannot be trusted gets a mark and a note, and no stars.
 
@@ -132,26 +155,29 @@ def etable(
         format: "text", "markdown", "latex" or "html" returns that text, and not the table.
         terms: these, by their whole names and in this order.
         labels: by column or by term.
-        digits: so many decimals everywhere. By default each row has its own.
-        significant: the digits of a row's largest figure. Its standard errors get at least two.
+        digits: so many decimals everywhere. By default they follow the size of each estimate.
+        significant: the digits of the larger of an estimate and its standard error. The latter gets at least two.
         keep, drop, order: parts of terms' names or labels, or regular expressions.
         stars: their levels, or None.
         brackets: what stands under a coefficient: "se", "t", "p", "ci" (at `level`) or None.
-        stats: the rows at the foot, from "N", "n_clusters", "r2", "r2_adj", "r2_within", "rmse", "outcome_mean",
+        stats: the rows at the foot, from "N", "n_clusters", "n_periods", "r2", "r2_adj", "r2_within", "rmse",
+        "outcome_mean",
             "first_stage_f", "effective_f", "kleibergen_paap_f", "j_pvalue", "estimator" and "se_type".
         pvalues: for each fit None, or its wild bootstraps, audits or other tests of a term; or one `multiple_tests`.
-            Their p-values are printed under their terms, and decide the stars.
+            A list of such entries gives several rows. They stand under their terms, and the first decides the stars.
         caption, label, notes: plain text, in which `latex` can mark parts. The label is for references to the table.
         rows: your own, by label, with an entry for each column: text, a number, a test, a delta or a bootstrap.
         groups: headings over the columns, each with how many it covers.
         legend: your own words for the note on the errors and the stars. The cautions stay.
         notes_in_caption: put all the notes at the end of the caption.
         path: also write it there, as the suffix says: .tex, .docx, .html, .md or .txt.
+        cautions: False leaves them out, and raises them as one warning. A † stays.
 
     >>> pw.etable([fit, fit.with_vcov("CR2")], "markdown").splitlines()[0]
     '|  | y (1) | y (2) |'
     """
     by_panel, style = _by_panel(fits), Style.checked(digits, significant, stars, brackets, level, stats)
+    style = replace(style, shows_cautions=cautions)
     heads = list(next(iter(by_panel.values())))
     results = [fit for own in by_panel.values() for fit in own.values()]
     if isinstance(format, os.PathLike) or (isinstance(format, str) and PurePath(format).suffix):
@@ -187,10 +213,11 @@ def coefplot(
     drop: Patterns = None,
     order: Patterns = None,
     notes: bool = True,
+    cautions: bool = True,
 ) -> "Figure":
     """Each coefficient with its interval, b ± t × se. Terms are chosen and labelled as in `etable`.
 
-    The constant is left out unless it is asked for. `notes` is as in `iplot`.
+    The constant is left out unless it is asked for. `notes` and `cautions` are as in `iplot`.
 
     >>> len(pw.coefplot({"CR1": fit, "CR2": fit.with_vcov("CR2")}).axes)
     1
@@ -203,7 +230,7 @@ def coefplot(
         raise PanelwiseError("There is no coefficient to draw.")
     if terms is None and keep is None:
         lines = [line for line in lines if INTERCEPT not in line] or lines
-    return by_term(named, are_named, lines, labeller, level, ax, notes)
+    return by_term(named, are_named, lines, labeller, level, ax, notes, cautions)
 
 
 def iplot(
@@ -218,6 +245,7 @@ def iplot(
     window: tuple[Any, Any] | None = None,
     treatment: object = True,
     notes: bool = True,
+    cautions: bool = True,
 ) -> "Figure":
     """The `i()` terms, or the effects of `staggered`, against their levels, with b ± t × se and the reference at zero.
 
@@ -232,6 +260,7 @@ def iplot(
         treatment: the first treated level, before which a line is drawn; False for none. By default that is level 0,
             where the levels run from below zero.
         notes: False leaves them out of the image. The figure's `notes` has them either way, for a caption.
+        cautions: False leaves them out of the notes, and raises them as one warning. A dotted interval stays dotted.
 
     >>> len(pw.iplot(pw.feols("y ~ i(year, x) | firm", data, cluster="state")).axes)
     1
@@ -240,5 +269,7 @@ def iplot(
 
     named, are_named = _named(fits)
     labeller = Labeller(labels, named.values())
-    options = LevelOptions(factor, level, resolve_seed(seed) if simultaneous else None, window, treatment, notes)
+    options = LevelOptions(
+        factor, level, resolve_seed(seed) if simultaneous else None, window, treatment, notes, cautions
+    )
     return by_level(named, are_named, labeller, options, ax)

@@ -116,3 +116,56 @@ def test_gmm_and_maketables():
     assert rows["labour"][0] == [f"{fit.coef()['labour']:.3f}***" for fit in (gmm.fe, gmm)]
     assert (rows["Observations"], rows["Estimator"]) == ([["358", "3,921"]], [["FE", "GMM"]])
     assert f"{gmm.se()['labour']:.3f}" in ETable([gmm.fe, gmm]).make("tex")
+
+
+@pytest.fixture(scope="module")
+def two_scales():
+    data = pw.studies.policy_panel().eval("large = 1e4 * y")
+    return data, pw.feols("y + large ~ treated + x | firm + year", data, cluster="state")
+
+
+def test_decimals_follow_each_columns_scale_and_yes_has_one_spelling(two_scales):
+    text = pw.etable(two_scales[1], "text", rows={"Controls": ["YES", True]})
+    small, large = next(line for line in text.splitlines() if line.startswith("x ")).replace("*", "").split()[1:]
+    assert "." not in large and len(small) > 4
+    assert "Firm FE" in text and text.count("Yes") == 6
+
+
+def test_several_rows_of_pvalues_however_they_are_listed(two_scales):
+    fits = list(two_scales[1].values())
+    wild = [fit.wild_bootstrap("treated", seed=0) for fit in fits]
+    permuted = [fit.randomization_test("treated", seed=0) for fit in fits]
+    text = pw.etable(fits, "text", pvalues=[wild, permuted])
+    assert text == pw.etable(fits, "text", pvalues=list(zip(wild, permuted, strict=True)))
+    assert text == pw.etable(fits, "text", pvalues=[*wild, *permuted])
+    assert text.count(f"[{wild[0].pvalue:.3f}]") == text.count(f"{{{permuted[0].pvalue:.3f}}}") == 2
+    assert "braces" in pw.etable(fits[0], "text", pvalues=[wild[0], permuted[0]])
+    adjusted = pw.multiple_tests(fits, "treated", method="holm")
+    assert r"\{" in pw.etable(fits, "latex", pvalues=[wild, adjusted])
+
+
+def test_a_caution_is_printed_once_or_raised_once(two_scales):
+    data, fits = two_scales
+    others = [fits[0], pw.feols("y ~ treated | firm + year", data[data.x > -0.5], cluster="state")]
+    assert sum("rejects about" in note for note in pw.etable(others).notes) == 1
+    lone = pw.feols(
+        "y ~ d | firm + year", data.eval("d = treated * (state == state[treated == 1].min())"), cluster="state"
+    )
+    for show in (pw.etable, pw.coefplot):
+        with pytest.warns(pw.PanelwiseWarning, match="left out.*rejects about") as raised:
+            shown = show([*others, lone], cautions=False)
+        assert sum("left out" in str(one.message) for one in raised) == 1
+        assert not any("rejects" in note or "identified" in note for note in shown.notes)
+    assert "&#8224;" in pw.etable(lone, "html", cautions=False)
+
+
+def test_twfe_and_staggered_event_times_share_their_rows(two_scales):
+    data = two_scales[0]
+    data = data.assign(
+        rel=(data.year - data.year.where(data.treated == 1).groupby(data.state).transform("min")).fillna(-1)
+    )
+    twfe = pw.feols("y ~ i(rel, ref=-1) | state + year", data, cluster="state")
+    events = pw.staggered("y ~ 1", data, treated="treated", panel=("state", "year")).by("event", (-1, 1))
+    rows = [line.split() for line in pw.etable([twfe, events], "text").splitlines() if line.startswith("Event time")]
+    times = [int(row[2].replace("−", "-")) for row in rows]
+    assert times == sorted(set(data.rel)) and len(rows[times.index(0)]) == 5

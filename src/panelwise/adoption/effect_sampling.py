@@ -22,8 +22,8 @@ from panelwise.inference.safeguards.skewness import is_skewed_by_cluster, skewed
 from panelwise.inference.sampling import Sampling, Tested
 from panelwise.runtime.jit import Array
 
-KINDS = {"hansen": "Hansen's jackknife", "CR3": "CR3", "analytic": "the authors' analytic standard errors"}
-_TITLES = {"hansen": "Hansen", "CR3": "CR3", "analytic": "the analytic standard error"}
+KINDS = {"hansen": "Hansen's jackknife", "CR3": "CR3", "analytic": "analytic"}
+_TITLES = {"hansen": "Hansen", "CR3": "CR3", "analytic": "the analytic method"}
 _ENOUGH_CLUSTERS = 25
 """With so many effective clusters, the jackknife's test is within a point or two of its level."""
 _SLIGHT_BIAS = 0.92

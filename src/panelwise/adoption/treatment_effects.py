@@ -39,7 +39,11 @@ class Method(NamedTuple):
 
     @property
     def title(self) -> str:
-        return self.name + {"regression": "", "ipw": ", IPW", "doubly robust": ", doubly robust"}[self.adjustment]
+        return ("Imputation" if self.is_imputation else "Callaway-Sant'Anna") + {
+            "regression": "",
+            "ipw": ", IPW",
+            "doubly robust": ", doubly robust",
+        }[self.adjustment]
 
     @property
     def is_imputation(self) -> bool:

@@ -172,6 +172,7 @@ def table(
     group: Annotated[list[str] | None, Option(metavar="HEADING=N", help="A heading over the next N columns.")] = None,
     legend: Annotated[str | None, Option(help="Your own words for the note on standard errors and stars.")] = None,
     notes_in_caption: Annotated[bool, Option("--notes-in-caption", help="Move the notes to the caption.")] = False,
+    cautions: Annotated[bool, Option(help="Whether the notes have the cautions; else they are warned of.")] = True,
     latex: Annotated[bool, Option("--latex", help="Your labels, notes and caption are LaTeX already.")] = False,
     wild: Annotated[list[str] | None, Option(metavar="TERM", help="Print its wild bootstrap p-value.")] = None,
     wild_weights: Annotated[str, Option(help="rademacher, webb, mammen or normal.")] = "rademacher",

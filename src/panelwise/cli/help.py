@@ -17,7 +17,7 @@ _GROUPS = {
     "Bootstraps and simulation": "wild wild_weights wild_residuals impose_null ties bootstrap interval jackknife "
     "bootstrap_cluster reps seed",
     "The table": "keep drop order rename digits significant stars brackets stats caption label note row group legend "
-    "notes_in_caption latex",
+    "notes_in_caption cautions latex",
     "Output": "output_format output html plot",
     "Reading the file": "input_format sheet member encoding sep quote decimal thousands skip footer na "
     "date_order scheduler",

@@ -16,7 +16,7 @@ from panelwise.results.fits import Fits
 from panelwise.results.table import RegressionTable, format_of
 from panelwise.side_by_side import etable
 
-_AS_THEY_ARE = ("digits", "significant", "brackets", "level", "label", "notes_in_caption")
+_AS_THEY_ARE = ("digits", "significant", "brackets", "level", "label", "notes_in_caption", "cautions")
 _TESTS = ("wild", "worst_case", "audit", "randomization")
 _NOT_BY_PERIOD = (*_TESTS, "multiple", "shift_share", "vcov", "cluster", "subset", "split")
 
@@ -96,9 +96,8 @@ def make_table(flags: Mapping[str, Any]) -> None:
         tested = [*(term for name in _TESTS for term in flags[name] or ()), *filter(None, [flags["shift_share"]])]
         for term in (term for term in tested if term not in known):
             raise unknown("term", term, known)
-        if flags["multiple"] and any(flags[name] for name in _TESTS):
-            raise PanelwiseError("A table prints one kind of further p-value. With --multiple, give no other test.")
-        pvalues = adjusted(fits, flags) if flags["multiple"] else [list(_tests(fit, flags)) for fit in fits]
+        tests = [list(_tests(fit, flags)) for fit in fits]
+        pvalues = [adjusted(fits, flags), tests if len(fits) > 1 else tests[0]] if flags["multiple"] else tests
         table = etable(fits, kind, pvalues=pvalues, **options)
     if path is None:
         show(str(table))

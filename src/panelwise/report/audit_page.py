@@ -12,6 +12,7 @@ from panelwise.report.audit_plots import Chart, charts, intervals, rejection_rat
 from panelwise.report.audit_text import (
     answers_grid,
     estimate_line,
+    further_cautions,
     headline,
     model_lines,
     rates_caption,
@@ -80,7 +81,7 @@ def audit_page(report: AuditOutcome) -> str:
 {escape_html(estimate_line(report))}</p></header>
 <div class="verdict{"" if report.verdict.recommended else " none"}">
 <strong>{escape_html(headline(report))}</strong>
-{to_html(reason_lines(report))}</div>
+{to_html([*reason_lines(report), report.premise, *further_cautions(report)])}</div>
 <div class="charts">{"".join(images[:2])}</div>
 <h2>Each method's answer</h2>{to_html([answers_grid(report)])}
 <h2>How often each is wrong</h2>

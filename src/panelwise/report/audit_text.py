@@ -5,7 +5,7 @@ import numpy as np
 from panelwise.advice import Way
 from panelwise.inference.audit.methods import BOUNDED, JOINT, UNBOUNDED
 from panelwise.inference.audit.outcome import AuditOutcome
-from panelwise.inference.audit.recommend import HIGHEST_SIZE, TOLERATED
+from panelwise.inference.audit.recommend import CONSERVATIVE, HIGHEST_SIZE, TOLERATED
 from panelwise.inference.constants import ALTERNATIVE
 from panelwise.report.document import Document, Grid, number, p_equals, probability
 
@@ -32,48 +32,47 @@ def headline(audit: AuditOutcome) -> str:
     return f"{lead} {p_equals(p)} for {audit.term}{interval}{other}"
 
 
-def usual_test_line(audit: AuditOutcome) -> str:
-    if (usual := _usual(audit)) in (None, audit.verdict.recommended) or usual not in audit.rates.size:
-        return ""
-    low, high = (f"{100 * rate:.0f}" for rate in np.quantile(audit.rates.size[usual], [0, 1]))
-    name = "the authors' analytic standard error" if usual == "analytic" else usual
-    line = (
-        f"The usual 5% test, {name}, rejects {low if low == high else f'{low} to {high}'}% of true nulls on this design"
-    )
-    found, is_too_often = audit.findings, audit.rates.size[usual].max() > TOLERATED
-    if (
-        is_too_often
-        and found.effective_clusters is not None
-        and found.effective_clusters < 0.75 * (found.n_clusters or 0)
-    ):
-        line += (
-            f": its {found.n_clusters:,} clusters weigh so unequally that they count as {found.effective_clusters:.0f}"
-        )
-    return f"{line}."
+def _rates(audit: AuditOutcome, method: str, decimals: int) -> str:
+    low, high = (f"{100 * rate:.{decimals}f}" for rate in np.quantile(audit.rates.size[method], [0, 1]))
+    return f"{low}%" if low == high else f"{low} to {high}%"
 
 
-def method_line(audit: AuditOutcome) -> str:
-    if (method := audit.verdict.recommended) is None:
-        return ""
-    what = "a jackknife test that allows the clusters' variances to differ"
-    meanings = {
-        BOUNDED: f"{what} up to {audit.methods.variance_ratio or 0:g} times",
-        UNBOUNDED: f"{what} in any way",
-        "Hansen": f"which leaves out each {'cluster' if audit.findings.cluster else 'row'} in turn",
-        "CR3": "which leaves out each cluster in turn",
-        "CR2": "which corrects each cluster for its weight",
-        "HC3": "which leaves out each row in turn",
-    }
+def _why(audit: AuditOutcome) -> str:
+    if (usual := _usual(audit)) == audit.verdict.recommended:
+        return "the usual test controls size on this design, and no other is clearly sharper."
+    if usual is None or usual not in audit.rates.size:
+        return "of the tests that control size on this design, this one has the narrowest interval."
+    found, line = audit.findings, f"the usual test ({usual}) rejects {_rates(audit, usual, 0)} of true nulls"
+    is_unequal = found.effective_clusters is not None and found.effective_clusters < 0.75 * (found.n_clusters or 0)
+    if is_unequal and audit.rates.size[usual].max() > TOLERATED:
+        return f"{line}, as its {found.n_clusters:,} clusters count as {found.effective_clusters:.0f}."
+    return f"{line} on this design."
+
+
+def _which(audit: AuditOutcome, method: str) -> str:
     own = method.removesuffix(JOINT)
-    name = "the worst-case test" if own in (BOUNDED, UNBOUNDED) else audit.methods.in_words(own)
-    meaning = f", {meanings[own]}" if own in meanings else ""
-    joint = ", joined with a randomization test" if own != method else ""
-    return f"The p-value to believe is from {name}{meaning}{joint}."
+    name = {
+        BOUNDED: f"the worst-case test, for variances up to {audit.methods.variance_ratio or 0:g} times apart",
+        UNBOUNDED: "the worst-case test, for any variances",
+    }.get(own) or audit.methods.in_words(own)
+    placebo = audit.rates.placebo.get(own)
+    if own != method:
+        return f"{name}, with a randomization test, since alone it rejects {placebo:.1%} of placebos."
+    of_placebos = "" if placebo is None else f", and {placebo:.1%} of placebos"
+    is_conservative = audit.rates.size[own].min() < CONSERVATIVE
+    return (
+        f"{name}. It rejects {_rates(audit, own, 1)} of true nulls{of_placebos}."
+        + " So a large p-value says little." * bool(is_conservative)
+    )
 
 
 def reason_lines(audit: AuditOutcome) -> list[str]:
-    reasons = [usual_test_line(audit), " ".join(filter(None, [method_line(audit), audit.verdict.reason]))]
-    return [*filter(None, reasons), audit.premise, *further_cautions(audit)]
+    """Why, which test, and what it assumes; or why there is none, and what to do."""
+    verdict = audit.verdict
+    if verdict.recommended is None:
+        return [f"Why: {verdict.fact}", *([f"Next: {verdict.advice}"] if verdict.advice else [])]
+    assumed = f"no bias, {verdict.errors}, and {verdict.independence.partition(';')[0]}."
+    return [f"Why: {_why(audit)}", f"Test: {_which(audit, verdict.recommended)}", f"Assumes: {assumed}"]
 
 
 def further_cautions(audit: AuditOutcome) -> list[str]:
@@ -153,8 +152,9 @@ def verdict_document(audit: AuditOutcome) -> Document:
     more = Way("details() shows", "Add --details for")
     return [
         f"{headline(audit)}.",
-        [*reason_lines(audit), *audit.limits],
-        [estimate_line(audit), f"{more} every method's answer and rates."],
+        reason_lines(audit),
+        [*further_cautions(audit), *audit.limits],
+        [audit.premise, estimate_line(audit), f"{more} every method's answer and rates."],
     ]
 
 
@@ -162,9 +162,14 @@ def audit_document(audit: AuditOutcome) -> Document:
     return [
         f"{headline(audit)}.",
         reason_lines(audit),
-        [f"Audit of {audit.term} in {audit.formula}", estimate_line(audit)],
+        further_cautions(audit),
+        [f"Audit of {audit.term} in {audit.formula}", audit.premise, estimate_line(audit)],
         answers_grid(audit),
         rates_caption(audit),
         rates_grid(audit),
-        model_lines(audit) + audit.notes,
+        [
+            *([f"The test to believe: {audit.verdict.reason}"] * bool(audit.verdict.recommended)),
+            *model_lines(audit),
+            *audit.notes,
+        ],
     ]

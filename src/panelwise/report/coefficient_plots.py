@@ -1,6 +1,6 @@
 """Coefficients with their intervals: by term."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from panelwise.cautions import Caution
+from panelwise.cautions import Caution, merged, shown_or_raised
 from panelwise.report.charts import MARKERS, PALETTE, finished, label_rows, style, wrapped
 from panelwise.report.labels import Labeller
 from panelwise.report.reportable import Reportable
@@ -35,15 +35,22 @@ def legend_names(fits: Mapping[str, Reportable], are_named: bool, labeller: Labe
     return [f"{name} {', '.join(own[at] for at in differing)}".strip() for name, own in zip(fits, traits, strict=True)]
 
 
-def caution_notes(cautions: Mapping[str, Iterable[Caution]], labeller: Labeller) -> Iterator[str]:
-    """From each fit's cautions, by its name."""
-    concerned: dict[str, list[str]] = {}
+def caution_notes(cautions: Mapping[str, Iterable[Caution]], labeller: Labeller, are_shown: bool) -> list[str]:
+    """From each fit's cautions, by its name. Each is said once."""
+    concerned: list[tuple[Caution, list[str]]] = []
     for name, own in cautions.items():
         for caution in own:
-            fact = labeller.in_note(caution)
-            concerned.setdefault(f"Dotted: {fact}" if caution.voids else fact, []).append(name)
-    for text, names in concerned.items():
-        yield text if len(set(names)) == len(cautions) else f"{', '.join(dict.fromkeys(names))}: {text}"
+            for at, (known, names) in enumerate(concerned):
+                if (both := merged(known, caution)) is not None:
+                    concerned[at] = both, [*names, name]
+                    break
+            else:
+                concerned.append((caution, [name]))
+    notes = []
+    for caution, names in concerned:
+        lead = "" if len(set(names)) == len(cautions) else f"{', '.join(dict.fromkeys(names))}: "
+        notes.append(f"{lead}{'Dotted: ' * caution.voids}{labeller.in_note(caution)}")
+    return shown_or_raised(notes, are_shown)
 
 
 def interval_label(fits: Mapping[str, Reportable], level: float, labeller: Labeller) -> str:
@@ -61,13 +68,11 @@ def by_term(
     level: float,
     axes: Axes | None,
     shows_notes: bool,
+    shows_cautions: bool,
 ) -> Figure:
     shown = [list(filter(None, own)) for own in zip(*lines, strict=True)]
-    notes = list(
-        caution_notes(
-            {name: fit.cautions(own) for (name, fit), own in zip(fits.items(), shown, strict=True) if own}, labeller
-        )
-    )
+    cautions = {name: fit.cautions(own) for (name, fit), own in zip(fits.items(), shown, strict=True) if own}
+    notes = caution_notes(cautions, labeller, shows_cautions)
     height = 1.5 + 0.17 * len(lines) * (len(fits) + 1) + 0.25 * (len(notes) * shows_notes + (len(fits) + 1) // 2)
     axes, entries = axes or pyplot.subplots(figsize=(7, height), layout="constrained")[1], {}
     for at, (name, fit) in enumerate(zip(legend_names(fits, are_named, labeller), fits.values(), strict=True)):

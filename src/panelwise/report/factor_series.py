@@ -12,6 +12,8 @@ from panelwise.design.term_blocks import Block, TermPiece
 from panelwise.estimate.ols import ZERO
 from panelwise.report.reportable import FactorPoint, FactorSeries
 
+EVENT = "event"
+"""The variable of a staggered design's event study."""
 FAR = 10
 """A level so many usual gaps away from all the others is a code, such as -1000 for never."""
 
@@ -34,6 +36,11 @@ def without_codes(factor: FactorSeries) -> FactorSeries:
 
     points = [point for point in factor.points if is_near(point.piece.level)]
     return factor._replace(points=points, unidentified=[piece for piece in factor.unidentified if is_near(piece.level)])
+
+
+def counts_events(factor: FactorSeries) -> bool:
+    numbers: list[Any] = [factor.places.get(point.piece.level, point.piece.level) for point in factor.points]
+    return factor.variable == EVENT or (all(map(is_number, numbers)) and min(numbers) < 0 <= max(numbers))
 
 
 def _last(names: Collection[str], block: Block, position: int, multiplier: tuple[TermPiece, ...]) -> str:

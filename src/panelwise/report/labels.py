@@ -9,6 +9,7 @@ from panelwise.cautions import Caution
 from panelwise.design.categories import level_name
 from panelwise.design.names import Grouping, grouping_name
 from panelwise.design.term_blocks import TermPiece
+from panelwise.report.factor_series import EVENT
 from panelwise.report.reportable import Reportable
 
 _LEVEL = re.compile(r"(?P<head>C\(`?(?P<column>[^`,()]+)`?(?:,.*?)?\)\[(?:T\.)?)(?P<level>[^\]]+)\]")
@@ -66,11 +67,13 @@ class Labeller:
         self._by_spelling = {spelling(name): label for name, label in self._own.items()}
         self._variables = dict[str, str]()
         self._values = dict[str, Any]()
-        self._pieces: dict[str, tuple[TermPiece, ...]] = {}
-        for fit in fits:
+        for fit in (fits := list(fits)):
             self._variables = fit.attrs.get("variable_labels", {}) | self._variables
             self._values = fit.attrs.get("value_labels", {}) | self._values
-            self._pieces = {**fit.pieces, **self._pieces}
+        self.learn_pieces(fits)
+
+    def learn_pieces(self, fits: Iterable[Reportable]) -> None:
+        self._pieces = {term: pieces for fit in reversed(list(fits)) for term, pieces in fit.pieces.items()}
 
     def _given(self, name: str) -> str | None:
         label = self._own.get(name) or self._by_spelling.get(spelling(name)) or self._variables.get(name)
@@ -95,13 +98,7 @@ class Labeller:
         """Its fact, with the terms under their labels."""
         if caution.describe is None or caution.terms is None:
             return caution.fact
-        return caution.describe(
-            [_Labelled(term, self.term(term) if self._is_labelled(term) else term) for term in caution.terms]
-        )
-
-    def _is_labelled(self, term: str) -> bool:
-        names = [term, *(name for piece in self._pieces.get(term, ()) for name in (piece.name, piece.variable))]
-        return any(self.variable(name) != name for name in names)
+        return caution.describe([_Labelled(term, self.term(term)) for term in caution.terms])
 
     def own_label(self, term: str) -> str | None:
         return self._own.get(term)
@@ -113,9 +110,13 @@ class Labeller:
     def piece(self, piece: TermPiece) -> str:
         if piece.level is None or piece.name in self._own:
             return self.variable(piece.name)
+        if piece.variable == EVENT and not self._given(EVENT):
+            return f"Event time {self.level(piece)}"
         return f"{self.variable(piece.variable)} = {self.level(piece)}"
 
     def term(self, term: str) -> str:
+        if term == "overall" and term not in self._own and term not in self._pieces:
+            return "ATT"
         if term in self._own or term not in self._pieces:
             return self.variable(term)
         return " × ".join(map(self.piece, self._pieces[term]))
@@ -123,8 +124,13 @@ class Labeller:
     def cluster(self, name: str) -> str:
         return self._given(name) or "^".join(map(self.variable, name.split("^")))
 
-    def grouping(self, grouping: Grouping) -> str:
-        return self._own.get(grouping_name(grouping)) or " × ".join(map(self.variable, grouping))
+    def grouping(self, grouping: Grouping, capitals: bool = False) -> str:
+        """With `capitals`, a column's name gets one at its start. The user's own labels stay as they are."""
+        names = (
+            name[0].upper() + name[1:] if capitals and not self._given(name) else self.variable(name)
+            for name in grouping
+        )
+        return self._own.get(grouping_name(grouping)) or " × ".join(names)
 
 
 def _identity(piece: TermPiece) -> Hashable:

@@ -17,7 +17,7 @@ from panelwise.errors import PanelwiseError, listed, unknown
 from panelwise.inference.bands import band_cautions, simultaneous_intervals
 from panelwise.report.charts import MARKERS, PALETTE, finished, style, wrapped
 from panelwise.report.coefficient_plots import caution_notes, interval_label, legend_names
-from panelwise.report.factor_series import FAR, is_number, merged_levels, without_codes
+from panelwise.report.factor_series import FAR, counts_events, is_number, merged_levels, without_codes
 from panelwise.report.labels import Labeller
 from panelwise.report.reportable import FactorPoint, FactorSeries, Reportable
 
@@ -30,6 +30,7 @@ class LevelOptions(NamedTuple):
     window: tuple[Any, Any] | None
     treatment: object
     shows_notes: bool
+    shows_cautions: bool
 
 
 class _Series(NamedTuple):
@@ -57,8 +58,8 @@ def _choose(
     series, notes = list[_Series](), list[str]()
     for name, (head, fit) in zip(legend_names(fits, are_named, labeller), fits.items(), strict=True):
         chosen = [one for one in fit.factors if one.variable == wanted]
-        if not chosen and factor is None and series and _counts_events(series[0].factor):
-            chosen = [one for one in fit.factors if _counts_events(one)]
+        if not chosen and factor is None and series and counts_events(series[0].factor):
+            chosen = [one for one in fit.factors if counts_events(one)]
         if not chosen:
             warn(note := f"{head} has no levels of {wanted}, and is not drawn.")
             notes.append(note)
@@ -67,11 +68,6 @@ def _choose(
             words += [" × ".join(map(labeller.piece, one.times)) or "all"] if len(chosen) > 1 else []
             series.append(_Series(fit, head, ", ".join(words), without_codes(one)))
     return series, notes
-
-
-def _counts_events(factor: FactorSeries) -> bool:
-    numbers: list[Any] = [factor.places.get(point.piece.level, point.piece.level) for point in factor.points]
-    return factor.variable == "event" or (all(map(is_number, numbers)) and min(numbers) < 0 <= max(numbers))
 
 
 def _places(levels: Sequence[Any], bins: Mapping[Any, float]) -> tuple[dict[Any, float], bool]:
@@ -156,7 +152,7 @@ def _notes(series: Sequence[_Series], labeller: Labeller, options: LevelOptions,
     for head, fit in {one.head: one.fit for one in series}.items():
         terms = [term for one in series if one.head == head for term in one.terms]
         cautions[head] = fit.cautions(terms) + ([] if options.band_seed is None else band_cautions(fit.sampling, terms))
-    return [*notes, *caution_notes(cautions, labeller)]
+    return [*notes, *caution_notes(cautions, labeller, options.shows_cautions)]
 
 
 def by_level(
@@ -171,7 +167,7 @@ def by_level(
     levels = merged_levels([*(one.factor.points for one in series), *gaps], bins)
     start = options.treatment
     if isinstance(start, bool):
-        start = 0 if start and _counts_events(series[0].factor) else None
+        start = 0 if start and counts_events(series[0].factor) else None
     if options.window is not None:
         levels = _within(options.window, levels, bins)
         for at, one in enumerate(series):
@@ -203,8 +199,7 @@ def by_level(
     style(
         axes,
         "",
-        labeller.own_label(variable)
-        or ("periods since adoption" if variable == "event" else labeller.variable(variable)),
+        labeller.own_label(variable) or ("Event time" if variable == "event" else labeller.variable(variable)),
     )
     outcomes = {labeller.variable(one.fit.outcome) for one in series}
     axes.set_ylabel(wrapped(outcomes.pop() if len(outcomes) == 1 else "estimate", 40), parse_math=False)

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 
 from panelwise.advice import option
 from panelwise.cautions import warn
 from panelwise.design.terms import INTERCEPT
 from panelwise.errors import PanelwiseError, listed, unknown
-from panelwise.report.factor_series import merged_levels
+from panelwise.report.factor_series import EVENT, counts_events, merged_levels
 from panelwise.report.labels import Labeller, identities
 from panelwise.report.markup import unmarked
 from panelwise.report.reportable import FactorPoint, Reportable
@@ -34,6 +35,25 @@ def _matches(pattern: str, line: Line, labeller: Labeller) -> bool:
         return any(re.search(pattern, name) for name in names)
     except re.error:
         return False
+
+
+def _in_event_time(fits: Sequence[Reportable]) -> list[Reportable]:
+    """Beside a staggered design's event study, a regression's only one has the same rows."""
+    if not any(series.variable == EVENT for fit in fits for series in fit.factors):
+        return list(fits)
+    found = []
+    for fit in fits:
+        if len(own := list(filter(counts_events, fit.factors))) == 1:
+            points = [point._replace(piece=point.piece._replace(variable=EVENT)) for point in own[0].points]
+            factors = [
+                own[0]._replace(variable=EVENT, times=(), points=points),
+                *(one for one in fit.factors if one is not own[0]),
+            ]
+            fit = replace(
+                fit, factors=factors, pieces={**fit.pieces, **{one.term: (one.piece,) for one in points if one.term}}
+            )
+        found.append(fit)
+    return found
 
 
 def _lines(fits: Sequence[Reportable], labeller: Labeller) -> list[Line]:
@@ -83,6 +103,7 @@ def select(
     order: Patterns = None,
 ) -> list[Line]:
     """`terms` are whole names. The others are parts of a name or a label, or regular expressions."""
+    labeller.learn_pieces(fits := _in_event_time(fits))
     every = lines = sorted(_lines(fits, labeller), key=lambda line: INTERCEPT in line)
     if terms is not None:
         by_name = {name: line for line in every for name in line if name}

@@ -15,7 +15,7 @@ from panelwise.report.instruments_text import set_in_words
 from panelwise.report.reportable import TermTest
 from panelwise.results.result import PValueSource
 
-_ENOUGH_SHOCKS = 40
+_ENOUGH_SHOCKS = 50
 """Effective ones. With fewer, the 5% test rejected over 8% of true nulls in benchmarks/shocks_and_periods.py."""
 
 

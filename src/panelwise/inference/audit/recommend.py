@@ -14,6 +14,8 @@ AIMED_AT = 0.056
 """The bounded worst-case test is tuned a little lower, so that the search's rounding cannot disqualify it."""
 TOLERATED = 0.075
 """Above this a test is said to reject too often: the end of Bradley's (1978) liberal range."""
+CONSERVATIVE = 0.01
+"""A 5% test that rejects less often than this has lost most of its power."""
 _LEAST_WASTEFUL, _CLEARLY_LOW_SIZE = 0.035, 0.055
 """A test that stays between these wastes so little that the costly worst-case test could not beat it."""
 _CLOSE = 1.03
@@ -61,7 +63,7 @@ def recommend(rates: Rates, term: str, noun: str) -> tuple[str | None, str]:
             f"{term}.{detail}"
         )
     size = rates.size[best]
-    waste = " It is conservative, so a large p-value says little." if size.min() < 0.01 else ""
+    waste = " It is conservative, so a large p-value says little." if size.min() < CONSERVATIVE else ""
     return best, (
         f"It rejects {size.min():.1%} to {size.max():.1%} of true nulls under the disturbance models, and no test "
         f"that stays "

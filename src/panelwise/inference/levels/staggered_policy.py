@@ -96,12 +96,16 @@ def negative_weights(contrast: Contrast, choice: CovarianceChoice) -> list[Cauti
     sums = regression.cluster_sums(joined(units[0], time), weighted_values)[cells.order, :-1] @ contrast.direction
     weights = (sums * cells.value)[is_on] / (sums @ cells.value)
     negative = weights < -1e-12
+    weighting = (
+        f"Of the {len(weights):,} treated cells, {negative.mean():.1%} get negative weights, which sum to "
+        f"{weights[negative].sum():.3f}"
+        if negative.any()
+        else "No treated cell gets a negative weight"
+    )
     text = (
         f"Treatment is staggered: levels of {grouping_name(units[0])} adopt it at different times. If its effect "
-        f"grows or "
-        "differs between them, this estimate is biased, and no standard error repairs that. Of the "
-        f"{len(weights):,} treated cells, {negative.mean():.1%} get negative weights, which sum to "
-        f"{weights[negative].sum():.3f} (de Chaisemartin and D'Haultfoeuille 2020)."
+        f"grows or differs between them, this estimate is biased, and no standard error repairs that. {weighting} "
+        "(de Chaisemartin and D'Haultfoeuille 2020)."
     )
     can_run = term in _dummies(regression) and not stops.any() and len(units[0]) == 1 and regression.stages is None
     advice = advice_to_stagger(regression, choice, contrast.name, units[0], time[0]) if can_run else ""

@@ -1,14 +1,14 @@
 """The cautions that a test rejects true nulls too often, or can hardly reject at all."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy
 
 from panelwise.advice import Advice
-from panelwise.cautions import Caution, Doubt, Severity, naming_terms
+from panelwise.cautions import Caution, Doubt, Sentence, Severity, naming_terms
 from panelwise.errors import listed
 from panelwise.inference.constants import ALPHA
 from panelwise.runtime.jit import Array
@@ -23,12 +23,18 @@ def _per_cent(rates: Iterable[float], decimals: int) -> str:
     return f"{low}%" if low == high else f"{low} to {high}%"
 
 
-def _rejects(
-    cause: str, method: str, where: str, rates: Mapping[str, float], alpha: float, terms: Sequence[str]
-) -> str:
-    shown = _per_cent((rates[term] for term in terms), 0 if alpha == ALPHA else 1 + (alpha < 1e-3))
-    test = f"{100 * alpha:.2g}% test{'' if alpha == ALPHA else ', which this adjustment uses,'}"
-    return f"{cause}: {method}'s {test} rejects about {shown} of true nulls here (for {listed(terms, 3)}{where})."
+@dataclass(frozen=True)
+class _Rejects(Sentence):
+    alpha: float
+    rates: Sequence[tuple[str, float]] = field(compare=False)
+
+    def __call__(self, terms: Sequence[str]) -> str:
+        decimals = 0 if self.alpha == ALPHA else 1 + (self.alpha < 1e-3)
+        shown = _per_cent((rate for term, rate in self.rates if term in terms), decimals)
+        return f"{self.before} rejects about {shown} of true nulls here (for {listed(terms, 3)}{self.after})."
+
+    def joined(self, other: Self) -> Self:
+        return replace(self, rates=[*self.rates, *other.rates])
 
 
 def over_rejection(
@@ -36,7 +42,8 @@ def over_rejection(
 ) -> list[Caution]:
     """For the terms whose rate is too high for a test at this level."""
     terms = [term for term, rate in rates.items() if rate / alpha > TOO_OFTEN / ALPHA]
-    describe = partial(_rejects, cause, method, where, rates, alpha)
+    test = f"{100 * alpha:.2g}% test{'' if alpha == ALPHA else ', which this adjustment uses,'}"
+    describe = _Rejects(f"{cause}: {method}'s {test}", where, alpha, [(term, rates[term]) for term in terms])
     return Caution.of_terms(Doubt.OVER_REJECTION, terms, describe, advice, Severity.NOTE)
 
 

@@ -15,7 +15,7 @@ from panelwise.report.selection import Line, name_of
 from panelwise.report.tables.foot import model_rows, own_rows, statistic_rows
 from panelwise.report.tables.sheet import Cell, Row, Sheet, probability_shown, shown
 from panelwise.report.tables.style import Style
-from panelwise.report.tables.table_notes import TableNotes
+from panelwise.report.tables.table_notes import ENCLOSURES, TableNotes
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class TablePanel:
 
     title: str
     fits: Sequence[Reportable]
-    other_tests: Sequence[Mapping[str, TermTest]]
-    """For each fit, by term, the p-value that takes the place of its own."""
+    other_tests: Sequence[Mapping[str, Sequence[TermTest]]]
+    """For each fit, by term, its further p-values. The first takes the place of its own."""
     lines: Sequence[Line]
 
 
@@ -36,12 +36,13 @@ class _Column:
         self,
         model: int,
         fit: Reportable,
-        others: Mapping[str, TermTest],
+        others: Mapping[str, Sequence[TermTest]],
         terms: Sequence[str],
         notes: TableNotes,
         style: Style,
     ) -> None:
-        self._fit, self._others, self._notes, self._style = fit, others, notes, style
+        self._fit, self._tests, self._notes, self._style, self._model = fit, others, notes, style, model
+        self._others = {term: tests[0] for term, tests in others.items()}
         self.tidy = fit.sampling.tidy(style.level)
         self._marking: list[tuple[Caution, Collection[str]]] = []
         for caution, marked in self._cautions(terms):
@@ -50,7 +51,6 @@ class _Column:
                 notes.add_general(model, caution)
             else:
                 self._marking.append((caution, marked))
-        notes.other_tests += [(model, others[term].method) for term in terms if term in others]
 
     def _cautions(self, terms: Sequence[str]) -> Iterator[tuple[Caution, Collection[str]]]:
         """Those of whichever method gives each term its stars, each with the terms that it marks."""
@@ -90,14 +90,18 @@ class _Column:
         )
         return Cell(f"({text})", is_aligned=True)
 
-    def other_test(self, term: str) -> Cell:
-        if (other := self._others.get(term)) is None:
+    def other_test(self, term: str, row: int) -> Cell:
+        if row >= len(tests := self._tests.get(term, ())):
             return Cell()
-        return (
-            Cell("[none]")
-            if np.isnan(other.pvalue)
-            else Cell(f"[{probability_shown(other.pvalue, other.floor)}]", "", True)
-        )
+        other, signs = tests[row], list(ENCLOSURES.values())[row]
+        self._notes.other_tests[row].append((self._model, other.method))
+        # The first test's cautions mark the estimate, as its stars do.
+        own = [one for one in other.cautions if row and one not in (*tests[0].cautions, *self._fit.cautions([term]))]
+        for caution in (one for one in own if one.severity is Severity.NOTE):
+            self._notes.add_general(self._model, caution)
+        marks = self._notes.marks(None, [one for one in own if one.severity is not Severity.NOTE])
+        text = "none" if np.isnan(other.pvalue) else probability_shown(other.pvalue, other.floor)
+        return Cell(signs[: len(signs) // 2] + text + signs[len(signs) // 2 :], marks, text != "none" or bool(marks))
 
 
 def _estimate_rows(
@@ -109,16 +113,19 @@ def _estimate_rows(
         columns.append(_Column(first_model + at, fit, others, terms, notes, style))
         notes.standard_errors.append((first_model + at, fit.standard_errors_by(labeller.cluster)))
     for line in panel.lines:
-        pairs = list(zip(columns, line, strict=True))
-        spec = style.format_of((column.tidy.coef[term], column.tidy.se[term]) for column, term in pairs if term)
+        sizes = [
+            (one.tidy.coef[term], one.tidy.se[term]) if term else (np.nan,) * 2
+            for one, term in zip(columns, line, strict=True)
+        ]
+        cells = list(zip(columns, line, style.formats_of(sizes), strict=True))
         yield Row(
-            labeller.term(name_of(line)), [column.estimate(term, spec) if term else Cell() for column, term in pairs]
+            labeller.term(name_of(line)), [one.estimate(term, spec) if term else Cell() for one, term, spec in cells]
         )
         brackets = [
-            column.bracket(term, spec) if term and style.brackets != "none" else Cell() for column, term in pairs
+            one.bracket(term, spec) if term and style.brackets != "none" else Cell() for one, term, spec in cells
         ]
-        tests = [column.other_test(term) if term else Cell() for column, term in pairs]
-        yield from (Row("", cells) for cells in (brackets, tests) if any(cell.text for cell in cells))
+        tests = ([one.other_test(term or "", row) for one, term, _ in cells] for row in range(len(ENCLOSURES)))
+        yield from (Row("", own) for own in (brackets, *tests) if any(cell.text for cell in own))
 
 
 def build_sheet(
@@ -158,15 +165,20 @@ def build_sheet(
     return Sheet(blank, outcomes[0] if share_outcomes else blank, heads, sections, remarks, None, None)
 
 
-def tests_by_term(fit: Reportable, tests: Iterable[TermTest], number: int) -> dict[str, TermTest]:
+def tests_by_term(fit: Reportable, tests: Iterable[TermTest], number: int) -> dict[str, list[TermTest]]:
     """`number` is the fit's place in the table."""
-    found: dict[str, TermTest] = {}
+    found: dict[str, list[TermTest]] = {}
     coefficients = dict(zip(fit.terms, fit.sampling.coef, strict=True))
     for test in tests:
         if test.term is None or test.estimate is None:
             raise PanelwiseError("A p-value in a table must test that one coefficient is zero.")
         if not np.isclose(test.estimate, coefficients.get(test.term, np.nan), rtol=1e-6, atol=0):
             raise PanelwiseError(f"The test of {test.term} that is given for fit {number} comes from another model.")
-        if found.setdefault(test.term, test) is not test:
-            raise PanelwiseError(f"Fit {number} is given two p-values for {test.term}. Choose one.")
+        own = found.setdefault(test.term, [])
+        if any(test.method == other.method for other in own) or len(own) == len(ENCLOSURES):
+            raise PanelwiseError(
+                f"Fit {number} is given two p-values for {test.term} by one method, or more than {len(ENCLOSURES)} in "
+                f"all."
+            )
+        own.append(test)
     return found

@@ -13,6 +13,7 @@ from panelwise.report.tables.style import STATISTICS, Style
 from panelwise.report.tables.table_notes import TableNotes
 
 _USUAL = ("N", "n_clusters", "n_periods", "first_stage_f", "j_pvalue", "r2", "r2_within")
+_ANSWERS = ("No", "Yes")
 _OVERIDENTIFICATION = {"Hansen J": "Hansen's J, p", "Sargan": "Sargan's test, p"}
 
 
@@ -26,14 +27,16 @@ def model_rows(fits: Sequence[Reportable], labeller: Labeller) -> Iterator[Row]:
     for at, fit in enumerate(fits):
         for effect in fit.fixed_effects:
             levels, slope = labeller.grouping(effect.grouping), effect.variable
-            label = f"Slope: {labeller.variable(slope)} by {levels}" if slope else f"{levels} FE"
+            label = (
+                f"Slope: {labeller.variable(slope)} by {levels}"
+                if slope
+                else f"{labeller.grouping(effect.grouping, capitals=True)} FE"
+            )
             effects.setdefault((frozenset(effect.grouping), slope), (label, set()))[1].add(at)
     for _, (label, having) in sorted(effects.items(), key=lambda item: item[0][1] is not None):
-        yield row(label, ["yes" if at in having else "no" for at in range(len(fits))])
+        yield row(label, [_ANSWERS[at in having] for at in range(len(fits))])
     for weights in dict.fromkeys(filter(None, (fit.weights for fit in fits))):
-        yield row(
-            f"Weighted by {labeller.variable(weights)}", ["yes" if fit.weights == weights else "no" for fit in fits]
-        )
+        yield row(f"Weighted by {labeller.variable(weights)}", [_ANSWERS[fit.weights == weights] for fit in fits])
     if any(fit.subset for fit in fits):
         yield row("Sample", [labeller.variable(fit.subset) or "all" for fit in fits])
 
@@ -54,7 +57,7 @@ def _figures(key: str, fits: Sequence[Reportable], labeller: Labeller, is_asked:
     """By the row's label. Some statistics take several rows."""
     label, values = STATISTICS[key], list[Any]([fit.statistic(key) for fit in fits])
     if key == "se_type":
-        return {label: [fit.vcov_type for fit in fits]}
+        return {label: [fit.vcov_type.replace("hansen", "Hansen") for fit in fits]}
     if key.startswith("r2") and not is_asked:  # With instruments it means little.
         return {label: [None if fit.estimator == "2SLS" else r2 for r2, fit in zip(values, fits, strict=True)]}
     if key == "n_clusters" and any(len(fit.clusters) > 1 for fit in fits):
@@ -87,24 +90,27 @@ def statistic_rows(fits: Sequence[Reportable], labeller: Labeller, style: Style)
 
 
 def own_rows(label: str, entries: Sequence[OwnEntry], style: Style, notes: TableNotes) -> Iterator[Row]:
-    measures = [one for one in entries if isinstance(one.value, Real) and not isinstance(one.value, Integral)]
-    intervals = [(max(map(abs, one.value)), np.nan) for one in entries if isinstance(one.value, tuple)]
-    spec = style.format_of([*((one.value, np.nan if one.se is None else one.se) for one in measures), *intervals])
+    def sizes(entry: OwnEntry) -> tuple[float, float]:
+        if isinstance(entry.value, tuple):
+            return max(map(abs, entry.value)), np.nan
+        is_measure = isinstance(entry.value, Real) and not isinstance(entry.value, Integral)
+        return entry.value if is_measure else np.nan, np.nan if entry.se is None else entry.se
 
-    def cell(entry: OwnEntry) -> Cell:
+    def cell(entry: OwnEntry, spec: str) -> Cell:
         value = entry.value
         if value is None and entry.pvalue is not None:
             return Cell(probability_shown(entry.pvalue, entry.floor), notes.marks(None, entry.cautions), True)
         if value is None or isinstance(value, str):
-            return Cell(value or "")
+            return Cell(value.strip().capitalize() if value and value.strip().capitalize() in _ANSWERS else value or "")
         if isinstance(value, tuple):
             return Cell(f"[{shown(value[0], spec)}, {shown(value[1], spec)}]", notes.marks(None, entry.cautions))
         if isinstance(value, bool):
-            return Cell("yes" if value else "no")
+            return Cell(_ANSWERS[value])
         if isinstance(value, Integral):
             return Cell(shown(int(value), ",.0f"))
         return Cell(shown(value, spec), notes.marks(entry.pvalue, entry.cautions), True)
 
-    yield Row(label, list(map(cell, entries)))
+    pairs = list(zip(entries, style.formats_of(list(map(sizes, entries))), strict=True))
+    yield Row(label, [cell(entry, spec) for entry, spec in pairs])
     if any(entry.se is not None for entry in entries):
-        yield Row("", [Cell() if one.se is None else Cell(f"({shown(one.se, spec)})", "", True) for one in entries])
+        yield Row("", [Cell() if one.se is None else Cell(f"({shown(one.se, spec)})", "", True) for one, spec in pairs])

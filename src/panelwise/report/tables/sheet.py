@@ -21,7 +21,7 @@ class Cell(NamedTuple):
     @property
     def halves(self) -> tuple[str, str]:
         """Up to the decimal point, and from it on."""
-        cut = re.match(r"[(\[<]*−?[\d,]*(NaN)?", self.text)
+        cut = re.match(r"[(\[{<]*−?[\d,]*(NaN)?", self.text)
         assert cut is not None
         return self.text[: cut.end()], self.text[cut.end() :]
 

@@ -1,6 +1,7 @@
 """How a table is to look."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -28,6 +29,8 @@ STATISTICS = {
     "rmse": "RMSE",
 }
 BRACKETS = {"se": "Standard errors", "t": "t statistics", "p": "p-values", "ci": "Confidence intervals", "none": ""}
+_ALIKE = 5
+"""Figures within this factor are read against each other, so they share their decimals, at the cost of one digit."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Style:
     brackets: str
     level: float
     stats: Sequence[str] | None
+    shows_cautions: bool = True
 
     @classmethod
     def checked(
@@ -61,6 +65,19 @@ class Style:
         kind = one_of(argument("brackets"), brackets or "none", BRACKETS)
         return cls(digits, significant, sorted(bounds, reverse=True), kind, level, keys)
 
-    def format_of(self, pairs: Iterable[tuple[float, float]]) -> str:
-        """For one row's estimates, each with its error."""
-        return number_format(pairs, self.significant) if self.digits is None else f",.{self.digits}f"
+    def formats_of(self, pairs: Sequence[tuple[float, float]]) -> list[str]:
+        """For one row's estimates, each with its standard error. Those of about one size have the same decimals."""
+        if self.digits is not None:
+            return [f",.{self.digits}f"] * len(pairs)
+        sizes = [max((abs(value) for value in pair if math.isfinite(value)), default=0) for pair in pairs]
+        return [
+            number_format(
+                (
+                    pair
+                    for pair, size in zip(pairs, sizes, strict=True)
+                    if not own or size * _ALIKE > own > size / _ALIKE
+                ),
+                self.significant,
+            )
+            for own in sizes
+        ]

@@ -1,14 +1,25 @@
-"""A table's notes, and the marks that lead to them. A caution stays with its number."""
+"""A table's notes, and the marks that lead to them. A caution stays with its number, and is printed once."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from string import ascii_lowercase
 
-from panelwise.cautions import Caution
+from panelwise.cautions import Caution, merged, shown_or_raised
 from panelwise.report.labels import Labeller
 from panelwise.report.tables.sheet import Cell
 from panelwise.report.tables.style import BRACKETS, Style
 
 _VOID = "†"
+ENCLOSURES = {"square brackets": "[]", "braces": "{}", "double brackets": "[[]]", "double braces": "{{}}"}
+"""Of each row of further p-values."""
+
+
+@dataclass
+class _Note:
+    caution: Caution
+    mark: str = ""
+    models: list[int] = field(default_factory=list)
+    """Those that it concerns as a whole."""
 
 
 class TableNotes:
@@ -16,28 +27,35 @@ class TableNotes:
 
     def __init__(self, names: Sequence[str], labeller: Labeller, style: Style) -> None:
         self._names, self._labeller, self._style = names, labeller, style
-        self._marked: dict[str, str] = {}
-        self._general: dict[str, list[int]] = {}
+        self._notes: list[_Note] = []
         self.standard_errors: list[tuple[int, str]] = []
-        self.other_tests: list[tuple[int, str]] = []
+        self.other_tests: list[list[tuple[int, str]]] = [[] for _ in ENCLOSURES]
+
+    def _note(self, caution: Caution) -> _Note:
+        for note in self._notes:
+            if (both := merged(note.caution, caution)) is not None:
+                note.caution = both
+                return note
+        self._notes.append(_Note(caution))
+        return self._notes[-1]
 
     def add_general(self, model: int, caution: Caution) -> None:
-        self._general.setdefault(self._labeller.in_note(caution), []).append(model)
+        self._note(caution).models.append(model)
 
     def marks(self, pvalue: float | None, cautions: Sequence[Caution], is_void: bool = False) -> str:
         """The stars, and a mark for each caution. A number whose p-value cannot be trusted gets no stars."""
         is_void = is_void or any(caution.voids for caution in cautions)
         stars = "" if pvalue is None else "*" * sum(pvalue < bound for bound in self._style.stars)
         marks = [_VOID if is_void else stars]
-        for caution in cautions:
-            letters_taken = sum(mark != _VOID for mark in self._marked.values())
-            mark = _VOID if caution.voids else ascii_lowercase[letters_taken % 26]
-            marks.append(self._marked.setdefault(self._labeller.in_note(caution), mark))
+        for note in map(self._note, cautions):
+            letters_taken = sum(one.mark.isalpha() for one in self._notes)
+            note.mark = note.mark or (_VOID if note.caution.voids else ascii_lowercase[letters_taken % 26])
+            marks += [note.mark] * self._style.shows_cautions
         return "".join(dict.fromkeys(marks))
 
     def _where(self, models: Iterable[int]) -> str:
         names = [self._names[model] for model in sorted(set(models))]
-        return "" if len(names) == len(self._names) else f" in {', '.join(names)}"
+        return "" if len(names) in (0, len(self._names)) else f" in {', '.join(names)}"
 
     def _grouped(self, texts: Iterable[tuple[int, str]]) -> str:
         models: dict[str, list[int]] = {}
@@ -55,15 +73,18 @@ class TableNotes:
             if style.brackets == "se"
             else f"{lead}Standard errors: {standard_errors}."
         ]
-        if self.other_tests:
-            role = "decide the stars, and come" if style.stars else "come"
-            parts.append(f"P-values in square brackets {role} from {self._grouped(self.other_tests)}.")
+        for at, (name, tests) in enumerate(zip(ENCLOSURES, self.other_tests, strict=True)):
+            role = "decide the stars, and come" if style.stars and not at else "come"
+            parts += [f"P-values in {name} {role} from {self._grouped(tests)}."] if tests else []
         if style.stars:
             parts.append(", ".join(f"{'*' * count} p < {bound:g}" for count, bound in enumerate(style.stars, 1)) + ".")
         return " ".join(parts)
 
-    def cautions(self) -> Iterator[Cell]:
-        for text, models in self._general.items():
-            where = self._where(models)
-            yield Cell(f"In{where.removeprefix(' in')}: {text}" if where else text)
-        yield from (Cell(text, mark) for text, mark in self._marked.items())
+    def cautions(self) -> list[Cell]:
+        cells = []
+        for note in sorted(self._notes, key=lambda note: bool(note.mark)):
+            text, where = self._labeller.in_note(note.caution), self._where(note.models)
+            lead = f"{'Also in' if note.mark else 'In'}{where.removeprefix(' in')}: " if where else ""
+            cells.append(Cell(lead + text, note.mark))
+        shown = shown_or_raised([cell.text for cell in cells], self._style.shows_cautions)
+        return [cell for cell in dict.fromkeys(cells) if cell.text in shown]
