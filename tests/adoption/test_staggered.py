@@ -95,7 +95,7 @@ def test_the_analytic_errors_say_where_they_fail():
     def told(data):
         return " ".join(pw.staggered("y ~ 1", data, panel=IDS, treated="law", vcov="analytic").cautions)
 
-    assert "the analytic standard error's 5% test rejects about" in told(laws(40, (2, 3, 4, 5, 6)))
+    assert "the analytic method's 5% test rejects about" in told(laws(40, (2, 3, 4, 5, 6)))
     assert told(laws(300, (3, 5) * 70)) == ""
 
 

@@ -8,6 +8,8 @@ import subprocess
 import sys
 from collections import Counter
 
+import numpy as np
+import pandas as pd
 import pytest
 from manual import ROOT
 
@@ -98,7 +100,7 @@ def test_a_fit_imports_no_slow_library(data):
 
 @pytest.fixture(scope="module")
 def sections():
-    parts = re.split(r"^#+ (.*)\n", (ROOT / "docs/reference.md").read_text("utf-8"), flags=re.M)
+    parts = re.split(r"^#+ (.*)\n", (ROOT / "docs/reference/api.md").read_text("utf-8"), flags=re.M)
     return dict(zip(parts[1::2], parts[2::2], strict=True))
 
 
@@ -120,6 +122,10 @@ def results():
         two_stages.instruments(),
         two_stages.anderson_rubin(),
         pw.etable(fit),
+        pw.fama_macbeth("y ~ x", data, panel=("firm", "year")),
+        pw.sensitivity(pd.Series([0.1, 1], [-2, 0]), vcov=np.eye(2)),
+        shift_share := two_stages.shift_share("x", pd.get_dummies(data.z)),
+        shift_share.null_imposed,
     ]
 
 
@@ -139,7 +145,7 @@ def test_the_reference_names_every_function_and_argument(sections):
 def test_the_reference_names_every_member_of_every_result(sections):
     for result in results():
         text = sections[type(result).__name__] + sections["Results"]
-        text += sections["Fit, StaggeredFit and GmmFit"] if hasattr(result, "tstat") else ""
+        text += sections["Every estimator"] if hasattr(result, "tstat") else ""
         for name in dir(result):
             if not name.startswith("_") and name not in dir(dict):
                 assert_described(

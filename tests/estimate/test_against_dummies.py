@@ -171,7 +171,7 @@ def test_k_under_each_convention():
     data = policy(12, 3, per_cell=2).assign(region=lambda d: d.state // 4, half=lambda d: d.year // 3)
     fit = pw.feols("y ~ d | state + year + region^half", data, cluster="state")
     k = {ssc: fit.with_vcov(ssc=ssc).df_absorbed for ssc in ("reghdfe", "xtreg", "areg", "fixest", "exact")}
-    assert k == {"reghdfe": 10, "xtreg": 10, "areg": 20, "fixest": 11, "exact": 10}
+    assert k == {"reghdfe": 10, "xtreg": 19 - 12 + 1, "areg": 20, "fixest": 11, "exact": 10}
     rank = np.linalg.matrix_rank(
         np.hstack([pd.get_dummies(ids(data, e)) for e in ("state", "year", "region^half")]) * 1.0
     )

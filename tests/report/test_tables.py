@@ -52,7 +52,7 @@ def test_decimal_points_line_up_within_a_page(fits):
 def test_one_row_for_one_thing(fits):
     rows = rows_of(pw.etable(fits))
     assert [bool(cell) for cell in rows["x × z"][0]] == [False, True, True, False, False]
-    assert rows["firm × year FE"] == [["no", "yes", "no", "yes", "no"]]
+    assert rows["Firm × Year FE"] == [["No", "Yes", "No", "Yes", "No"]]
     assert {"year = 2000", "kind = b", "Slope: w by firm"} <= set(rows)
     assert rows["First-stage F"][0][4] == f"{fits[4].instruments().first_stage_f['x']:.1f}"
 
@@ -65,7 +65,7 @@ def test_choices(fits):
     assert list(rows)[:4] == ["kind = b", "kind = c", "year = 2000", "year = 2002"] and list(rows)[-1] == "RMSE"
     assert rows["kind = b"][1][3] == f"({fits[3].tstat()['kind[T.b]']:.2f})".replace("-", "−")
     assert str(table).endswith("Ours.") and "*" not in str(pw.etable(fits, stars=None))
-    assert list(rows_of(pw.etable(fits[::2], terms=["x"])))[:2] == ["x", "firm FE"]
+    assert list(rows_of(pw.etable(fits[::2], terms=["x"])))[:2] == ["x", "Firm FE"]
 
 
 def test_other_pvalues_decide_the_stars(fits, data):

@@ -37,7 +37,7 @@ def test_rows_of_ones_own(data):
         "Sum": [(1.5, 0.25), delta],
     }
     found = lines(pw.etable(fits, rows=own, groups={"Both": 2}, digits=2))
-    assert found[0] == "Both" and found.index("Controls no yes") == found.index("state FE yes yes") + 1
+    assert found[0] == "Both" and found.index("Controls No Yes") == found.index("State FE Yes Yes") + 1
     expected = ["Control mean 0.50 12.25", f"x = 1, p {test.pvalue:.3f}", f"Sum 1.50 {delta.estimate:.2f}***"]
     assert found[found.index(expected[0]) :][:4] == [*expected, f"(0.25) ({delta.se:.2f})"]
     with pytest.raises(pw.PanelwiseError, match="3 entries"):
@@ -58,7 +58,7 @@ def test_panels_and_columns_that_are_no_fits(data):
     )
     other = pw.feols("z ~ x | year", data, subset="state < 40")
     found = lines(pw.etable({"Panel A: all": [fit, bootstrap], "Panel B": [other, given]}, labels={"state": "State"}))
-    assert found.index("Panel A: all") < found.index("Weighted by w yes") < found.index("Panel B")
+    assert found.index("Panel A: all") < found.index("Weighted by w Yes") < found.index("Panel B")
     assert {"Clusters: State 60", "Clusters: year 10", "Sample state < 40"} <= set(found)
     assert any(line.endswith(" 2.00") or line.endswith(" 2.0000") for line in found)
     assert "clustered by State and year in Panel A (1)" in " ".join(found)
@@ -150,4 +150,4 @@ def test_on_the_command_line(data, tmp_path, capsys):
     with pytest.raises(SystemExit):
         main(["table", str(file), "y ~ csw(x, z)", *own])
     printed = capsys.readouterr().out
-    assert all(words in printed for words in ("{}Controls & no & yes", r"\multicolumn{2}{c}{All}", "{}$x_i$ &"))
+    assert all(words in printed for words in ("{}Controls & No & Yes", r"\multicolumn{2}{c}{All}", "{}$x_i$ &"))

@@ -184,12 +184,14 @@ def _of_estimates(
     def jackknife(rows: Array) -> tuple[Moments, Array]:
         return sampling.jackknife_moments(rows @ on_terms), sampling.iid_covariance(rows @ on_terms).diagonal()
 
-    if sampling.scale is not None:
-        return replace(study, jackknife=jackknife), cautions + sampling.cautions_for(
-            (study.target @ on_terms)[None], "the target"
-        )
-    own = _few_clusters(fit, study.target @ on_terms, n_tuned)
-    return study, cautions + (own or sampling.cautions_for((study.target @ on_terms)[None], "the target"))
+    row = study.target @ on_terms
+    if sampling.scale is None and (few := _few_clusters(fit, row, n_tuned)):
+        return study, cautions + few
+    # Their advice would name the target, which is no term.
+    cautions += [
+        replace(one, advice="") for one in sampling.cautions_for(row[None], "the target") if one not in cautions
+    ]
+    return study if sampling.scale is None else replace(study, jackknife=jackknife), cautions
 
 
 @serial_blas

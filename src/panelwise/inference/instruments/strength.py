@@ -1,5 +1,6 @@
 """How strong the instruments are, and the tests of overidentification and endogeneity."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +20,7 @@ from panelwise.inference.hypotheses import Restrictions
 from panelwise.inference.instruments.first_stage import OnInstruments, wald
 from panelwise.inference.safeguards.influence import ClusterInfluence
 from panelwise.inference.safeguards.subjects import unit_contrasts
-from panelwise.inference.wald import Test, wald_test
+from panelwise.inference.wald import Test, cautions_of_test, wald_test
 from panelwise.runtime.jit import Array
 
 RULE_OF_THUMB = 10.0
@@ -116,9 +117,12 @@ class Strength(OnInstruments):
             return None
         name = "Endogeneity"
         try:
-            return wald_test(Restrictions.zero(tested, augmented.ols.k, name), estimate(augmented, self.choice))
+            test = wald_test(Restrictions.zero(tested, augmented.ols.k, name), estimate(augmented, self.choice))
         except PanelwiseError as error:
             return Test(name, np.nan, (len(tested), np.nan), np.nan, (Caution(Doubt.VARIANCE, str(error)),))
+        # Advice about a term would name a residual, which the user's model does not have.
+        cautions = tuple(replace(one, advice="") if one.terms else one for one in cautions_of_test(test))
+        return Test(name, test.statistic, test.df, test.pvalue, cautions)
 
     def figure(self, key: str) -> Any:
         """A statistic for the foot of a table."""
