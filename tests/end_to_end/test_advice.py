@@ -68,7 +68,8 @@ def test_in_python(case):
     fit = pw.feols(formula, data := load(), **options)
     audit = fit.audit(term, reps=99)
     said = [*fit.cautions, audit.reason, *audit.cautions, *([str(fit.instruments())] if case == "weak" else [])]
-    assert (calls := set(calls_in(" ".join(" ".join(said).split()))))
+    calls = set(calls_in(" ".join(" ".join(said).split())))
+    assert calls
     for code in calls:
         result = eval(code, {"pw": pw, "fit": fit, "data": data})
         if isinstance(result, pw.Fit):

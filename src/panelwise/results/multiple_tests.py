@@ -219,7 +219,7 @@ def _westfall_young(hypotheses: Sequence[_Hypothesis], stated: StatedDesign, rep
         own.append(one.tested(step_down(statistics[at : at + 1], draws[at : at + 1])[0], inherited + found))
     first = permuters[0].assignment
     treatment = list(dict.fromkeys(name for one in permuters for name in one.assignment.treatment))
-    drawn = f"{permutations.description} by {first.unit}"
+    drawn = f"{permutations.description} {first.lottery}"
     return MultipleTests(
         "westfall-young",
         permutations.count,

@@ -125,5 +125,6 @@ def under_permutations(cautions: Iterable[Caution], assignment: Assignment) -> l
 
     Permutations allow for any skewness, and for any dependence if the unit is right.
     """
-    allowed = (Doubt.SKEWED_ERRORS, Doubt.FEW_EVENTS, *([Doubt.DEPENDENCE] if assignment.stated.by else []))
+    is_stated = assignment.stated.by or assignment.stated.strata
+    allowed = (Doubt.SKEWED_ERRORS, Doubt.FEW_EVENTS, *([Doubt.DEPENDENCE] if is_stated else []))
     return [caution for caution in cautions if caution.kind not in allowed]
