@@ -76,7 +76,14 @@ def run(cell: tuple[tuple[str, ...], str, bool, float, bool], draws: int) -> lis
 
 def main(draws: int = 300) -> None:
     table = Table(
-        "panel", "outcome", "treated", "CR1, %", "by the error models alone", "the audit", "recommends, %", "width"
+        "panel",
+        "outcome",
+        "treated",
+        "CR1, %",
+        "by the disturbance models alone",
+        "the audit",
+        "recommends, %",
+        "width",
     )
     rows = []
     with ProcessPoolExecutor() as pool:
