@@ -91,7 +91,8 @@ def test_as_flags(case, tmp_path, capsys):
     audited = ["--audit", term] if term else []
     printed = run([*line, *audited, *(part for name, value in options.items() for part in (f"--{name}", value))])
     printed, _, staggered = printed.partition("panelwise staggered FILE")
-    advised = [shlex.split(flags) for flags in FLAGS.findall(printed)]
+    printed = printed.replace("--panel UNIT,TIME", "")  # Capitals stand for names that only the user knows.
+    advised = [shlex.split(flags) for flags in FLAGS.findall(printed.replace("--details for", ""))]
     assert advised or staggered or case == "one treated"
     for flags in advised:
         kept = {name: value for name, value in options.items() if f"--{name}" not in flags}
