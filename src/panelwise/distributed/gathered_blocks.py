@@ -123,7 +123,8 @@ def gather_table(
         )
         return [pd.DataFrame(np.hstack(by_cluster), own.labels), *by_level]
 
-    by_cluster, *by_level = level_counts.pieces.reduce(of_piece, add_each)
+    # With a million clusters, merging the parts takes more memory than a worker has to spare.
+    by_cluster, *by_level = add_each(level_counts.pieces.collect(of_piece))
     scores, partial_leverage, sums, absorbed = np.hsplit(by_cluster.to_numpy(), 4)
     return ClusterTable(
         scores, partial_leverage, sums, absorbed, [one.to_numpy().reshape(-1, 3, width) for one in by_level]
