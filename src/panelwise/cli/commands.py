@@ -271,12 +271,12 @@ def gmm(
 ) -> None:
     """Estimate by singleton GMM, beside plain fixed effects."""
     from panelwise.cli import json_records
-    from panelwise.cli.data import opened
+    from panelwise.cli.data import opened, panel_of
     from panelwise.cli.printing import Destination
 
     destination = Destination(context.params)
     with opened(context.params) as data:
-        result = pw.singleton_gmm(formula, data, windmeijer=windmeijer, vcov=vcov, panel=",".join(panel or ()) or None)
+        result = pw.singleton_gmm(formula, data, windmeijer=windmeijer, vcov=vcov, panel=panel_of(context.params))
         printout = json_records.of_estimates(result, 0.95, test, delta)
     destination.write(printout)
 

@@ -60,12 +60,15 @@ def _vcov(flags: Mapping[str, Any]) -> Vcov:
     raise PanelwiseError("--lag goes with --vcov NW, DK or conley.")
 
 
+def panel_of(flags: Mapping[str, Any]) -> str | None:
+    """--panel may be repeated, or hold its parts between commas."""
+    return ",".join(flags["panel"] or ()) or None
+
+
 def fitted(formula: str, data: Data | Table, flags: Mapping[str, Any]) -> Fit | Fits:
     options = {name: flags[name] for name in ("weights", "weights_type", "singletons", "ssc", "subset", "split")}
-    panel = ",".join(flags["panel"]) if flags["panel"] else None
-    return feols(formula, data, vcov=_vcov(flags), cluster=flags["cluster"] or None, panel=panel, **options)
+    return feols(formula, data, vcov=_vcov(flags), cluster=flags["cluster"] or None, panel=panel_of(flags), **options)
 
 
 def fitted_by_period(formula: str, data: Data | Table, flags: Mapping[str, Any]) -> FamaMacBethFit:
-    panel = ",".join(flags["panel"]) if flags["panel"] else None
-    return fama_macbeth(formula, data, panel=panel, lag=flags["lag"] or 0, weights=flags["weights"])
+    return fama_macbeth(formula, data, panel=panel_of(flags), lag=flags["lag"] or 0, weights=flags["weights"])

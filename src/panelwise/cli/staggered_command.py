@@ -7,7 +7,7 @@ from typing import Any
 
 from panelwise.cautions import check_level
 from panelwise.cli import json_records
-from panelwise.cli.data import opened
+from panelwise.cli.data import opened, panel_of
 from panelwise.cli.printing import Destination, Printout
 from panelwise.cli.reporting import add_tests_of_terms, sensitivity_of
 from panelwise.errors import PanelwiseError, one_of
@@ -48,7 +48,7 @@ def run_staggered(flags: Mapping[str, Any]) -> None:
     options = {name: flags[name] for name in (*_AS_THEY_ARE, "subset", "split")}
     options |= {name: flags[name].replace("-", " ") for name in ("comparison", "adjustment")}
     with opened(flags) as data:
-        did = staggered(flags["formula"], data, panel=",".join(flags["panel"] or ()) or None, **options)
+        did = staggered(flags["formula"], data, panel=panel_of(flags), **options)
         if kind == "average":
             did = did.average(window or (0, 5), flags["balanced"])
         else:
