@@ -17,6 +17,7 @@ from panelwise.cautions import Caution, Doubt, Severity
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.inference.instruments.anderson_rubin import Intervals
+from panelwise.inference.linear.units import effective_count
 from panelwise.inference.shocks.shares import Shares
 from panelwise.runtime.jit import Array
 
@@ -39,7 +40,7 @@ class SectorScores(NamedTuple):
 
     @property
     def effective_shocks(self) -> float:
-        return float(self.exposure.sum() ** 2 / (self.exposure @ self.exposure))
+        return effective_count(self.exposure)
 
     def null_imposed_set(self, estimate: float, critical: float) -> Intervals:
         """With d = b - β, the test accepts where a d² - 2h d - c ≤ 0."""
