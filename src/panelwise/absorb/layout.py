@@ -220,6 +220,8 @@ def first_rows(counts: Array) -> Array:
 
 def stack_codes(factors: Sequence[Factor], rows: int | None = None) -> Array:
     """One row of codes per factor, numbered so that no two factors share a level."""
+    if len(factors) == 1:
+        return factors[0].codes[None]
     stacked = np.empty((len(factors), len(factors[0].codes) if rows is None else rows), np.int32)
     offsets = first_rows(np.array([factor.size for factor in factors], int)).tolist()
 

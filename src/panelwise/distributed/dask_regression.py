@@ -45,7 +45,7 @@ def _weighted(columns: PieceColumns, piece: Piece) -> Array:
 
 
 def _rotated(columns: PieceColumns, rotation: Array, piece: Piece) -> Array:
-    return rotate(columns(piece), rotation)[0]
+    return rotate(columns(piece), rotation)
 
 
 def _rows(values: PieceColumns, frequency: bool, piece: Piece) -> Chunk:

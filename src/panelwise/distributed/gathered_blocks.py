@@ -15,7 +15,7 @@ from panelwise.distributed.shards import Piece
 from panelwise.distributed.spread import Spread
 from panelwise.errors import TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, CompressedBlocks, Gathered, Gatherer, RowBlocks, assemble
-from panelwise.estimate.cluster_table import ClusterTable, RowTable, walk_clusters, walk_rows
+from panelwise.estimate.cluster_table import ClusterTable, RowTable, Walk, walk_rows
 from panelwise.estimate.regression import Chunk
 from panelwise.runtime.jit import Array
 
@@ -115,8 +115,8 @@ def gather_table(
             np.zeros(one.size) if known is None else known.to_numpy()[known.index.get_indexer(one.labels)]
             for one, known in zip(levels, others.values(), strict=True)
         ]
-        *by_cluster, powers = walk_clusters(
-            values(piece), combination, None if weights is None else np.sqrt(weights), own, levels, inverses
+        *by_cluster, powers = Walk(own, levels).table(
+            values(piece), combination, None if weights is None else np.sqrt(weights), inverses
         )
         by_level = (
             pd.DataFrame(part.reshape(len(part), -1), one.labels) for part, one in zip(powers, levels, strict=True)

@@ -1,9 +1,8 @@
 """All that the checks of a clustered fit read from its rows, in one table.
 
 For contrasts c, the row weights are a = Qc. A *cell* has the rows that a cluster shares with a level of another
-grouping. With few clusters the table follows from their cross-products and the cells' sums, which need no a row by row.
-With many, one walk through the clusters adds up each one's cells, uses them and clears them, so that no cell is ever
-stored.
+grouping. With few cells the table follows from the clusters' cross-products and the cells' sums, which need no a row by
+row. With many, one walk through the rows uses each cell's sums at its last row, so that only open cells are stored.
 """
 
 from collections.abc import Sequence
@@ -15,8 +14,22 @@ import numpy as np
 from panelwise.absorb.layout import Layout, first_rows, stack_codes
 from panelwise.absorb.sums import group_sums
 from panelwise.design.factors import Factor
-from panelwise.runtime.jit import Array, Codes, CodeTable, Longs, Matrix, OutCodes, OutMatrix, Vector, kernel, or_empty
-from panelwise.runtime.strips import AHEAD, STRIP, Strip, inline, load, prefetch, repeat, store, strip_of
+from panelwise.estimate.products import mix
+from panelwise.runtime.jit import (
+    NO_WEIGHTS,
+    Array,
+    Codes,
+    CodeTable,
+    Matrix,
+    OctetTable,
+    OutCodes,
+    OutMatrix,
+    OutOctets,
+    Vector,
+    kernel,
+    or_empty,
+)
+from panelwise.runtime.strips import STRIP, Strip, add_to, inline, load, repeat, store, strip_of
 from panelwise.runtime.threads import add_up, chunks, each, group_lanes, row_lanes
 
 
@@ -53,14 +66,6 @@ def cell_parts(cells: Cells, contrasts: Array, inverse_weights: Array, n_cluster
     )
     absorbed = group_sums((totals * totals, inverse_weights[cells.level]), cells.cluster.astype(np.int32), n_clusters)
     return absorbed, powers.reshape(len(powers), 3, -1)
-
-
-class _Room(NamedTuple):
-    """For one cluster's cells, by level."""
-
-    sums: OutMatrix
-    touched: OutCodes
-    last_seen: OutCodes
 
 
 @inline
@@ -116,7 +121,7 @@ def walk_rows(z: Array, combination: Array, copies: Array | None, others: Sequen
 
         def of_chunk(span: slice) -> tuple[Array, Array]:
             u, own, totals = z[span] @ to_u, None if copies is None else copies[span], np.empty((3, width))
-            _add_rows(z[span] @ to_a, u, or_empty(own), levels, span.start, totals, powers)
+            _add_rows(mix(z, to_a, span), u, or_empty(own), levels, span.start, totals, powers)
             each_copy = u if own is None else u / np.sqrt(own)
             return totals, np.array([(u * u) @ each_copy, (u * u) @ (each_copy * each_copy)])
 
@@ -127,84 +132,111 @@ def walk_rows(z: Array, combination: Array, copies: Array | None, others: Sequen
     return RowTable(of_weights, of_residuals, _by_grouping(powers, sizes))
 
 
+_HAS_EARLIER, _HAS_LATER = 1, 2
+"""Whether a row's cell has other rows before it, or after it."""
+
+
+@kernel
+def _link_cells(runs: Codes, others: Codes, last_row: OutCodes, links: OutOctets) -> None:
+    """A cell has the rows of one run that agree in `others`. `last_row` starts at -1."""
+    run_start = 0
+    for i in range(len(runs)):
+        run_start = run_start if runs[i] == runs[run_start] else i
+        earlier = last_row[np.uint32(others[i])]
+        is_linked, last_row[np.uint32(others[i])] = earlier >= run_start, i
+        links[np.uint64(earlier if is_linked else i)] |= _HAS_LATER
+        links[i] = _HAS_EARLIER * is_linked
+
+
 @kernel
 def _walk(
-    z: Matrix,
+    a_and_u: Matrix,
+    first: int,
     roots: Vector,
+    clusters: Codes,
     levels: CodeTable,
-    order: Codes,
-    starts: Longs,
-    to_a: Matrix,
-    to_u: Vector,
+    slots: CodeTable,
+    links: OctetTable,
     inverse_weights: Vector,
-    room: _Room,
+    waiting: OutMatrix,
     by_cluster: OutMatrix,
     powers: OutMatrix,
 ) -> None:
-    """`by_cluster` has four rows for each cluster, and `room.sums` two for each level."""
-    (sums, touched, last_seen), one = room, np.uint64(1)
-    for cluster in range(len(starts) - 1):
-        for first in range(0, powers.shape[1], STRIP):
-            strip, visit, count = strip_of(powers, first), cluster * powers.shape[1] + first, np.uint64(0)
-            own_score = own_leverage = own_total = absorbed = repeat(0.0)
-            for at in range(starts[cluster], starts[cluster + 1]):
-                i = np.uint64(order[at] if len(order) else at)
-                if at + AHEAD < len(order):
-                    prefetch(z, order[at + AHEAD])
-                a, u = repeat(0.0), 0.0
-                for j in range(np.uint64(z.shape[1])):
-                    a += load(to_a, j, strip) * repeat(z[i, j])
-                    u += to_u[j] * z[i, j]
-                score, total = a * repeat(u), a * repeat(roots[i] if len(roots) else 1.0)
-                own_score, own_leverage, own_total = own_score + score, own_leverage + a * a, own_total + total
-                for other in range(np.uint64(len(levels))):
+    """For the rows from `first` on. `by_cluster` is four tables, one under another.
+
+    `levels`, `slots` and `links` have a line for each other grouping. An open cell has its slot's two rows of
+    `waiting`.
+    """
+    width, n_clusters, one = powers.shape[1], len(by_cluster) // 4, np.uint64(1)
+    for at in range(0, width, STRIP):
+        strip = strip_of(powers, at)
+        own_score = own_leverage = own_total = absorbed = repeat(0.0)
+        for place in range(np.uint64(len(a_and_u))):
+            i = place + np.uint64(first)
+            a = load(a_and_u, place, (at, strip[1], width + 1))
+            score, total = a * repeat(a_and_u[place, np.uint64(width)]), a * repeat(roots[i] if len(roots) else 1.0)
+            own_score, own_leverage, own_total = own_score + score, own_leverage + a * a, own_total + total
+            for other in range(np.uint64(len(levels))):
+                cell_score, cell_total, slot = score, total, np.uint64(2) * np.uint32(slots[other, i])
+                if links[other, i] & _HAS_EARLIER:
+                    cell_score += load(waiting, slot, strip)
+                    cell_total += load(waiting, slot + one, strip)
+                if links[other, i] & _HAS_LATER:
+                    store(waiting, slot, strip, cell_score)
+                    store(waiting, slot + one, strip, cell_total)
+                else:
                     level = np.uint64(levels[other, i])
-                    cell_score, cell_total = score, total
-                    if last_seen[level] == visit:
-                        cell_score += load(sums, level + level, strip)
-                        cell_total += load(sums, level + level + one, strip)
-                    else:
-                        last_seen[level], touched[count] = visit, level
-                        count += one
-                    store(sums, level + level, strip, cell_score)
-                    store(sums, level + level + one, strip, cell_total)
-            for place in range(count):
-                level = np.uint64(touched[place])
-                total = load(sums, level + level + one, strip)
-                absorbed += total * total * repeat(inverse_weights[level])
-                _add_powers(powers, level, strip, load(sums, level + level, strip), 1.0)
-            store(by_cluster, 4 * cluster, strip, own_score)
-            store(by_cluster, 4 * cluster + 1, strip, own_leverage)
-            store(by_cluster, 4 * cluster + 2, strip, own_total)
-            store(by_cluster, 4 * cluster + 3, strip, absorbed)
+                    absorbed += cell_total * cell_total * repeat(inverse_weights[level])
+                    _add_powers(powers, level, strip, cell_score, 1.0)
+            if place + one == len(a_and_u) or clusters[i + one] != clusters[i]:
+                add_to(by_cluster, clusters[i], strip, own_score)
+                add_to(by_cluster, clusters[i] + n_clusters, strip, own_leverage)
+                add_to(by_cluster, clusters[i] + 2 * n_clusters, strip, own_total)
+                add_to(by_cluster, clusters[i] + 3 * n_clusters, strip, absorbed)
+                own_score = own_leverage = own_total = absorbed = repeat(0.0)
 
 
-def walk_clusters(
-    z: Array,
-    combination: Array,
-    roots: Array | None,
-    cluster: Factor,
-    others: Sequence[Factor],
-    inverse_weights: Sequence[Array],
-) -> ClusterTable:
-    """Here [a, u] = z @ combination, which is never stored."""
-    layout, starts, width = Layout.grouped_by(cluster), first_rows(cluster.counts), combination.shape[1] - 1
-    rows = (
-        z,
-        or_empty(roots),
-        stack_codes(others, len(z)),
-        np.empty(0, np.int32) if layout.unchanged else layout.source_rows(),
-    )
-    mixes = combination[:, :-1].copy(), combination[:, -1].copy(), np.concatenate([np.empty(0), *inverse_weights])
-    by_cluster, n_levels = np.empty((cluster.size, 4, width)), len(mixes[-1])
+class Walk:
+    """An order of the rows in which few cells are open at once: by cluster, or by level of the only other grouping.
 
-    def of_lane(lane: slice) -> Array:
-        # Spare rows keep one thread's sums off another's cache line.
-        powers = np.zeros((3 * n_levels + 24, width))
-        room = _Room(np.empty((2 * n_levels + 16, width)), *np.full((2, n_levels + 32), -1, np.int32))
-        _walk(*rows, starts[lane.start : lane.stop + 1], *mixes, room, by_cluster[lane].reshape(-1, width), powers)
-        return powers[: 3 * n_levels]
+    It does not depend on the columns, so all models on the same rows share it.
+    """
 
-    powers = add_up(each(of_lane, group_lanes(starts, 5 * n_levels * width, 4 * width)))
-    scores, partial_leverage, sums, absorbed = by_cluster.swapaxes(0, 1)
-    return ClusterTable(scores, partial_leverage, sums, absorbed, _by_grouping(powers, [one.size for one in others]))
+    def __init__(self, cluster: Factor, others: Sequence[Factor], by_level: bool = False) -> None:
+        runs = others[0] if by_level else cluster
+        self._layout = layout = Layout.grouped_by(runs)
+        self._order, self._starts = None if layout.unchanged else layout.source_rows(), first_rows(runs.counts)
+        self._by_level, self._n_clusters, self._sizes = by_level, cluster.size, [one.size for one in others]
+        self._clusters = layout.arrange(cluster).codes
+        self._levels = stack_codes(list(map(layout.arrange, others)), layout.rows)
+        self._slots: Array = self._clusters[None] if by_level else self._levels
+        self._n_slots = cluster.size if by_level else sum(self._sizes)
+        self._links: Array = np.zeros(self._levels.shape, np.uint8)
+        for slots, links in zip(self._slots, self._links, strict=True):
+            last_row = np.full(self._n_slots, -1, np.int32)
+            _link_cells(self._levels[0] if by_level else self._clusters, slots, last_row, links)
+
+    def table(
+        self, z: Array, combination: Array, roots: Array | None, inverse_weights: Sequence[Array]
+    ) -> ClusterTable:
+        """Here [a, u] = z @ combination, which is formed a chunk at a time."""
+        width, starts, order = combination.shape[1] - 1, self._starts, self._order
+        rows = or_empty(self._layout.move(roots)), self._clusters, self._levels, self._slots, self._links
+        inverses = np.concatenate([NO_WEIGHTS, *inverse_weights])
+        # A lane has whole runs, so all can write to the table of those. Each needs its own table of the others.
+        of_runs, of_others = (4 * self._n_clusters, 3 * len(inverses))[:: -1 if self._by_level else 1]
+        shared = np.zeros((of_runs, width))
+
+        def of_lane(lane: slice) -> Array:
+            # Spare rows keep one thread's sums off another's cache line.
+            own, waiting = np.zeros((of_others + 8, width))[:-8], np.empty((2 * self._n_slots + 8, width))
+            by_cluster, powers = (own, shared) if self._by_level else (shared, own)
+            for span in chunks(slice(int(starts[lane.start]), int(starts[lane.stop])), width + 1):
+                a_and_u = mix(z, combination, span if order is None else order[span])
+                _walk(a_and_u, span.start, *rows, inverses, waiting, by_cluster, powers)
+            return own
+
+        summed = add_up(each(of_lane, group_lanes(starts, of_others * width, 2 * width)))
+        by_cluster, powers = (summed, shared) if self._by_level else (shared, summed)
+        scores, partial_leverage, sums, absorbed = by_cluster.reshape(4, -1, width)
+        return ClusterTable(scores, partial_leverage, sums, absorbed, _by_grouping(powers, self._sizes))

@@ -93,9 +93,7 @@ def split_units(deviations: Array, means: Array, sizes: Array, rotation: Array) 
 
     def piece(at: int) -> Units:
         low, high = cuts[at], cuts[at + 1]
-        within, between = (
-            rotate(part, rotation)[0] for part in (deviations[starts[low] : starts[high]], means[low:high])
-        )
+        within, between = (rotate(part, rotation) for part in (deviations[starts[low] : starts[high]], means[low:high]))
         return Units(within, between, sizes[low:high])
 
     return each(piece, range(len(cuts) - 1))

@@ -22,10 +22,11 @@ from panelwise.design.request import CompleteRows, Request
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.cluster_grams import grams_by_cluster
-from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, walk_clusters, walk_rows
+from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts, walk_rows
+from panelwise.estimate.loadings import Loadings
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
-from panelwise.estimate.products import cross_product, mixed, rotate
+from panelwise.estimate.products import cross_product, mix, mixed
 from panelwise.estimate.regression import Chunk, Regression, Support
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
@@ -75,11 +76,10 @@ class MemoryRegression(Regression):
         self.gram, whole = shared.gram[selected][:, selected], shared.scale
         self.scale = Scale(whole.shift[selected], whole.squares[selected], whole.sums[selected], whole.weight)
         self._solve()
-        shared.rotations.append(self._on_shared(self.rotation))
+        shared.rotations.append(self._shared_rotation)
         self._is_rotated = is_sole_user and self.stages is None and len(self.gram) <= STRIP
         if self._is_rotated:  # nothing else needs the columns, so [Q, u] takes their room
-            self.values, self.rss = rotate(shared.z, self.ols.rotation)
-            shared.z = self.values
+            self.values = shared.rotate(self.ols.rotation, keeps_sums=self._keeps_digits)
 
     def _triangle(self) -> Array:
         return self._shared.triangle[:, self._selected]
@@ -92,7 +92,7 @@ class MemoryRegression(Regression):
     @cached_property
     def values(self) -> Array:
         """[Q, u], multiplied by √w."""
-        return mixed(self._shared.z, self._on_shared(self.rotation))
+        return mixed(self._shared.z, self._shared_rotation)
 
     def partialled(self, combination: Array) -> Array:
         """These combinations of the columns of `terms`, less their effects and multiplied by √w."""
@@ -123,10 +123,10 @@ class MemoryRegression(Regression):
     def _reader(self, leverage: Array | None) -> Callable[[slice], Chunk]:
         """Where the columns are shared, [Q, u] is formed a chunk at a time unless something has needed it whole."""
         stored = vars(self).get("values")
-        rotation = self._on_shared(self.rotation)
+        rotation = self._shared_rotation
 
         def read(span: slice) -> Chunk:
-            values = mixed(self._shared.z[span], rotation) if stored is None else stored[span]
+            values = mix(self._shared.z, rotation, span) if stored is None else stored[span]
             weights = None if self.weights is None else self.weights[span]
             return Chunk(
                 values,
@@ -154,9 +154,11 @@ class MemoryRegression(Regression):
         factor, z = self.factor(cluster), self._shared.z
         if factor.size == len(z):
             return self.row_total(lambda rows: cross_product(rows.values, rows.residuals**2))[:-1, :-1]
+        if self._shared.has_grams(cluster) and self._keeps_digits:
+            return cross_product(self.grams(cluster, slice(None))[:, -1, :-1])
         if "values" in vars(self):
             return super().score_gram(cluster)
-        return self._shared.score_gram(self._on_shared(self.rotation), cluster)
+        return self._shared.score_gram(self._shared_rotation, cluster)
 
     def regressor_sums(self, weights: Array, cluster: Grouping, origin: float = 0.0) -> Array:
         x = self.regressor_in_full(weights) - origin
@@ -168,27 +170,30 @@ class MemoryRegression(Regression):
         """The clusters' rows of [Q, u] alone, without any effect's columns."""
         return RowBlocks(dummy_basis([], [], self.weights, self.layout.rows), self.values, self.factor(cluster))
 
+    @cached_property
+    def _keeps_digits(self) -> bool:
+        """Whether sums of the columns can be rotated to sums of [Q, u], in the place of the rows."""
+        growth = np.sqrt(self.gram.diagonal()) @ np.abs(self.rotation)
+        return bool(growth[:-1].max(initial=0) <= _MOST_GROWTH and growth[-1] <= _MOST_GROWTH * np.sqrt(self.rss))
+
+    @cached_property
+    def _shared_rotation(self) -> Array:
+        return self._on_shared(self.rotation)
+
     def _at_hand(self) -> tuple[Array, Array]:
-        """Columns, and their combination that gives [Q, u]. Where it is safe, sums are rotated and not rows."""
-        rotation, lengths = self._on_shared(self.rotation), np.sqrt(self._shared.gram.diagonal())
-        if (
-            "values" in vars(self)
-            or (lengths @ np.abs(rotation) / np.append(np.ones(self.ols.k), self.rss**0.5 or 1)).max() > _MOST_GROWTH
-        ):
+        """Columns, and their combination that gives [Q, u]."""
+        if "values" in vars(self) or not self._keeps_digits:
             return self.values, np.eye(self.ols.k + 1)
-        return self._shared.z, rotation
+        return self._shared.z, self._shared_rotation
 
     def _grams(self, cluster: Grouping, chosen: Array) -> Array:
         z, rotation = self._at_hand()
         is_shared = z is self._shared.z and len(chosen) == self.factor(cluster).size
-        return (
-            rotation.T
-            @ (self._shared.grams(cluster) if is_shared else grams_by_cluster(z, self.factor(cluster), chosen))
-            @ rotation
-        )
+        grams = self._shared.grams(cluster) if is_shared else grams_by_cluster(z, self.factor(cluster), chosen)
+        return rotation.T @ grams @ rotation
 
     def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
-        (z, rotation), own = self._at_hand(), self.factor(cluster)
+        (z, rotation), own, roots = self._at_hand(), self.factor(cluster), self.groups.weight_roots
         codes, first, second = (
             (own.codes, *[np.arange(own.size)] * 2) if other == cluster else pair_codes(own, self.factor(other))
         )
@@ -196,7 +201,8 @@ class MemoryRegression(Regression):
 
         def summand(span: slice) -> Summand:
             multipliers = np.empty((2, span.stop - span.start))
-            multipliers[0], multipliers[1] = 1 if self.weights is None else np.sqrt(self.weights[span]), z[span] @ to_u
+            multipliers[0] = 1 if roots is None else roots[span]
+            np.matmul(z[span], to_u, out=multipliers[1])
             return z[span], multipliers
 
         return Cells(first, second, np.hstack(list(streamed_group_sums(summand, codes, len(first)) @ rotation[:, :-1])))
@@ -210,12 +216,22 @@ class MemoryRegression(Regression):
         return {one: is_free and one not in sloped for one, is_free in super().crossing_effects(cluster).items()}
 
     def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
-        own, levels = self.factor(cluster), [self.factor(other) for other in others]
-        n_cells = own.size * sum(one.size for one in levels)
-        if self.has_few_clusters(cluster) and n_cells <= max(self.layout.rows / _ROWS_IN_CELL, _FEW_CELLS):
+        most_levels = max(self.layout.rows / _ROWS_IN_CELL, _FEW_CELLS) / self.factor(cluster).size
+        large = tuple(one for one in others if self.factor(one).size > most_levels)
+        if not large and self.has_few_clusters(cluster):
             return super()._cluster_table(cluster, others, contrasts)
-        roots = None if self.weights is None else np.sqrt(self.weights)
-        return walk_clusters(*self._columns_for(contrasts), roots, own, levels, self._inverse_weights(others))
+        # The rows are in the order of the largest fixed effect. A walk along that spares gathering them by cluster.
+        by_level = large == (self.groups.largest_effect,)
+        walked, roots = large if by_level else tuple(others), self.groups.weight_roots
+        inverses = dict(zip(others, self._inverse_weights(others), strict=True))
+        table = self.groups.walk(cluster, walked, by_level).table(
+            *self._columns_for(contrasts), roots, [inverses[one] for one in walked]
+        )
+        absorbed, powers = table.absorbed, dict(zip(walked, table.powers, strict=True))
+        for one in (one for one in others if one not in walked):
+            part, powers[one] = cell_parts(self.cells(cluster, one), contrasts, inverses[one], len(absorbed))
+            absorbed += part
+        return table._replace(powers=[powers[one] for one in others])
 
     def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
         return walk_rows(*self._columns_for(contrasts), self.copies, [self.factor(other) for other in others])
@@ -223,32 +239,37 @@ class MemoryRegression(Regression):
     def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
         total: Array | float = 0.0
         for effect, columns in self._slope_columns(cluster).items():
-            levels = self.factor(effect)
+            walk, ones = self.groups.walk(cluster, (effect,)), np.ones(self.factor(effect).size)
             for column in columns:
-                total += walk_clusters(
-                    *self._columns_for(contrasts), column, self.factor(cluster), [levels], [np.ones(levels.size)]
-                ).absorbed
+                total += walk.table(*self._columns_for(contrasts), column, [ones]).absorbed
         return total
 
     def _slope_columns(self, cluster: Grouping) -> dict[Grouping, list[Array]]:
         """For each effect with slopes that is not nested in the clusters, its levels' orthonormal columns."""
         if not isinstance(absorber := self.absorber, SlopedAbsorber):
             return {}
-        roots = 1.0 if self.weights is None else np.sqrt(self.weights)
+        roots = 1.0 if self.groups.weight_roots is None else self.groups.weight_roots
         return {
             grouping: [column * roots for column in absorber.bases[at].values.T]
             for at, (grouping, effect) in enumerate(zip(self.request.formula.absorbed, absorber.effects, strict=True))
             if isinstance(effect, Sloped) and not is_nested(effect, self.factor(cluster))
         }
 
-    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[Cells]]:
-        def loadings(grouping: Grouping, column: Array) -> Cells:
-            codes, first, second = pair_codes(self.factor(cluster), self.factor(grouping))
-            sums = streamed_group_sums(lambda span: (self.values[span], column[span]), codes, len(first))
-            return Cells(first, second, sums[:, :-1])
+    def _row_loadings(self, cluster: Grouping, effect: Grouping, column: Array) -> Loadings:
+        """`column` holds the levels' columns of P, whose rows do not overlap."""
+        z, rotation = self._at_hand()
+        return Loadings(self.factor(cluster).codes, self.factor(effect), z, rotation[:, :-1], column)
 
+    def _loadings(self, cluster: Grouping, effect: Grouping, chosen: Array) -> Loadings:
+        if ("cells", cluster, effect) in self.memo:
+            return super()._loadings(cluster, effect, chosen)
+        column, roots = (self.groups.weights(effect) ** -0.5).take(self.factor(effect).codes), self.groups.weight_roots
+        return self._row_loadings(cluster, effect, column if roots is None else column * roots)
+
+    def loadings(self, cluster: Grouping, chosen: Array) -> list[Loadings]:
         sloped = self._slope_columns(cluster).items()
-        return {grouping: [loadings(grouping, column) for column in columns] for grouping, columns in sloped}
+        of_slopes = [self._row_loadings(cluster, effect, column) for effect, columns in sloped for column in columns]
+        return of_slopes + super().loadings(cluster, chosen)
 
     def block_grams(self, cluster: Grouping, chosen: Array) -> Array:
         """As `blocks(cluster).grams(chosen)` without u, and without forming Q."""

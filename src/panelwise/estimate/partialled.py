@@ -1,6 +1,5 @@
 """The columns of one or several models, less their effects."""
 
-from collections.abc import Hashable
 from functools import cached_property
 from itertools import dropwhile
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from panelwise.design.factors import count_codes
 from panelwise.design.names import Grouping
 from panelwise.estimate.cluster_grams import grams_by_cluster
 from panelwise.estimate.ols import Scale, scale_without_effects, triangle
-from panelwise.estimate.products import cross_product, mixed, weigh, weigh_and_gram
+from panelwise.estimate.products import cross_product, mix, rotate, weigh, weigh_and_gram
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each, sum_chunks
@@ -78,7 +77,8 @@ class Partialled:
         weight = float(len(z) if sample.row_weights is None else sample.row_weights.sum())
         self.tables, absorbed = sample.absorber.absorb(z) if sample.absorber else ([], None)
         """By component of the effects: its coefficients in each column."""
-        self._by_cluster: dict[Hashable, Array] = {}
+        self._grams: dict[Grouping, Array] = {}
+        self._dummy_counts: dict[tuple[Grouping, int], Array] = {}
         if cluster is None:
             self.gram = weigh_and_gram(z, sample.row_weights)
         else:
@@ -93,30 +93,39 @@ class Partialled:
             self.scale = Scale(shift, absorbed.squares, absorbed.sums, weight)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_by_cluster": {}}
+        return vars(self) | {"_grams": {}, "_dummy_counts": {}}
 
     @cached_property
     def triangle(self) -> Array:
         return triangle(self.z)
 
+    def rotate(self, rotation: Array, keeps_sums: bool) -> Array:
+        """Put z @ rotation in the place of z, for its only model."""
+        self.z = rotate(self.z, rotation)
+        self._grams = {cluster: rotation.T @ grams @ rotation for cluster, grams in self._grams.items() if keeps_sums}
+        return self.z
+
+    def has_grams(self, cluster: Grouping) -> bool:
+        return cluster in self._grams
+
     def grams(self, cluster: Grouping) -> Array:
         """Of z in each cluster. The models of several outcomes all read these."""
-        if cluster not in self._by_cluster:
+        if cluster not in self._grams:
             factor = self.sample.factor(cluster)
-            self._by_cluster[cluster] = grams_by_cluster(self.z, factor, np.arange(factor.size))
-        return self._by_cluster[cluster]
+            self._grams[cluster] = grams_by_cluster(self.z, factor, np.arange(factor.size))
+        return self._grams[cluster]
 
     def dummy_supports(self, column: int, cluster: Grouping) -> tuple[bool, Array] | None:
         """For one of a factor's dummies: whether it is binary, and its rows by cluster. One pass serves them all."""
         (first, width, marks), factor = self.nonzeros.part_of(column), self.sample.factor(cluster)
         if marks is None or marks.column is None or factor.size * width > marks.rows:
             return None
-        if (cluster, first) not in self._by_cluster:
+        if (cluster, first) not in self._dummy_counts:
             position, rows = self.sample.layout.positions_for(marks.rows), np.flatnonzero(marks.column >= 0)
             rows = rows[position[rows] >= 0]
             cells = factor.codes[position[rows]] * np.int32(width) + marks.column[rows]
-            self._by_cluster[cluster, first] = count_codes(cells, factor.size * width).reshape(-1, width)
-        return marks.is_binary, self._by_cluster[cluster, first][:, column - first]
+            self._dummy_counts[cluster, first] = count_codes(cells, factor.size * width).reshape(-1, width)
+        return marks.is_binary, self._dummy_counts[cluster, first][:, column - first]
 
     def score_gram(self, rotation: Array, cluster: Grouping) -> Array:
         """Σ s s' over the clusters' scores s = Q'u, where [Q, u] = z @ rotation.
@@ -137,4 +146,4 @@ class Partialled:
 
 
 def _gram_of_product(tall: Array, combination: Array) -> Array:
-    return sum_chunks(lambda span: cross_product(mixed(tall[span], combination)), *tall.shape)
+    return sum_chunks(lambda span: cross_product(mix(tall, combination, span)), *tall.shape)

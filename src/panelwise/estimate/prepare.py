@@ -19,7 +19,6 @@ from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.regression import are_few
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
-from panelwise.runtime.strips import STRIP
 
 
 def code_rows(rows: CompleteRows, keep: Array | None) -> tuple[Coding, Values]:
@@ -70,9 +69,8 @@ def fit_on_sample(
     columns, selections = _joint_columns(coded, sample)
     codings = [coding for coding, _ in coded]
     del coded
-    # Narrow columns are rotated in place, which leaves their sums by cluster of no use.
     width, clusters = sum(map(width_of, columns.parts)), models[0][0].clusters
-    few = (one for one in clusters if width > STRIP and are_few(sample.factor(one).size, width))
+    few = (one for one in clusters if are_few(sample.factor(one).size, width))
     shared, regressions = Partialled(sample, columns, codings[0], next(few, None)), []
     for (request, rows), coding, selected in zip(models, codings, selections, strict=True):
         with naming(request, several):

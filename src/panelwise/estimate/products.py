@@ -1,84 +1,144 @@
-"""Products with tall matrices, a chunk of rows at a time."""
+"""Products with tall matrices. Up to some dozens of columns, the kernels are 1.5 to 3 times as fast as BLAS."""
 
 import numpy as np
 
-from panelwise.runtime.jit import Array, Matrix, OutMatrix, Vector, kernel, or_empty
-from panelwise.runtime.strips import STRIP, add_to, load, repeat, strip_of
-from panelwise.runtime.threads import each, for_chunks, row_lanes, sum_chunks
+from panelwise.runtime.jit import NO_CODES, NO_WEIGHTS, Array, Codes, Matrix, OutMatrix, Vector, kernel, or_empty
+from panelwise.runtime.strips import AHEAD, STRIP, add_to, load, prefetch, repeat, store, strip_of
+from panelwise.runtime.threads import add_up, each, for_chunks, row_lanes, sum_chunks
 
-_CACHED_ROWS = 128
+_CACHED_CELLS = 2_048
+"""So many numbers of some rows stay in the fastest cache while they are read again and again."""
+WIDEST = 64
+"""With more columns, the small matrix no longer fits there, and BLAS is the faster."""
 
 
 @kernel
-def _add_cross_product(z: Matrix, weights: Vector, out: OutMatrix) -> None:
-    """Four rows of z'Wz at a time, which is what the registers hold, as far as the diagonal. `out` has spare rows."""
-    last = z.shape[1] - 1
-    for first in range(0, len(z), _CACHED_ROWS):
-        for j in range(0, z.shape[1], 4):
-            ja, jb = np.uint64(j), np.uint64(min(j + 1, last))
-            jc = np.uint64(min(j + 2, last))
-            jd = np.uint64(min(j + 3, last))
+def _add_cross_products(z: Matrix, weights: Vector, groups: Codes, out: OutMatrix) -> None:
+    """z'Wz as far as the diagonal, for each group that is not negative. Each has three spare rows of `out`.
+
+    A run of rows in one group is added up for four rows of the product at a time, which is what the registers hold.
+    """
+    width, first = z.shape[1], 0
+    while first < len(z):
+        group, limit = groups[first] if len(groups) else 0, min(first + _CACHED_CELLS // width, len(z))
+        stop = first + 1 if len(groups) else limit
+        while stop < limit and groups[stop] == group:
+            stop += 1
+        for j in range(0, width if group >= 0 else 0, 4):
+            ja, jb = np.uint64(j), np.uint64(min(j + 1, width - 1))
+            jc, jd = np.uint64(min(j + 2, width - 1)), np.uint64(min(j + 3, width - 1))
             for at in range(0, j + 1, STRIP):
-                strip = strip_of(z, at)
+                strip, own = strip_of(z, at), group * (width + 3) + j
                 a = b = c = d = repeat(0.0)
-                for i in range(np.uint64(first), np.uint64(min(first + _CACHED_ROWS, len(z)))):
+                for i in range(np.uint64(first), np.uint64(stop)):
                     row = load(z, i, strip) * repeat(weights[i]) if len(weights) else load(z, i, strip)
                     a = a + row * repeat(z[i, ja])
                     b = b + row * repeat(z[i, jb])
                     c = c + row * repeat(z[i, jc])
                     d = d + row * repeat(z[i, jd])
-                add_to(out, j, strip, a)
-                add_to(out, j + 1, strip, b)
-                add_to(out, j + 2, strip, c)
-                add_to(out, j + 3, strip, d)
-    for j in range(z.shape[1]):
-        for later in range((j // STRIP + 1) * STRIP, z.shape[1]):
-            out[j, later] = out[later, j]
+                add_to(out, own, strip, a)
+                add_to(out, own + 1, strip, b)
+                add_to(out, own + 2, strip, c)
+                add_to(out, own + 3, strip, d)
+        first = stop
+    for own in range(0, len(out), width + 3):
+        for j in range(width):
+            for later in range((j // STRIP + 1) * STRIP, width):
+                out[own + j, later] = out[own + later, j]
+
+
+def cross_products(z: Array, groups: Array, n_groups: int, weights: Array = NO_WEIGHTS) -> Array:
+    """z'Wz within each group, on one thread. A row whose group is negative is left out."""
+    width = z.shape[1]
+    out = np.zeros((n_groups, width + 3, width))
+    _add_cross_products(np.ascontiguousarray(z), weights, groups, out.reshape(-1, width))
+    return out[:, :width]
 
 
 def cross_product(z: Array, weights: Array | None = None) -> Array:
-    """z'Wz, for one matrix or a stack. On a few columns the kernel is two to four times as fast as BLAS."""
-    width = z.shape[-1]
-    if width > 3 * STRIP or z.ndim > 2:
+    """z'Wz, for one matrix or a stack."""
+    if z.ndim > 2 or not 0 < z.shape[1] <= WIDEST:
         return z.mT @ (z if weights is None else z * weights[..., None])
-    out = np.zeros((width + 3, width))
-    _add_cross_product(np.ascontiguousarray(z), or_empty(weights), out)
-    return out[:width]
+    return cross_products(z, NO_CODES, 1, or_empty(weights))[0]
+
+
+@kernel
+def _scale_rows(z: OutMatrix, weights: Vector) -> None:
+    for i in range(len(z)):
+        root = repeat(np.sqrt(weights[i]))
+        for at in range(0, z.shape[1], STRIP):
+            store(z, i, strip_of(z, at), load(z, i, strip_of(z, at)) * root)
 
 
 def weigh(z: Array, weights: Array | None) -> None:
     """Multiply the rows of z by √w in place."""
     if weights is not None:
-        for_chunks(lambda span: np.multiply(z[span], np.sqrt(weights[span])[:, None], out=z[span]), *z.shape)
+        each(lambda lane: _scale_rows(z[lane], weights[lane]), row_lanes(len(z), 0, z.shape[1]))
 
 
 def weigh_and_gram(z: Array, weights: Array | None) -> Array:
     """The same, and z'z, in one pass."""
+    if weights is None:
+        return add_up(each(lambda lane: cross_product(z[lane]), row_lanes(len(z), 0, z.shape[1])))
 
     def gram(chunk: slice) -> Array:
-        if weights is not None:
-            z[chunk] *= np.sqrt(weights[chunk])[:, None]
+        _scale_rows(z[chunk], weights[chunk])
         return cross_product(z[chunk])
 
     return sum_chunks(gram, *z.shape)
 
 
-def rotate(z: Array, rotation: Array) -> tuple[Array, float]:
-    """z @ rotation, in place if the width allows, and the last column's sum of squares."""
-    out = z if rotation.shape[1] == z.shape[1] else np.empty((len(z), rotation.shape[1]))
+@kernel
+def _mix(z: Matrix, rows: Codes, combination: Matrix, out: OutMatrix) -> None:
+    """Four rows at a time, which share each load of the combination. With one strip, `out` may be z itself."""
+    last = len(out) - 1
+    for first in range(0, len(out), 4):
+        second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        ia, ib, ic, id_ = np.uint64(first), np.uint64(second), np.uint64(third), np.uint64(fourth)
+        if len(rows):
+            ia, ib, ic, id_ = np.uint64(rows[ia]), np.uint64(rows[ib]), np.uint64(rows[ic]), np.uint64(rows[id_])
+            for coming in range(first + AHEAD, min(first + AHEAD + 4, len(rows))):
+                prefetch(z, rows[coming])
+        for at in range(0, out.shape[1], STRIP):
+            strip = strip_of(out, at)
+            a = b = c = d = repeat(0.0)
+            for j in range(np.uint64(z.shape[1])):
+                factors = load(combination, j, strip)
+                a = a + factors * repeat(z[ia, j])
+                b = b + factors * repeat(z[ib, j])
+                c = c + factors * repeat(z[ic, j])
+                d = d + factors * repeat(z[id_, j])
+            store(out, first, strip, a)
+            store(out, second, strip, b)
+            store(out, third, strip, c)
+            store(out, fourth, strip, d)
 
-    def apply(chunk: slice) -> float:
-        out[chunk] = product = z[chunk] @ rotation
-        return float(product[:, -1] @ product[:, -1])
 
-    return out, sum_chunks(apply, *z.shape)
-
-
-def mixed(z: Array, combination: Array) -> Array:
-    """z @ combination, on all threads."""
-    out = np.empty((len(z), combination.shape[1]))
-    each(lambda lane: np.matmul(z[lane], combination, out=out[lane]), row_lanes(len(z), 0, z.shape[1]))
+def mix(z: Array, combination: Array, rows: Array | slice = slice(None), out: Array | None = None) -> Array:
+    """z[rows] @ combination, on one thread."""
+    if z.shape[1] > WIDEST:
+        return np.matmul(z[rows], combination, out=out)
+    z, chosen, count = (z[rows], NO_CODES, len(z[rows])) if isinstance(rows, slice) else (z, rows, len(rows))
+    out = np.empty((count, combination.shape[1])) if out is None else out
+    _mix(np.ascontiguousarray(z), chosen, np.ascontiguousarray(combination), out)
     return out
+
+
+def mixed(z: Array, combination: Array, out: Array | None = None) -> Array:
+    """z @ combination, on all threads."""
+    product = np.empty((len(z), combination.shape[1])) if out is None else out
+    each(lambda lane: mix(z, combination, lane, product[lane]), row_lanes(len(z), 0, z.shape[1]))
+    return product
+
+
+def rotate(z: Array, rotation: Array) -> Array:
+    """The same, in the place of z if the width allows."""
+    if rotation.shape[1] != z.shape[1] or not z.flags.c_contiguous:
+        return mixed(z, rotation)
+    if z.shape[1] <= STRIP:
+        return mixed(z, rotation, z)
+    for_chunks(lambda span: np.copyto(z[span], mix(z, rotation, span)), *z.shape)
+    return z
 
 
 def column_squares(z: Array) -> Array:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
+import pandas as pd
 
 from panelwise.absorb.level_counts import LevelCounts
 from panelwise.absorb.sums import Summand, group_sums
@@ -14,11 +15,13 @@ from panelwise.advice import Advice
 from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar
 from panelwise.design.coding import Coding
+from panelwise.design.factors import Factor
 from panelwise.design.names import Grouping
 from panelwise.design.request import Request, RowCounts
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts
+from panelwise.estimate.loadings import Loadings
 from panelwise.estimate.ols import Scale, Solution, gram_root, solve
 from panelwise.estimate.products import cross_product
 from panelwise.estimate.row_groups import RowGroups
@@ -295,12 +298,18 @@ class Regression(ABC):
         """As `ClusterTable.absorbed`, for the fixed effects with slopes. That table leaves those out."""
         return 0.0
 
-    def slope_loadings(self, cluster: Grouping) -> dict[Grouping, list[Cells]]:
-        """For each effect with slopes that is not nested in the clusters: P'Q by cell, a column of P at a time.
+    def _loadings(self, cluster: Grouping, effect: Grouping, chosen: Array) -> Loadings:
+        return self._as_loadings(effect, self.cells(cluster, effect))
 
-        P is an orthonormal basis of each level's own constant and slopes.
-        """
-        return {}
+    def _as_loadings(self, effect: Grouping, cells: Cells) -> Loadings:
+        weights, k = self.groups.weights(effect), self.ols.k
+        level = Factor(cells.level.astype(np.int32), pd.RangeIndex(len(weights)))
+        return Loadings(cells.cluster, level, cells.sums, np.eye(cells.sums.shape[1], k), weights[cells.level] ** -0.5)
+
+    def loadings(self, cluster: Grouping, chosen: Array) -> list[Loadings]:
+        """For each free fixed effect, those of the chosen clusters at least."""
+        crossing = self.crossing_effects(cluster).items()
+        return [self._loadings(cluster, effect, chosen) for effect, is_free in crossing if is_free]
 
     @abstractmethod
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -33,6 +33,7 @@ from panelwise.design.time_labels import stated_order
 from panelwise.design.values import among, missing_rows
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import is_narrow
+from panelwise.estimate.cluster_table import Walk
 from panelwise.estimate.row_groups import RowGroups, changes_sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each
@@ -99,6 +100,7 @@ class Sample(RowGroups):
             group_rows(effects, self.keep) if effects else (Layout.keeping(self.keep, len(self.index)), [], 0)
         )
         self._factors = dict(zip(formula.absorbed, absorbed, strict=True))
+        self.largest_effect = formula.absorbed[largest_fe] if effects else None
         self.row_weights = self.layout.move(rows.weights)
         self.copies = self.row_weights if request.frequency else None
         if formula.slopes:
@@ -107,10 +109,12 @@ class Sample(RowGroups):
         self.nobs = self.layout.rows if self.copies is None else int(self.copies.sum())
         self._bases: dict[Grouping, DummyBasis | StoredBasis | None] = {}
         self._weights: dict[Grouping, Array] = {}
+        self._walks: dict[Hashable, Walk] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        made_again = ("effects_hat", "_own_level_counts", "_other_level_counts")
-        return {name: value for name, value in vars(self).items() if name not in made_again} | {"_bases": {}}
+        made_again = ("effects_hat", "_own_level_counts", "_other_level_counts", "weight_roots")
+        kept = {name: value for name, value in vars(self).items() if name not in made_again}
+        return kept | {"_bases": {}, "_walks": {}}
 
     def singleton_levels(self) -> dict[Grouping, pd.Index]:
         """By effect, the levels that left with the singletons."""
@@ -187,6 +191,15 @@ class Sample(RowGroups):
         if grouping not in self._weights:
             self._weights[grouping] = group_sums(self.row_weights[:, None], factor.codes, factor.size)[:, 0]
         return self._weights[grouping]
+
+    @cached_property
+    def weight_roots(self) -> Array | None:
+        return None if self.row_weights is None else np.sqrt(self.row_weights)
+
+    def walk(self, cluster: Grouping, others: tuple[Grouping, ...], by_level: bool = False) -> Walk:
+        if (key := (cluster, others, by_level)) not in self._walks:
+            self._walks[key] = Walk(self.factor(cluster), list(map(self.factor, others)), by_level)
+        return self._walks[key]
 
     def glimpse(self) -> pd.DataFrame:
         return self.table.glimpse()

@@ -32,6 +32,7 @@ Codes = Annotated[Array, Form(np.int32, 1)]
 CodeTable = Annotated[Array, Form(np.int32, 2)]
 Longs = Annotated[Array, Form(np.int64, 1)]
 Octets = Annotated[Array, Form(np.uint8, 1)]
+OctetTable = Annotated[Array, Form(np.uint8, 2)]
 Flags = Annotated[Array, Form(np.bool_, 1)]
 FlagTable = Annotated[Array, Form(np.bool_, 2)]
 OutVector = Annotated[Array, Form(np.float64, 1, True)]
@@ -39,11 +40,13 @@ OutMatrix = Annotated[Array, Form(np.float64, 2, True)]
 OutCodes = Annotated[Array, Form(np.int32, 1, True)]
 OutCodeTable = Annotated[Array, Form(np.int32, 2, True)]
 OutLongs = Annotated[Array, Form(np.int64, 1, True)]
+OutOctets = Annotated[Array, Form(np.uint8, 1, True)]
 OutFlags = Annotated[Array, Form(np.bool_, 1, True)]
 
 # Kernels take an empty array where an optional one is absent.
 NO_WEIGHTS = np.empty(0)
 NO_FLAGS = np.empty(0, bool)
+NO_CODES = np.empty(0, np.int32)
 
 _loading = threading.RLock()
 if hasattr(os, "register_at_fork"):

@@ -14,15 +14,21 @@ from typing import cast
 import numpy as np
 
 from panelwise.design.names import Grouping
-from panelwise.estimate.cluster_table import Cells
-from panelwise.estimate.regression import Regression
+from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.constants import NO_LEVERAGE
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import batches
+from panelwise.runtime.strips import STRIP
+from panelwise.runtime.threads import add_up
 
 _SLIGHT = 0.03
 """A bound on the clusters' leverage that is below this serves in the place of the leverage itself."""
-_MOST_CELLS = 1 << 22
+_MOST_PAIRS = 1 << 17
+"""Of clusters, over all contrasts. Their table then stays in the cache."""
+
+
+def _row_leverage(rows: Chunk) -> Array:
+    return np.einsum("ij,ij->i", rows.regressors, rows.regressors)[:, None]
 
 
 class ClusterInfluence:
@@ -58,29 +64,19 @@ class ClusterInfluence:
             bound = self.partial_leverage @ np.full(len(contrasts), 1 / least)
             if bound.max() <= _SLIGHT or least > 0.8:  # It is then at most a quarter too high.
                 return bound
-        return regression.cluster_sums(self.cluster, lambda rows: rows.values**2)[:, :-1].sum(axis=1)
+        return regression.cluster_sums(self.cluster, _row_leverage)[:, 0]
 
-    @property
-    def absorbed_by_regressors(self) -> Array:
-        """a_g'QQ'a_g; with many clusters, a bound on it."""
+    def absorbed_by_regressors(self, factors: Array) -> Array:
+        """Σ_g f_g a_g'QQ'a_g for each row f of `factors`; with many clusters, a bound on it."""
         if self.has_grams:
-            return ((self.grams(slice(None)) @ self.contrasts) ** 2).sum(axis=1)
-        return self.regressor_leverage[:, None] * self.partial_leverage
+            loadings = self.grams(slice(None)) @ self.contrasts
+            return factors @ np.einsum("gjc,gjc->gc", loadings, loadings)
+        return (factors * self.regressor_leverage) @ self.partial_leverage
 
     @property
     def effective_clusters(self) -> Array:
         """G* = (Σγ)²/Σγ², by contrast."""
-        return 1 / (self.partial_leverage**2).sum(axis=0)
-
-    @cached_property
-    def _loadings(self) -> list[Cells]:
-        """P'Q for each fixed effect, by cluster and level."""
-        regression = self.regression
-        found = [cells for columns in regression.slope_loadings(self.cluster).values() for cells in columns]
-        for effect in (one for one, is_free in regression.crossing_effects(self.cluster).items() if is_free):
-            cells, roots = regression.cells(self.cluster, effect), np.sqrt(regression.groups.weights(effect))
-            found.append(cells._replace(sums=cells.sums[:, : len(self.contrasts)] / roots[cells.level, None]))
-        return found
+        return 1 / np.einsum("gc,gc->c", self.partial_leverage, self.partial_leverage)
 
     @cached_property
     def _constant(self) -> Array | None:
@@ -99,27 +95,28 @@ class ClusterInfluence:
             absorbed = absorbed + self.regression.absorbed_by_slopes(self.cluster, self.contrasts)
         return absorbed if self._constant is None else np.maximum(absorbed - self._constant**2, 0)
 
-    @cached_property
-    def part_in_effects(self) -> Array:
-        """The same as a part of γ."""
-        return np.minimum(self.absorbed_by_effects / np.maximum(self.partial_leverage, NO_LEVERAGE), 1)
+    def part_in_effects(self, chosen: Array | slice) -> Array:
+        """The same as a part of γ, in these clusters."""
+        return np.minimum(self.absorbed_by_effects[chosen] / np.maximum(self.partial_leverage[chosen], NO_LEVERAGE), 1)
 
     def through_hat(self, which: Array, exact: Array) -> Array:
         """A'HA for each of these contrasts, among the clusters in its own row of `exact`."""
-        is_chosen = np.zeros(len(self.sizes), bool)
-        is_chosen[exact] = True
-        place_of, contrasts, each = np.cumsum(is_chosen) - 1, self.contrasts[:, which], np.arange(len(which))[:, None]
-        places, count = place_of[exact], int(is_chosen.sum())
-        loadings = (self.grams(np.flatnonzero(is_chosen)) @ contrasts)[places, :, each]
-        total = loadings @ loadings.mT
+        chosen, places = self._among(exact)
+        contrasts, each = self.contrasts[:, which], np.arange(len(which))
+        on_regressors = (self.grams(chosen) @ contrasts)[places[exact], :, each[:, None]]
+        total = on_regressors @ on_regressors.mT
         if self._constant is not None:
             total -= (constant := self._constant[exact, which[:, None], None]) @ constant.mT
-        for cells in self._loadings:
-            used = np.flatnonzero(is_chosen[cells.cluster])
-            columns = np.cumsum(np.bincount(cells.level[used]) > 0)[cells.level[used]] - 1
-            for span in batches(len(which), _MOST_CELLS // (count * (width := int(columns.max()) + 1))):
-                table = np.zeros((span.stop - span.start, count, width))
-                table[:, place_of[cells.cluster[used]], columns] = (cells.sums[used] @ contrasts[:, span]).T
-                loadings = table[each[: len(table)], places[span]]
-                total[span] += loadings @ loadings.mT
+        if effects := self.regression.loadings(self.cluster, chosen):
+            # Where the contrasts have different clusters, a few at a time leave few pairs of those.
+            for span in batches(len(which), max(_MOST_PAIRS // len(chosen) ** 2, STRIP)):
+                own = (places := self._among(exact[span])[1])[exact[span]]
+                products = add_up(loadings.products(contrasts[:, span], places) for loadings in effects)
+                total[span] += products[own[:, :, None], own[:, None, :], each[: len(own), None, None]]
         return total
+
+    def _among(self, exact: Array) -> tuple[Array, Array]:
+        """The clusters that occur in it, and each cluster's place among those, or -1."""
+        chosen, places = np.flatnonzero(np.bincount(exact.ravel())), np.full(len(self.sizes), -1, np.int32)
+        places[chosen] = np.arange(len(chosen))
+        return chosen, places

@@ -34,14 +34,14 @@ def _suspects(influence: ClusterInfluence) -> Array:
     the other 1 - f, so Q_g'Q_g has an eigenvalue of at least 1 - f. The f at hand is approximate, and that of the terms
     themselves, so the bar is halved: it is (1 - 1.2f)/2.
     """
-    if influence.regressor_leverage.max() <= _LEAST_SUSPECT:
-        return np.empty(0, int)
-    needed = np.maximum((1 - 1.2 * influence.part_in_effects.max(axis=1)) / 2, _LEAST_SUSPECT)
-    if not len(heavy := np.flatnonzero(influence.regressor_leverage > needed)):
+    if not len(heavy := np.flatnonzero(influence.regressor_leverage > _LEAST_SUSPECT)):
         return heavy
-    grams = influence.grams(heavy)
-    may_be = np.linalg.norm(grams, axis=(1, 2)) > needed[heavy]
-    return heavy[may_be][np.linalg.eigvalsh(grams[may_be])[:, -1] > needed[heavy[may_be]]]
+    needed = np.maximum((1 - 1.2 * influence.part_in_effects(heavy).max(axis=1)) / 2, _LEAST_SUSPECT)
+    if not (may_be := influence.regressor_leverage[heavy] > needed).any():
+        return heavy[may_be]
+    heavy, needed = heavy[may_be], needed[may_be]
+    may_be = np.linalg.norm(grams := influence.grams(heavy), axis=(1, 2)) > needed
+    return heavy[may_be][np.linalg.eigvalsh(grams[may_be])[:, -1] > needed[may_be]]
 
 
 def _grams_without(influence: ClusterInfluence, suspects: Array) -> Iterable[tuple[int, Array]]:

@@ -46,7 +46,7 @@ def _rough_rates(influence: ClusterInfluence, critical: Array) -> tuple[Array, A
     """
     factors = np.array([noise + shock for noise, shock in _models(influence.sizes, influence.mean_weights)])
     leverage = influence.partial_leverage
-    total, by_regressors = factors @ leverage, factors @ influence.absorbed_by_regressors
+    total, by_regressors = factors @ leverage, influence.absorbed_by_regressors(factors)
     mean, dof = (
         1 - (by_regressors + factors @ influence.absorbed_by_effects) / total,
         total**2 / (factors**2 @ leverage**2),
@@ -81,7 +81,7 @@ def cluster_distributions(influence: ClusterInfluence, which: Array, exponent: f
     covariance[..., 0, 0] += noise[:, None]
 
     # For the others, the regressors' part of f is that of the least exact cluster, in proportion to their leverage.
-    of_effects, least = influence.part_in_effects[:, which].T, exact[:, -1:]
+    of_effects, least = influence.part_in_effects(slice(None))[:, which].T, exact[:, -1:]
     relative = influence.regressor_leverage / np.maximum(influence.regressor_leverage[least], NO_LEVERAGE)
     of_regressors = np.maximum(absorbed[:, -1:] - of_effects[each, least], 0) * relative
     kept = np.clip(1 - of_effects - np.minimum(of_regressors, absorbed[:, -1:]), 1e-6, 1) ** (1 - 2 * exponent)
