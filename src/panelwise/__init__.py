@@ -87,7 +87,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("panelwise.studies")
     if name not in _HOMES:
         raise AttributeError(f"module 'panelwise' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"panelwise.{_HOMES[name]}"), name)
+    return globals().setdefault(name, getattr(importlib.import_module(f"panelwise.{_HOMES[name]}"), name))
 
 
 def __dir__() -> list[str]:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -259,8 +260,8 @@ class DummyAbsorber(Absorber):
     def absorb(self, z: Array) -> tuple[list[Array], Absorbed]:
         means = np.zeros((self.effects[self.largest_fe].size, z.shape[1]))
         absorbed = project_out(lambda step: sweep(self.tabs, z, step, means), self.solver, self.tabs.level_weights)
-        parts = np.split(absorbed.coefficients, np.cumsum(self.tabs.sizes, dtype=int))
-        tables = {self.largest_fe: means} | dict(zip(self.others, parts, strict=False))
+        parts = [absorbed.coefficients[low:high] for low, high in pairwise([0, *accumulate(self.tabs.sizes)])]
+        tables = {self.largest_fe: means} | dict(zip(self.others, parts, strict=True))
         return [
             tables[at] if at in tables else np.zeros((effect.size, z.shape[1]))
             for at, effect in enumerate(self.effects)

@@ -97,7 +97,8 @@ def mirrored(border: Array) -> Array:
     square = border[len(border) - border.shape[1] :]
     for own in batches(len(square), 256):  # In blocks that stay in the cache.
         square[: own.start, own] = square[own, : own.start].T
-        square[own, own] = np.tril(square[own, own]) + np.tril(square[own, own], -1).T
+        places = np.arange(own.stop - own.start)
+        square[own, own] = np.where(places[:, None] < places, square[own, own].T, square[own, own])
     return border
 
 

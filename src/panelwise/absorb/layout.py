@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import product
+from itertools import accumulate, product
 
 import numpy as np
 
-from panelwise.design.columns import Dummies, Part, width_of
+from panelwise.design.columns import Dummies, Part, offsets_of
 from panelwise.design.factors import Factor, compact, count_codes
 from panelwise.runtime.jit import NO_FLAGS, Array, Codes, Flags, Longs, OutCodes, OutMatrix, Vector, kernel, or_empty
 from panelwise.runtime.strips import AHEAD, load_float, prefetch
@@ -135,7 +135,7 @@ class Layout:
     def grouped_by(cls, factor: Factor, keep: Array | None = None) -> "Layout":
         """A stable counting sort of the rows in `keep`."""
         codes = factor.codes
-        if _is_sorted(codes[:1000]) and _is_sorted(codes):
+        if (len(codes) < 20_000 or _is_sorted(codes[:1000])) and _is_sorted(codes):
             return cls.keeping(keep, len(codes))
         left_out = None if keep is None else np.flatnonzero(~keep)
         starts = first_rows(factor.counts if left_out is None else _counts_without(factor, left_out))
@@ -166,13 +166,13 @@ class Layout:
 
     def pack(self, parts: Sequence[Part], shift: Array | None = None) -> Array:
         """Float64 columns less `shift`, and dummies, as a row-major matrix."""
-        offsets = np.cumsum([0, *map(width_of, parts)])
+        offsets = offsets_of(parts)
         has_dummies = any(isinstance(part, Dummies) for part in parts)
         out = (np.zeros if has_dummies else np.empty)((self.rows, offsets[-1]))
         plain = [(part, at) for part, at in zip(parts, offsets, strict=False) if not isinstance(part, Dummies)]
         for length in {len(column) for column, _ in plain}:
             self._fill([(column, at) for column, at in plain if len(column) == length], shift, out)
-        for part, at in zip(parts, offsets.tolist(), strict=False):
+        for part, at in zip(parts, offsets, strict=False):
             if isinstance(part, Dummies):
                 position = self.positions_for(len(part.column))
                 fill = partial(_pack_dummies, part.column, or_empty(part.value), at, position)
@@ -214,7 +214,7 @@ class Layout:
 def first_rows(counts: Array) -> Array:
     """Where each group starts, and where the last one ends."""
     starts = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=starts[1:])
+    counts.cumsum(out=starts[1:])
     return starts
 
 
@@ -223,7 +223,7 @@ def stack_codes(factors: Sequence[Factor], rows: int | None = None) -> Array:
     if len(factors) == 1:
         return factors[0].codes[None]
     stacked = np.empty((len(factors), len(factors[0].codes) if rows is None else rows), np.int32)
-    offsets = first_rows(np.array([factor.size for factor in factors], int)).tolist()
+    offsets = [0, *accumulate(factor.size for factor in factors)]
 
     def fill(part: tuple[int, slice]) -> None:
         row, lane = part

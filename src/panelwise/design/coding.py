@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from panelwise.design.formula import ALIAS, Formula
 from panelwise.design.functions import MAX_CELLS, MAX_COLUMNS
 from panelwise.design.operators import kind_of
 from panelwise.design.spellings import doubts_about, rounding_doubts
-from panelwise.design.term_blocks import Block, Encoding, TermPiece, encoding_of, full_rank
+from panelwise.design.term_blocks import Block, Encoding, TermPiece, encoding_of, full_rank, numeric_block
 from panelwise.design.terms import INTERCEPT, Terms
 from panelwise.design.values import RowNamer, require_finite
 from panelwise.errors import PanelwiseError, TooLargeError, listed
@@ -104,7 +104,7 @@ def check_finite(terms: Terms, values: Values, name_row: RowNamer) -> None:
         expression = terms.expressions[code]
         if not expression.is_column and not isinstance(value, Categories):
             for column in value.columns.values() if isinstance(value, Basis) else [value]:
-                require_finite(column, expression.typed, name_row, _leaving_out(expression))
+                require_finite(column, expression.typed, name_row, _leaving_out(expression.typed))
         if code in (terms.outcome, *terms.slopes) and not isinstance(value, np.ndarray):
             role = "outcome" if code == terms.outcome else "varying slope"
             raise PanelwiseError(f"The {role} {expression.typed} must be one column of numbers.")
@@ -152,6 +152,11 @@ def _blocks(
 
     blocks = []
     for product in products:
+        is_number = len(product) == 1 and isinstance(values[product[0]], np.ndarray) and "_i2(" not in product[0]
+        if is_number and (alone := frozenset([(product[0], False)])) not in spanned:
+            spanned.add(alone)
+            blocks.append(numeric_block(product[0], terms.expressions[product[0]].name))
+            continue
         for scoped in filter(None, full_rank(product, [spans_intercept(code, product) for code in product], spanned)):
             encodings = tuple(encoding(*factor) for factor in scoped)
             is_indicator = any(code.startswith("_i2(") for code in product)
@@ -190,9 +195,10 @@ def _level_doubts(terms: Terms, values: Values) -> Iterator[Caution]:
             yield Caution(Doubt.MODEL, fact, f"The levels are {listed(map(level_name, labels), 12)}.")
 
 
-def _leaving_out(expression: Expression) -> Advice:
+@lru_cache(maxsize=1024)
+def _leaving_out(typed: str) -> Advice:
     """How to leave out the rows in which a logarithm is not finite."""
-    if found := re.fullmatch(r"(?:np\.)?(?:ln|log|log2|log10)\(([^()]*)\)", expression.typed):
+    if found := re.fullmatch(r"(?:np\.)?(?:ln|log|log2|log10)\(([^()]*)\)", typed):
         condition = f"{found[1]} > 0"
         return Advice(" To leave out such rows, give {}.", Way(f"subset={condition!r}", f"--subset {condition!r}"))
     return Advice(" To leave out such rows, give {}.", argument("subset"))

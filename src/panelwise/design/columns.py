@@ -1,7 +1,9 @@
 """The model's columns before they are laid side by side. Dummies stay as one code a row."""
 
+from bisect import bisect
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -26,17 +28,22 @@ def width_of(part: Part) -> int:
     return part.width if isinstance(part, Dummies) else 1
 
 
+def offsets_of(parts: Sequence[Part]) -> list[int]:
+    """Each part's first column, and the width of them all."""
+    return [0, *accumulate(map(width_of, parts))]
+
+
 class ColumnSet:
     """Each part covers either the `rows` that are used or, to save a copy, all that `keep` ranges over."""
 
     def __init__(self, parts: Sequence[Part], rows: int, keep: Array | None = None) -> None:
         self.parts, self.rows, self.keep = list(parts), rows, keep
-        self.offsets = np.cumsum([0, *map(width_of, parts)])
-        self.width = int(self.offsets[-1])
+        self.offsets = offsets_of(parts)
+        self.width = self.offsets[-1]
 
     def locate(self, column: int) -> tuple[Part, int]:
-        at = int(np.searchsorted(self.offsets, column, "right")) - 1
-        return self.parts[at], column - int(self.offsets[at])
+        at = bisect(self.offsets, column) - 1
+        return self.parts[at], column - self.offsets[at]
 
     def __getitem__(self, column: int) -> Array:
         """One column, over the rows used."""
@@ -70,7 +77,8 @@ class ColumnSet:
         shift = np.zeros(self.width)
         for part, column in zip(self.parts, self.offsets, strict=False) if has_constant else ():
             if not isinstance(part, Dummies):
-                probe = np.sort(part[:: max(self.rows // 64, 1)] if len(part) == self.rows else part[self._probed])
+                probe = part[:: max(self.rows // 64, 1)].copy() if len(part) == self.rows else part[self._probed]
+                probe.sort()
                 shift[column] = probe[len(probe) // 2]
         shift[: int(constant_is_first)] = 0
         return shift

@@ -17,7 +17,7 @@ from panelwise.cautions import data_doubt, muted, warn
 from panelwise.design.categories import Categories, categories
 from panelwise.design.expression_code import compiled
 from panelwise.design.formula import ALIAS
-from panelwise.design.functions import SEES_GAPS, STATEFUL, Namespace, is_rowwise
+from panelwise.design.functions import SEES_GAPS, STATEFUL, Namespace, is_arithmetic, is_rowwise
 from panelwise.design.operators import kind_of
 from panelwise.design.values import looks_like_numbers
 from panelwise.errors import PanelwiseError, PanelwiseWarning, TooLargeError
@@ -45,6 +45,15 @@ def _traits(code: str) -> tuple[bool, bool]:
         return True, False
     tree = ast.parse(code, mode="eval").body
     return is_rowwise(tree), any(isinstance(node, ast.Attribute) and node.attr in SEES_GAPS for node in ast.walk(tree))
+
+
+@lru_cache(maxsize=1024)
+def _is_arithmetic(code: str) -> bool:
+    return is_arithmetic(ast.parse(code, mode="eval").body)
+
+
+def _holds_floats(column: Any) -> bool:
+    return isinstance(column, np.ndarray) and column.dtype == float
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +100,9 @@ class Expression:
             raise PanelwiseError(f"Cannot evaluate {self.typed}: {cause.rstrip('.')}.") from error
 
     def _run(self, code: str, variables: Variables, states: Mapping[int, Any]) -> Any:
-        columns = {alias: pd.Series(variables[alias], copy=False) for alias in self.names}
+        columns = {alias: variables[alias] for alias in self.names}
+        if not (_is_arithmetic(code) and all(map(_holds_floats, columns.values()))):
+            columns = {alias: pd.Series(column, copy=False) for alias, column in columns.items()}
         with self._explained():
             return eval(compiled(code), {}, Namespace(columns, _states=states, **self.statistics))
 
@@ -125,7 +136,7 @@ class Expression:
             return categories(column)
 
     def evaluate(self, variables: Variables) -> Value:
-        if self.is_column and isinstance(variables[self.code], np.ndarray) and variables[self.code].dtype == float:
+        if self.is_column and _holds_floats(variables[self.code]):
             return variables[self.code]
         rows = len(variables[next(iter(self.names))])
         return self._as_value(self._run(self.code, variables, copy.deepcopy(self.states)), rows)

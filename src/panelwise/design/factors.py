@@ -14,6 +14,8 @@ from panelwise.design.ranks import ranks, renumber, text_ranks
 from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array, Codes, Longs, OutCodes, OutLongs, Vector, kernel
 
+_LABELLED = (pd.Series, pd.Index)
+
 
 class Labels:
     """An index that is made when it is first looked at. Most fits never look."""
@@ -48,7 +50,7 @@ class Factor:
     def labels(self) -> pd.Index:
         return _index(self.source)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.source)
 
@@ -61,7 +63,7 @@ class Factor:
         """From codes whose counts are known. Levels without rows are dropped, and `codes` is renumbered in place."""
         if (size := int(np.count_nonzero(counts))) < len(counts):
             present = counts > 0
-            renumber(codes, np.cumsum(present, dtype=np.int32) - np.int32(1))
+            renumber(codes, present.cumsum(dtype=np.int32) - np.int32(1))
             source, counts = Labels(size, partial(_among, source, present)), counts.compress(present)
         vars(factor := Factor(codes, source))["counts"] = counts
         return factor
@@ -164,9 +166,10 @@ def encode(column: Any, name: str | None = None) -> Factor:
 
 def bare(column: Any) -> Any:
     """A Series's values, as a NumPy array where that is what they are."""
-    if not isinstance(column, pd.Series | pd.Index):
+    if not isinstance(column, _LABELLED):
         return column.to_numpy() if type(column) is pd.arrays.NumpyExtensionArray else column
-    return column.to_numpy() if isinstance(column.dtype, np.dtype) and column.dtype.kind not in "mM" else column.array
+    dtype = column.dtype
+    return column.values if isinstance(dtype, np.dtype) and dtype.kind not in "mM" else column.array
 
 
 def _combinations(factors: Sequence[Factor], codes: Array, size: int) -> pd.Index:

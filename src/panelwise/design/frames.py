@@ -18,7 +18,8 @@ from panelwise.errors import PanelwiseError
 from panelwise.runtime.jit import Array
 
 GLIMPSED_ROWS = 4_000
-_SMALL_CELLS = 100_000
+_SMALL_CELLS, _MANY_COLUMNS = 100_000, 64
+"""A small frame of many columns is copied sooner than its columns are examined."""
 
 
 class Frame(Protocol):
@@ -65,8 +66,8 @@ class Table(ABC):
 
     def fetch(self, names: Sequence[str], ids: Collection[str] = ()) -> Columns:
         """Where a file holds text, `ids` keep any spelling that tells them apart."""
-        counts = Counter(self.columns)
-        for name in names:
+        counts = Counter(self.columns if len(set(self.columns)) < len(self.columns) else ())
+        for name in names if counts else ():
             if counts[name] > 1:
                 raise PanelwiseError(f"The data have {counts[name]} columns named {name!r}. Rename all but one.")
         return self._fetch(list(dict.fromkeys(names)), ids)
@@ -126,10 +127,10 @@ def arrow_buffers(column: Any) -> list[Array]:
 
 class PandasTable(Table):
     def __init__(self, frame: pd.DataFrame, snapshot: bool = True) -> None:
-        # A small frame is copied sooner than its columns are examined.
-        self._is_copy = snapshot and (frame.size <= _SMALL_CELLS or not _copies_on_write())
-        self._frame, self._labels = frame.copy(deep=self._is_copy), frame.columns.tolist()
-        self._attrs = copy.deepcopy(frame.attrs)
+        self._labels = frame.columns.tolist()
+        is_short = len(self._labels) > _MANY_COLUMNS and frame.size <= _SMALL_CELLS
+        self._is_copy = snapshot and (is_short or not _copies_on_write())
+        self._frame, self._attrs = frame.copy(deep=self._is_copy), copy.deepcopy(frame.attrs)
         self._stored = list(map(str, self._labels))
         # Panels often keep their ids in the index.
         self._levels = [name for name in frame.index.names if isinstance(name, str) and name not in self._stored]
@@ -264,7 +265,7 @@ class FileTable(Table):
 
 
 def is_dask(data: object) -> bool:
-    return hasattr(data, "__dask_graph__")
+    return hasattr(type(data), "__dask_graph__")
 
 
 def as_table(data: Any, expected: str = "") -> Table:

@@ -157,3 +157,14 @@ def is_rowwise(node: ast.AST) -> bool:
         case ast.Name() | ast.BinOp() | ast.UnaryOp() | ast.BoolOp() | ast.Compare() | ast.List() | ast.Tuple():
             return all(map(is_rowwise, ast.iter_child_nodes(node)))
     return False
+
+
+def is_arithmetic(node: ast.AST) -> bool:
+    """Whether it means the same for plain arrays of floats as for pandas' series, which cost far more to make."""
+    match node:
+        case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div() | ast.Pow()):
+            return is_arithmetic(node.left) and is_arithmetic(node.right)
+        case ast.Call(keywords=[]):
+            is_plain = (name := ast.unparse(node.func)) == "I" or ufunc_named(name) is not None
+            return is_plain and all(map(is_arithmetic, node.args))
+    return isinstance(node, ast.Name | ast.Constant)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 
 from panelwise.design.syntax import split_outside_brackets
 from panelwise.errors import PanelwiseError
@@ -17,7 +18,7 @@ def grouping_name(grouping: Grouping) -> str:
 
 def joined(*groupings: Grouping) -> Grouping:
     """The combinations of them all."""
-    return tuple(dict.fromkeys(name for grouping in groupings for name in grouping))
+    return tuple(dict.fromkeys(chain(*groupings)))
 
 
 def parse_groupings(text: str, columns: Sequence[str]) -> tuple[Grouping, ...]:

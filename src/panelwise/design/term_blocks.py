@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -133,7 +133,7 @@ class Block:
     def _slowest_first(self) -> tuple[Encoding, ...]:
         return self.encodings if self.is_indicator else self.encodings[::-1]
 
-    @property
+    @cached_property
     def width(self) -> int:
         return math.prod(len(encoding.pieces) for encoding in self.encodings) - self.skips_first
 
@@ -143,7 +143,7 @@ class Block:
         columns = list(product(*(encoding.pieces for encoding in self._slowest_first)))[int(self.skips_first) :]
         return columns if self.is_indicator else [pieces[::-1] for pieces in columns]
 
-    @property
+    @cached_property
     def places(self) -> list[int]:
         places = [0]
         for encoding in self._slowest_first:
@@ -155,6 +155,8 @@ class Block:
         return [":".join(piece.name for piece in pieces) for pieces in self.pieces]
 
     def parts(self, values: Mapping[str, Value]) -> Sequence[Part]:
+        if len(self.encodings) == 1 and isinstance(column_itself := values[self.encodings[0].code], np.ndarray):
+            return [column_itself]
         dummies = [encoding for encoding in self._slowest_first if encoding.column_of_level is not None]
         others = [encoding.dense(values[encoding.code]) for encoding in self._slowest_first if encoding not in dummies]
         if not dummies or any(len(columns) != 1 for columns in others):
@@ -173,3 +175,9 @@ class Block:
         column = np.maximum(column - 1, -1) if self.skips_first else column
         scale = np.ascontiguousarray(math.prod(columns[0] for columns in others)) if others else None
         return [Dummies(column, self.width, scale)]
+
+
+@lru_cache(maxsize=4096)
+def numeric_block(code: str, name: str) -> Block:
+    """That of one column of numbers. It is the same in any data, and fits in a loop ask for it again and again."""
+    return Block((Encoding(code, (TermPiece(name, name),)),))

@@ -1,6 +1,7 @@
 """Columns as numbers, with errors that name the column, the row and the value."""
 
 import enum
+import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,8 +32,7 @@ _NUMBER_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boo
 
 def _has_finite_squares(values: Array) -> bool:
     """One quick pass that rules out NaN, infinity and values too large to square."""
-    with np.errstate(all="ignore"):
-        return bool(np.isfinite(np.dot(values, values)))
+    return math.isfinite(np.vdot(values, values))  # Unlike `dot`, it does not warn of an overflow.
 
 
 @kernel

@@ -6,7 +6,7 @@ row. With many, one walk through the rows uses each cell's sums at its last row,
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,10 +59,10 @@ class Cells(NamedTuple):
 
 def cell_parts(cells: Cells, contrasts: Array, inverse_weights: Array, n_clusters: int) -> tuple[Array, Array]:
     """What these add to `absorbed`, and their `powers`. Their sums are those of Q√w, and then of Qu."""
-    totals, scores = (part @ contrasts for part in np.hsplit(cells.sums, 2))
+    totals, scores = cells.sums[:, : len(contrasts)] @ contrasts, cells.sums[:, len(contrasts) :] @ contrasts
     squares = scores * scores
     powers = group_sums(
-        np.hstack([scores, squares, squares * squares]), cells.level.astype(np.int32), len(inverse_weights)
+        np.concatenate([scores, squares, squares * squares], axis=1), cells.level.astype(np.int32), len(inverse_weights)
     )
     absorbed = group_sums((totals * totals, inverse_weights[cells.level]), cells.cluster.astype(np.int32), n_clusters)
     return absorbed, powers.reshape(len(powers), 3, -1)
@@ -108,7 +108,7 @@ def _add_rows(
 
 def _by_grouping(powers: Array, sizes: Sequence[int]) -> list[Array]:
     stacked = powers.reshape(-1, 3, powers.shape[1])
-    return [stacked[low:high] for low, high in pairwise(np.cumsum([0, *sizes]).tolist())]
+    return [stacked[low:high] for low, high in pairwise([0, *accumulate(sizes)])]
 
 
 def walk_rows(z: Array, combination: Array, copies: Array | None, others: Sequence[Factor]) -> RowTable:

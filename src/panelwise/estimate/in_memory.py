@@ -205,7 +205,9 @@ class MemoryRegression(Regression):
             np.matmul(z[span], to_u, out=multipliers[1])
             return z[span], multipliers
 
-        return Cells(first, second, np.hstack(list(streamed_group_sums(summand, codes, len(first)) @ rotation[:, :-1])))
+        return Cells(
+            first, second, np.concatenate(streamed_group_sums(summand, codes, len(first)) @ rotation[:, :-1], axis=1)
+        )
 
     def _columns_for(self, contrasts: Array) -> tuple[Array, Array]:
         z, rotation = self._at_hand()

@@ -1,5 +1,6 @@
 """Least squares on columns that are already free of fixed effects. The outcome is the last column."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -37,7 +38,7 @@ class Scale(NamedTuple):
     @property
     def noise(self) -> Array:
         """The norm below which what is left of a column is only rounding."""
-        rounding = 8 * np.finfo(float).eps * np.abs(self.shift) * np.sqrt(self.weight)
+        rounding = 8 * sys.float_info.epsilon * self.weight**0.5 * np.abs(self.shift)
         return _NEGLIGIBLE * np.sqrt(self.squares) + rounding
 
 
@@ -90,10 +91,10 @@ def _by_cholesky(gram: Array, kept: Array, noise: Array) -> tuple[Array, Array] 
     """T and θ from the cross-products, unless their conditioning would cost digits."""
     norms = np.sqrt(gram.diagonal()[kept])
     try:
-        factor = np.linalg.cholesky(gram[np.ix_(kept, kept)] / norms / norms[:, None])
+        factor = np.linalg.cholesky(gram[kept][:, kept] / norms / norms[:, None])
     except np.linalg.LinAlgError:
         return None
-    unit = np.triu(np.linalg.inv(factor).T)
+    unit = np.linalg.inv(factor.T)  # An upper triangle needs no pivoting, so its inverse is exactly triangular.
     transform = unit / norms[:, None]
     if (unit**2).sum(axis=1).max(initial=0) > _WELL_CONDITIONED or (noise[kept] @ np.abs(transform)).max(
         initial=0
@@ -147,7 +148,8 @@ def solve(
     role: str = "regressor",
 ) -> Solution:
     """Slopes from z'z, or from the R of z where z'z is not good enough. With `intercept`, it is the first column."""
-    noise, varies = scale.noise, np.sqrt(gram.diagonal()) > scale.noise
+    noise, norms = scale.noise, np.sqrt(gram.diagonal())
+    varies = norms > noise
     flat = ABSORBED if effects else "constant in the sample" if intercept else ZERO
     is_zero = (scale.squares == 0) & (scale.shift == 0)
     kept = np.flatnonzero(varies[:-1])
@@ -163,7 +165,6 @@ def solve(
     else:
         kept, transform, theta, collinear = _by_elimination(make_triangle(), kept, noise)
         dependent |= collinear
-    norms = np.sqrt(gram.diagonal())
     causes = {}
     null_combination = np.zeros(len(gram))
     for column, slopes in dependent.items():

@@ -1,5 +1,6 @@
 """The columns of one or several models, less their effects."""
 
+from bisect import bisect
 from functools import cached_property
 from itertools import dropwhile
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from panelwise.absorb.sums import streamed_group_sums
 from panelwise.design.coding import Coding
-from panelwise.design.columns import ColumnSet, Dummies, Part
+from panelwise.design.columns import ColumnSet, Dummies, Part, width_of
 from panelwise.design.factors import count_codes
 from panelwise.design.names import Grouping
 from panelwise.estimate.cluster_grams import grams_by_cluster
@@ -32,7 +33,7 @@ def _marks(part: Part, keep: Array | None) -> _Marks | None:
         column = part.column if part.value is None else np.where(part.value != 0, part.column, -1)
         is_binary = part.value is None or bool(((part.value == 0) | (part.value == 1)).all())
         return _Marks(len(column), is_binary, None, column.astype(np.int16))
-    if part.all() and not (part[0] == 1 and (part == 1).all()):
+    if not (part == 0).any() and not (part[0] == 1 and (part == 1).all()):
         return None
     nonzero, others = part != 0, part != 1
     if keep is not None and len(keep) == len(part):
@@ -46,12 +47,14 @@ class Nonzeros:
     def __init__(self, columns: ColumnSet) -> None:
         self._offsets = columns.offsets
         self._marks = each(lambda part: _marks(part, columns.keep), columns.parts, columns.rows // 8)
-        self.has_zeros = np.repeat([marks is not None for marks in self._marks], np.diff(self._offsets))
+        self.has_zeros = np.array([marks is not None for marks in self._marks]).repeat(
+            list(map(width_of, columns.parts))
+        )
 
     def part_of(self, column: int) -> tuple[int, int, _Marks | None]:
         """The first column of its part, the part's width, and its marks."""
-        at = int(np.searchsorted(self._offsets, column, "right")) - 1
-        return int(self._offsets[at]), int(self._offsets[at + 1] - self._offsets[at]), self._marks[at]
+        at = bisect(self._offsets, column) - 1
+        return self._offsets[at], self._offsets[at + 1] - self._offsets[at], self._marks[at]
 
     def rows(self, column: int, stride: int = 1) -> tuple[Array, int, bool] | None:
         """Those among every `stride`th of how many rows, and whether all are one; None if it is never zero."""

@@ -38,8 +38,9 @@ def _add_cross_products(z: Matrix, weights: Vector, groups: Codes, out: OutMatri
                     d = d + row * repeat(z[i, jd])
                 add_to(out, own, strip, a)
                 add_to(out, own + 1, strip, b)
-                add_to(out, own + 2, strip, c)
-                add_to(out, own + 3, strip, d)
+                if j + 2 < width:
+                    add_to(out, own + 2, strip, c)
+                    add_to(out, own + 3, strip, d)
         first = stop
     for own in range(0, len(out), width + 3):
         for j in range(width):

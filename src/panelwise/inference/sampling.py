@@ -27,9 +27,9 @@ from panelwise.runtime.threads import serial_blas
 
 
 @lru_cache(maxsize=64)
-def _labels(names: tuple[str, ...]) -> pd.Index:
-    """pandas takes a tenth of a small fit's time to make these."""
-    return pd.Index(names)
+def _labels(names: tuple[str, ...], title: str | None = None) -> pd.Index:
+    """pandas takes a tenth of a small fit's time to make these. Hand out views, whose names are their own."""
+    return pd.Index(names, name=title)
 
 
 class Reference(NamedTuple):
@@ -90,12 +90,12 @@ class Sampling:
     @classmethod
     def from_meat(cls, terms: Sequence[str], coef: Array, meat: Array, rule: StudentRule, **others: Any) -> Self:
         """V = q × meat, tested by this rule."""
-        root = np.sqrt(np.broadcast_to(rule.q, len(terms)))
+        root = np.sqrt(np.full(len(terms), rule.q))
         return cls(
             terms=tuple(terms),
             coef=coef,
             matrix=(meat + meat.T) / 2 * root * root[:, None],
-            dof=np.ones(len(terms)) * rule.dof,
+            dof=np.full(len(terms), rule.dof, float),
             scale=np.array(rule.scale) if np.ndim(rule.scale) else None,
             q=rule.q,
             **others,
@@ -124,16 +124,16 @@ class Sampling:
 
     def intervals(self, level: float) -> Array:
         margin = critical_value(level, self.dof) * self.scaled_se
-        return np.column_stack([self.coef - margin, self.coef + margin])
+        return np.array([self.coef - margin, self.coef + margin]).T
 
     def tidy(self, level: float) -> pd.DataFrame:
-        lower, upper = self.intervals(level).T
-        columns = {"coef": self.coef, "se": self.se, "t": self.coef / self.se, "dof": self.dof}
+        (lower, upper), se = self.intervals(level).T, self.se
+        columns = {"coef": self.coef, "se": se, "t": self.coef / se, "dof": self.dof}
         columns |= {"pvalue": self.pvalues(), "lower": lower, "upper": upper}
         if self.scale is not None:
             columns["scale"] = self.scale
-        index = _labels(self.terms).rename("term")
-        return pd.DataFrame(np.column_stack(list(columns.values())), index, _labels(tuple(columns)).copy(), copy=False)
+        index, names = _labels(self.terms, "term").view(), _labels(tuple(columns)).view()
+        return pd.DataFrame(np.array(list(columns.values())).T, index, names, copy=False)
 
     def variance(self, rows: Array) -> Array:
         return restricted_variance(rows, self.matrix)
@@ -194,6 +194,7 @@ class Sampling:
             return list(dict.fromkeys([*self.cautions, *(caution for check in self.checks for caution in check())]))
 
     @cached_property
+    @serial_blas
     def all_cautions(self) -> list[Caution]:
         """Those of the table of estimates."""
         return self.general_cautions + self._test_cautions(self.terms, None)
@@ -245,7 +246,7 @@ class Sampling:
             self.blank(which)
 
     def named(self, which: Array) -> tuple[str, ...]:
-        return tuple(self.terms[term] for term in np.flatnonzero(which))
+        return tuple(self.terms[term] for term in which.nonzero()[0])
 
     def involved(self, rows: Array) -> tuple[str, ...]:
         return self.named(np.abs(rows).sum(axis=0))

@@ -21,8 +21,8 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _MOST_LANES = 8
-_ROWS_PER_LANE = 50_000
-_CELLS_PER_LANE = 120_000
+_ROWS_PER_LANE, _CELLS_PER_LANE = 100_000, 300_000
+"""Waking a thread takes up to 0.2 ms, and so much work takes several times that."""
 _CHUNK_CELLS = 32_768  # 256 kB of float64: a chunk and its temporaries stay in cache
 _local, _factorising = threading.local(), threading.RLock()
 
@@ -76,13 +76,14 @@ def _blas() -> Any:
     return _libraries("scipy.linalg" in sys.modules)
 
 
-def _set_threads(library: Any, count: int) -> None:
+def _set_threads(counts: Iterable[tuple[Any, int]]) -> None:
     """Where the limit is the process's, threadpoolctl lets only one thread set it, until that thread leaves a `with`.
 
     So this leaves one that limits no library. While another thread holds a limit, the call does nothing.
     """
     with _no_library().limit():
-        library.set_num_threads(count)
+        for library, count in counts:
+            library.set_num_threads(count)
 
 
 @functools.cache
@@ -120,21 +121,21 @@ class _SerialBlas(contextlib.ContextDecorator):
         self.n_calls = 0
         """How often it has been entered from outside, which is about once for each of the user's calls."""
 
-    def _limit(self, library: Any) -> None:
-        if (before := library.get_num_threads() or 1) == 1:
-            return
-        _set_threads(library, 1)
-        if library.get_num_threads() == 1:
-            if library.filepath not in self._is_shared:
-                self._is_shared[library.filepath] = _seen_from_another_thread(library) == 1
-            (self._before if self._is_shared[library.filepath] else self._own.before).append((library, before))
+    def _limit(self, libraries: Iterable[Any]) -> None:
+        threaded = [(library, count) for library in libraries if (count := library.get_num_threads() or 1) > 1]
+        if threaded:
+            _set_threads((library, 1) for library, _ in threaded)
+        for library, before in threaded:
+            if library.get_num_threads() == 1:
+                if library.filepath not in self._is_shared:
+                    self._is_shared[library.filepath] = _seen_from_another_thread(library) == 1
+                (self._before if self._is_shared[library.filepath] else self._own.before).append((library, before))
 
     def __enter__(self) -> None:
         own, libraries = self._own, _blas()
         if own.libraries is not libraries:
             with self._lock:
-                for library in libraries.lib_controllers:
-                    self._limit(library)
+                self._limit(libraries.lib_controllers)
                 self.n_calls += not self._n_threads
                 self._n_threads += not own.depth
         own.depth, own.libraries = own.depth + 1, libraries
@@ -147,8 +148,9 @@ class _SerialBlas(contextlib.ContextDecorator):
         with self._lock:
             own.libraries, self._n_threads = None, self._n_threads - 1
             for limited in (own.before, [] if self._n_threads else self._before):
-                while limited:
-                    _set_threads(*limited.pop())
+                if limited:
+                    _set_threads(reversed(limited))
+                    limited.clear()
 
 
 serial_blas = _SerialBlas()
@@ -195,7 +197,7 @@ def each(function: Callable[[_Item], _Result], items: Iterable[_Item], rows: int
     work = list(items)
     is_small = len(work) < 2 or (rows is not None and rows < _ROWS_PER_LANE)
     if is_small or getattr(_local, "in_pool", False) or (threads := thread_count()) == 1:
-        return [function(item) for item in work]
+        return list(map(function, work))
     results: list[Any] = [None] * len(work)
     failures: dict[int, BaseException] = {}
     waiting = iter(range(len(work)))
@@ -226,27 +228,30 @@ def each(function: Callable[[_Item], _Result], items: Iterable[_Item], rows: int
     return results
 
 
+def _add(left: Any, right: Any) -> Any:
+    return tuple(map(_add, left, right)) if isinstance(left, tuple) else left + right
+
+
 def add_up(parts: Iterable[Any]) -> Any:
     """Sum arrays, or tuples of arrays, in order."""
 
-    def add(left: Any, right: Any) -> Any:
-        return tuple(map(add, left, right)) if isinstance(left, tuple) else left + right
-
-    return functools.reduce(add, parts)
+    return functools.reduce(_add, parts)
 
 
 def row_lanes(rows: int, table_cells: int = 0, width: int = 2) -> list[slice]:
     """Cut the rows into a few lanes; fewer when each lane must fill a large table of its own."""
-    worth = max(rows // (2 * _ROWS_PER_LANE), min(rows * (width + 1) // _CELLS_PER_LANE, 2))
+    worth = max(rows // _ROWS_PER_LANE, min(rows * (width + 1) // _CELLS_PER_LANE, 2))
+    if worth < 2:
+        return [slice(0, rows)]
     lanes = min(_MOST_LANES, worth, max(2, rows // max(2 * table_cells, 1)))
-    lanes = 1 << (max(lanes, 1).bit_length() - 1)
+    lanes = 1 << (lanes.bit_length() - 1)
     return [slice(rows * lane // lanes, rows * (lane + 1) // lanes) for lane in range(lanes)]
 
 
 def group_lanes(starts: np.ndarray, table_cells: int = 0, width: int = 2) -> list[slice]:
     """Lanes of whole groups, given each group's first row."""
-    cuts = np.searchsorted(starts, [lane.start for lane in row_lanes(int(starts[-1]), table_cells, width)]).tolist()
-    return [slice(low, high) for low, high in pairwise([*cuts, len(starts) - 1])]
+    cuts = [int(starts.searchsorted(lane.start)) for lane in row_lanes(int(starts[-1]), table_cells, width)[1:]]
+    return [slice(low, high) for low, high in pairwise([0, *cuts, len(starts) - 1])]
 
 
 def chunks(span: slice, width: int) -> list[slice]:

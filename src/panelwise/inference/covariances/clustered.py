@@ -13,6 +13,7 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.by_cluster import ClusteredKind
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, sandwich
 from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import add_up
 
 
 def intersections(clusters: Sequence[Grouping]) -> Iterator[tuple[int, Grouping]]:
@@ -49,7 +50,7 @@ class CR1(ClusteredKind):
         counts = choice.counts(regression)
         counts = counts if self.has_factor else counts._replace(q=1.0)
         meats = [sign * regression.score_gram(joint) for sign, joint in weighted_intersections(regression, choice)]
-        result = Covariance.of(regression, choice, counts, sandwich(regression, np.sum(meats, axis=0)))
+        result = Covariance.of(regression, choice, counts, sandwich(regression, add_up(meats)))
         if len(meats) > 1 and regression.ols.k:
             _repair(result, meats)
         return result
@@ -65,7 +66,7 @@ class CR0(CR1):
 
 
 def _repair(result: Covariance, meats: Sequence[Array]) -> None:
-    spectrum = np.linalg.eigvalsh(np.sum(meats, axis=0))
+    spectrum = np.linalg.eigvalsh(add_up(meats))
     if spectrum[0] >= -1e-12 * np.abs(spectrum).max():
         return
     result.matrix = without_negative_eigenvalues(result.matrix)

@@ -38,7 +38,9 @@ def tail(eta: Array, multiplicity: Array) -> Array:
 
 
 def _appended(values: Array, last: Any) -> Array:
-    return np.concatenate([values, np.broadcast_to(np.asarray(last)[..., None], (*values.shape[:-1], 1))], axis=-1)
+    longer = np.empty((*values.shape[:-1], values.shape[-1] + 1))
+    longer[..., :-1], longer[..., -1] = values, last
+    return longer
 
 
 def shock_transfer(reach: Array, partial_leverage: Array, approximated_leverage: Any) -> Array:

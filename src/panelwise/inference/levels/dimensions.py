@@ -111,6 +111,8 @@ def dependence_within(checked: Checked, grouping: Grouping) -> Dependence:
                 regression.level_powers(cluster, grouping, checked.contrasts), q_coarse, q_cells, base, stated
             )
         )
+    if len(found) == 1:
+        return found[0]
     # What any one cluster variable explains is allowed for.
     weakest, each = np.argmin([np.nan_to_num(one.test.tau) for one in found], axis=0), np.arange(len(stated))
     return Dependence(

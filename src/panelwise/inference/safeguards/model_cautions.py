@@ -24,8 +24,8 @@ def _reference_cautions(regression: Regression) -> list[Caution]:
     coding, ols, cautions = regression.terms, regression.ols, []
     names = {coding.names[column]: causes for column, causes in ols.causes.items()}
     for block in coding.blocks:
-        kept = [name for name in block.names if name in ols.terms]
-        if not kept or not any(piece.level is not None for piece in block.pieces[0]):
+        has_levels = any(piece.level is not None for piece in block.pieces[0])
+        if not has_levels or not (kept := [name for name in block.names if name in ols.terms]):
             continue
         stated = any(
             piece.is_reference for encoding in block.encodings for piece in (*encoding.pieces, *encoding.left_out)

@@ -1,6 +1,6 @@
 """The cautions that a test rejects true nulls too often, or can hardly reject at all."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -18,8 +18,8 @@ TOO_OFTEN = 0.08
 _NEXT_TO_NO_POWER = 0.2
 
 
-def _per_cent(rates: Iterable[float], decimals: int) -> str:
-    low, high = (f"{100 * rate:.{decimals}f}" for rate in np.quantile(list(rates), [0, 1]))
+def _per_cent(rates: Sequence[float], decimals: int) -> str:
+    low, high = (f"{100 * rate:.{decimals}f}" for rate in (min(rates), max(rates)))
     return f"{low}%" if low == high else f"{low} to {high}%"
 
 
@@ -30,7 +30,7 @@ class _Rejects(Sentence):
 
     def __call__(self, terms: Sequence[str]) -> str:
         decimals = 0 if self.alpha == ALPHA else 1 + (self.alpha < 1e-3)
-        shown = _per_cent((rate for term, rate in self.rates if term in terms), decimals)
+        shown = _per_cent([rate for term, rate in self.rates if term in terms], decimals)
         return f"{self.before} rejects about {shown} of true nulls here (for {listed(terms, 3)}{self.after})."
 
     def joined(self, other: Self) -> Self:
