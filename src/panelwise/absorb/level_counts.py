@@ -90,6 +90,7 @@ class FactorLevelCounts(LevelCounts):
         self.nobs, self.levels = nobs, tuple(effect.size for effect in effects)
         self.effects, self.cluster = list(effects), cluster
         self._components: dict[frozenset[int], int] = {}
+        self._n_clusters: dict[Grouping, int] = {}
         self._nested: dict[tuple[int, Grouping], bool] = {}
 
     def components(self, a: int, b: int) -> int:
@@ -98,7 +99,9 @@ class FactorLevelCounts(LevelCounts):
         return self._components[key]
 
     def n_clusters(self, cluster: Grouping) -> int:
-        return self.cluster(cluster).size
+        if cluster not in self._n_clusters:
+            self._n_clusters[cluster] = self.cluster(cluster).size
+        return self._n_clusters[cluster]
 
     def is_nested(self, effect: int, cluster: Grouping) -> bool:
         if (effect, cluster) not in self._nested:

@@ -1,5 +1,6 @@
 """A regression whose rows are in memory, grouped by the largest fixed effect."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -36,6 +37,8 @@ from panelwise.runtime.threads import for_chunks, sum_chunks
 
 _ROWS_IN_CELL, _FEW_CELLS = 4, 2_000
 """With so many rows on average, or so few cells in all, a table of the cells is quicker than a walk through them."""
+_FEW_PROBED = 200
+"""Rows. A look at fewer costs about as much as a look at all of them."""
 _FEW_CHOSEN = 8
 """So many clusters are found sooner by a search each than by sorting all the rows."""
 _MOST_GROWTH = 1e3
@@ -76,7 +79,6 @@ class MemoryRegression(Regression):
         self.gram, whole = shared.gram[selected][:, selected], shared.scale
         self.scale = Scale(whole.shift[selected], whole.squares[selected], whole.sums[selected], whole.weight)
         self._solve()
-        shared.rotations.append(self._shared_rotation)
         self._is_rotated = is_sole_user and self.stages is None and len(self.gram) <= STRIP
         if self._is_rotated:  # nothing else needs the columns, so [Q, u] takes their room
             self.values = shared.rotate(self.ols.rotation, keeps_sums=self._keeps_digits)
@@ -151,14 +153,24 @@ class MemoryRegression(Regression):
         return streamed_group_sums(lambda span: function(read(span)), factor.codes, factor.size)
 
     def score_gram(self, cluster: Grouping) -> Array:
-        factor, z = self.factor(cluster), self._shared.z
-        if factor.size == len(z):
+        """The fit's own clusters will be checked, and the checks' pass over the rows gives their scores too."""
+        if self.factor(cluster).size == self.layout.rows:
             return self.row_total(lambda rows: cross_product(rows.values, rows.residuals**2))[:-1, :-1]
-        if self._shared.has_grams(cluster) and self._keeps_digits:
+        if cluster in self.request.clusters and self.has_few_clusters(cluster):
             return cross_product(self.grams(cluster, slice(None))[:, -1, :-1])
-        if "values" in vars(self):
-            return super().score_gram(cluster)
-        return self._shared.score_gram(self._shared_rotation, cluster)
+        if cluster in self.request.clusters and (to_q := self._from_terms) is not None:
+            by_term = self.cluster_table(cluster, self.term_contrasts).scores
+            gram = sum_chunks(lambda span: cross_product(mix(by_term, to_q, span)), *by_term.shape)
+            return gram * self.residual_scale**2
+        return super().score_gram(cluster)
+
+    @cached_property
+    def _from_terms(self) -> Array | None:
+        """Takes sums along the `term_contrasts` to those along Q, unless that would cost digits."""
+        with contextlib.suppress(np.linalg.LinAlgError):
+            inverse = np.linalg.inv(self.term_contrasts)
+            return inverse if np.abs(inverse).max() <= _MOST_GROWTH else None
+        return None
 
     def regressor_sums(self, weights: Array, cluster: Grouping, origin: float = 0.0) -> Array:
         x = self.regressor_in_full(weights) - origin
@@ -346,10 +358,11 @@ class MemoryRegression(Regression):
     def has_confined_term(self, cluster: Grouping) -> bool:
         def is_confined(term: int) -> bool:
             """A few of the rows are often enough to show two clusters. Only all of them can show just one."""
-            supports = (self.support(term, cluster, stride) for stride in (1009, 53, 1) if stride <= self.layout.rows)
+            strides = [stride for stride in (1009, 53) if _FEW_PROBED * stride <= self.layout.rows]
+            supports = (self.support(term, cluster, stride) for stride in (*strides, 1))
             return all(found is not None and len(found.clusters) < 2 for found in supports)
 
-        return any(map(is_confined, np.flatnonzero(self.has_zeros).tolist()))
+        return any(map(is_confined, self.has_zeros.nonzero()[0].tolist()))
 
     def _blocks(self, cluster: Grouping) -> ClusterBlocks | None:
         basis = self.groups.basis(cluster, self.ols.k)

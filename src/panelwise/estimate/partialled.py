@@ -2,22 +2,20 @@
 
 from bisect import bisect
 from functools import cached_property
-from itertools import dropwhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelwise.absorb.sums import streamed_group_sums
 from panelwise.design.coding import Coding
 from panelwise.design.columns import ColumnSet, Dummies, Part, width_of
 from panelwise.design.factors import count_codes
 from panelwise.design.names import Grouping
 from panelwise.estimate.cluster_grams import grams_by_cluster
 from panelwise.estimate.ols import Scale, scale_without_effects, triangle
-from panelwise.estimate.products import cross_product, mix, rotate, weigh, weigh_and_gram
+from panelwise.estimate.products import rotate, weigh, weigh_and_gram
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import each, sum_chunks
+from panelwise.runtime.threads import each
 
 
 class _Marks(NamedTuple):
@@ -87,9 +85,6 @@ class Partialled:
         else:
             weigh(z, sample.row_weights)
             self.gram = self.grams(cluster).sum(axis=0)
-        self.rotations: list[Array] = []
-        """Of the models that share these columns, in order."""
-        self._score_grams: dict[tuple[bytes, Grouping], Array] = {}
         if absorbed is None:
             self.scale = scale_without_effects(self.gram, shift, weight, intercept)
         else:
@@ -107,9 +102,6 @@ class Partialled:
         self.z = rotate(self.z, rotation)
         self._grams = {cluster: rotation.T @ grams @ rotation for cluster, grams in self._grams.items() if keeps_sums}
         return self.z
-
-    def has_grams(self, cluster: Grouping) -> bool:
-        return cluster in self._grams
 
     def grams(self, cluster: Grouping) -> Array:
         """Of z in each cluster. The models of several outcomes all read these."""
@@ -129,24 +121,3 @@ class Partialled:
             cells = factor.codes[position[rows]] * np.int32(width) + marks.column[rows]
             self._dummy_counts[cluster, first] = count_codes(cells, factor.size * width).reshape(-1, width)
         return marks.is_binary, self._dummy_counts[cluster, first][:, column - first]
-
-    def score_gram(self, rotation: Array, cluster: Grouping) -> Array:
-        """Σ s s' over the clusters' scores s = Q'u, where [Q, u] = z @ rotation.
-
-        For one of `rotations`, the same pass serves those after it, as far as memory allows.
-        """
-        if (key := (rotation.tobytes(), cluster)) not in self._score_grams:
-            z, factor = self.z, self.sample.factor(cluster)
-            batch = list(dropwhile(lambda other: not np.array_equal(other, rotation), self.rotations))
-            batch = batch[: len(z) // factor.size] or [rotation]
-            residuals = np.array([own[:, -1] for own in batch])
-            is_used = np.any([own[:, :-1].any(axis=1) for own in batch], axis=0)
-            columns = np.flatnonzero(is_used) if len(batch) > 1 else slice(None)
-            sums = streamed_group_sums(lambda s: (z[s, columns], residuals @ z[s].T), factor.codes, factor.size)
-            for own, scores in zip(batch, sums, strict=True):
-                self._score_grams[own.tobytes(), cluster] = _gram_of_product(scores, own[columns, :-1])
-        return self._score_grams[key].copy()
-
-
-def _gram_of_product(tall: Array, combination: Array) -> Array:
-    return sum_chunks(lambda span: cross_product(mix(tall, combination, span)), *tall.shape)

@@ -66,6 +66,11 @@ def are_few(n_clusters: int, width: int) -> bool:
     return n_clusters <= _FEW_CLUSTERS and n_clusters * width**2 <= _MOST_NUMBERS
 
 
+def unit_columns(directions: Array) -> Array:
+    """These rows as columns of length one."""
+    return np.ascontiguousarray(directions.T) / np.sqrt((directions * directions).sum(axis=1))
+
+
 class Support(NamedTuple):
     """Where a regressor is not zero."""
 
@@ -195,6 +200,11 @@ class Regression(ABC):
     @abstractmethod
     def cluster_sums(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> Array:
         """A row of sums per cluster."""
+
+    @cached_property
+    def term_contrasts(self) -> Array:
+        """Each coefficient's direction among the columns of Q, as a column of length one."""
+        return unit_columns(self.ols.transform)
 
     def score_gram(self, cluster: Grouping) -> Array:
         """Σ s_g s_g', with s_g = Q_g'u_g."""

@@ -16,8 +16,11 @@ from panelwise.runtime.jit import Array
 # With cot φ = exp(u) the integrand is smooth, and equal steps in u are right to about nine digits.
 _STEP = 0.25
 _NODES = np.arange(-24, 20, _STEP)
-_COSECANT_SQUARED = 1 + np.exp(2 * _NODES)
-_LOG_WEIGHTS = np.log(_STEP / np.pi / np.cosh(_NODES))
+_FLAT = _NODES <= -7
+"""There 1/sin²φ is within 1e-6 of one, so a single node at their mean serves for all."""
+_SQUARES, _WEIGHTS = 1 + np.exp(2 * _NODES), _STEP / np.pi / np.cosh(_NODES)
+_COSECANT_SQUARED = np.append(np.average(_SQUARES[_FLAT], weights=_WEIGHTS[_FLAT]), _SQUARES[~_FLAT])
+_LOG_WEIGHTS = np.log(np.append(_WEIGHTS[_FLAT].sum(), _WEIGHTS[~_FLAT]))
 
 
 def log_tail(eta: Array, multiplicity: Array) -> tuple[float, Array]:
@@ -33,8 +36,10 @@ def log_tail(eta: Array, multiplicity: Array) -> tuple[float, Array]:
 
 def tail(eta: Array, multiplicity: Array) -> Array:
     """P itself, for a stack of such problems."""
-    spread = np.log1p(_COSECANT_SQUARED[:, None] * eta[..., None, :])
-    return np.exp(_LOG_WEIGHTS - (spread @ multiplicity[..., None])[..., 0] / 2).sum(axis=-1)
+    spread = eta[..., None] * _COSECANT_SQUARED
+    return np.exp(_LOG_WEIGHTS - (multiplicity[..., None, :] @ np.log1p(spread, out=spread))[..., 0, :] / 2).sum(
+        axis=-1
+    )
 
 
 def _appended(values: Array, last: Any) -> Array:

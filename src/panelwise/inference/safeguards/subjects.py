@@ -7,15 +7,14 @@ import numpy as np
 
 from panelwise.design.names import Grouping
 from panelwise.design.terms import INTERCEPT
-from panelwise.estimate.regression import Regression
+from panelwise.estimate.regression import Regression, unit_columns
 from panelwise.inference.small_sample import count
 from panelwise.runtime.jit import Array
 
 
 def unit_contrasts(regression: Regression, rows: Array | None = None) -> Array:
     """The directions of these combinations of the coefficients, or of each one, as columns c of length one."""
-    directions = regression.ols.transform if rows is None else rows @ regression.ols.transform
-    return (directions / np.sqrt((directions * directions).sum(axis=1))[:, None]).T
+    return regression.term_contrasts if rows is None else unit_columns(rows @ regression.ols.transform)
 
 
 @dataclass(frozen=True, eq=False)
