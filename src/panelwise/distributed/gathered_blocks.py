@@ -115,9 +115,8 @@ def gather_table(
             np.zeros(one.size) if known is None else known.to_numpy()[known.index.get_indexer(one.labels)]
             for one, known in zip(levels, others.values(), strict=True)
         ]
-        *by_cluster, powers = Walk(own, levels).table(
-            values(piece), combination, None if weights is None else np.sqrt(weights), inverses
-        )
+        roots, to_a, to_u = None if weights is None else np.sqrt(weights), combination[:, :-1], combination[:, -1:]
+        *by_cluster, powers = Walk(own, levels).tables(values(piece), to_a, to_u, roots, inverses)[0]
         by_level = (
             pd.DataFrame(part.reshape(len(part), -1), one.labels) for part, one in zip(powers, levels, strict=True)
         )
@@ -139,7 +138,9 @@ def gather_rows(
 
     def of_piece(piece: Piece) -> list[pd.DataFrame]:
         rows, levels = read(piece), [piece.factor(one) for one in others]
-        of_weights, of_residuals, powers = walk_rows(rows.values, combination, rows.copies, levels)
+        of_weights, of_residuals, powers = walk_rows(
+            rows.values, combination[:, :-1], combination[:, -1], rows.copies, levels
+        )
         by_level = (
             pd.DataFrame(part.reshape(len(part), -1), one.labels) for part, one in zip(powers, levels, strict=True)
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from panelwise.absorb.layout import Layout, first_rows
 from panelwise.design.factors import Factor
-from panelwise.estimate.products import WIDEST, cross_product, cross_products
+from panelwise.estimate.products import WIDEST, cross_product, cross_products, mix
 from panelwise.runtime.jit import Array
 from panelwise.runtime.strips import STRIP
 from panelwise.runtime.threads import add_up, chunks, each, row_lanes
@@ -38,3 +38,10 @@ def grams_by_cluster(z: Array, cluster: Factor, chosen: Array) -> Array:
         codes = places.take(codes)
     lanes = row_lanes(len(z), len(chosen) * width**2, 4 * width)
     return add_up(each(lambda lane: cross_products(z[lane], codes[lane], len(chosen)), lanes))
+
+
+def rotate_grams(grams: Array, rotation: Array) -> Array:
+    """R'GR for a stack of symmetric G."""
+    count, (width, k) = len(grams), rotation.shape
+    half = mix(grams.reshape(-1, width), rotation).reshape(count, width, k)
+    return mix(half.mT.reshape(-1, width), rotation).reshape(count, k, k)

@@ -5,6 +5,7 @@ grouping. With few cells the table follows from the clusters' cross-products and
 row. With many, one walk through the rows uses each cell's sums at its last row, so that only open cells are stored.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -12,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from panelwise.absorb.layout import Layout, first_rows, stack_codes
-from panelwise.absorb.sums import group_sums
-from panelwise.design.factors import Factor
+from panelwise.absorb.sums import Summand, group_sums, streamed_group_sums
+from panelwise.design.factors import Factor, pair_codes
 from panelwise.estimate.products import mix
 from panelwise.runtime.jit import (
     NO_WEIGHTS,
@@ -55,6 +56,24 @@ class Cells(NamedTuple):
     level: Array
     sums: Array
     """Cells × something."""
+
+
+def cell_sums(cluster: Factor, other: Factor, roots: Array | None, z: Array, to_q: Array, to_u: Array) -> list[Cells]:
+    """The sums of Q√w and of Qu, where Q = z @ to_q, for each column u of z @ to_u."""
+    codes, first, second = (
+        (cluster.codes, *[np.arange(cluster.size)] * 2) if other is cluster else pair_codes(cluster, other)
+    )
+    # For one outcome, rotating the sums is less work than rotating the rows.
+    rotates_rows = len(to_q) > to_q.shape[1] + 1
+
+    def summand(span: slice) -> Summand:
+        multipliers = np.empty((1 + to_u.shape[1], span.stop - span.start))
+        multipliers[0], multipliers[1:] = 1 if roots is None else roots[span], mix(z, to_u, span).T
+        return mix(z, to_q, span) if rotates_rows else z[span], multipliers
+
+    sums = streamed_group_sums(summand, codes, len(first))
+    totals, *scores = sums if rotates_rows else sums @ to_q
+    return [Cells(first, second, np.concatenate([totals, own], axis=1)) for own in scores]
 
 
 def cell_parts(cells: Cells, contrasts: Array, inverse_weights: Array, n_clusters: int) -> tuple[Array, Array]:
@@ -111,9 +130,9 @@ def _by_grouping(powers: Array, sizes: Sequence[int]) -> list[Array]:
     return [stacked[low:high] for low, high in pairwise([0, *accumulate(sizes)])]
 
 
-def walk_rows(z: Array, combination: Array, copies: Array | None, others: Sequence[Factor]) -> RowTable:
-    """Here [a, u] = z @ combination."""
-    to_a, to_u, width = combination[:, :-1].copy(), combination[:, -1].copy(), combination.shape[1] - 1
+def walk_rows(z: Array, to_a: Array, to_u: Array, copies: Array | None, others: Sequence[Factor]) -> RowTable:
+    """Here a = z @ to_a, and u = z @ to_u."""
+    width = to_a.shape[1]
     levels, sizes = stack_codes(others, len(z)), [one.size for one in others]
 
     def of_lane(lane: slice) -> tuple[Array, Array, Array]:
@@ -132,6 +151,8 @@ def walk_rows(z: Array, combination: Array, copies: Array | None, others: Sequen
     return RowTable(of_weights, of_residuals, _by_grouping(powers, sizes))
 
 
+_SPARE_ROWS = 8
+"""They keep one thread's sums off another's cache line."""
 _HAS_EARLIER, _HAS_LATER = 1, 2
 """Whether a row's cell has other rows before it, or after it."""
 
@@ -151,6 +172,7 @@ def _link_cells(runs: Codes, others: Codes, last_row: OutCodes, links: OutOctets
 @kernel
 def _walk(
     a_and_u: Matrix,
+    outcome: int,
     first: int,
     roots: Vector,
     clusters: Codes,
@@ -159,22 +181,23 @@ def _walk(
     links: OctetTable,
     inverse_weights: Vector,
     waiting: OutMatrix,
-    by_cluster: OutMatrix,
+    scores: OutMatrix,
     powers: OutMatrix,
+    of_design: OutMatrix,
 ) -> None:
-    """For the rows from `first` on. `by_cluster` is four tables, one under another.
+    """For one outcome's u, in the rows from `first` on. The first outcome also fills the three tables `of_design`.
 
-    `levels`, `slots` and `links` have a line for each other grouping. An open cell has its slot's two rows of
-    `waiting`.
+    `levels`, `slots` and `links` have a line for each other grouping. An open cell has its slot's rows of `waiting`.
     """
-    width, n_clusters, one = powers.shape[1], len(by_cluster) // 4, np.uint64(1)
+    width, n_clusters, one = powers.shape[1], len(scores), np.uint64(1)
     for at in range(0, width, STRIP):
         strip = strip_of(powers, at)
         own_score = own_leverage = own_total = absorbed = repeat(0.0)
         for place in range(np.uint64(len(a_and_u))):
             i = place + np.uint64(first)
-            a = load(a_and_u, place, (at, strip[1], width + 1))
-            score, total = a * repeat(a_and_u[place, np.uint64(width)]), a * repeat(roots[i] if len(roots) else 1.0)
+            a = load(a_and_u, place, (at, strip[1], a_and_u.shape[1]))
+            score = a * repeat(a_and_u[place, np.uint64(width + outcome)])
+            total = a * repeat(roots[i] if len(roots) else 1.0)
             own_score, own_leverage, own_total = own_score + score, own_leverage + a * a, own_total + total
             for other in range(np.uint64(len(levels))):
                 cell_score, cell_total, slot = score, total, np.uint64(2) * np.uint32(slots[other, i])
@@ -189,10 +212,11 @@ def _walk(
                     absorbed += cell_total * cell_total * repeat(inverse_weights[level])
                     _add_powers(powers, level, strip, cell_score, 1.0)
             if place + one == len(a_and_u) or clusters[i + one] != clusters[i]:
-                add_to(by_cluster, clusters[i], strip, own_score)
-                add_to(by_cluster, clusters[i] + n_clusters, strip, own_leverage)
-                add_to(by_cluster, clusters[i] + 2 * n_clusters, strip, own_total)
-                add_to(by_cluster, clusters[i] + 3 * n_clusters, strip, absorbed)
+                add_to(scores, clusters[i], strip, own_score)
+                if outcome == 0:
+                    add_to(of_design, clusters[i], strip, own_leverage)
+                    add_to(of_design, clusters[i] + n_clusters, strip, own_total)
+                    add_to(of_design, clusters[i] + 2 * n_clusters, strip, absorbed)
                 own_score = own_leverage = own_total = absorbed = repeat(0.0)
 
 
@@ -216,27 +240,31 @@ class Walk:
             last_row = np.full(self._n_slots, -1, np.int32)
             _link_cells(self._levels[0] if by_level else self._clusters, slots, last_row, links)
 
-    def table(
-        self, z: Array, combination: Array, roots: Array | None, inverse_weights: Sequence[Array]
-    ) -> ClusterTable:
-        """Here [a, u] = z @ combination, which is formed a chunk at a time."""
-        width, starts, order = combination.shape[1] - 1, self._starts, self._order
-        rows = or_empty(self._layout.move(roots)), self._clusters, self._levels, self._slots, self._links
-        inverses = np.concatenate([NO_WEIGHTS, *inverse_weights])
-        # A lane has whole runs, so all can write to the table of those. Each needs its own table of the others.
-        of_runs, of_others = (4 * self._n_clusters, 3 * len(inverses))[:: -1 if self._by_level else 1]
-        shared = np.zeros((of_runs, width))
+    def tables(
+        self, z: Array, to_a: Array, to_u: Array, roots: Array | None, inverse_weights: Sequence[Array]
+    ) -> list[ClusterTable]:
+        """Here a = z @ to_a, and each column of z @ to_u is the u of one table."""
+        width, n_outcomes, starts, order = to_a.shape[1], to_u.shape[1], self._starts, self._order
+        combination, inverses = np.concatenate([to_a, to_u], axis=1), np.concatenate([NO_WEIGHTS, *inverse_weights])
+        rows = or_empty(self._layout.move(roots)), self._clusters, self._levels, self._slots, self._links, inverses
+        # A lane has whole runs, so all can write to the tables of those. Each needs its own tables of the others.
+        shapes = (n_outcomes + 3, self._n_clusters, width), (n_outcomes, 3 * len(inverses) + _SPARE_ROWS, width)
+        shared, own_shape = (np.zeros(shapes[1]), shapes[0]) if self._by_level else (np.zeros(shapes[0]), shapes[1])
 
         def of_lane(lane: slice) -> Array:
-            # Spare rows keep one thread's sums off another's cache line.
-            own, waiting = np.zeros((of_others + 8, width))[:-8], np.empty((2 * self._n_slots + 8, width))
+            own, waiting = np.zeros(own_shape), np.empty((n_outcomes, 2 * self._n_slots + _SPARE_ROWS, width))
             by_cluster, powers = (own, shared) if self._by_level else (shared, own)
+            of_design = by_cluster[n_outcomes:].reshape(-1, width)
             for span in chunks(slice(int(starts[lane.start]), int(starts[lane.stop])), width + 1):
                 a_and_u = mix(z, combination, span if order is None else order[span])
-                _walk(a_and_u, span.start, *rows, inverses, waiting, by_cluster, powers)
+                for at in range(n_outcomes):
+                    _walk(a_and_u, at, span.start, *rows, waiting[at], by_cluster[at], powers[at], of_design)
             return own
 
-        summed = add_up(each(of_lane, group_lanes(starts, of_others * width, 2 * width)))
+        summed = add_up(each(of_lane, group_lanes(starts, math.prod(own_shape), 2 * width * n_outcomes)))
         by_cluster, powers = (summed, shared) if self._by_level else (shared, summed)
-        scores, partial_leverage, sums, absorbed = by_cluster.reshape(4, -1, width)
-        return ClusterTable(scores, partial_leverage, sums, absorbed, _by_grouping(powers, self._sizes))
+        *scores, partial_leverage, sums, absorbed = by_cluster
+        return [
+            ClusterTable(own, partial_leverage, sums, absorbed, _by_grouping(by_level[:-_SPARE_ROWS], self._sizes))
+            for own, by_level in zip(scores, powers, strict=True)
+        ]

@@ -1,10 +1,10 @@
 """A regression whose rows are in memory, grouped by the largest fixed effect."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,14 +16,15 @@ from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
 from panelwise.absorb.slopes import Sloped
 from panelwise.absorb.sums import Summand, streamed_group_sums
 from panelwise.design.coding import Coding
-from panelwise.design.factors import Factor, count_codes, pair_codes
+from panelwise.design.factors import Factor, count_codes
 from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping
 from panelwise.design.request import CompleteRows, Request
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
-from panelwise.estimate.cluster_grams import grams_by_cluster
-from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts, walk_rows
+from panelwise.estimate.cluster_grams import grams_by_cluster, rotate_grams
+from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts, cell_sums, walk_rows
+from panelwise.estimate.family import Family
 from panelwise.estimate.loadings import Loadings
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
@@ -43,6 +44,8 @@ _FEW_CHOSEN = 8
 """So many clusters are found sooner by a search each than by sorting all the rows."""
 _MOST_GROWTH = 1e3
 """If no column of Q needs larger multiples of the standardised columns, sums of those keep ten digits of Q's."""
+
+_Sums = TypeVar("_Sums")
 
 
 class Leverage(NamedTuple):
@@ -82,6 +85,8 @@ class MemoryRegression(Regression):
         self._is_rotated = is_sole_user and self.stages is None and len(self.gram) <= STRIP
         if self._is_rotated:  # nothing else needs the columns, so [Q, u] takes their room
             self.values = shared.rotate(self.ols.rotation, keeps_sums=self._keeps_digits)
+        elif not is_sole_user:
+            self._family.residuals.append(self._shared_rotation[:, -1] / self.residual_scale)
 
     def _triangle(self) -> Array:
         return self._shared.triangle[:, self._selected]
@@ -202,28 +207,34 @@ class MemoryRegression(Regression):
         z, rotation = self._at_hand()
         is_shared = z is self._shared.z and len(chosen) == self.factor(cluster).size
         grams = self._shared.grams(cluster) if is_shared else grams_by_cluster(z, self.factor(cluster), chosen)
-        return rotation.T @ grams @ rotation
+        return grams if z is vars(self).get("values") else rotate_grams(grams, rotation)
+
+    @cached_property
+    def _family(self) -> Family:
+        return self._shared.families[self._shared_rotation[:, :-1].tobytes(), self.ols.transform.tobytes()]
+
+    @property
+    def design_memo(self) -> dict[Hashable, Any]:
+        return self._family.memo
+
+    def _sums(
+        self, key: Hashable | None, size: int, compute: Callable[[Array, Array, Array], Sequence[_Sums]]
+    ) -> _Sums:
+        """Call `compute(z, to_q, to_u)`, which makes `size` numbers for each column of `to_u`.
+
+        With a key, the other models of the family will want the same, and get it from this pass.
+        """
+        z, rotation = self._at_hand()
+        to_u, with_columns = rotation[:, -1] / self.residual_scale, partial(compute, z, rotation[:, :-1])
+        if key is None or "values" in vars(self) or len(self._family.residuals) < 2:
+            return with_columns(to_u[:, None])[0]
+        return self._family.sums(key, to_u, z.size // size, with_columns)
 
     def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
-        (z, rotation), own, roots = self._at_hand(), self.factor(cluster), self.groups.weight_roots
-        codes, first, second = (
-            (own.codes, *[np.arange(own.size)] * 2) if other == cluster else pair_codes(own, self.factor(other))
-        )
-        to_u = rotation[:, -1] / self.residual_scale
-
-        def summand(span: slice) -> Summand:
-            multipliers = np.empty((2, span.stop - span.start))
-            multipliers[0] = 1 if roots is None else roots[span]
-            np.matmul(z[span], to_u, out=multipliers[1])
-            return z[span], multipliers
-
-        return Cells(
-            first, second, np.concatenate(streamed_group_sums(summand, codes, len(first)) @ rotation[:, :-1], axis=1)
-        )
-
-    def _columns_for(self, contrasts: Array) -> tuple[Array, Array]:
-        z, rotation = self._at_hand()
-        return z, rotation @ self.to_a_and_u(contrasts)
+        own, levels, roots = self.factor(cluster), self.factor(other), self.groups.weight_roots
+        size = min(own.size * (1 if other == cluster else levels.size), self.layout.rows) * self.ols.k
+        key = ("cells", cluster, other) if cluster in self.request.clusters and size < self.layout.rows else None
+        return self._sums(key, size, partial(cell_sums, own, levels, roots))
 
     def crossing_effects(self, cluster: Grouping) -> dict[Grouping, bool]:
         sloped = {slope.grouping for slope in self.request.formula.slopes}
@@ -238,24 +249,30 @@ class MemoryRegression(Regression):
         by_level = large == (self.groups.largest_effect,)
         walked, roots = large if by_level else tuple(others), self.groups.weight_roots
         inverses = dict(zip(others, self._inverse_weights(others), strict=True))
-        table = self.groups.walk(cluster, walked, by_level).table(
-            *self._columns_for(contrasts), roots, [inverses[one] for one in walked]
+        walk, walked_inverses = self.groups.walk(cluster, walked, by_level), [inverses[one] for one in walked]
+        is_usual = cluster in self.request.clusters and contrasts is self.term_contrasts
+        table = self._sums(
+            ("table", cluster, walked) if is_usual else None,
+            (self.factor(cluster).size + 3 * sum(map(len, walked_inverses))) * contrasts.shape[1],
+            lambda z, to_q, to_u: walk.tables(z, to_q @ contrasts, to_u, roots, walked_inverses),
         )
         absorbed, powers = table.absorbed, dict(zip(walked, table.powers, strict=True))
         for one in (one for one in others if one not in walked):
             part, powers[one] = cell_parts(self.cells(cluster, one), contrasts, inverses[one], len(absorbed))
-            absorbed += part
-        return table._replace(powers=[powers[one] for one in others])
+            absorbed = absorbed + part
+        return table._replace(absorbed=absorbed, powers=[powers[one] for one in others])
 
     def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
-        return walk_rows(*self._columns_for(contrasts), self.copies, [self.factor(other) for other in others])
+        (z, rotation), levels = self._at_hand(), list(map(self.factor, others))
+        return walk_rows(z, rotation[:, :-1] @ contrasts, rotation[:, -1] / self.residual_scale, self.copies, levels)
 
     def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
         total: Array | float = 0.0
         for effect, columns in self._slope_columns(cluster).items():
             walk, ones = self.groups.walk(cluster, (effect,)), np.ones(self.factor(effect).size)
             for column in columns:
-                total += walk.table(*self._columns_for(contrasts), column, [ones]).absorbed
+                z, rotation = self._at_hand()
+                total += walk.tables(z, rotation[:, :-1] @ contrasts, 0 * rotation[:, -1:], column, [ones])[0].absorbed
         return total
 
     def _slope_columns(self, cluster: Grouping) -> dict[Grouping, list[Array]]:
@@ -332,6 +349,9 @@ class MemoryRegression(Regression):
         return regressors.T @ regressors
 
     def support(self, term: int, cluster: Grouping, stride: int = 1) -> Support | None:
+        return self.of_design(("support", term, cluster, stride), lambda: self._support(term, cluster, stride))
+
+    def _support(self, term: int, cluster: Grouping, stride: int) -> Support | None:
         column, factor = self._selected[self.coded_column(term)], self.factor(cluster)
         if stride == 1 and (dummies := self._shared.dummy_supports(column, cluster)) is not None:
             return Support(dummies[0], np.flatnonzero(dummies[1]))

@@ -1,6 +1,7 @@
 """The columns of one or several models, less their effects."""
 
 from bisect import bisect
+from collections import defaultdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from panelwise.design.coding import Coding
 from panelwise.design.columns import ColumnSet, Dummies, Part, width_of
 from panelwise.design.factors import count_codes
 from panelwise.design.names import Grouping
-from panelwise.estimate.cluster_grams import grams_by_cluster
+from panelwise.estimate.cluster_grams import grams_by_cluster, rotate_grams
+from panelwise.estimate.family import Family
 from panelwise.estimate.ols import Scale, scale_without_effects, triangle
 from panelwise.estimate.products import rotate, weigh, weigh_and_gram
 from panelwise.estimate.sample import Sample
@@ -60,7 +62,7 @@ class Nonzeros:
         if marks is None:
             return None
         if marks.bits is not None:
-            flags = np.unpackbits(marks.bits, count=marks.rows)[::stride]
+            flags = np.unpackbits(marks.bits, count=marks.rows).view(bool)[::stride]
         else:
             assert marks.column is not None
             flags = marks.column[::stride] == int(column - first)
@@ -85,6 +87,8 @@ class Partialled:
         else:
             weigh(z, sample.row_weights)
             self.gram = self.grams(cluster).sum(axis=0)
+        self.families: defaultdict[tuple[bytes, bytes], Family] = defaultdict(Family)
+        """By the combination of these columns that gives their Q, and by what takes Q to their terms."""
         if absorbed is None:
             self.scale = scale_without_effects(self.gram, shift, weight, intercept)
         else:
@@ -100,7 +104,7 @@ class Partialled:
     def rotate(self, rotation: Array, keeps_sums: bool) -> Array:
         """Put z @ rotation in the place of z, for its only model."""
         self.z = rotate(self.z, rotation)
-        self._grams = {cluster: rotation.T @ grams @ rotation for cluster, grams in self._grams.items() if keeps_sums}
+        self._grams = {cluster: rotate_grams(grams, rotation) for cluster, grams in self._grams.items() if keeps_sums}
         return self.z
 
     def grams(self, cluster: Grouping) -> Array:

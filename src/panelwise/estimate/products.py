@@ -144,4 +144,6 @@ def rotate(z: Array, rotation: Array) -> Array:
 
 def column_squares(z: Array) -> Array:
     """Σz² by column. NumPy's own sum is slow down a few long columns."""
+    if z.shape[1] <= STRIP:
+        return weigh_and_gram(z, None).diagonal().copy()
     return sum_chunks(lambda span: np.einsum("ij,ij->j", z[span], z[span]), *z.shape)

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -23,10 +23,12 @@ from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts
 from panelwise.estimate.loadings import Loadings
 from panelwise.estimate.ols import Scale, Solution, gram_root, solve
-from panelwise.estimate.products import cross_product
+from panelwise.estimate.products import cross_product, mix
 from panelwise.estimate.row_groups import RowGroups
 from panelwise.estimate.two_stage import Stages, two_stage
 from panelwise.runtime.jit import Array
+
+_Found = TypeVar("_Found")
 
 
 class Chunk(NamedTuple):
@@ -115,6 +117,17 @@ class Regression(ABC):
     def memo(self) -> dict[Hashable, Any]:
         """What has been worked out from this Q and u, and may be asked for again."""
         return {}
+
+    @property
+    def design_memo(self) -> dict[Hashable, Any]:
+        """The same for Q alone. The models of other outcomes may share it."""
+        return self.memo
+
+    def of_design(self, key: Hashable, compute: Callable[[], _Found]) -> _Found:
+        """What does not depend on the outcome is worked out once."""
+        if key not in (memo := self.design_memo):
+            memo[key] = compute()
+        return cast(_Found, memo[key])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "memo"}
@@ -238,6 +251,17 @@ class Regression(ABC):
             self.memo["grams", cluster] = self._grams(cluster, every)
         return cast(Array, self.memo["grams", cluster][chosen])
 
+    def on_regressors(self, cluster: Grouping, contrasts: Array, chosen: Array | slice = slice(None)) -> Array:
+        """Q_g'a_g for a = Qc, as clusters × k × contrasts."""
+
+        def product(clusters: Array | slice) -> Array:
+            grams, padded = self.grams(cluster, clusters), self.to_a_and_u(contrasts)[:, :-1]
+            return mix(grams.reshape(-1, len(padded)), padded).reshape(len(grams), len(padded), -1)[:, :-1]
+
+        if not self.has_few_clusters(cluster):
+            return product(chosen)
+        return self.of_design(("on regressors", cluster, contrasts.tobytes()), lambda: product(slice(None)))[chosen]
+
     @abstractmethod
     def _cells(self, cluster: Grouping, other: Grouping) -> Cells: ...
 
@@ -254,7 +278,7 @@ class Regression(ABC):
             counts, effects = self.level_counts(), enumerate(self.request.formula.fixed_effects)
             free = counts.unspanned(counts.split_by_nesting(cluster)[1])
             self.memo[key] = {one: at in free for at, one in effects if not counts.is_nested(at, cluster)}
-        return cast(dict[Grouping, bool], self.memo[key])
+        return cast("dict[Grouping, bool]", self.memo[key])
 
     def cluster_table(self, cluster: Grouping, contrasts: Array) -> ClusterTable:
         """Its other groupings are the `crossing_effects`."""
@@ -270,7 +294,7 @@ class Regression(ABC):
     def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
         grams, cells = self.grams(cluster, slice(None)), [self.cells(cluster, other) for other in others or [cluster]]
         scores = grams[:, -1, :-1] @ contrasts / self.residual_scale
-        partial_leverage = np.maximum((grams[:, :-1, :-1] @ contrasts * contrasts).sum(axis=1), 0)
+        partial_leverage = np.maximum(np.einsum("gjc,jc->gc", self.on_regressors(cluster, contrasts), contrasts), 0)
         sums = group_sums(cells[0].sums, cells[0].cluster.astype(np.int32), len(grams))[:, : len(contrasts)] @ contrasts
         parts = [
             cell_parts(one, contrasts, weights, len(grams))

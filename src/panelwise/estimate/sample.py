@@ -67,7 +67,7 @@ def _slope_values(rows: CompleteRows, keep: Array | None) -> list[Array]:
 def _weakly(method: Callable[[Grouping], Factor]) -> Callable[[Grouping], Factor]:
     """Level counts that held their sample would keep the rows in memory until Python next looked for cycles."""
     reference = weakref.WeakMethod(method)
-    return lambda grouping: cast(Callable[[Grouping], Factor], reference())(grouping)
+    return lambda grouping: cast("Callable[[Grouping], Factor]", reference())(grouping)
 
 
 class Sample(RowGroups):

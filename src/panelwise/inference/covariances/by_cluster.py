@@ -27,10 +27,14 @@ class ClusteredKind(CovarianceKind):
         return self.name
 
     def _rates(self, regression: Regression, cluster: Grouping, tested: Tested) -> Array:
-        rates = cluster_rates(
-            ClusterInfluence.of(regression, cluster, unit_contrasts(regression, tested.rows)), self.exponent, tested
-        )
-        return refined(rates, regression, cluster, tested, self.exponent)
+        contrasts = unit_contrasts(regression, tested.rows)
+
+        def find() -> Array:
+            rates = cluster_rates(ClusterInfluence.of(regression, cluster, contrasts), self.exponent, tested)
+            return refined(rates, regression, cluster, tested, self.exponent)
+
+        test = self.exponent, tested.alpha, tested.critical.tobytes()
+        return regression.of_design(("rates", cluster, contrasts.tobytes(), test), find)
 
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
         clusters, found = covariance.choice.clusters, []

@@ -67,23 +67,19 @@ def _clearer_test(
     A few levels may carry nearly all the scores, as treated units and large shocks do. The other levels have the same
     pattern, though faintly, and scaling lets them be heard, as Conley and Taber (2011) hear the controls' residuals.
     """
-    plain = equal = ScoreVariance.of(powers, 1 / (1 - 1 / len(powers)), q_fine)
-    if plain.dof.min() < _MANY_LEVELS or np.isnan(plain.dof).any():
-        lengths = np.sqrt(np.where(powers[:, 1] > 0, powers[:, 1], np.inf))
-        scaled = [
-            powers[:, 0] / lengths * np.sqrt(q_coarse),
-            powers[:, 1] / lengths**2,
-            powers[:, 2] / (lengths**2) ** 2,
-        ]
-        equal = ScoreVariance.of(np.stack(scaled, axis=1), 1, q_fine)
-    is_clearer = ~(plain.dof >= _MANY_LEVELS) & (equal.skewed_pvalue < plain.skewed_pvalue)
+    plain = ScoreVariance.of(powers, 1 / (1 - 1 / len(powers)), q_fine)
+    base = plain.fine if base is None else base
+    if (has_many := plain.dof >= _MANY_LEVELS).all():
+        return Dependence(plain, (base + plain.coarse - plain.fine) / stated, len(powers))
+    scaled, squares = powers.copy(), np.where(powers[:, 1] > 0, powers[:, 1], np.inf)
+    scaled[:, 0] *= np.sqrt(q_coarse / squares)
+    scaled[:, 1] /= squares
+    scaled[:, 2] /= squares**2
+    equal = ScoreVariance.of(scaled, 1, q_fine)
+    is_clearer = ~has_many & (equal.skewed_pvalue < plain.skewed_pvalue)
     # The part by which the fine variance falls short, in the units of the plain one.
     added = np.where(is_clearer, equal.coarse / equal.fine, plain.coarse / plain.fine) * plain.fine - plain.fine
-    return Dependence(
-        ScoreVariance(*np.where(is_clearer, equal, plain)),
-        ((plain.fine if base is None else base) + added) / stated,
-        len(powers),
-    )
+    return Dependence(ScoreVariance(*np.where(is_clearer, equal, plain)), (base + added) / stated, len(powers))
 
 
 def dependence_within(checked: Checked, grouping: Grouping) -> Dependence:

@@ -18,7 +18,22 @@ from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.small_sample import count
-from panelwise.runtime.jit import Array
+from panelwise.runtime.jit import Array, Matrix, OutMatrix, kernel
+
+
+@kernel
+def _add_levels(powers: Matrix, totals: OutMatrix) -> None:
+    """Over the levels: (Σs)², Σs², (Σs²)², v and v^(3/2). NumPy is slow down a few long columns."""
+    for first in range(0, len(powers), 3):
+        for at in range(np.uint64(powers.shape[1])):
+            total, squares = powers[first, at], powers[first + 1, at]
+            part = 2 * (squares * squares - powers[first + 2, at])
+            part = 0.0 if part < 0 else part
+            totals[0, at] += total * total
+            totals[1, at] += squares
+            totals[2, at] += squares * squares
+            totals[3, at] += part
+            totals[4, at] += part * np.sqrt(part)
 
 
 class ScoreVariance(NamedTuple):
@@ -36,13 +51,11 @@ class ScoreVariance(NamedTuple):
     @classmethod
     def of(cls, powers: Array, q_coarse: float, q_fine: Array | float) -> "ScoreVariance":
         """From levels × (Σs, Σs², Σs⁴) × contrasts."""
-        sums, squares, fourths = np.ascontiguousarray(powers.transpose(1, 2, 0))  # NumPy is quickest along long rows.
-        coarse, fine = q_coarse * np.einsum("cg,cg->c", sums, sums), q_fine * squares.sum(axis=1)
-        parts = np.maximum(2 * (squares**2 - fourths), 0)
-        variance = parts.sum(axis=1)
-        variance[variance <= 1e-12 * np.einsum("cg,cg->c", squares, squares)] = np.nan  # It is only rounding.
-        tau = (coarse - fine) / np.sqrt(variance)
-        dof = variance**3 / np.einsum("cg,cg->c", parts, np.sqrt(parts)) ** 2
+        _add_levels(np.ascontiguousarray(powers).reshape(-1, powers.shape[2]), totals := np.zeros((5, powers.shape[2])))
+        coarse, fine, size, variance, skew = totals
+        coarse, fine = q_coarse * coarse, q_fine * fine
+        variance[variance <= 1e-12 * size] = np.nan  # It is only rounding.
+        tau, dof = (coarse - fine) / np.sqrt(variance), variance**3 / skew**2
         return cls(
             tau, coarse, fine, dof, scipy.special.chdtrc(dof, np.maximum(dof + tau / q_fine * np.sqrt(2 * dof), 0))
         )

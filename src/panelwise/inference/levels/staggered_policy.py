@@ -2,6 +2,7 @@
 
 import contextlib
 import shlex
+from functools import partial
 
 import numpy as np
 
@@ -122,7 +123,8 @@ def staggered_cautions(regression: Regression, choice: CovarianceChoice) -> list
             units = [effect for effect in effects if times and times[0] not in effect]
             if not units or not any(times[0] in effect for effect in effects):
                 continue
-            first_on, last_off = _edges(contrast, units[0], times[0])
+            edges = partial(_edges, contrast, units[0], times[0])
+            first_on, last_off = regression.of_design(("edges", at, units[0], times[0]), edges)
             adopts = np.isfinite(first_on) & np.isfinite(last_off)
             # Some unit must still be untreated when another has adopted. Gaps alone do not make that so.
             if (last_off < first_on).all() and adopts.any() and first_on[adopts].min() <= last_off[adopts].max():

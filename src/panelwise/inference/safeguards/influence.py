@@ -14,6 +14,7 @@ from typing import cast
 import numpy as np
 
 from panelwise.design.names import Grouping
+from panelwise.estimate.products import column_squares
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.constants import NO_LEVERAGE
 from panelwise.runtime.jit import Array
@@ -69,23 +70,21 @@ class ClusterInfluence:
     def absorbed_by_regressors(self, factors: Array) -> Array:
         """Σ_g f_g a_g'QQ'a_g for each row f of `factors`; with many clusters, a bound on it."""
         if self.has_grams:
-            loadings = self.grams(slice(None)) @ self.contrasts
+            loadings = self.regression.on_regressors(self.cluster, self.contrasts)
             return factors @ np.einsum("gjc,gjc->gc", loadings, loadings)
         return (factors * self.regressor_leverage) @ self.partial_leverage
 
     @property
     def effective_clusters(self) -> Array:
         """G* = (Σγ)²/Σγ², by contrast."""
-        return 1 / np.einsum("gc,gc->c", self.partial_leverage, self.partial_leverage)
+        return 1 / column_squares(self.partial_leverage)
 
     @cached_property
-    def _constant(self) -> Array | None:
-        """The loadings on the constant, where each fixed effect after the first would count it again."""
+    def _constant_share(self) -> float:
+        """Takes (Σa√w)² to what is counted too often, as each fixed effect after the first has the constant again."""
         counts = self.regression.level_counts()
         nested, others = counts.split_by_nesting(self.cluster)
-        if nested or (repeats := len(counts.unspanned(others)) - 1) < 1:
-            return None
-        return self.table.sums * np.sqrt(repeats / self.regression.ols.weight)
+        return 0.0 if nested else max(len(counts.unspanned(others)) - 1, 0) / self.regression.ols.weight
 
     @cached_property
     def absorbed_by_effects(self) -> Array:
@@ -93,20 +92,27 @@ class ClusterInfluence:
         absorbed = self.table.absorbed
         if self.regression.request.formula.slopes:
             absorbed = absorbed + self.regression.absorbed_by_slopes(self.cluster, self.contrasts)
-        return absorbed if self._constant is None else np.maximum(absorbed - self._constant**2, 0)
+        if not self._constant_share:
+            return absorbed
+        net = self.table.sums**2
+        net *= -self._constant_share
+        net += absorbed
+        return np.maximum(net, 0, out=net)
 
-    def part_in_effects(self, chosen: Array | slice) -> Array:
-        """The same as a part of γ, in these clusters."""
-        return np.minimum(self.absorbed_by_effects[chosen] / np.maximum(self.partial_leverage[chosen], NO_LEVERAGE), 1)
+    def part_in_effects(self, clusters: Array | slice, contrasts: Array | slice) -> Array:
+        """The same as a part of γ."""
+        absorbed, whole = self.absorbed_by_effects[clusters, contrasts], self.partial_leverage[clusters, contrasts]
+        return np.minimum(absorbed / np.maximum(whole, NO_LEVERAGE), 1)
 
     def through_hat(self, which: Array, exact: Array) -> Array:
         """A'HA for each of these contrasts, among the clusters in its own row of `exact`."""
         chosen, places = self._among(exact)
         contrasts, each = self.contrasts[:, which], np.arange(len(which))
-        on_regressors = (self.grams(chosen) @ contrasts)[places[exact], :, each[:, None]]
+        by_chosen = self.regression.on_regressors(self.cluster, self.contrasts, chosen)
+        on_regressors = by_chosen[places[exact], :, which[:, None]]
         total = on_regressors @ on_regressors.mT
-        if self._constant is not None:
-            total -= (constant := self._constant[exact, which[:, None], None]) @ constant.mT
+        if self._constant_share:
+            total -= self._constant_share * (sums := self.table.sums[exact, which[:, None], None]) * sums.mT
         if effects := self.regression.loadings(self.cluster, chosen):
             # Where the contrasts have different clusters, a few at a time leave few pairs of those.
             for span in batches(len(which), max(_MOST_PAIRS // len(chosen) ** 2, STRIP)):

@@ -34,10 +34,15 @@ def _suspects(influence: ClusterInfluence) -> Array:
     the other 1 - f, so Q_g'Q_g has an eigenvalue of at least 1 - f. The f at hand is approximate, and that of the terms
     themselves, so the bar is halved: it is (1 - 1.2f)/2.
     """
-    if not len(heavy := np.flatnonzero(influence.regressor_leverage > _LEAST_SUSPECT)):
+    if (leverage := influence.regressor_leverage).max() <= _LEAST_SUSPECT:
+        return np.empty(0, int)
+    # That is f > (1 - 2 × leverage)/1.2, which few clusters meet. Only theirs is worked out.
+    passes = influence.absorbed_by_effects >= influence.partial_leverage * ((1 - 2 * leverage) / 1.2)[:, None]
+    heavy = np.flatnonzero(passes.any(axis=1) & (leverage > _LEAST_SUSPECT)) if passes.any() else np.empty(0, int)
+    if not len(heavy):
         return heavy
-    needed = np.maximum((1 - 1.2 * influence.part_in_effects(heavy).max(axis=1)) / 2, _LEAST_SUSPECT)
-    if not (may_be := influence.regressor_leverage[heavy] > needed).any():
+    needed = np.maximum((1 - 1.2 * influence.part_in_effects(heavy, slice(None)).max(axis=1)) / 2, _LEAST_SUSPECT)
+    if not (may_be := leverage[heavy] > needed).any():
         return heavy[may_be]
     heavy, needed = heavy[may_be], needed[may_be]
     may_be = np.linalg.norm(grams := influence.grams(heavy), axis=(1, 2)) > needed
@@ -60,6 +65,10 @@ def _grams_without(influence: ClusterInfluence, suspects: Array) -> Iterable[tup
 
 def unidentified_terms(regression: Regression, cluster: Grouping) -> Array:
     """Clusters × terms: whether the term is not identified without the cluster."""
+    return regression.of_design(("unidentified", cluster), partial(_unidentified_terms, regression, cluster))
+
+
+def _unidentified_terms(regression: Regression, cluster: Grouping) -> Array:
     influence = ClusterInfluence.of(regression, cluster, unit_contrasts(regression))
     unidentified, suspects = np.zeros(influence.partial_leverage.shape, bool), _suspects(influence)
     for suspect, gram in _grams_without(influence, suspects) if len(suspects) else ():

@@ -81,7 +81,7 @@ def cluster_distributions(influence: ClusterInfluence, which: Array, exponent: f
     covariance[..., 0, 0] += noise[:, None]
 
     # For the others, the regressors' part of f is that of the least exact cluster, in proportion to their leverage.
-    of_effects, least = influence.part_in_effects(slice(None))[:, which].T, exact[:, -1:]
+    of_effects, least = influence.part_in_effects(slice(None), which).T, exact[:, -1:]
     relative = influence.regressor_leverage / np.maximum(influence.regressor_leverage[least], NO_LEVERAGE)
     of_regressors = np.maximum(absorbed[:, -1:] - of_effects[each, least], 0) * relative
     kept = np.clip(1 - of_effects - np.minimum(of_regressors, absorbed[:, -1:]), 1e-6, 1) ** (1 - 2 * exponent)

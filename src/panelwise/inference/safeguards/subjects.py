@@ -7,6 +7,7 @@ import numpy as np
 
 from panelwise.design.names import Grouping
 from panelwise.design.terms import INTERCEPT
+from panelwise.estimate.products import column_squares
 from panelwise.estimate.regression import Regression, unit_columns
 from panelwise.inference.small_sample import count
 from panelwise.runtime.jit import Array
@@ -57,4 +58,4 @@ class Checked:
         regression = self.regression
         q = count(regression.level_counts(), regression.ols.k, "reghdfe", self.clusters).q
         scores = regression.cluster_table(self.clusters[0], self.contrasts).scores
-        return q * np.einsum("gc,gc->c", scores, scores)
+        return q * column_squares(scores)
