@@ -167,3 +167,15 @@ def test_two_way_rates_equal_refits():
     assert_rates(audit, "iid", pd.Series({"CR3": np.mean(np.abs(parts[0].a[:, 0] @ errors) > margin)}))
     assert audit.table.pvalue["CR3"] == pytest.approx(fit.with_vcov("CR3").pvalue()["d"])
     assert audit.recommended == fit.audit("d", reps=REPS, seed=5).recommended is not None
+
+
+@pytest.mark.parametrize("per_cell", [2, 30])
+def test_seeded_rates_do_not_depend_on_rounding(per_cell):
+    """Like states give equal eigenvalues, whose vectors turn with the last digits. Large data are drawn as sums."""
+    data = policy(18, 7, periods=8, per_cell=per_cell)
+    first, second = (
+        pw.feols("y ~ d | state + year", rows, cluster="state").audit("d", reps=200, coarser=[])
+        for rows in (data, data.sample(frac=1, random_state=1))
+    )
+    methods = first.power.index if len(data) > 2_000 else ["CR1", "CR2", "Hansen"]
+    assert_allclose(first.power.loc[methods], second.power.loc[methods])

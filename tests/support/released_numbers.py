@@ -49,8 +49,8 @@ def of_test(test):
     return [test.statistic, test.pvalue, *(getattr(test, "ci", None) or ())]
 
 
-def of_audit(audit):
-    return [audit.table.fillna(0).round(4), audit.size.round(4), audit.power, audit.placebo]
+def of_audit(audit, power=True):
+    return [audit.table.fillna(0).round(4), audit.size.round(4), audit.power if power else [], audit.placebo]
 
 
 def gmm(**options):
@@ -87,7 +87,8 @@ CASES = {
         pw.multiple_tests(policy_fit(), ["d", "x"], method=method, reps=499, seed=1).tidy().adjusted
         for method in ("romano-wolf", "holm", "bh")
     ],
-    "audit": lambda: of_audit(policy_fit(weights="w").audit("d", reps=200, coarser=[])),
+    # The release's draws for this power changed with the order of the rows, so they are no standard.
+    "audit": lambda: of_audit(policy_fit(weights="w").audit("d", reps=200, coarser=[]), power=False),
     "two-way audit": lambda: of_audit(policy_fit(cluster=["state", "year"]).audit("d", reps=400, coarser=[])),
     **{
         f"{method}, {vcov}": partial(aggregations, method, vcov)

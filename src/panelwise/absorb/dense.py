@@ -152,9 +152,23 @@ def inverses_of_parts(grams: Array) -> tuple[Array, Array]:
     return inverses, null_vectors
 
 
-def square_root(gram: Array) -> Array:
-    """F with F'F = gram, for one matrix or a stack, accurate whatever the columns' scales."""
+def _scaled_root(gram: Array) -> tuple[Array, Array]:
+    """The root, and the eigenvectors by which it is turned."""
     scale = np.sqrt(np.maximum(np.diagonal(gram, axis1=-2, axis2=-1), 0))
     safe = np.where(scale > 0, scale, 1)
     values, vectors = eigenpairs(gram / safe[..., :, None] / safe[..., None, :])
-    return np.sqrt(np.maximum(values, 0))[..., :, None] * vectors.mT * scale[..., None, :]
+    return np.sqrt(np.maximum(values, 0))[..., :, None] * vectors.mT * scale[..., None, :], vectors
+
+
+def square_root(gram: Array) -> Array:
+    """F with F'F = gram, for one matrix or a stack, accurate whatever the columns' scales.
+
+    Its last rows matter most.
+    """
+    return _scaled_root(gram)[0]
+
+
+def root_for_draws(covariance: Array) -> Array:
+    """The same, turned back. Rounding can flip or turn eigenvectors, and would then change seeded draws."""
+    root, vectors = _scaled_root(covariance)
+    return vectors @ root

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from panelwise.absorb.dense import square_root
+from panelwise.absorb.dense import root_for_draws
 from panelwise.cautions import Caution, Doubt
 from panelwise.inference.sampling import Sampling
 from panelwise.runtime.jit import Array
@@ -25,7 +25,9 @@ def simultaneous_intervals(sampling: Sampling, terms: Sequence[str], level: floa
     correlation = sampling.matrix[np.ix_(usable, usable)] / np.outer(sampling.se[usable], sampling.se[usable])
     each = 1 - (1 - level) / max(len(usable), 1)
     if len(usable) > 1 and np.isfinite(correlation).all():
-        largest = np.abs(generator(seed).standard_normal((_DRAWS, len(usable))) @ square_root(correlation)).max(axis=1)
+        largest = np.abs(generator(seed).standard_normal((_DRAWS, len(usable))) @ root_for_draws(correlation)).max(
+            axis=1
+        )
         each = float(np.clip(2 * scipy.special.ndtr(np.quantile(largest, level)) - 1, level, each))
     return sampling.intervals(each)[chosen]
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelwise.absorb.dense import square_root
+from panelwise.absorb.dense import root_for_draws
 from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.inference.audit.models import MOST_SIMULATED_EXACTLY, AuditDesign, DisturbanceModel
 from panelwise.inference.audit.replications import Replications, WildInputs
@@ -92,8 +92,8 @@ class ClusterSimulator:
         self._has_remainder = len(exact) < len(units.sizes)
         self._c = np.append(np.zeros(blocks.width - len(contrast.direction)), contrast.direction)
         self._grams = blocks.grams(exact)[:, :-1, :-1]
-        self._roots = square_root(self._grams)
-        self._approximated_root = square_root(np.eye(blocks.width) - self._grams.sum(axis=0))
+        self._roots = root_for_draws(self._grams)
+        self._approximated_root = root_for_draws(np.eye(blocks.width) - self._grams.sum(axis=0))
         self._loadings = self._grams @ self._c
         self._score_covariance = np.diag(units.partial_leverage[exact]) - self._loadings @ self._loadings.T
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelwise.absorb.dense import square_root
+from panelwise.absorb.dense import root_for_draws, square_root
 from panelwise.inference.constants import NO_LEVERAGE
 from panelwise.runtime.jit import Array
 
@@ -126,6 +126,6 @@ class JointDistribution(NamedTuple):
 
     def draw(self, rng: np.random.Generator, reps: int) -> tuple[Array, Array]:
         """Errors, and sums of squared scores."""
-        drawn = rng.standard_normal((reps, len(self.covariance))) @ square_root(self.covariance)
+        drawn = rng.standard_normal((reps, len(self.covariance))) @ root_for_draws(self.covariance)
         approximated = self.approximated_mean * rng.chisquare(self.approximated_dof, reps) / self.approximated_dof
         return drawn[:, 0], (drawn[:, 1:] ** 2).sum(axis=1) + approximated
