@@ -168,9 +168,9 @@ def shared_bootstraps(hypotheses: Sequence[Hypothesis], unit: Grouping | None, r
             Restrictions(weights[None], np.array([-constant]), f"{name} = 0"),
             WildOptions(reps, seed, has_interval=False),
         )
-        run = wild_bootstrap(
-            hypothesis.covariance.regression, choice, null, (), options, replace(multipliers, own_units=own), draws
-        )
+        has_all = np.array_equal(own, np.arange(len(every)))
+        drawn = multipliers if has_all else replace(multipliers, own_units=own)
+        run = wild_bootstrap(hypothesis.covariance.regression, choice, null, (), options, drawn, draws)
         cautions = [replace(one, advice="") if one.kind is Doubt.APPROXIMATION else one for one in run.cautions]
         runs.append(run._replace(cautions=cautions + _few_effective(hypothesis, plans[0])))
     return runs

@@ -10,20 +10,20 @@ So v enters only through products with a few columns, and those of all hypothese
 ten times as fast as a refit of every draw.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import scipy
 
 from panelwise.absorb.basis import dummy_basis
+from panelwise.absorb.sums import group_sums, streamed_group_sums
 from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression
 from panelwise.inference.bootstrap.multipliers import Multipliers
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.runtime.jit import Array
 from panelwise.runtime.progress import tracked
-from panelwise.runtime.threads import stream
+from panelwise.runtime.threads import each, stream
 
 _MOST_COLUMNS, _MOST_NUMBERS = 60, 5e7
 """Of U, beyond which a refit is as quick; and in the stacked columns, which is 400 MB."""
@@ -55,27 +55,38 @@ class _Products:
         u = others.beside(rows.values, np.arange(n, dtype=np.int32))[:, :-1]
         a = rows.values[:, :-1] @ contrast.direction
         r = rows.values[:, -1] + a * contrast.value / contrast.length
-        self.dense = np.zeros((n_units, 2 * u.shape[1]))
-        self.dense[places] = np.hstack([u * r[:, None], u * (a * a * r)[:, None]])
+        weighted = u * (a * a)[:, None]
         # The estimate is c'τ, as a = Qc.
         self._direction = np.append(np.zeros(others.width), contrast.direction)
-        self._own, self._uu = (a * r) @ (a * r), (u * (a * a)[:, None]).T @ u
-        by_level: Any = scipy.sparse.csr_array((0, n))
+        self._own, self._uu = (a * r) @ (a * r), weighted.T @ u
+        self.dense = np.zeros((2 * u.shape[1], n_units))
+        self.dense[: u.shape[1], places], self.dense[u.shape[1] :, places] = u.T * r, weighted.T * r
+        # Without a fixed effect, P is one column of zeros.
+        codes, entries = np.zeros(n, np.int32), np.zeros(n)
         for effect in largest:
-            weights = np.ones(n) if rows.weights is None else rows.weights
-            entries = np.sqrt(weights / np.bincount(effect.codes, weights)[effect.codes])
-            by_level = scipy.sparse.csr_array((entries, (effect.codes, np.arange(n))))
-        placing = scipy.sparse.csr_array((np.ones(n), (np.arange(n), places)), (n, n_units))
-        self.sparse = scipy.sparse.vstack([by_level * r, by_level * (a * a * r)], "csr") @ placing
-        self._pp, self._pu = by_level.power(2) @ (a * a), by_level @ (u * (a * a)[:, None])
+            codes, weights = effect.codes, np.ones(n) if rows.weights is None else rows.weights
+            entries = np.sqrt(weights / np.bincount(codes, weights)[codes])
+        self.levels, self.by_level = np.zeros(n_units, np.int32), np.zeros((2, n_units))
+        """By unit, its level, and what it adds to that level's two sums."""
+        self.levels[places], self.by_level[:, places] = codes, [entries * r, entries * a * a * r]
+        self._pp = np.bincount(codes, (entries * a) ** 2)
+        self._pu = group_sums((weighted, entries), codes, len(self._pp))
 
-    def statistics(self, dense: Array, sparse: Array) -> Array:
+    def statistics(self, dense: Array, by_level: Array) -> Array:
         """From those columns' products with v, which have a column for each draw."""
-        (tau, of_u), (m, of_p) = np.split(dense, 2), np.split(sparse, 2)
+        (tau, of_u), (m, of_p) = np.split(dense, 2), by_level
         squares = self._own + ((self._uu @ tau - 2 * of_u) * tau).sum(axis=0)
         squares += ((self._pp[:, None] * m + 2 * self._pu @ tau - 2 * of_p) * m).sum(axis=0)
         # The terms cancel where a draw fits exactly, and leave rounding.
         return self._direction @ tau / np.sqrt(self._q * np.where(squares > 1e-12 * self._own, squares, np.nan))
+
+
+def _level_sums(v: Array, levels: Array, stack: Array) -> Array:
+    """Hypotheses × 2 × levels × draws, for those that have the same rows in each level."""
+    if not levels.any() and not stack.any():  # There is no fixed effect.
+        return np.zeros((len(stack) // 2, 2, 1, len(v)))
+    sums = streamed_group_sums(lambda span: (v[:, span].T, stack[:, span]), levels, int(levels.max()) + 1)
+    return sums.reshape(-1, 2, *sums.shape[1:])
 
 
 def stacked_draws(
@@ -85,28 +96,21 @@ def stacked_draws(
 
     `factors` are the small-sample ones.
     """
-    hypotheses = [
-        _Products(one, own, multipliers.units, q) for one, own, q in zip(contrasts, places, factors, strict=True)
-    ]
-    dense, sparse = (
-        np.hstack([one.dense for one in hypotheses]),
-        scipy.sparse.vstack([one.sparse for one in hypotheses], "csc"),
-    )
-    dense_ends, sparse_ends = np.cumsum([(one.dense.shape[1], one.sparse.shape[0]) for one in hypotheses], axis=0)[
-        :-1
-    ].T
-    for one in hypotheses:
+    given = zip(contrasts, places, factors, strict=True)
+    hypotheses = each(lambda one: _Products(one[0], one[1], multipliers.units, one[2]), given)
+    dense, ends = np.concatenate([one.dense for one in hypotheses]), np.cumsum([len(one.dense) for one in hypotheses])
+    alike = defaultdict[bytes, list[int]](list)
+    for at, one in enumerate(hypotheses):
+        alike[one.levels.tobytes()].append(at)
         del one.dense
+    stacks = [(group, np.concatenate([hypotheses[at].by_level for at in group])) for group in alike.values()]
 
     def of_batch(batch: slice) -> Array:
-        v = multipliers.of(batch)
-        parts = zip(
-            hypotheses,
-            np.split((v @ dense).T, dense_ends),
-            np.split(sparse @ v.T if sparse.nnz else np.empty((0, len(v))), sparse_ends),
-            strict=True,
-        )
-        return np.array([one.statistics(*own) for one, *own in parts])
+        v, by_level = multipliers.of(batch), dict[int, Array]()
+        for group, stack in stacks:
+            by_level |= zip(group, _level_sums(v, hypotheses[group[0]].levels, stack), strict=True)
+        parts = enumerate(zip(hypotheses, np.split(dense @ v.T, ends[:-1]), strict=True))
+        return np.array([one.statistics(own, by_level[at]) for at, (one, own) in parts])
 
     work = multipliers.batches
     return np.hstack(list(tracked(stream(of_batch, work), len(work), "Wild bootstrap")))
