@@ -36,9 +36,12 @@ def test_the_sums_over_cells_by_hand(cluster, other, per_cell):
     a = pw.feols("d ~ 1 | state + year", data, weights="w").resid() * np.sqrt(data.w)
     a, u = a / np.linalg.norm(a), fit.resid() * np.sqrt(data.w)
     cells = (a * u / np.sqrt(np.mean(u**2))).groupby([data[cluster or "row"], data[other]]).sum()
-    found = fit._regression.level_powers(cluster and (cluster,), (other,), np.ones((1, 1)))
-    expected = np.column_stack([(cells**power).groupby(other).sum() for power in (1, 2, 4)])
-    assert_allclose(np.abs(found[..., 0]), np.abs(expected), atol=1e-10)
+    found = fit._regression.level_moments(cluster and (cluster,), (other,), np.ones((1, 1)))
+    scaled = cells / np.sqrt((cells**2).groupby(other).transform("sum"))
+    for moments, scores in zip(found, (cells, scaled), strict=True):
+        total, squares, fourths = ((scores**power).groupby(other).sum() for power in (1, 2, 4))
+        v = (2 * (squares**2 - fourths)).clip(0)
+        assert_allclose(moments[:, 0], [one.sum() for one in (total**2, squares, squares**2, v, v**1.5)], atol=1e-10)
 
 
 @pytest.mark.parametrize("treated", [3, 23])

@@ -9,7 +9,7 @@ import pandas as pd
 from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar, needs_units
 from panelwise.design.factors import Factor, encode
-from panelwise.design.names import Grouping
+from panelwise.design.names import Grouping, joined
 from panelwise.design.panel import Panel
 from panelwise.design.time_labels import read_times, stated_order
 from panelwise.distributed.dask_level_counts import DaskLevelCounts
@@ -36,7 +36,12 @@ class DaskGroups(RowGroups):
 
     def is_within(self, fine: Grouping, coarse: Grouping) -> bool:
         counts, effects = self.level_counts(), self.data.request.formula.fixed_effects
-        return counts.is_nested(effects.index(fine), coarse) if fine in effects else super().is_within(fine, coarse)
+        if fine in effects:
+            return counts.is_nested(effects.index(fine), coarse)
+        # If one partition shows that it is not, the combinations need no counting, which may take a shuffle.
+        return counts.facts(joined(fine, coarse)).entries == counts.facts(fine).entries and super().is_within(
+            fine, coarse
+        )
 
     def labels(self, grouping: Grouping) -> pd.Index:
         return self.level_counts().labels(grouping)

@@ -109,7 +109,8 @@ class DaskLevelCounts(LevelCounts):
         One pass serves them all.
         """
         if cluster not in self._facts:
-            crossed = [] if self._facts else [joined(cluster, one) for one in self._effects]
+            may_be_clusters = not self._facts or (len(cluster) == 1 and cluster not in self._effects)
+            crossed = [joined(cluster, one) for one in self._effects] if may_be_clusters else []
             wanted = [one for one in dict.fromkeys([cluster, *self._effects, *crossed]) if one not in self._facts]
             effects, local = self._effects, self._local
             found = self.pieces.ids.reduce(
@@ -127,7 +128,7 @@ class DaskLevelCounts(LevelCounts):
         """Each partition's sums by cluster; without a function, its counts of rows, which need only the ids."""
         return (self.pieces if function else self.pieces.ids).map(partial(_local_sums, cluster, function))
 
-    def _whole_clusters(self, cluster: Grouping, function: Callable[[Piece], Summand] | None, width: int) -> Spread:
+    def whole_clusters(self, cluster: Grouping, function: Callable[[Piece], Summand] | None, width: int) -> Spread:
         """Tables of sums, in which each cluster occurs once overall."""
         tables = self._tables(cluster, function)
         if self.is_local(cluster):
@@ -135,20 +136,21 @@ class DaskLevelCounts(LevelCounts):
         meta = _flat(pd.DataFrame(np.empty((0, width)), self.facts(cluster).example))
         return Spread.of(tables.map(_flat).to_dask(meta).shuffle(_KEY, ignore_index=True)).map(_regrouped)
 
-    def _are_few(self, cluster: Grouping) -> bool:
+    def are_few(self, cluster: Grouping) -> bool:
+        """Whether their sums are best merged on the way to the driver."""
         return not self.is_local(cluster) and self.facts(cluster).entries <= GATHERED_ROWS
 
     def over_clusters(
         self, cluster: Grouping, function: Callable[[Piece], Summand] | None, width: int, finish: Callable[[Array], Any]
     ) -> Any:
         """The total of `finish` over tables of the clusters' sums, wherever those are best formed."""
-        if self._are_few(cluster):
+        if self.are_few(cluster):
             return finish(self._tables(cluster, function).reduce(pd.DataFrame, add_by_label).to_numpy())
-        return self._whole_clusters(cluster, function, width).reduce(lambda table: finish(table.to_numpy()))
+        return self.whole_clusters(cluster, function, width).reduce(lambda table: finish(table.to_numpy()))
 
     def gathered(self, cluster: Grouping, function: Callable[[Piece], Summand] | None) -> pd.DataFrame:
         """A row per cluster on the driver, sorted by label."""
-        if not self._are_few(cluster) and self.n_clusters(cluster) > MAX_GATHERED_CLUSTERS:
+        if not self.are_few(cluster) and self.n_clusters(cluster) > MAX_GATHERED_CLUSTERS:
             raise TooLargeError(
                 f"This needs a row per cluster on the driver, for at most {MAX_GATHERED_CLUSTERS:,} clusters; "
                 f"{grouping_name(cluster)} has {self.n_clusters(cluster):,}. With so many, use CR1."
@@ -173,7 +175,7 @@ class DaskLevelCounts(LevelCounts):
         return self._labels[cluster]
 
     def n_clusters(self, cluster: Grouping) -> int:
-        if self._are_few(cluster):
+        if self.are_few(cluster):
             return len(self.labels(cluster))
         if cluster not in self._counts:
             self._counts[cluster] = (

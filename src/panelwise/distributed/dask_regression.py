@@ -1,6 +1,6 @@
 """A regression whose rows stay on the workers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,10 +12,13 @@ from panelwise.design.coding import Coding
 from panelwise.design.factors import look_up
 from panelwise.design.names import Grouping, joined
 from panelwise.design.request import Request
+from panelwise.design.switches import switch_edges
+from panelwise.design.time_labels import ranks_in_time
 from panelwise.distributed.dask_groups import DaskGroups
 from panelwise.distributed.dask_level_counts import GATHERED_ROWS, DaskLevelCounts
 from panelwise.distributed.effects import PieceColumns, row_weights
-from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks, gather_rows, gather_table
+from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks
+from panelwise.distributed.gathered_tables import gather_products, gather_rows, gather_table, shuffled_cell_parts
 from panelwise.distributed.hashed_labels import add_each
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.shared_coding import learn_terms
@@ -118,7 +121,9 @@ class DaskRegression(Regression):
         return self.level_counts().gathered(cluster, self._summand(function)).to_numpy(copy=True)
 
     def score_gram(self, cluster: Grouping) -> Array:
-        """The clusters' scores need not be gathered in one place."""
+        """Few clusters get all that the checks will want from the same pass. Many are never gathered in one place."""
+        if cluster in self.request.clusters and self._has_few_cells(cluster, self.crossing_effects(cluster)):
+            return cross_product(self.grams(cluster, slice(None))[:, -1, :-1])
         return self.level_counts().over_clusters(cluster, self._summand(scores), self.ols.k + 1, cross_product)[
             :-1, :-1
         ]
@@ -143,9 +148,12 @@ class DaskRegression(Regression):
 
         return Cells(codes(cluster), codes(other), table.to_numpy(copy=True))
 
+    @property
+    def _cell_summand(self) -> Callable[[Piece], Summand]:
+        return self._summand(partial(_cell_summands, self.residual_scale))
+
     def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
-        summands = self._summand(partial(_cell_summands, self.residual_scale))
-        return self._as_cells(cluster, other, self.level_counts().gathered(joined(cluster, other), summands))
+        return self._as_cells(cluster, other, self.level_counts().gathered(joined(cluster, other), self._cell_summand))
 
     def _gather_few(self, cluster: Grouping, others: Sequence[Grouping]) -> None:
         """One pass keeps the clusters' cross-products, their cells, and where each dummy is on."""
@@ -169,20 +177,47 @@ class DaskRegression(Regression):
         for other, table in zip(others, tables[len(dummies) :], strict=True):
             self.memo["cells", cluster, other] = self._as_cells(cluster, other, table)
 
-    def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
-        """Where no cell is spread over partitions, one pass does it all: each partition walks its own clusters."""
-        counts = self.level_counts()
-        n_cells = counts.n_clusters(cluster) * sum(map(counts.n_clusters, others))
-        is_small = self.has_few_clusters(cluster) and n_cells <= GATHERED_ROWS
-        if is_small and ("grams", cluster) not in self.memo:
+    def _has_few_cells(self, cluster: Grouping, others: Collection[Grouping]) -> bool:
+        """If so, they have now been gathered."""
+        count = self.level_counts().n_clusters
+        are_few = self.has_few_clusters(cluster) and count(cluster) * sum(map(count, others)) <= GATHERED_ROWS
+        if are_few and ("grams", cluster) not in self.memo:
             self._gather_few(cluster, list(others) or [cluster])
-        if is_small or not all(counts.is_local(joined(cluster, other)) for other in others):
-            return super()._cluster_table(cluster, others, contrasts)
-        absorbs = {
-            one: pd.Series(1 / self.groups.weights(one), self.groups.labels(one)) if is_free else None
-            for one, is_free in others.items()
-        }
-        return gather_table(counts, cluster, absorbs, self.values, self.to_a_and_u(contrasts))
+        return are_few
+
+    def _walked_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
+        if self._has_few_cells(cluster, others):
+            return self._table_from_grams(cluster, next(iter(others), cluster), contrasts)
+        counts = self.level_counts()
+        walked = {one: is_free for one, is_free in others.items() if counts.is_local(joined(cluster, one))}
+        return gather_table(counts, cluster, walked, self._rows, self.to_a_and_u(contrasts))
+
+    def _cell_parts(self, cluster: Grouping, other: Grouping, is_free: bool, contrasts: Array) -> tuple[Array, Array]:
+        if ("cells", cluster, other) in self.memo or self.level_counts().are_few(joined(cluster, other)):
+            return super()._cell_parts(cluster, other, is_free, contrasts)
+        summand, inverses = self._cell_summand, self._inverse_weights(other, is_free)
+        return shuffled_cell_parts(self.level_counts(), cluster, other, summand, contrasts, inverses)
+
+    def _through_effect(self, cluster: Grouping, effect: Grouping, contrasts: Array, places: Array) -> Array:
+        if ("cells", cluster, effect) in self.memo:
+            return super()._through_effect(cluster, effect, contrasts, places)
+        return gather_products(self.level_counts(), cluster, effect, self._rows, contrasts, places)
+
+    def switch_edges(self, term: int, unit: Grouping, time: str) -> tuple[Array, Array]:
+        terms, column, labels = self.terms, self.coded_column(term), self.groups.labels((time,))
+        ranks = ranks_in_time(labels)
+
+        def of_piece(piece: Piece) -> pd.DataFrame:
+            units, periods = piece.factor(unit), piece.factor((time,))
+            is_on = piece.placement.layout.pack([piece.columns(terms)[column]])[:, 0] != 0
+            first_on, last_off = switch_edges(units, periods.codes, ranks[labels.get_indexer(periods.labels)], is_on)
+            return pd.DataFrame({"first": first_on, "last": -last_off}, units.labels)
+
+        def earliest(parts: list[pd.DataFrame]) -> pd.DataFrame:
+            return pd.concat(parts).groupby(level=list(range(len(unit))), sort=False).min()
+
+        first_on, negated = self.pieces().reduce(of_piece, earliest).to_numpy().T
+        return first_on, -negated
 
     def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
         return gather_rows(self.level_counts(), others, self._rows, self.to_a_and_u(contrasts))

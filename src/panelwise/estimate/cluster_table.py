@@ -3,10 +3,12 @@
 For contrasts c, the row weights are a = Qc. A *cell* has the rows that a cluster shares with a level of another
 grouping. With few cells the table follows from the clusters' cross-products and the cells' sums, which need no a row by
 row. With many, one walk through the rows uses each cell's sums at its last row, so that only open cells are stored.
+
+A grouping's *powers* are levels × 3 × contrasts: Σs, Σs² and Σs⁴ over the scores s of each level's cells.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -15,6 +17,8 @@ import numpy as np
 from panelwise.absorb.layout import Layout, first_rows, stack_codes
 from panelwise.absorb.sums import Summand, group_sums, streamed_group_sums
 from panelwise.design.factors import Factor, pair_codes
+from panelwise.design.names import Grouping
+from panelwise.estimate.level_moments import LevelMoments
 from panelwise.estimate.products import mix
 from panelwise.runtime.jit import (
     NO_WEIGHTS,
@@ -45,8 +49,8 @@ class ClusterTable(NamedTuple):
     """Σa√w."""
     absorbed: Array
     """a_g'PP'a_g, added up over the fixed effects, where P is an orthonormal basis of one's dummies."""
-    powers: Sequence[Array]
-    """For each other grouping, levels × 3 × contrasts: Σs, Σs² and Σs⁴ over the scores s of the level's cells."""
+    moments: Mapping[Grouping, LevelMoments]
+    """For each other grouping. The fine units are its cells."""
 
 
 class Cells(NamedTuple):
@@ -77,7 +81,7 @@ def cell_sums(cluster: Factor, other: Factor, roots: Array | None, z: Array, to_
 
 
 def cell_parts(cells: Cells, contrasts: Array, inverse_weights: Array, n_clusters: int) -> tuple[Array, Array]:
-    """What these add to `absorbed`, and their `powers`. Their sums are those of Q√w, and then of Qu."""
+    """What these add to `absorbed`, and their powers. Their sums are those of Q√w, and then of Qu."""
     totals, scores = cells.sums[:, : len(contrasts)] @ contrasts, cells.sums[:, len(contrasts) :] @ contrasts
     squares = scores * scores
     powers = group_sums(
@@ -242,8 +246,8 @@ class Walk:
 
     def tables(
         self, z: Array, to_a: Array, to_u: Array, roots: Array | None, inverse_weights: Sequence[Array]
-    ) -> list[ClusterTable]:
-        """Here a = z @ to_a, and each column of z @ to_u is the u of one table."""
+    ) -> list[tuple[ClusterTable, list[Array]]]:
+        """Here a = z @ to_a. Each column u of z @ to_u has a table without moments, and the others' powers."""
         width, n_outcomes, starts, order = to_a.shape[1], to_u.shape[1], self._starts, self._order
         combination, inverses = np.concatenate([to_a, to_u], axis=1), np.concatenate([NO_WEIGHTS, *inverse_weights])
         rows = or_empty(self._layout.move(roots)), self._clusters, self._levels, self._slots, self._links, inverses
@@ -265,6 +269,9 @@ class Walk:
         by_cluster, powers = (summed, shared) if self._by_level else (shared, summed)
         *scores, partial_leverage, sums, absorbed = by_cluster
         return [
-            ClusterTable(own, partial_leverage, sums, absorbed, _by_grouping(by_level[:-_SPARE_ROWS], self._sizes))
+            (
+                ClusterTable(own, partial_leverage, sums, absorbed, {}),
+                _by_grouping(by_level[:-_SPARE_ROWS], self._sizes),
+            )
             for own, by_level in zip(scores, powers, strict=True)
         ]

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -20,12 +20,15 @@ from panelwise.design.factors import Factor, count_codes
 from panelwise.design.group_values import by_group
 from panelwise.design.names import Grouping
 from panelwise.design.request import CompleteRows, Request
+from panelwise.design.switches import switch_edges
+from panelwise.design.time_labels import ranks_in_time
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.cluster_grams import grams_by_cluster, rotate_grams
-from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts, cell_sums, walk_rows
+from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_sums, walk_rows
 from panelwise.estimate.family import Family
-from panelwise.estimate.loadings import Loadings
+from panelwise.estimate.level_moments import LevelMoments
+from panelwise.estimate.loadings import Loadings, dummy_column
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.products import cross_product, mix, mixed
@@ -240,39 +243,42 @@ class MemoryRegression(Regression):
         sloped = {slope.grouping for slope in self.request.formula.slopes}
         return {one: is_free and one not in sloped for one, is_free in super().crossing_effects(cluster).items()}
 
-    def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
-        most_levels = max(self.layout.rows / _ROWS_IN_CELL, _FEW_CELLS) / self.factor(cluster).size
+    def _walked_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
+        n_clusters = self.factor(cluster).size
+        most_levels = max(self.layout.rows / _ROWS_IN_CELL, _FEW_CELLS) / n_clusters
         large = tuple(one for one in others if self.factor(one).size > most_levels)
         if not large and self.has_few_clusters(cluster):
-            return super()._cluster_table(cluster, others, contrasts)
+            return self._table_from_grams(cluster, next(iter(others), cluster), contrasts)
         # The rows are in the order of the largest fixed effect. A walk along that spares gathering them by cluster.
         by_level = large == (self.groups.largest_effect,)
-        walked, roots = large if by_level else tuple(others), self.groups.weight_roots
-        inverses = dict(zip(others, self._inverse_weights(others), strict=True))
-        walk, walked_inverses = self.groups.walk(cluster, walked, by_level), [inverses[one] for one in walked]
+        walked = large if by_level else tuple(others)
+        inverses = [self._inverse_weights(one, others[one]) for one in walked]
+
+        def tables(z: Array, to_q: Array, to_u: Array) -> list[ClusterTable]:
+            walk = self.groups.walk(cluster, walked, by_level)
+            return [
+                table._replace(moments=dict(zip(walked, map(LevelMoments.of, powers), strict=True)))
+                for table, powers in walk.tables(z, to_q @ contrasts, to_u, self.groups.weight_roots, inverses)
+            ]
+
         is_usual = cluster in self.request.clusters and contrasts is self.term_contrasts
-        table = self._sums(
-            ("table", cluster, walked) if is_usual else None,
-            (self.factor(cluster).size + 3 * sum(map(len, walked_inverses))) * contrasts.shape[1],
-            lambda z, to_q, to_u: walk.tables(z, to_q @ contrasts, to_u, roots, walked_inverses),
+        size = (n_clusters + 3 * sum(map(len, inverses))) * contrasts.shape[1]
+        return self._sums(
+            ("table", cluster, *((one, others[one]) for one in walked)) if is_usual else None, size, tables
         )
-        absorbed, powers = table.absorbed, dict(zip(walked, table.powers, strict=True))
-        for one in (one for one in others if one not in walked):
-            part, powers[one] = cell_parts(self.cells(cluster, one), contrasts, inverses[one], len(absorbed))
-            absorbed = absorbed + part
-        return table._replace(absorbed=absorbed, powers=[powers[one] for one in others])
 
     def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
         (z, rotation), levels = self._at_hand(), list(map(self.factor, others))
         return walk_rows(z, rotation[:, :-1] @ contrasts, rotation[:, -1] / self.residual_scale, self.copies, levels)
 
     def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
-        total: Array | float = 0.0
+        (z, rotation), total = self._at_hand(), cast("Array | float", 0.0)
+        to_a, no_u = rotation[:, :-1] @ contrasts, np.zeros((len(rotation), 1))
         for effect, columns in self._slope_columns(cluster).items():
             walk, ones = self.groups.walk(cluster, (effect,)), np.ones(self.factor(effect).size)
             for column in columns:
-                z, rotation = self._at_hand()
-                total += walk.tables(z, rotation[:, :-1] @ contrasts, 0 * rotation[:, -1:], column, [ones])[0].absorbed
+                ((table, _),) = walk.tables(z, to_a, no_u, column, [ones])
+                total += table.absorbed
         return total
 
     def _slope_columns(self, cluster: Grouping) -> dict[Grouping, list[Array]]:
@@ -291,16 +297,22 @@ class MemoryRegression(Regression):
         z, rotation = self._at_hand()
         return Loadings(self.factor(cluster).codes, self.factor(effect), z, rotation[:, :-1], column)
 
-    def _loadings(self, cluster: Grouping, effect: Grouping, chosen: Array) -> Loadings:
+    def _through_effect(self, cluster: Grouping, effect: Grouping, contrasts: Array, places: Array) -> Array:
         if ("cells", cluster, effect) in self.memo:
-            return super()._loadings(cluster, effect, chosen)
-        column, roots = (self.groups.weights(effect) ** -0.5).take(self.factor(effect).codes), self.groups.weight_roots
-        return self._row_loadings(cluster, effect, column if roots is None else column * roots)
+            return super()._through_effect(cluster, effect, contrasts, places)
+        column = dummy_column(self.factor(effect), self.groups.weights(effect), self.groups.weight_roots)
+        return self._row_loadings(cluster, effect, column).products(contrasts, places)
 
-    def loadings(self, cluster: Grouping, chosen: Array) -> list[Loadings]:
+    def through_effects(self, cluster: Grouping, contrasts: Array, places: Array) -> list[Array]:
         sloped = self._slope_columns(cluster).items()
-        of_slopes = [self._row_loadings(cluster, effect, column) for effect, columns in sloped for column in columns]
-        return of_slopes + super().loadings(cluster, chosen)
+        of_slopes = (self._row_loadings(cluster, effect, column) for effect, columns in sloped for column in columns)
+        return [one.products(contrasts, places) for one in of_slopes] + super().through_effects(
+            cluster, contrasts, places
+        )
+
+    def switch_edges(self, term: int, unit: Grouping, time: str) -> tuple[Array, Array]:
+        periods = self.factor((time,))
+        return switch_edges(self.factor(unit), periods.codes, ranks_in_time(periods.labels), self.nonzero_rows(term))
 
     def block_grams(self, cluster: Grouping, chosen: Array) -> Array:
         """As `blocks(cluster).grams(chosen)` without u, and without forming Q."""

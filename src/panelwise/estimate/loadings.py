@@ -40,6 +40,12 @@ def _add_pairs(
         found *= not is_last
 
 
+def dummy_column(effect: Factor, level_weights: Array, roots: Array | None) -> Array:
+    """By row, its entry in its own level's column of P."""
+    column = (level_weights**-0.5).take(effect.codes)
+    return column if roots is None else column * roots
+
+
 class Loadings(NamedTuple):
     """Rows or cells. Those of one cluster and level add up to its P'Q, each as scale × values @ rotation."""
 

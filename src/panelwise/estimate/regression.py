@@ -21,6 +21,7 @@ from panelwise.design.request import Request, RowCounts
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.cluster_blocks import ClusterBlocks
 from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts
+from panelwise.estimate.level_moments import LevelMoments
 from panelwise.estimate.loadings import Loadings
 from panelwise.estimate.ols import Scale, Solution, gram_root, solve
 from panelwise.estimate.products import cross_product, mix
@@ -286,32 +287,48 @@ class Regression(ABC):
             self.memo[key] = self._cluster_table(cluster, self.crossing_effects(cluster), contrasts)
         return cast(ClusterTable, self.memo[key])
 
-    def _inverse_weights(self, others: Mapping[Grouping, bool]) -> list[Array]:
+    def _inverse_weights(self, other: Grouping, is_free: bool) -> Array:
         """By level; zero for a grouping that absorbs nothing."""
-        count = self.level_counts().n_clusters
-        return [1 / self.groups.weights(one) if is_free else np.zeros(count(one)) for one, is_free in others.items()]
+        return 1 / self.groups.weights(other) if is_free else np.zeros(self.level_counts().n_clusters(other))
 
-    def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
-        grams, cells = self.grams(cluster, slice(None)), [self.cells(cluster, other) for other in others or [cluster]]
+    @abstractmethod
+    def _walked_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
+        """It may leave out some of the others, whose cells are better added up one by one."""
+
+    def _table_from_grams(self, cluster: Grouping, other: Grouping, contrasts: Array) -> ClusterTable:
+        """Without any other grouping. The cells of one give the sums."""
+        grams, cells = self.grams(cluster, slice(None)), self.cells(cluster, other)
         scores = grams[:, -1, :-1] @ contrasts / self.residual_scale
         partial_leverage = np.maximum(np.einsum("gjc,jc->gc", self.on_regressors(cluster, contrasts), contrasts), 0)
-        sums = group_sums(cells[0].sums, cells[0].cluster.astype(np.int32), len(grams))[:, : len(contrasts)] @ contrasts
-        parts = [
-            cell_parts(one, contrasts, weights, len(grams))
-            for one, weights in zip(cells, self._inverse_weights(others), strict=False)
-        ]
-        absorbed = sum((part[0] for part in parts), np.zeros(sums.shape))
-        return ClusterTable(scores, partial_leverage, sums, absorbed, [part[1] for part in parts])
+        sums = group_sums(cells.sums, cells.cluster.astype(np.int32), len(grams))[:, : len(contrasts)] @ contrasts
+        return ClusterTable(scores, partial_leverage, sums, np.zeros(sums.shape), {})
 
-    def level_powers(self, cluster: Grouping | None, other: Grouping, contrasts: Array) -> Array:
-        """As `ClusterTable.powers`, for any one grouping. Without clusters, each row is a cell."""
-        if cluster is None and other in (effects := self.request.formula.fixed_effects):
-            return self.row_table(contrasts).powers[effects.index(other)]
+    def _cell_parts(self, cluster: Grouping, other: Grouping, is_free: bool, contrasts: Array) -> tuple[Array, Array]:
+        inverses, n_clusters = self._inverse_weights(other, is_free), self.level_counts().n_clusters(cluster)
+        return cell_parts(self.cells(cluster, other), contrasts, inverses, n_clusters)
+
+    def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
+        table = self._walked_table(cluster, others, contrasts)
+        absorbed, moments = table.absorbed, dict(table.moments)
+        for other, is_free in others.items():
+            if other not in moments:
+                part, powers = self._cell_parts(cluster, other, is_free, contrasts)
+                absorbed, moments[other] = absorbed + part, LevelMoments.of(powers)
+        return table._replace(absorbed=absorbed, moments=moments)
+
+    def level_moments(self, cluster: Grouping | None, other: Grouping, contrasts: Array) -> LevelMoments:
+        """As `ClusterTable.moments`, for any one grouping. Without clusters, each row is a cell."""
         if cluster is None:
-            return self._row_table([other], contrasts).powers[0]
-        if other in (crossing := list(self.crossing_effects(cluster))):
-            return self.cluster_table(cluster, contrasts).powers[crossing.index(other)]
-        return self._cluster_table(cluster, {other: False}, contrasts).powers[0]
+            return LevelMoments.of(self.row_powers(other, contrasts))
+        if other in self.crossing_effects(cluster):
+            return self.cluster_table(cluster, contrasts).moments[other]
+        return self._cluster_table(cluster, {other: False}, contrasts).moments[other]
+
+    def row_powers(self, other: Grouping, contrasts: Array) -> Array:
+        """As `RowTable.powers`, for any one grouping."""
+        if other in (effects := self.request.formula.fixed_effects):
+            return self.row_table(contrasts).powers[effects.index(other)]
+        return self._row_table([other], contrasts).powers[0]
 
     def row_table(self, contrasts: Array) -> RowTable:
         """Its other groupings are the fixed effects."""
@@ -332,18 +349,24 @@ class Regression(ABC):
         """As `ClusterTable.absorbed`, for the fixed effects with slopes. That table leaves those out."""
         return 0.0
 
-    def _loadings(self, cluster: Grouping, effect: Grouping, chosen: Array) -> Loadings:
-        return self._as_loadings(effect, self.cells(cluster, effect))
+    def _through_effect(self, cluster: Grouping, effect: Grouping, contrasts: Array, places: Array) -> Array:
+        cells, weights = self.cells(cluster, effect), self.groups.weights(effect)
+        level, to_q = (
+            Factor(cells.level.astype(np.int32), pd.RangeIndex(len(weights))),
+            np.eye(2 * self.ols.k, self.ols.k),
+        )
+        return Loadings(cells.cluster, level, cells.sums, to_q, weights[cells.level] ** -0.5).products(
+            contrasts, places
+        )
 
-    def _as_loadings(self, effect: Grouping, cells: Cells) -> Loadings:
-        weights, k = self.groups.weights(effect), self.ols.k
-        level = Factor(cells.level.astype(np.int32), pd.RangeIndex(len(weights)))
-        return Loadings(cells.cluster, level, cells.sums, np.eye(cells.sums.shape[1], k), weights[cells.level] ** -0.5)
-
-    def loadings(self, cluster: Grouping, chosen: Array) -> list[Loadings]:
-        """For each free fixed effect, those of the chosen clusters at least."""
+    def through_effects(self, cluster: Grouping, contrasts: Array, places: Array) -> list[Array]:
+        """A'PP'A for each free fixed effect, as `Loadings.products` gives it."""
         crossing = self.crossing_effects(cluster).items()
-        return [self._loadings(cluster, effect, chosen) for effect, is_free in crossing if is_free]
+        return [self._through_effect(cluster, effect, contrasts, places) for effect, is_free in crossing if is_free]
+
+    @abstractmethod
+    def switch_edges(self, term: int, unit: Grouping, time: str) -> tuple[Array, Array]:
+        """By unit, the rank of the first period in which this dummy is on, and of the last in which it is off."""
 
     @abstractmethod
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:

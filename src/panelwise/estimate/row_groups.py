@@ -36,7 +36,7 @@ class RowGroups(ABC):
     def is_within(self, fine: Grouping, coarse: Grouping) -> bool:
         """Whether each level of the one lies in a single level of the other."""
         count = self.level_counts().n_clusters
-        return count(coarse) <= count(fine) == count(joined(coarse, fine))
+        return count(coarse) <= count(fine) == count(joined(fine, coarse))
 
     @abstractmethod
     def labels(self, grouping: Grouping) -> pd.Index:

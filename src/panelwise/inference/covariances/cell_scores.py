@@ -6,6 +6,7 @@ from panelwise.absorb.sums import group_sums
 from panelwise.advice import Advice
 from panelwise.design.names import Grouping
 from panelwise.estimate.cluster_table import ClusterTable
+from panelwise.estimate.level_moments import LevelMoments
 from panelwise.inference.covariances.covariance import Covariance
 from panelwise.inference.levels.score_test import ScoreVariance
 from panelwise.inference.safeguards.dependence import IN_BLOCKS_OF_TIME, N_BLOCKS, BiasAndDof, DiagnosticTest
@@ -35,7 +36,9 @@ class CellScores:
     def block_test(self, powers: Array, bias_and_dof: BiasAndDof, where: str, advice: Advice | str) -> DiagnosticTest:
         """The score-variance test of a few large blocks, against the stated variance."""
         stated, squares = self.stated / bias_and_dof.mean, powers[:, 1].sum(axis=0)
-        test = ScoreVariance.of(powers, len(powers) / max(len(powers) - 1, 1), np.maximum(stated / squares, 1))
+        test = ScoreVariance.of(
+            LevelMoments.of(powers).plain, len(powers) / max(len(powers) - 1, 1), np.maximum(stated / squares, 1)
+        )
         return DiagnosticTest(test.skewed_pvalue, test.coarse / stated, where, advice)
 
     def blocks_of_time_test(self, by_period: Array, bias_and_dof: BiasAndDof) -> DiagnosticTest:

@@ -12,6 +12,7 @@ import numpy as np
 from panelwise.advice import Advice, reclustered
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
 from panelwise.design.names import Grouping, grouping_name
+from panelwise.estimate.level_moments import LevelMoments
 from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.levels.score_test import ScoreVariance
@@ -60,53 +61,44 @@ def model_dimensions(regression: Regression, choice: CovarianceChoice, clusters:
 
 
 def _clearer_test(
-    powers: Array, q_coarse: Array | float, q_fine: Array | float, base: Array | None, stated: Array
+    moments: LevelMoments, n_levels: int, q_scaled: float, q_fine: Array | float, base: Array | None, stated: Array
 ) -> Dependence:
     """τ as it is, or with each level's scores scaled to length one, whichever is the clearer.
 
     A few levels may carry nearly all the scores, as treated units and large shocks do. The other levels have the same
     pattern, though faintly, and scaling lets them be heard, as Conley and Taber (2011) hear the controls' residuals.
     """
-    plain = ScoreVariance.of(powers, 1 / (1 - 1 / len(powers)), q_fine)
+    plain = ScoreVariance.of(moments.plain, 1 / (1 - 1 / n_levels), q_fine)
     base = plain.fine if base is None else base
     if (has_many := plain.dof >= _MANY_LEVELS).all():
-        return Dependence(plain, (base + plain.coarse - plain.fine) / stated, len(powers))
-    scaled, squares = powers.copy(), np.where(powers[:, 1] > 0, powers[:, 1], np.inf)
-    scaled[:, 0] *= np.sqrt(q_coarse / squares)
-    scaled[:, 1] /= squares
-    scaled[:, 2] /= squares**2
-    equal = ScoreVariance.of(scaled, 1, q_fine)
+        return Dependence(plain, (base + plain.coarse - plain.fine) / stated, n_levels)
+    equal = ScoreVariance.of(moments.scaled, q_scaled, q_fine)
     is_clearer = ~has_many & (equal.skewed_pvalue < plain.skewed_pvalue)
     # The part by which the fine variance falls short, in the units of the plain one.
     added = np.where(is_clearer, equal.coarse / equal.fine, plain.coarse / plain.fine) * plain.fine - plain.fine
-    return Dependence(ScoreVariance(*np.where(is_clearer, equal, plain)), (base + added) / stated, len(powers))
+    return Dependence(ScoreVariance(*np.where(is_clearer, equal, plain)), (base + added) / stated, n_levels)
 
 
 def dependence_within(checked: Checked, grouping: Grouping) -> Dependence:
     regression, clusters, stated = checked.regression, checked.clusters, checked.stated
     level_counts, k = regression.level_counts(), regression.ols.k
-    q_coarse, q_rows = 1 / (1 - 1 / level_counts.n_clusters(grouping)), count(level_counts, k, "reghdfe").q
+    n_levels = level_counts.n_clusters(grouping)
+    q_coarse, q_rows = 1 / (1 - 1 / n_levels), count(level_counts, k, "reghdfe").q
     if not clusters:
-        powers = regression.level_powers(None, grouping, checked.contrasts)
-        # Under a covariance for time or place, only the correlation beyond its own counts.
-        allowed = np.maximum(stated / powers[:, 1].sum(axis=0), q_rows) if checked.is_hac else q_rows
         # A level's own fixed effect takes 1/n of its Σs², which q_rows makes up for only on average.
-        kept = 1 - (grouping in regression.request.formula.fixed_effects) / np.maximum(
-            regression.groups.sizes(grouping), 2
-        )
-        return _clearer_test(
-            powers, (kept / np.average(kept, weights=regression.groups.sizes(grouping)))[:, None], allowed, None, stated
-        )
+        sizes = regression.groups.sizes(grouping)
+        kept = 1 - (grouping in regression.request.formula.fixed_effects) / np.maximum(sizes, 2)
+        moments = LevelMoments.of(regression.row_powers(grouping, checked.contrasts), kept)
+        # Under a covariance for time or place, only the correlation beyond its own counts.
+        allowed = np.maximum(stated / moments.plain[1], q_rows) if checked.is_hac else q_rows
+        return _clearer_test(moments, n_levels, sizes.sum() / (kept @ sizes), allowed, None, stated)
     # CR2 and the jackknife have made up already for what the fixed effects take from a cluster's score.
     base, found = np.minimum(stated, checked.cr1_variance()) if len(clusters) == 1 else stated, []
     for cluster in clusters:
         is_coarser = regression.groups.is_within(cluster, grouping)
         q_cells = count(level_counts, k, "reghdfe", [cluster]).q if is_coarser else max(q_rows, q_coarse)
-        found.append(
-            _clearer_test(
-                regression.level_powers(cluster, grouping, checked.contrasts), q_coarse, q_cells, base, stated
-            )
-        )
+        moments = regression.level_moments(cluster, grouping, checked.contrasts)
+        found.append(_clearer_test(moments, n_levels, q_coarse, q_cells, base, stated))
     if len(found) == 1:
         return found[0]
     # What any one cluster variable explains is allowed for.

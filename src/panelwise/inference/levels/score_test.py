@@ -18,22 +18,7 @@ from panelwise.errors import PanelwiseError
 from panelwise.estimate.regression import Regression
 from panelwise.inference.linear.contrast import Contrast
 from panelwise.inference.small_sample import count
-from panelwise.runtime.jit import Array, Matrix, OutMatrix, kernel
-
-
-@kernel
-def _add_levels(powers: Matrix, totals: OutMatrix) -> None:
-    """Over the levels: (Σs)², Σs², (Σs²)², v and v^(3/2). NumPy is slow down a few long columns."""
-    for first in range(0, len(powers), 3):
-        for at in range(np.uint64(powers.shape[1])):
-            total, squares = powers[first, at], powers[first + 1, at]
-            part = 2 * (squares * squares - powers[first + 2, at])
-            part = 0.0 if part < 0 else part
-            totals[0, at] += total * total
-            totals[1, at] += squares
-            totals[2, at] += squares * squares
-            totals[3, at] += part
-            totals[4, at] += part * np.sqrt(part)
+from panelwise.runtime.jit import Array
 
 
 class ScoreVariance(NamedTuple):
@@ -49,12 +34,11 @@ class ScoreVariance(NamedTuple):
     """With few levels τ is skewed, so this is from the χ² that is as skewed (Pearson 1959), and allows for q_fine."""
 
     @classmethod
-    def of(cls, powers: Array, q_coarse: float, q_fine: Array | float) -> "ScoreVariance":
-        """From levels × (Σs, Σs², Σs⁴) × contrasts."""
-        _add_levels(np.ascontiguousarray(powers).reshape(-1, powers.shape[2]), totals := np.zeros((5, powers.shape[2])))
-        coarse, fine, size, variance, skew = totals
+    def of(cls, moments: Array, q_coarse: float, q_fine: Array | float) -> "ScoreVariance":
+        """From either set of `LevelMoments`."""
+        coarse, fine, size, variance, skew = moments
         coarse, fine = q_coarse * coarse, q_fine * fine
-        variance[variance <= 1e-12 * size] = np.nan  # It is only rounding.
+        variance = np.where(variance <= 1e-12 * size, np.nan, variance)  # It is only rounding.
         tau, dof = (coarse - fine) / np.sqrt(variance), variance**3 / skew**2
         return cls(
             tau, coarse, fine, dof, scipy.special.chdtrc(dof, np.maximum(dof + tau / q_fine * np.sqrt(2 * dof), 0))
@@ -87,5 +71,5 @@ def score_variance(contrast: Contrast, coarse: Grouping, ssc: str) -> float:
     factors = (
         count(regression.level_counts(), regression.ols.k, ssc, [one] if one else []).q for one in (coarse, fine)
     )
-    powers = regression.level_powers(fine, coarse, contrast.direction[:, None])
-    return float(ScoreVariance.of(powers, *factors).tau[0])
+    moments = regression.level_moments(fine, coarse, contrast.direction[:, None])
+    return float(ScoreVariance.of(moments.plain, *factors).tau[0])

@@ -8,21 +8,16 @@ import numpy as np
 
 from panelwise.advice import Advice, Way, option
 from panelwise.cautions import Caution, Doubt, Severity, naming_terms
-from panelwise.design.factors import Factor
 from panelwise.design.formula import Parts, split_formula
 from panelwise.design.names import Grouping, grouping_name, joined
-from panelwise.design.switches import switch_edges
 from panelwise.design.syntax import split_outside_brackets
-from panelwise.design.time_labels import ranks_in_time
 from panelwise.errors import TooLargeError
-from panelwise.estimate.in_memory import MemoryRegression
 from panelwise.estimate.regression import Regression, weighted_values
 from panelwise.inference.covariances.covariance import CovarianceChoice
 from panelwise.inference.hypotheses import Combination
 from panelwise.inference.levels.term_cells import TermCells
 from panelwise.inference.levels.time_column import time_columns
 from panelwise.inference.linear.contrast import Contrast
-from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import serial_blas
 
 
@@ -30,19 +25,6 @@ def _dummies(regression: Regression) -> list[int]:
     """A factor's several levels are no policy."""
     alone = {block.names[0] for block in regression.terms.blocks if block.width == 1}
     return [at for at, term in enumerate(regression.ols.terms) if regression.is_dummy[at] and term in alone]
-
-
-def _edges(contrast: Contrast, unit: Grouping, time: str) -> tuple[Array, Array]:
-    regression = contrast.regression
-    if isinstance(regression, MemoryRegression):
-        periods = regression.factor((time,))
-        is_on = regression.nonzero_rows(int(contrast.weights.argmax()))
-        return switch_edges(regression.factor(unit), periods.codes, ranks_in_time(periods.labels), is_on)
-    cells = TermCells.of(contrast, unit, (time,))
-    groups, steps = Factor(cells.group, regression.groups.labels(unit)), np.arange(cells.shape[1])
-    periods_of_cells = cells.period.astype(np.int32)
-    first_on, _ = switch_edges(groups, periods_of_cells, steps, cells.value > 1e-9)
-    return first_on, switch_edges(groups, periods_of_cells, steps, cells.value > 1 - 1e-9)[1]
 
 
 def advice_to_stagger(regression: Regression, choice: CovarianceChoice, term: str, unit: Grouping, time: str) -> Advice:
@@ -123,7 +105,7 @@ def staggered_cautions(regression: Regression, choice: CovarianceChoice) -> list
             units = [effect for effect in effects if times and times[0] not in effect]
             if not units or not any(times[0] in effect for effect in effects):
                 continue
-            edges = partial(_edges, contrast, units[0], times[0])
+            edges = partial(regression.switch_edges, at, units[0], times[0])
             first_on, last_off = regression.of_design(("edges", at, units[0], times[0]), edges)
             adopts = np.isfinite(first_on) & np.isfinite(last_off)
             # Some unit must still be untreated when another has adopted. Gaps alone do not make that so.

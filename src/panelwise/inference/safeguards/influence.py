@@ -113,12 +113,12 @@ class ClusterInfluence:
         total = on_regressors @ on_regressors.mT
         if self._constant_share:
             total -= self._constant_share * (sums := self.table.sums[exact, which[:, None], None]) * sums.mT
-        if effects := self.regression.loadings(self.cluster, chosen):
-            # Where the contrasts have different clusters, a few at a time leave few pairs of those.
-            for span in batches(len(which), max(_MOST_PAIRS // len(chosen) ** 2, STRIP)):
-                own = (places := self._among(exact[span])[1])[exact[span]]
-                products = add_up(loadings.products(contrasts[:, span], places) for loadings in effects)
-                total[span] += products[own[:, :, None], own[:, None, :], each[: len(own), None, None]]
+        # Where the contrasts have different clusters, a few at a time leave few pairs of those.
+        for span in batches(len(which), max(_MOST_PAIRS // len(chosen) ** 2, STRIP)):
+            own = (places := self._among(exact[span])[1])[exact[span]]
+            if not (products := self.regression.through_effects(self.cluster, contrasts[:, span], places)):
+                break
+            total[span] += add_up(products)[own[:, :, None], own[:, None, :], each[: len(own), None, None]]
         return total
 
     def _among(self, exact: Array) -> tuple[Array, Array]:
