@@ -215,9 +215,9 @@ def test_a_worker_killed_in_mid_fit(panel, client, monkeypatch):
         passes.append(task)
         if len(passes) in (2, 14):  # during the shuffle, and while the effects are solved
             client.wait_for_workers(2)
-            victim, future = min(client.run(os.getpid).values()), client.compute(task)
+            victim, futures = min(client.run(os.getpid).values()), client.compute(task)
             os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))  # On Windows, SIGTERM kills at once.
-            return future.result()
+            return client.gather(futures)
         return compute(task)
 
     monkeypatch.setattr(spread, "compute", fatal)

@@ -1,7 +1,7 @@
 """Sums by cluster across partitions, and the level counts that counts clusters."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from panelwise.absorb.graph import is_nested
 from panelwise.absorb.level_counts import LevelCounts
 from panelwise.absorb.sums import Summand, group_sums
+from panelwise.design.factors import Factor
 from panelwise.design.names import Grouping, grouping_name, joined
 from panelwise.distributed.effects import Effects, Structure, row_weights
 from panelwise.distributed.hashed_labels import add_by_label, hashes
@@ -36,11 +37,13 @@ class _Facts(NamedTuple):
     """Each cluster's rows and weight, while the clusters are few enough to gather."""
 
 
-def _facts(cluster: Grouping, effects: Sequence[Grouping], local: Grouping | None, piece: Piece) -> _Facts:
-    factor, used = piece.factor(cluster), piece.placement.layout.position >= 0
+def _facts(
+    groupings: Sequence[Grouping], effects: Sequence[Grouping], local: Grouping | None, piece: Piece
+) -> list[_Facts]:
+    factor_of, used = cache(piece.factor), piece.placement.layout.position >= 0
 
-    def homes(effect: Grouping) -> pd.Series | None:
-        levels = piece.factor(effect)
+    def homes(effect: Grouping, factor: Factor) -> pd.Series | None:
+        levels = factor_of(effect)
         if not is_nested(levels, factor):
             return None
         if effect == local:
@@ -49,14 +52,17 @@ def _facts(cluster: Grouping, effects: Sequence[Grouping], local: Grouping | Non
         home[levels.codes] = factor.codes
         return pd.Series(hashes(factor.labels)[home], levels.labels)
 
-    missing = {
-        name: int(piece.shard.missing[name][used].sum()) if name in piece.shard.missing else 0 for name in cluster
-    }
-    totals = None
-    if factor.size <= _SURVEYED:
-        weights = np.bincount(factor.codes, piece.placement.weights)
-        totals = pd.DataFrame(np.column_stack([factor.counts, weights]).astype(float), factor.labels)
-    return _Facts(factor.size, factor.labels[:0], pd.Series(missing), [homes(effect) for effect in effects], totals)
+    def of_grouping(cluster: Grouping) -> _Facts:
+        factor, gaps, totals = factor_of(cluster), piece.shard.missing, None
+        missing = pd.Series({name: int(gaps[name][used].sum()) if name in gaps else 0 for name in cluster})
+        if factor.size <= _SURVEYED:
+            weights = (
+                factor.counts if piece.placement.weights is None else np.bincount(factor.codes, piece.placement.weights)
+            )
+            totals = pd.DataFrame(np.column_stack([factor.counts, weights]).astype(float), factor.labels)
+        return _Facts(factor.size, factor.labels[:0], missing, [homes(effect, factor) for effect in effects], totals)
+
+    return list(map(of_grouping, groupings))
 
 
 def _merge_facts(parts: Sequence[_Facts]) -> _Facts:
@@ -109,12 +115,10 @@ class DaskLevelCounts(LevelCounts):
         One pass serves them all.
         """
         if cluster not in self._facts:
-            may_be_clusters = not self._facts or (len(cluster) == 1 and cluster not in self._effects)
-            crossed = [joined(cluster, one) for one in self._effects] if may_be_clusters else []
+            crossed = [] if self._facts or self.is_local(cluster) else [joined(cluster, one) for one in self._effects]
             wanted = [one for one in dict.fromkeys([cluster, *self._effects, *crossed]) if one not in self._facts]
-            effects, local = self._effects, self._local
             found = self.pieces.ids.reduce(
-                lambda piece: [_facts(one, effects, local, piece) for one in wanted],
+                partial(_facts, wanted, self._effects, self._local),
                 lambda parts: [_merge_facts(same) for same in zip(*parts, strict=True)],
             )
             self._facts |= zip(wanted, found, strict=True)

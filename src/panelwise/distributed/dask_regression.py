@@ -18,7 +18,13 @@ from panelwise.distributed.dask_groups import DaskGroups
 from panelwise.distributed.dask_level_counts import GATHERED_ROWS, DaskLevelCounts
 from panelwise.distributed.effects import PieceColumns, row_weights
 from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks
-from panelwise.distributed.gathered_tables import gather_products, gather_rows, gather_table, shuffled_cell_parts
+from panelwise.distributed.gathered_tables import (
+    gather_products,
+    gather_rows,
+    gather_table,
+    has_room,
+    shuffled_cell_parts,
+)
 from panelwise.distributed.hashed_labels import add_each
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.shared_coding import learn_terms
@@ -120,10 +126,15 @@ class DaskRegression(Regression):
     def cluster_sums(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> Array:
         return self.level_counts().gathered(cluster, self._summand(function)).to_numpy(copy=True)
 
-    def score_gram(self, cluster: Grouping) -> Array:
-        """Few clusters get all that the checks will want from the same pass. Many are never gathered in one place."""
-        if cluster in self.request.clusters and self._has_few_cells(cluster, self.crossing_effects(cluster)):
-            return cross_product(self.grams(cluster, slice(None))[:, -1, :-1])
+    def _has_grams_cheaply(self, cluster: Grouping) -> bool:
+        return self._has_few_cells(cluster, self.crossing_effects(cluster))
+
+    def _is_one_pass(self, cluster: Grouping) -> bool:
+        counts = self.level_counts()
+        return counts.is_local(cluster) and has_room(counts, [cluster, *self.crossing_effects(cluster)], self.ols.k)
+
+    def _score_gram(self, cluster: Grouping) -> Array:
+        """The clusters' scores need not be gathered in one place."""
         return self.level_counts().over_clusters(cluster, self._summand(scores), self.ols.k + 1, cross_product)[
             :-1, :-1
         ]

@@ -10,7 +10,7 @@ from panelwise.absorb.sums import Summand
 from panelwise.design.factors import Factor, encode_grouping, look_up
 from panelwise.design.names import Grouping, joined
 from panelwise.distributed.dask_level_counts import DaskLevelCounts
-from panelwise.distributed.gathered_blocks import require_room
+from panelwise.distributed.gathered_blocks import MAX_GATHERED_CELLS, require_room
 from panelwise.distributed.hashed_labels import add_each
 from panelwise.distributed.shards import Piece
 from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, Walk, cell_parts, walk_rows
@@ -38,6 +38,15 @@ def _inverse_weights(level_counts: DaskLevelCounts, other: Grouping, is_free: bo
     return lambda piece: inverses[labels.get_indexer(piece.factor(other).labels)]
 
 
+def _numbers(level_counts: DaskLevelCounts, groupings: Sequence[Grouping], width: int) -> int:
+    return 4 * width * sum(map(level_counts.n_clusters, groupings))
+
+
+def has_room(level_counts: DaskLevelCounts, groupings: Sequence[Grouping], width: int) -> bool:
+    """Whether the driver can take a table by each of these."""
+    return _numbers(level_counts, groupings, width) <= MAX_GATHERED_CELLS
+
+
 def gather_table(
     level_counts: DaskLevelCounts,
     cluster: Grouping,
@@ -48,7 +57,7 @@ def gather_table(
     """No cell of these others may be spread over partitions. Each partition then walks its own."""
     width, are_whole = combination.shape[1] - 1, list(map(level_counts.is_local, others))
     spread = [one for one, is_whole in zip(others, are_whole, strict=True) if not is_whole]
-    require_room(4 * width * sum(map(level_counts.n_clusters, [cluster, *spread])))
+    require_room(_numbers(level_counts, [cluster, *spread], width))
     inverses = [_inverse_weights(level_counts, one, is_free) for one, is_free in others.items()]
 
     def of_piece(piece: Piece) -> list[pd.DataFrame]:
@@ -70,7 +79,7 @@ def gather_table(
         one: LevelMoments(*np.split(part, 2)) if is_whole else LevelMoments.of(part.reshape(-1, 3, width))
         for one, part, is_whole in zip(others, by_level, are_whole, strict=True)
     }
-    scores, partial_leverage, sums, absorbed = np.hsplit(by_cluster, 4)
+    scores, partial_leverage, sums, absorbed = map(np.ascontiguousarray, np.hsplit(by_cluster, 4))
     return ClusterTable(scores, partial_leverage, sums, absorbed, moments)
 
 

@@ -49,6 +49,8 @@ def distinct(sketch: Array) -> float:
 def add_by_label(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Sum tables that are indexed by labels; the result is sorted by them."""
     stacked = pd.concat(tables)
+    if stacked.index.dtype.kind in "iu" and stacked.index.is_unique:  # A sort is many times as quick as a sum by group.
+        return stacked.sort_index()
     return stacked.groupby(level=list(range(stacked.index.nlevels)), sort=True, dropna=False).sum()
 
 

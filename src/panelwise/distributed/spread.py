@@ -63,19 +63,19 @@ _large_graphs = _Setting("distributed.admin.large-graph-warning-threshold", "1 T
 _text_as_it_is = _Setting("dataframe.convert-string", False)
 
 
-def compute(task: Any) -> Any:
+def compute(tasks: list[Any]) -> list[Any]:
     with _large_graphs:
         if on_terminal() and dask.config.get("scheduler", None) == "dask.distributed":
             from distributed.diagnostics.progressbar import TextProgressBar
 
-            future = distributed.default_client().compute(task)
+            futures = distributed.default_client().compute(tasks)
             try:
-                distributed.wait(future, timeout=2)
+                distributed.wait(futures, timeout=2)
             except TimeoutError:
                 with contextlib.redirect_stdout(sys.stderr):
-                    TextProgressBar([future])
-            return future.result()
-        return task.compute()
+                    TextProgressBar(futures)
+            return [future.result() for future in futures]
+        return list(dask.compute(*tasks))
 
 
 class Spread:
@@ -139,11 +139,11 @@ class Spread:
         merge = dask.delayed(partial(_combine, combine), name="combine", pure=False)
         while len(parts) > _FAN_IN:
             parts = [merge(*parts[low : low + _FAN_IN]) for low in range(0, len(parts), _FAN_IN)]
-        return compute(merge(*parts))
+        return compute([merge(*parts)])[0]
 
     def collect(self, step: Callable[[Any], Any]) -> list[Any]:
         """One pass, with a result per partition that has rows."""
-        return [part for part in compute(dask.delayed(list)(self.map(step).tasks())) if part is not None]
+        return [part for part in compute(self.map(step).tasks()) if part is not None]
 
     def to_dask(self, meta: Any) -> Any:
         """For partitions that are pandas frames or series like `meta`."""

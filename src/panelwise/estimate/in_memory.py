@@ -1,6 +1,5 @@
 """A regression whose rows are in memory, grouped by the largest fixed effect."""
 
-import contextlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -32,7 +31,7 @@ from panelwise.estimate.loadings import Loadings, dummy_column
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.products import cross_product, mix, mixed
-from panelwise.estimate.regression import Chunk, Regression, Support
+from panelwise.estimate.regression import MOST_GROWTH, Chunk, Regression, Support
 from panelwise.estimate.sample import Sample
 from panelwise.runtime.jit import Array
 from panelwise.runtime.seeds import generator
@@ -45,8 +44,6 @@ _FEW_PROBED = 200
 """Rows. A look at fewer costs about as much as a look at all of them."""
 _FEW_CHOSEN = 8
 """So many clusters are found sooner by a search each than by sorting all the rows."""
-_MOST_GROWTH = 1e3
-"""If no column of Q needs larger multiples of the standardised columns, sums of those keep ten digits of Q's."""
 
 _Sums = TypeVar("_Sums")
 
@@ -161,24 +158,9 @@ class MemoryRegression(Regression):
         return streamed_group_sums(lambda span: function(read(span)), factor.codes, factor.size)
 
     def score_gram(self, cluster: Grouping) -> Array:
-        """The fit's own clusters will be checked, and the checks' pass over the rows gives their scores too."""
         if self.factor(cluster).size == self.layout.rows:
             return self.row_total(lambda rows: cross_product(rows.values, rows.residuals**2))[:-1, :-1]
-        if cluster in self.request.clusters and self.has_few_clusters(cluster):
-            return cross_product(self.grams(cluster, slice(None))[:, -1, :-1])
-        if cluster in self.request.clusters and (to_q := self._from_terms) is not None:
-            by_term = self.cluster_table(cluster, self.term_contrasts).scores
-            gram = sum_chunks(lambda span: cross_product(mix(by_term, to_q, span)), *by_term.shape)
-            return gram * self.residual_scale**2
         return super().score_gram(cluster)
-
-    @cached_property
-    def _from_terms(self) -> Array | None:
-        """Takes sums along the `term_contrasts` to those along Q, unless that would cost digits."""
-        with contextlib.suppress(np.linalg.LinAlgError):
-            inverse = np.linalg.inv(self.term_contrasts)
-            return inverse if np.abs(inverse).max() <= _MOST_GROWTH else None
-        return None
 
     def regressor_sums(self, weights: Array, cluster: Grouping, origin: float = 0.0) -> Array:
         x = self.regressor_in_full(weights) - origin
@@ -194,7 +176,7 @@ class MemoryRegression(Regression):
     def _keeps_digits(self) -> bool:
         """Whether sums of the columns can be rotated to sums of [Q, u], in the place of the rows."""
         growth = np.sqrt(self.gram.diagonal()) @ np.abs(self.rotation)
-        return bool(growth[:-1].max(initial=0) <= _MOST_GROWTH and growth[-1] <= _MOST_GROWTH * np.sqrt(self.rss))
+        return bool(growth[:-1].max(initial=0) <= MOST_GROWTH and growth[-1] <= MOST_GROWTH * np.sqrt(self.rss))
 
     @cached_property
     def _shared_rotation(self) -> Array:

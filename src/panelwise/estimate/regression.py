@@ -1,5 +1,6 @@
 """A fitted regression, and the sums over its rows that inference may ask for, wherever those rows are."""
 
+import contextlib
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -28,6 +29,7 @@ from panelwise.estimate.products import cross_product, mix
 from panelwise.estimate.row_groups import RowGroups
 from panelwise.estimate.two_stage import Stages, two_stage
 from panelwise.runtime.jit import Array
+from panelwise.runtime.threads import sum_chunks
 
 _Found = TypeVar("_Found")
 
@@ -61,6 +63,8 @@ def weighted_values(rows: Chunk) -> Summand:
     return rows.values if rows.weights is None else (rows.values, np.sqrt(rows.weights))
 
 
+MOST_GROWTH = 1e3
+"""If no column of Q needs larger multiples of some columns of length one, sums of those keep ten digits of Q's."""
 _FEW_CLUSTERS, _MOST_NUMBERS = 128, 1 << 22
 """With so few, the checks will ask for most clusters' cross-products. Those must fit in 32 MB."""
 
@@ -220,8 +224,32 @@ class Regression(ABC):
         """Each coefficient's direction among the columns of Q, as a column of length one."""
         return unit_columns(self.ols.transform)
 
+    @cached_property
+    def _from_terms(self) -> Array | None:
+        """Takes sums along the `term_contrasts` to those along Q, unless that would cost digits."""
+        with contextlib.suppress(np.linalg.LinAlgError):
+            inverse = np.linalg.inv(self.term_contrasts)
+            return inverse if np.abs(inverse).max() <= MOST_GROWTH else None
+        return None
+
     def score_gram(self, cluster: Grouping) -> Array:
-        """Σ s_g s_g', with s_g = Q_g'u_g."""
+        """Σ s_g s_g', with s_g = Q_g'u_g. The fit's own clusters will be checked, and one pass serves both."""
+        if cluster in self.request.clusters and self._has_grams_cheaply(cluster):
+            return cross_product(self.grams(cluster, slice(None))[:, -1, :-1])
+        if cluster in self.request.clusters and self._is_one_pass(cluster) and (to_q := self._from_terms) is not None:
+            by_term = self.cluster_table(cluster, self.term_contrasts).scores
+            gram = sum_chunks(lambda span: cross_product(mix(by_term, to_q, span)), *by_term.shape)
+            return gram * self.residual_scale**2
+        return self._score_gram(cluster)
+
+    def _has_grams_cheaply(self, cluster: Grouping) -> bool:
+        return self.has_few_clusters(cluster)
+
+    def _is_one_pass(self, cluster: Grouping) -> bool:
+        """Whether the `cluster_table` costs about as much as the scores alone."""
+        return True
+
+    def _score_gram(self, cluster: Grouping) -> Array:
         return cross_product(self.cluster_sums(cluster, scores))[:-1, :-1]
 
     @abstractmethod
