@@ -138,6 +138,18 @@ def _by_pandas(values: Any) -> Factor:
     return Factor(codes.astype(np.int32), pd.Index(labels, tupleize_cols=False))
 
 
+def _of_fractions(values: Array) -> Factor:
+    """Floats sort as their bits do, once those of the negative ones are turned round."""
+
+    def turned(bits: Array) -> Array:
+        return np.where(bits < 0, bits ^ np.int64(2**63 - 1), bits)
+
+    if np.isnan(values).any():
+        return _by_pandas(values)
+    codes, distinct = ranks(turned((values + 0.0).view(np.int64)))  # Adding zero makes -0.0 the same as 0.0.
+    return Factor(codes, pd.Index(turned(distinct).view(float)))
+
+
 def _taken(values: Any, rows: Array, as_objects: bool) -> pd.Index:
     return pd.Index(values.take(rows).to_numpy(object) if as_objects else values.take(rows))
 
@@ -150,7 +162,7 @@ def encode(column: Any, name: str | None = None) -> Factor:
         return _of_integers(np.ascontiguousarray(values, np.int64))
     if kind == "f":
         values, whole = np.ascontiguousarray(values, float), np.empty(len(values), np.int64)
-        return _of_integers(whole) if _as_whole(values, whole) else _by_pandas(values)
+        return _of_integers(whole) if _as_whole(values, whole) else _of_fractions(values)
     if isinstance(values, pd.Categorical) and values.codes.min(initial=0) >= 0:
         return compact(values.codes.astype(np.int32), values.categories)
     is_python_text = kind == "O" and len(values) > 300 and pd.api.types.infer_dtype(values, skipna=False) == "string"

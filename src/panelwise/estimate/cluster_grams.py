@@ -6,24 +6,13 @@ from panelwise.absorb.layout import Layout, first_rows
 from panelwise.design.factors import Factor
 from panelwise.estimate.products import WIDEST, cross_product, cross_products, mix
 from panelwise.runtime.jit import Array
-from panelwise.runtime.strips import STRIP
 from panelwise.runtime.threads import add_up, chunks, each, row_lanes
-
-_LARGE = 200
-"""Rows in a cluster. With fewer, a call for each costs more than gathering its rows saves."""
-_LONG_RUN = 4
-"""Neighbouring rows in one cluster. With so many on average, there is no need to gather them."""
 
 
 def grams_by_cluster(z: Array, cluster: Factor, chosen: Array) -> Array:
     """For each chosen cluster, which are sorted."""
     width, codes = z.shape[1], cluster.codes
-    is_gathered = width > WIDEST or (
-        width > STRIP
-        and len(z) > _LARGE * cluster.size
-        and _LONG_RUN * np.count_nonzero(codes[1:] != codes[:-1]) > len(z)
-    )
-    if is_gathered:
+    if width > WIDEST:  # Such rows are worth gathering for BLAS.
         order, starts = Layout.grouped_by(cluster).source_rows(), first_rows(cluster.counts)
 
         def gram(at: int) -> Array:

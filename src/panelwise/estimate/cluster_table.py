@@ -72,23 +72,25 @@ def cell_sums(cluster: Factor, other: Factor, roots: Array | None, z: Array, to_
 
     def summand(span: slice) -> Summand:
         multipliers = np.empty((1 + to_u.shape[1], span.stop - span.start))
-        multipliers[0], multipliers[1:] = 1 if roots is None else roots[span], mix(z, to_u, span).T
+        multipliers[0] = 1 if roots is None else roots[span]
+        np.matmul(to_u.T, z[span].T, out=multipliers[1:])
         return mix(z, to_q, span) if rotates_rows else z[span], multipliers
 
-    sums = streamed_group_sums(summand, codes, len(first))
-    totals, *scores = sums if rotates_rows else sums @ to_q
-    return [Cells(first, second, np.concatenate([totals, own], axis=1)) for own in scores]
+    sums = streamed_group_sums(summand, codes, len(first)).swapaxes(0, 1)
+    if not rotates_rows:
+        sums = mix(sums.reshape(-1, len(to_q)), to_q).reshape(len(sums), -1, to_q.shape[1])
+    pairs = (sums.take([0, at], axis=1) for at in range(1, sums.shape[1]))
+    return [Cells(first, second, totals_and_scores.reshape(len(sums), -1)) for totals_and_scores in pairs]
 
 
 def cell_parts(cells: Cells, contrasts: Array, inverse_weights: Array, n_clusters: int) -> tuple[Array, Array]:
     """What these add to `absorbed`, and their powers. Their sums are those of Q√w, and then of Qu."""
-    totals, scores = cells.sums[:, : len(contrasts)] @ contrasts, cells.sums[:, len(contrasts) :] @ contrasts
+    both = mix(cells.sums.reshape(-1, len(contrasts)), contrasts)
+    totals, scores, levels = both[::2].copy(), both[1::2].copy(), cells.level.astype(np.int32)
     squares = scores * scores
-    powers = group_sums(
-        np.concatenate([scores, squares, squares * squares], axis=1), cells.level.astype(np.int32), len(inverse_weights)
-    )
+    powers = [group_sums(power, levels, len(inverse_weights)) for power in (scores, squares, squares * squares)]
     absorbed = group_sums((totals * totals, inverse_weights[cells.level]), cells.cluster.astype(np.int32), n_clusters)
-    return absorbed, powers.reshape(len(powers), 3, -1)
+    return absorbed, np.array(powers).swapaxes(0, 1)
 
 
 @inline

@@ -2,46 +2,63 @@
 
 import numpy as np
 
-from panelwise.runtime.jit import NO_CODES, NO_WEIGHTS, Array, Codes, Matrix, OutMatrix, Vector, kernel, or_empty
+from panelwise.runtime.jit import (
+    NO_CODES,
+    NO_WEIGHTS,
+    Array,
+    Codes,
+    Matrix,
+    OutCodes,
+    OutMatrix,
+    Vector,
+    kernel,
+    or_empty,
+)
 from panelwise.runtime.strips import AHEAD, STRIP, add_to, load, prefetch, repeat, store, strip_of
 from panelwise.runtime.threads import add_up, each, for_chunks, row_lanes, sum_chunks
 
-_CACHED_CELLS = 2_048
-"""So many numbers of some rows stay in the fastest cache while they are read again and again."""
+_CACHED_CELLS, _CACHED_GROUPED = 2_048, 16_384
+"""So many numbers stay in the fastest cache while they are read again and again. Groups share the next larger one."""
 WIDEST = 64
 """With more columns, the small matrix no longer fits there, and BLAS is the faster."""
 
 
 @kernel
-def _add_cross_products(z: Matrix, weights: Vector, groups: Codes, out: OutMatrix) -> None:
+def _add_cross_products(
+    z: Matrix, weights: Vector, groups: Codes, heads: OutCodes, following: OutCodes, out: OutMatrix
+) -> None:
     """z'Wz as far as the diagonal, for each group that is not negative. Each has three spare rows of `out`.
 
-    A run of rows in one group is added up for four rows of the product at a time, which is what the registers hold.
+    Within a tile of rows, each group's are chained from its head. They are added up for four rows of the product at a
+    time, which is what the registers hold.
     """
-    width, first = z.shape[1], 0
-    while first < len(z):
-        group, limit = groups[first] if len(groups) else 0, min(first + _CACHED_CELLS // width, len(z))
-        stop = first + 1 if len(groups) else limit
-        while stop < limit and groups[stop] == group:
-            stop += 1
-        for j in range(0, width if group >= 0 else 0, 4):
-            ja, jb = np.uint64(j), np.uint64(min(j + 1, width - 1))
-            jc, jd = np.uint64(min(j + 2, width - 1)), np.uint64(min(j + 3, width - 1))
-            for at in range(0, j + 1, STRIP):
-                strip, own = strip_of(z, at), group * (width + 3) + j
-                a = b = c = d = repeat(0.0)
-                for i in range(np.uint64(first), np.uint64(stop)):
-                    row = load(z, i, strip) * repeat(weights[i]) if len(weights) else load(z, i, strip)
-                    a = a + row * repeat(z[i, ja])
-                    b = b + row * repeat(z[i, jb])
-                    c = c + row * repeat(z[i, jc])
-                    d = d + row * repeat(z[i, jd])
-                add_to(out, own, strip, a)
-                add_to(out, own + 1, strip, b)
-                if j + 2 < width:
+    width, tile = z.shape[1], len(following)
+    for first in range(0, len(z), tile):
+        stop = min(first + tile, len(z))
+        for link in range(stop - 1, first - 1 if len(groups) else stop, -1):
+            following[link - first] = heads[groups[link]] if first <= heads[groups[link]] else stop
+            heads[groups[link]] = link
+        for head in range(first, stop if len(groups) else first + 1):
+            group = groups[head] if len(groups) else 0
+            if group < 0 or (len(groups) and heads[group] != head):
+                continue
+            for j in range(0, width, 4):
+                ja, jb = np.uint64(j), np.uint64(min(j + 1, width - 1))
+                jc, jd = np.uint64(min(j + 2, width - 1)), np.uint64(min(j + 3, width - 1))
+                for at in range(0, j + 1, STRIP):
+                    strip, own, i = strip_of(z, at), group * (width + 3) + j, np.uint32(head)
+                    a = b = c = d = repeat(0.0)
+                    while i < stop:
+                        row = load(z, i, strip) * repeat(weights[i]) if len(weights) else load(z, i, strip)
+                        a = a + row * repeat(z[i, ja])
+                        b = b + row * repeat(z[i, jb])
+                        c = c + row * repeat(z[i, jc])
+                        d = d + row * repeat(z[i, jd])
+                        i = np.uint32(following[np.uint32(i - first)] if len(groups) else i + 1)
+                    add_to(out, own, strip, a)
+                    add_to(out, own + 1, strip, b)
                     add_to(out, own + 2, strip, c)
                     add_to(out, own + 3, strip, d)
-        first = stop
     for own in range(0, len(out), width + 3):
         for j in range(width):
             for later in range((j // STRIP + 1) * STRIP, width):
@@ -49,10 +66,11 @@ def _add_cross_products(z: Matrix, weights: Vector, groups: Codes, out: OutMatri
 
 
 def cross_products(z: Array, groups: Array, n_groups: int, weights: Array = NO_WEIGHTS) -> Array:
-    """z'Wz within each group, on one thread. A row whose group is negative is left out."""
+    """z'Wz within each group, on one thread. A row whose group is -1 is left out."""
     width = z.shape[1]
-    out = np.zeros((n_groups, width + 3, width))
-    _add_cross_products(np.ascontiguousarray(z), weights, groups, out.reshape(-1, width))
+    out, heads = np.zeros((n_groups, width + 3, width)), np.full(n_groups + 1, -1, np.int32)
+    following = np.empty((_CACHED_GROUPED if len(groups) else _CACHED_CELLS) // width + 1, np.int32)
+    _add_cross_products(np.ascontiguousarray(z), weights, groups, heads, following, out.reshape(-1, width))
     return out[:, :width]
 
 
