@@ -9,6 +9,8 @@ import panelwise as pw
 from panelwise.design.factors import encode
 from panelwise.estimate.cluster_grams import grams_by_cluster
 from panelwise.estimate.products import mix, rotate, weigh_and_gram
+from panelwise.inference import sampling
+from panelwise.inference.safeguards.rejection_rates import _bound_on_row_rates, row_rates
 
 EFFECTS = ("worker", "firm", "year")
 
@@ -67,3 +69,14 @@ def test_the_products_at_every_width(width):
     for codes in (np.arange(1_003) % 4, np.arange(1_003) // 300):
         expected = [z[codes == at].T @ z[codes == at] for at in (1, 3)]
         assert_allclose(grams_by_cluster(z, encode(codes), np.array([1, 3])), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("weights", [None, "copies"])
+@pytest.mark.parametrize("rows", [200, 4_000])
+def test_the_bound_on_the_rates_without_clusters_is_never_below_them(rows, weights):
+    data = careers(rows, 3).assign(copies=lambda frame: 1 + frame.year % 3, x0=lambda frame: np.exp(frame.x0))
+    fit = pw.feols("y ~ x0 + x1 + x2 | worker", data, vcov="HC1", weights=weights, weights_type="fweights")
+    regression, critical = fit._regression, np.full(3, 2.0)
+    contrasts, of_effects = regression.term_contrasts, data.worker.nunique() / fit.nobs
+    rates = row_rates(regression, contrasts, 0, sampling.Tested("abc", np.eye(3), critical))
+    assert (rates > 0.04).all() and (_bound_on_row_rates(regression, contrasts, of_effects, critical) >= rates).all()

@@ -149,9 +149,7 @@ def gather_rows(
 
     def of_piece(piece: Piece) -> list[pd.DataFrame]:
         rows, levels = read(piece), [piece.factor(one) for one in others]
-        of_weights, of_residuals, powers = walk_rows(
-            rows.values, combination[:, :-1], combination[:, -1], rows.copies, levels
-        )
+        of_weights, of_residuals, powers = walk_rows(rows.values, combination, rows.copies, levels)
         by_level = (_by_label(part, one.labels) for part, one in zip(powers, levels, strict=True))
         return [pd.DataFrame(of_weights), pd.DataFrame(of_residuals), *by_level]
 

@@ -30,6 +30,7 @@ from panelwise.runtime.jit import (
     OutCodes,
     OutMatrix,
     OutOctets,
+    OutVector,
     Vector,
     kernel,
     or_empty,
@@ -113,22 +114,36 @@ class RowTable(NamedTuple):
 
 @kernel
 def _add_rows(
-    a: Matrix, u: Vector, copies: Vector, levels: CodeTable, first: int, totals: OutMatrix, powers: OutMatrix
+    a_and_u: Matrix,
+    copies: Vector,
+    levels: CodeTable,
+    first: int,
+    totals: OutMatrix,
+    of_u: OutVector,
+    powers: OutMatrix,
 ) -> None:
-    for at in range(0, a.shape[1], STRIP):
-        strip = strip_of(a, at)
+    """For the rows from `first` on."""
+    width, u_cubes, u_fourths = totals.shape[1], 0.0, 0.0
+    for at in range(0, width, STRIP):
+        strip = strip_of(totals, at)
         cubes = fourths = squared_scores = repeat(0.0)
-        for i in range(len(a)):
-            row, per_copy = load(a, i, strip), 1 / copies[i] if len(copies) else 1.0
-            square, score = row * row, row * repeat(u[i])
-            cubes += square * row * repeat(np.sqrt(per_copy) if len(copies) else 1.0)
+        u_cubes = u_fourths = 0.0
+        for place in range(np.uint64(len(a_and_u))):
+            i = place + np.uint64(first)
+            a, u = load(a_and_u, place, (at, strip[1], width + 1)), a_and_u[place, np.uint64(width)]
+            per_copy = 1 / copies[i] if len(copies) else 1.0
+            square, score, root = a * a, a * repeat(u), np.sqrt(per_copy) if len(copies) else 1.0
+            cubes += square * a * repeat(root)
             fourths += square * square * repeat(per_copy)
             squared_scores += score * score * repeat(per_copy)
-            for other in range(len(levels)):
-                _add_powers(powers, np.uint64(levels[other, first + i]), strip, score, per_copy)
-        store(totals, 0, strip, cubes)
-        store(totals, 1, strip, fourths)
-        store(totals, 2, strip, squared_scores)
+            u_cubes, u_fourths = u_cubes + u * u * u * root, u_fourths + u * u * u * u * per_copy
+            for other in range(np.uint64(len(levels))):
+                _add_powers(powers, np.uint64(levels[other, i]), strip, score, per_copy)
+        add_to(totals, 0, strip, cubes)
+        add_to(totals, 1, strip, fourths)
+        add_to(totals, 2, strip, squared_scores)
+    of_u[0] += u_cubes
+    of_u[1] += u_fourths
 
 
 def _by_grouping(powers: Array, sizes: Sequence[int]) -> list[Array]:
@@ -136,22 +151,15 @@ def _by_grouping(powers: Array, sizes: Sequence[int]) -> list[Array]:
     return [stacked[low:high] for low, high in pairwise([0, *accumulate(sizes)])]
 
 
-def walk_rows(z: Array, to_a: Array, to_u: Array, copies: Array | None, others: Sequence[Factor]) -> RowTable:
-    """Here a = z @ to_a, and u = z @ to_u."""
-    width = to_a.shape[1]
-    levels, sizes = stack_codes(others, len(z)), [one.size for one in others]
+def walk_rows(z: Array, combination: Array, copies: Array | None, others: Sequence[Factor]) -> RowTable:
+    """Here [a, u] = z @ combination."""
+    width, levels, sizes = combination.shape[1] - 1, stack_codes(others, len(z)), [one.size for one in others]
 
     def of_lane(lane: slice) -> tuple[Array, Array, Array]:
-        powers = np.zeros((3 * sum(sizes), width))
-
-        def of_chunk(span: slice) -> tuple[Array, Array]:
-            u, own, totals = z[span] @ to_u, None if copies is None else copies[span], np.empty((3, width))
-            _add_rows(mix(z, to_a, span), u, or_empty(own), levels, span.start, totals, powers)
-            each_copy = u if own is None else u / np.sqrt(own)
-            return totals, np.array([(u * u) @ each_copy, (u * u) @ (each_copy * each_copy)])
-
-        of_weights, of_residuals = add_up(map(of_chunk, chunks(lane, 2 * width)))
-        return of_weights, of_residuals, powers
+        sums = np.zeros((3, width)), np.zeros(2), np.zeros((3 * sum(sizes), width))
+        for span in chunks(lane, width + 1):
+            _add_rows(mix(z, combination, span), or_empty(copies), levels, span.start, *sums)
+        return sums
 
     of_weights, of_residuals, powers = add_up(each(of_lane, row_lanes(len(z), 6 * sum(sizes) * width, 4 * width)))
     return RowTable(of_weights, of_residuals, _by_grouping(powers, sizes))

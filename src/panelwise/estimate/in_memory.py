@@ -251,7 +251,7 @@ class MemoryRegression(Regression):
 
     def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
         (z, rotation), levels = self._at_hand(), list(map(self.factor, others))
-        return walk_rows(z, rotation[:, :-1] @ contrasts, rotation[:, -1] / self.residual_scale, self.copies, levels)
+        return walk_rows(z, rotation @ self.to_a_and_u(contrasts), self.copies, levels)
 
     def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
         (z, rotation), total = self._at_hand(), cast("Array | float", 0.0)
@@ -342,18 +342,19 @@ class MemoryRegression(Regression):
         regressors = self.values[is_one if self.copies is None else is_one & (self.copies == 1), :-1]
         return regressors.T @ regressors
 
-    def support(self, term: int, cluster: Grouping, stride: int = 1) -> Support | None:
-        return self.of_design(("support", term, cluster, stride), lambda: self._support(term, cluster, stride))
+    def support(self, term: int, cluster: Grouping) -> Support | None:
+        return self.of_design(("support", term, cluster), partial(self._support, term, cluster))
 
-    def _support(self, term: int, cluster: Grouping, stride: int) -> Support | None:
+    def _support(self, term: int, cluster: Grouping, stride: int = 1) -> Support | None:
+        """As far as every `stride`th row shows it."""
         column, factor = self._selected[self.coded_column(term)], self.factor(cluster)
-        if stride == 1 and (dummies := self._shared.dummy_supports(column, cluster)) is not None:
+        if (dummies := self._shared.dummy_supports(column, cluster)) is not None:
             return Support(dummies[0], np.flatnonzero(dummies[1]))
-        if (found := self._shared.nonzeros.rows(column, stride)) is None:
+        if (found := self._shared.nonzeros.flags(column)) is None:
             return None
-        rows, among, is_binary = found
-        codes = factor.codes[self.layout.positions_for(among)[rows]]
-        return Support(is_binary, np.flatnonzero(count_codes(codes, factor.size)))
+        flags, is_binary = found
+        places = self.layout.positions_for(len(flags))[::stride].compress(flags[::stride])
+        return Support(is_binary, np.flatnonzero(count_codes(factor.codes.take(places[places >= 0]), factor.size)))
 
     @cached_property
     def has_zeros(self) -> Array:
@@ -363,18 +364,25 @@ class MemoryRegression(Regression):
 
     def nonzero_rows(self, term: int) -> Array:
         """A flag for each row in which the regressor is not zero."""
-        flags = np.zeros(self.layout.rows, bool)
-        if (found := self._shared.nonzeros.rows(self._selected[self.coded_column(term)], 1)) is None:
-            return ~flags
-        flags[self.layout.positions_for(found[1])[found[0]]] = True
-        return flags
+        if (found := self._shared.nonzeros.flags(self._selected[self.coded_column(term)])) is None:
+            return np.ones(self.layout.rows, bool)
+        if self.layout.unchanged:
+            return found[0]
+        # A row that is left out has the place -1, which is the spare one.
+        flags = np.zeros(self.layout.rows + 1, bool)
+        flags[self.layout.positions_for(len(found[0])).compress(found[0])] = True
+        return flags[:-1]
 
     def has_confined_term(self, cluster: Grouping) -> bool:
+        strides = [stride for stride in (1009, 53) if _FEW_PROBED * stride <= self.layout.rows]
+
+        def is_in_one(found: Support | None) -> bool:
+            return found is not None and len(found.clusters) < 2
+
         def is_confined(term: int) -> bool:
             """A few of the rows are often enough to show two clusters. Only all of them can show just one."""
-            strides = [stride for stride in (1009, 53) if _FEW_PROBED * stride <= self.layout.rows]
-            supports = (self.support(term, cluster, stride) for stride in (*strides, 1))
-            return all(found is not None and len(found.clusters) < 2 for found in supports)
+            probes = (self._support(term, cluster, stride) for stride in strides)
+            return all(map(is_in_one, probes)) and is_in_one(self.support(term, cluster))
 
         return any(map(is_confined, self.has_zeros.nonzero()[0].tolist()))
 

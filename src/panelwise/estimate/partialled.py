@@ -56,17 +56,15 @@ class Nonzeros:
         at = bisect(self._offsets, column) - 1
         return self._offsets[at], self._offsets[at + 1] - self._offsets[at], self._marks[at]
 
-    def rows(self, column: int, stride: int = 1) -> tuple[Array, int, bool] | None:
-        """Those among every `stride`th of how many rows, and whether all are one; None if it is never zero."""
+    def flags(self, column: int) -> tuple[Array, bool] | None:
+        """For the rows that its part covers, and whether all those are one; None if it is never zero."""
         first, _, marks = self.part_of(column)
         if marks is None:
             return None
         if marks.bits is not None:
-            flags = np.unpackbits(marks.bits, count=marks.rows).view(bool)[::stride]
-        else:
-            assert marks.column is not None
-            flags = marks.column[::stride] == int(column - first)
-        return np.flatnonzero(flags) * stride, marks.rows, marks.is_binary
+            return np.unpackbits(marks.bits, count=marks.rows).view(bool), marks.is_binary
+        assert marks.column is not None
+        return marks.column == int(column - first), marks.is_binary
 
 
 class Partialled:

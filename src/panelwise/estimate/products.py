@@ -36,8 +36,10 @@ def _add_cross_products(
     for first in range(0, len(z), tile):
         stop = min(first + tile, len(z))
         for link in range(stop - 1, first - 1 if len(groups) else stop, -1):
-            following[link - first] = heads[groups[link]] if first <= heads[groups[link]] else stop
-            heads[groups[link]] = link
+            later = link + 1
+            if later == stop or groups[later] != groups[link]:
+                later = heads[groups[link]] if first <= heads[groups[link]] else stop
+            following[np.uint32(link - first)], heads[groups[link]] = later, link
         for head in range(first, stop if len(groups) else first + 1):
             group = groups[head] if len(groups) else 0
             if group < 0 or (len(groups) and heads[group] != head):
@@ -61,8 +63,8 @@ def _add_cross_products(
                     add_to(out, own + 3, strip, d)
     for own in range(0, len(out), width + 3):
         for j in range(width):
-            for later in range((j // STRIP + 1) * STRIP, width):
-                out[own + j, later] = out[own + later, j]
+            for column in range((j // STRIP + 1) * STRIP, width):
+                out[own + j, column] = out[own + column, j]
 
 
 def cross_products(z: Array, groups: Array, n_groups: int, weights: Array = NO_WEIGHTS) -> Array:

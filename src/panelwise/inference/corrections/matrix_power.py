@@ -23,7 +23,7 @@ _MOST_STEPS = 2_000
 def inflation(leverage: Array, exponent: float) -> Array:
     """(1 - h)^-exponent, and zero where h = 1."""
     below = leverage < LEVERAGE_ONE
-    return np.where(below, 1 - leverage, 1) ** -exponent * below
+    return np.where(below, 1 - leverage, 1) ** -exponent * below if exponent else 1.0 * below
 
 
 def by_eigenvalues(hat: Array, x: Array, exponent: float) -> tuple[Array, Array]:

@@ -47,7 +47,7 @@ class HC1(CovarianceKind):
 
     def size_cautions(self, covariance: Covariance, tested: Tested) -> list[Caution]:
         regression = covariance.regression
-        rates = row_rates(regression, unit_contrasts(regression, tested.rows), self.exponent, tested.critical)
+        rates = row_rates(regression, unit_contrasts(regression, tested.rows), self.exponent, tested)
         rates = refined(rates, regression, None, tested, self.exponent)
         by_name = dict(zip(tested.names, rates, strict=True))
         advice = Advice("{} says which test controls size.", AUDIT)

@@ -6,9 +6,12 @@ fit. A test rejects where |b| > critical × √Σ scores², with the scores corr
 of `linear.score_model`.
 """
 
+import contextlib
+
 import numpy as np
 
 from panelwise.design.names import Grouping
+from panelwise.errors import TooLargeError
 from panelwise.estimate.regression import Chunk, Regression
 from panelwise.inference.constants import CORRELATION, NO_LEVERAGE
 from panelwise.inference.corrections.matrix_power import inflation
@@ -125,7 +128,17 @@ def refined(rates: Array, regression: Regression, cluster: Grouping | None, test
     return rates
 
 
-def row_rates(regression: Regression, contrasts: Array, exponent: float, critical: Array) -> Array:
+def _bound_on_row_rates(regression: Regression, contrasts: Array, of_effects: float, critical: Array) -> Array:
+    """For uncorrected scores without analytic weights, from the Σa⁴ that the other checks have found.
+
+    As no leverage r is above one, Σa²r ≤ √(k Σa⁴). A row adds at most 5/4 of its a⁴ to the squares.
+    """
+    fourths = regression.row_table(contrasts).of_weights[1]
+    trace = np.maximum(1 - of_effects - np.sqrt(regression.ols.k * fourths), 1e-6)
+    return np.nan_to_num(two_sided_p(critical * np.sqrt(trace), trace**2 / (1.25 * fourths + fourths**2)))
+
+
+def row_rates(regression: Regression, contrasts: Array, exponent: float, tested: Tested) -> Array:
     """Without clusters, by Satterthwaite's approximation to the distribution of the variance estimate.
 
     With b = a/(1 - h)^exponent, the scores have the covariance P = diag(b)(I - H)diag(b). The effects are taken to
@@ -134,6 +147,12 @@ def row_rates(regression: Regression, contrasts: Array, exponent: float, critica
     model, a²w takes the place of a².
     """
     of_effects = absorbed_df(regression.level_counts(), "reghdfe") / regression.nobs
+    request, critical = regression.request, tested.critical
+    if not exponent and tested.rows is None and (request.weights is None or request.frequency):
+        with contextlib.suppress(TooLargeError):  # On Dask, that table may have too many levels.
+            bounds = _bound_on_row_rates(regression, contrasts, of_effects, critical)
+            if bounds.max() <= _WORTH_A_LOOK * tested.alpha:
+                return bounds
 
     def sums(rows: Chunk) -> Array:
         copies = np.ones(len(rows.values)) if rows.copies is None else rows.copies
