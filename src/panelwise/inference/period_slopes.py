@@ -20,6 +20,7 @@ from panelwise.design.categories import level_name
 from panelwise.design.factors import Factor, pair_codes
 from panelwise.errors import PanelwiseError, listed
 from panelwise.estimate.in_memory import MemoryRegression
+from panelwise.estimate.level_moments import LevelMoments
 from panelwise.inference.constants import NO_VARIANCE
 from panelwise.inference.covariances.lags import lagged_meats, long_lag
 from panelwise.inference.levels.dimensions import FALSE_ALARMS, FEWEST_LEVELS, Dependence
@@ -104,9 +105,8 @@ def _lasting_disturbances(periods: PeriodSlopes, lag: int, se: Array) -> list[Ca
     cells, unit_of_cell, _ = pair_codes(unit, run)
     by_cell = group_sums(periods.scores() / np.where(se > 0, se, np.inf), cells, len(unit_of_cell))
     squares, owner = by_cell**2, unit_of_cell.astype(np.int32)
-    test = ScoreVariance.of(
-        np.stack([group_sums(one, owner, unit.size) for one in (by_cell, squares, squares**2)], 1), 1, 1
-    )
+    powers = np.stack([group_sums(one, owner, unit.size) for one in (by_cell, squares, squares**2)], 1)
+    test = ScoreVariance.of(LevelMoments.of(powers).plain, 1, 1)
     is_found = Dependence(test, 1 + test.coarse - test.fine, unit.size).is_found(FALSE_ALARMS / len(se))
     after = (
         f" last within {panel.unit}, and Fama-MacBeth standard errors miss that (Petersen 2009). They are too small."
