@@ -273,16 +273,16 @@ def test_two_spellings_among_many_labels(monkeypatch):
 @pytest.mark.parametrize("cluster", ["firm", "worker", "year"])
 def test_the_checks_read_the_same_sums(panel, cluster, gathered_rows, monkeypatch):
     """Cells may be whole within a partition, few enough to gather, or so many that they are shuffled."""
-    for module in ("dask_level_counts", "dask_regression"):
+    for module in ("dask_level_counts", "dask_sums"):
         monkeypatch.setattr(f"panelwise.distributed.{module}.GATHERED_ROWS", gathered_rows)
     fits = both("y ~ x + d | worker + firm + region^year", panel, partitions=3, cluster=cluster, weights="w")
     places = np.full(fits[0].n_clusters[cluster], -1, np.int32)
     places[[0, 2, 3]] = range(3)
     found = []
     for regression in (fit._regression for fit in fits):
-        table = regression.cluster_table((cluster,), contrasts := regression.term_contrasts)
+        table = regression.sums.cluster_table((cluster,), contrasts := regression.term_contrasts)
         moments = [table.moments[effect] for effect in sorted(table.moments)]
-        found.append([*table[:4], *moments, *regression.through_effects((cluster,), contrasts, places)])
+        found.append([*table[:4], *moments, *regression.sums.through_effects((cluster,), contrasts, places)])
     for spread, local in zip(*found, strict=True):
         assert_allclose(spread, local, rtol=1e-6, atol=1e-8)
     assert fits[0].cautions == fits[1].cautions

@@ -39,14 +39,14 @@ def test_the_table_by_hand(cluster, rows, k):
     a, u = a / np.linalg.norm(a), fit.resid() * roots
     scores = a * u / np.sqrt(np.mean(u**2))
     regression, absorbed = fit._regression, 0
-    table = regression.cluster_table((cluster,), regression.term_contrasts)
+    table = regression.sums.cluster_table((cluster,), regression.term_contrasts)
     for found, by_row in zip(table, (scores, a**2, a * roots), strict=False):
         assert_allclose(found[:, -1], by_row.groupby(data[cluster]).sum(), atol=1e-7)
 
     places = np.full(data[cluster].nunique(), -1, np.int32)
     places[[0, 1, 4]] = range(3)
-    products = regression.through_effects((cluster,), regression.term_contrasts, places)
-    for (effect,), found in zip(regression.crossing_effects((cluster,)), products, strict=True):
+    products = regression.sums.through_effects((cluster,), regression.term_contrasts, places)
+    for (effect,), found in zip(regression.sums.crossing_effects((cluster,)), products, strict=True):
         by = [data[cluster], data[effect]]
         loadings = (a * roots / np.sqrt(data.groupby(effect).w.transform("sum"))).groupby(by).sum()
         absorbed += (loadings**2).groupby(cluster).sum()

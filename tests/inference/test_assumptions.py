@@ -36,7 +36,7 @@ def test_the_sums_over_cells_by_hand(cluster, other, per_cell):
     a = pw.feols("d ~ 1 | state + year", data, weights="w").resid() * np.sqrt(data.w)
     a, u = a / np.linalg.norm(a), fit.resid() * np.sqrt(data.w)
     cells = (a * u / np.sqrt(np.mean(u**2))).groupby([data[cluster or "row"], data[other]]).sum()
-    found = fit._regression.level_moments(cluster and (cluster,), (other,), np.ones((1, 1)))
+    found = fit._regression.sums.level_moments(cluster and (cluster,), (other,), np.ones((1, 1)))
     scaled = cells / np.sqrt((cells**2).groupby(other).transform("sum"))
     for moments, scores in zip(found, (cells, scaled), strict=True):
         total, squares, fourths = ((scores**power).groupby(other).sum() for power in (1, 2, 4))

@@ -1,31 +1,23 @@
 """A regression whose rows stay on the workers."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelwise.absorb.sums import Summand, group_sums
+from panelwise.absorb.sums import Summand
 from panelwise.design.coding import Coding
-from panelwise.design.factors import look_up
-from panelwise.design.names import Grouping, joined
+from panelwise.design.names import Grouping
 from panelwise.design.request import Request
 from panelwise.design.switches import switch_edges
 from panelwise.design.time_labels import ranks_in_time
 from panelwise.distributed.dask_groups import DaskGroups
-from panelwise.distributed.dask_level_counts import GATHERED_ROWS, DaskLevelCounts
+from panelwise.distributed.dask_level_counts import DaskLevelCounts
+from panelwise.distributed.dask_sums import DaskSums, zero_or_one
 from panelwise.distributed.effects import PieceColumns, row_weights
 from panelwise.distributed.gathered_blocks import chosen_grams, gather_blocks
-from panelwise.distributed.gathered_tables import (
-    gather_products,
-    gather_rows,
-    gather_table,
-    has_room,
-    shuffled_cell_parts,
-)
-from panelwise.distributed.hashed_labels import add_each
 from panelwise.distributed.shards import Piece
 from panelwise.distributed.shared_coding import learn_terms
 from panelwise.distributed.source import DaskSource
@@ -33,8 +25,6 @@ from panelwise.distributed.spread import Spread
 from panelwise.distributed.worker_data import WorkerData
 from panelwise.estimate import ols
 from panelwise.estimate.cluster_blocks import ClusterBlocks, is_narrow
-from panelwise.estimate.cluster_grams import grams_by_cluster
-from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable
 from panelwise.estimate.prepare import naming
 from panelwise.estimate.products import cross_product, rotate
 from panelwise.estimate.regression import Chunk, Regression, Support, scores
@@ -59,16 +49,6 @@ def _rotated(columns: PieceColumns, rotation: Array, piece: Piece) -> Array:
 
 def _rows(values: PieceColumns, frequency: bool, piece: Piece) -> Chunk:
     return Chunk(values(piece), piece.placement.weights, piece.placement.weights if frequency else None)
-
-
-def _cell_summands(scale: float, rows: Chunk) -> Array:
-    totals = rows.regressors if rows.weights is None else rows.regressors * np.sqrt(rows.weights)[:, None]
-    return np.hstack([totals, rows.regressors * (rows.residuals / scale)[:, None]])
-
-
-def _zero_or_one(terms: Coding, column: int, piece: Piece) -> Array:
-    x = piece.placement.layout.pack([piece.columns(terms)[column]])
-    return np.hstack([x == 0, x != 0, x == 1]).astype(float)
 
 
 def spread_triangle(pieces: Spread, columns: PieceColumns) -> Array:
@@ -108,7 +88,7 @@ class DaskRegression(Regression):
         return partial(_rotated, self._partialled, self.rotation)
 
     @property
-    def _rows(self) -> Callable[[Piece], Chunk]:
+    def read_rows(self) -> Callable[[Piece], Chunk]:
         return partial(_rows, self.values, self.request.frequency)
 
     def row_total(self, function: Callable[[Chunk], Any]) -> Any:
@@ -117,27 +97,22 @@ class DaskRegression(Regression):
                 lambda span: function(Chunk._make(None if a is None else a[span] for a in rows)), *rows.values.shape
             )
 
-        return self.pieces().map(self._rows).reduce(total)
+        return self.pieces().map(self.read_rows).reduce(total)
 
-    def _summand(self, function: Callable[[Chunk], Summand]) -> Callable[[Piece], Summand]:
-        rows = self._rows
+    def summand(self, function: Callable[[Chunk], Summand]) -> Callable[[Piece], Summand]:
+        rows = self.read_rows
         return lambda piece: function(rows(piece))
 
     def cluster_sums(self, cluster: Grouping, function: Callable[[Chunk], Summand]) -> Array:
-        return self.level_counts().gathered(cluster, self._summand(function)).to_numpy(copy=True)
+        return self.level_counts().gathered(cluster, self.summand(function)).to_numpy(copy=True)
 
-    def _has_grams_cheaply(self, cluster: Grouping) -> bool:
-        return self._has_few_cells(cluster, self.crossing_effects(cluster))
-
-    def _is_one_pass(self, cluster: Grouping) -> bool:
-        counts = self.level_counts()
-        return counts.is_local(cluster) and has_room(counts, [cluster, *self.crossing_effects(cluster)], self.ols.k)
+    @property
+    def sums(self) -> DaskSums:
+        return DaskSums(self)
 
     def _score_gram(self, cluster: Grouping) -> Array:
         """The clusters' scores need not be gathered in one place."""
-        return self.level_counts().over_clusters(cluster, self._summand(scores), self.ols.k + 1, cross_product)[
-            :-1, :-1
-        ]
+        return self.level_counts().over_clusters(cluster, self.summand(scores), self.ols.k + 1, cross_product)[:-1, :-1]
 
     def regressor_sums(self, weights: Array, cluster: Grouping, origin: float = 0.0) -> Array:
         terms, frequency = self.terms, self.request.frequency
@@ -151,68 +126,6 @@ class DaskRegression(Regression):
 
     def _grams(self, cluster: Grouping, chosen: Array) -> Array:
         return chosen_grams(self.level_counts(), cluster, chosen, self.ols.k, self.values)
-
-    def _as_cells(self, cluster: Grouping, other: Grouping, table: pd.DataFrame) -> Cells:
-        def codes(grouping: Grouping) -> Array:
-            columns = [pd.Series(table.index.get_level_values(joined(cluster, other).index(name))) for name in grouping]
-            return look_up(self.groups.labels(grouping), columns)
-
-        return Cells(codes(cluster), codes(other), table.to_numpy(copy=True))
-
-    @property
-    def _cell_summand(self) -> Callable[[Piece], Summand]:
-        return self._summand(partial(_cell_summands, self.residual_scale))
-
-    def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
-        return self._as_cells(cluster, other, self.level_counts().gathered(joined(cluster, other), self._cell_summand))
-
-    def _gather_few(self, cluster: Grouping, others: Sequence[Grouping]) -> None:
-        """One pass keeps the clusters' cross-products, their cells, and where each dummy is on."""
-        read, scale, terms = self._rows, self.residual_scale, self.terms
-        dummies = {term: self.coded_column(term) for term in np.flatnonzero(self.has_zeros).tolist()}
-
-        def of_piece(piece: Piece) -> list[pd.DataFrame]:
-            rows, own = read(piece), piece.factor(cluster)
-            summands, cells = _cell_summands(scale, rows), [piece.factor(joined(cluster, one)) for one in others]
-            grams = grams_by_cluster(rows.values, own, np.arange(own.size)).reshape(own.size, -1)
-            flags = (_zero_or_one(terms, column, piece) for column in dummies.values())
-            by_cluster = [grams, *(group_sums(one, own.codes, own.size) for one in flags)]
-            by_cell = (pd.DataFrame(group_sums(summands, one.codes, one.size), one.labels) for one in cells)
-            return [*(pd.DataFrame(one, own.labels) for one in by_cluster), *by_cell]
-
-        grams, *tables = self.pieces().reduce(of_piece, add_each)
-        self.memo["grams", cluster] = grams.to_numpy().reshape(len(grams), self.ols.k + 1, -1)
-        self.memo.update(
-            {("support", term, cluster): one.to_numpy() for term, one in zip(dummies, tables, strict=False)}
-        )
-        for other, table in zip(others, tables[len(dummies) :], strict=True):
-            self.memo["cells", cluster, other] = self._as_cells(cluster, other, table)
-
-    def _has_few_cells(self, cluster: Grouping, others: Collection[Grouping]) -> bool:
-        """If so, they have now been gathered."""
-        count = self.level_counts().n_clusters
-        are_few = self.has_few_clusters(cluster) and count(cluster) * sum(map(count, others)) <= GATHERED_ROWS
-        if are_few and ("grams", cluster) not in self.memo:
-            self._gather_few(cluster, list(others) or [cluster])
-        return are_few
-
-    def _walked_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
-        if self._has_few_cells(cluster, others):
-            return self._table_from_grams(cluster, next(iter(others), cluster), contrasts)
-        counts = self.level_counts()
-        walked = {one: is_free for one, is_free in others.items() if counts.is_local(joined(cluster, one))}
-        return gather_table(counts, cluster, walked, self._rows, self.to_a_and_u(contrasts))
-
-    def _cell_parts(self, cluster: Grouping, other: Grouping, is_free: bool, contrasts: Array) -> tuple[Array, Array]:
-        if ("cells", cluster, other) in self.memo or self.level_counts().are_few(joined(cluster, other)):
-            return super()._cell_parts(cluster, other, is_free, contrasts)
-        summand, inverses = self._cell_summand, self._inverse_weights(other, is_free)
-        return shuffled_cell_parts(self.level_counts(), cluster, other, summand, contrasts, inverses)
-
-    def _through_effect(self, cluster: Grouping, effect: Grouping, contrasts: Array, places: Array) -> Array:
-        if ("cells", cluster, effect) in self.memo:
-            return super()._through_effect(cluster, effect, contrasts, places)
-        return gather_products(self.level_counts(), cluster, effect, self._rows, contrasts, places)
 
     def switch_edges(self, term: int, unit: Grouping, time: str) -> tuple[Array, Array]:
         terms, column, labels = self.terms, self.coded_column(term), self.groups.labels((time,))
@@ -230,9 +143,6 @@ class DaskRegression(Regression):
         first_on, negated = self.pieces().reduce(of_piece, earliest).to_numpy().T
         return first_on, -negated
 
-    def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
-        return gather_rows(self.level_counts(), others, self._rows, self.to_a_and_u(contrasts))
-
     def cluster_leverage(self, cluster: Grouping) -> tuple[Array, str | None]:
         of_effects, values = self.effects.leverage(self.pieces().ids), self.values
         if of_effects is None:
@@ -246,7 +156,7 @@ class DaskRegression(Regression):
 
     def gram_of_leverage_one(self) -> Array:
         """Where the fixed effects are too large for their leverage, it is taken as that of a level of two rows."""
-        of_effects, read = self.effects.leverage(self.pieces().ids), self._rows
+        of_effects, read = self.effects.leverage(self.pieces().ids), self.read_rows
 
         def gram(piece: Piece) -> Array:
             rows = read(piece)
@@ -260,7 +170,7 @@ class DaskRegression(Regression):
         if (key := ("support", term, cluster)) not in self.memo:
             self.memo[key] = (
                 self.level_counts()
-                .gathered(cluster, partial(_zero_or_one, self.terms, self.coded_column(term)))
+                .gathered(cluster, partial(zero_or_one, self.terms, self.coded_column(term)))
                 .to_numpy()
             )
         zeros, nonzero, ones = self.memo[key].T

@@ -1,18 +1,16 @@
 """A regression whose rows are in memory, grouped by the largest fixed effect."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from panelwise.absorb.basis import dummy_basis
-from panelwise.absorb.graph import is_nested
 from panelwise.absorb.hat import EffectsHat
 from panelwise.absorb.leverage import projected_leverage
 from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
-from panelwise.absorb.slopes import Sloped
 from panelwise.absorb.sums import Summand, streamed_group_sums
 from panelwise.design.coding import Coding
 from panelwise.design.factors import Factor, count_codes
@@ -24,10 +22,8 @@ from panelwise.design.time_labels import ranks_in_time
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import ClusterBlocks, RowBlocks
 from panelwise.estimate.cluster_grams import grams_by_cluster, rotate_grams
-from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_sums, walk_rows
 from panelwise.estimate.family import Family
-from panelwise.estimate.level_moments import LevelMoments
-from panelwise.estimate.loadings import Loadings, dummy_column
+from panelwise.estimate.memory_sums import MemorySums
 from panelwise.estimate.ols import Scale
 from panelwise.estimate.partialled import Partialled
 from panelwise.estimate.products import cross_product, mix, mixed
@@ -38,14 +34,10 @@ from panelwise.runtime.seeds import generator
 from panelwise.runtime.strips import STRIP
 from panelwise.runtime.threads import for_chunks, sum_chunks
 
-_ROWS_IN_CELL, _FEW_CELLS = 4, 2_000
-"""With so many rows on average, or so few cells in all, a table of the cells is quicker than a walk through them."""
 _FEW_PROBED = 200
 """Rows. A look at fewer costs about as much as a look at all of them."""
 _FEW_CHOSEN = 8
 """So many clusters are found sooner by a search each than by sorting all the rows."""
-
-_Sums = TypeVar("_Sums")
 
 
 class Leverage(NamedTuple):
@@ -86,7 +78,7 @@ class MemoryRegression(Regression):
         if self._is_rotated:  # nothing else needs the columns, so [Q, u] takes their room
             self.values = shared.rotate(self.ols.rotation, keeps_sums=self._keeps_digits)
         elif not is_sole_user:
-            self._family.residuals.append(self._shared_rotation[:, -1] / self.residual_scale)
+            self.family.residuals.append(self._shared_rotation[:, -1] / self.residual_scale)
 
     def _triangle(self) -> Array:
         return self._shared.triangle[:, self._selected]
@@ -157,6 +149,10 @@ class MemoryRegression(Regression):
         factor, read = self.factor(cluster), self._reader(leverage)
         return streamed_group_sums(lambda span: function(read(span)), factor.codes, factor.size)
 
+    @property
+    def sums(self) -> MemorySums:
+        return MemorySums(self)
+
     def score_gram(self, cluster: Grouping) -> Array:
         if self.factor(cluster).size == self.layout.rows:
             return self.row_total(lambda rows: cross_product(rows.values, rows.residuals**2))[:-1, :-1]
@@ -182,115 +178,25 @@ class MemoryRegression(Regression):
     def _shared_rotation(self) -> Array:
         return self._on_shared(self.rotation)
 
-    def _at_hand(self) -> tuple[Array, Array]:
-        """Columns, and their combination that gives [Q, u]."""
+    def at_hand(self) -> tuple[Array, Array]:
+        """Columns that are stored, and their combination that gives [Q, u]."""
         if "values" in vars(self) or not self._keeps_digits:
             return self.values, np.eye(self.ols.k + 1)
         return self._shared.z, self._shared_rotation
 
     def _grams(self, cluster: Grouping, chosen: Array) -> Array:
-        z, rotation = self._at_hand()
+        z, rotation = self.at_hand()
         is_shared = z is self._shared.z and len(chosen) == self.factor(cluster).size
         grams = self._shared.grams(cluster) if is_shared else grams_by_cluster(z, self.factor(cluster), chosen)
         return grams if z is vars(self).get("values") else rotate_grams(grams, rotation)
 
     @cached_property
-    def _family(self) -> Family:
+    def family(self) -> Family:
         return self._shared.families[self._shared_rotation[:, :-1].tobytes(), self.ols.transform.tobytes()]
 
     @property
     def design_memo(self) -> dict[Hashable, Any]:
-        return self._family.memo
-
-    def _sums(
-        self, key: Hashable | None, size: int, compute: Callable[[Array, Array, Array], Sequence[_Sums]]
-    ) -> _Sums:
-        """Call `compute(z, to_q, to_u)`, which makes `size` numbers for each column of `to_u`.
-
-        With a key, the other models of the family will want the same, and get it from this pass.
-        """
-        z, rotation = self._at_hand()
-        to_u, with_columns = rotation[:, -1] / self.residual_scale, partial(compute, z, rotation[:, :-1])
-        if key is None or "values" in vars(self) or len(self._family.residuals) < 2:
-            return with_columns(to_u[:, None])[0]
-        return self._family.sums(key, to_u, z.size // size, with_columns)
-
-    def _cells(self, cluster: Grouping, other: Grouping) -> Cells:
-        own, levels, roots = self.factor(cluster), self.factor(other), self.groups.weight_roots
-        size = min(own.size * (1 if other == cluster else levels.size), self.layout.rows) * self.ols.k
-        key = ("cells", cluster, other) if cluster in self.request.clusters and size < self.layout.rows else None
-        return self._sums(key, size, partial(cell_sums, own, levels, roots))
-
-    def crossing_effects(self, cluster: Grouping) -> dict[Grouping, bool]:
-        sloped = {slope.grouping for slope in self.request.formula.slopes}
-        return {one: is_free and one not in sloped for one, is_free in super().crossing_effects(cluster).items()}
-
-    def _walked_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
-        n_clusters = self.factor(cluster).size
-        most_levels = max(self.layout.rows / _ROWS_IN_CELL, _FEW_CELLS) / n_clusters
-        large = tuple(one for one in others if self.factor(one).size > most_levels)
-        if not large and self.has_few_clusters(cluster):
-            return self._table_from_grams(cluster, next(iter(others), cluster), contrasts)
-        # The rows are in the order of the largest fixed effect. A walk along that spares gathering them by cluster.
-        by_level = large == (self.groups.largest_effect,)
-        walked = large if by_level else tuple(others)
-        inverses = [self._inverse_weights(one, others[one]) for one in walked]
-
-        def tables(z: Array, to_q: Array, to_u: Array) -> list[ClusterTable]:
-            walk = self.groups.walk(cluster, walked, by_level)
-            return [
-                table._replace(moments=dict(zip(walked, map(LevelMoments.of, powers), strict=True)))
-                for table, powers in walk.tables(z, to_q @ contrasts, to_u, self.groups.weight_roots, inverses)
-            ]
-
-        is_usual = cluster in self.request.clusters and contrasts is self.term_contrasts
-        size = (n_clusters + 3 * sum(map(len, inverses))) * contrasts.shape[1]
-        return self._sums(
-            ("table", cluster, *((one, others[one]) for one in walked)) if is_usual else None, size, tables
-        )
-
-    def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
-        (z, rotation), levels = self._at_hand(), list(map(self.factor, others))
-        return walk_rows(z, rotation @ self.to_a_and_u(contrasts), self.copies, levels)
-
-    def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
-        (z, rotation), total = self._at_hand(), cast("Array | float", 0.0)
-        to_a, no_u = rotation[:, :-1] @ contrasts, np.zeros((len(rotation), 1))
-        for effect, columns in self._slope_columns(cluster).items():
-            walk, ones = self.groups.walk(cluster, (effect,)), np.ones(self.factor(effect).size)
-            for column in columns:
-                ((table, _),) = walk.tables(z, to_a, no_u, column, [ones])
-                total += table.absorbed
-        return total
-
-    def _slope_columns(self, cluster: Grouping) -> dict[Grouping, list[Array]]:
-        """For each effect with slopes that is not nested in the clusters, its levels' orthonormal columns."""
-        if not isinstance(absorber := self.absorber, SlopedAbsorber):
-            return {}
-        roots = 1.0 if self.groups.weight_roots is None else self.groups.weight_roots
-        return {
-            grouping: [column * roots for column in absorber.bases[at].values.T]
-            for at, (grouping, effect) in enumerate(zip(self.request.formula.absorbed, absorber.effects, strict=True))
-            if isinstance(effect, Sloped) and not is_nested(effect, self.factor(cluster))
-        }
-
-    def _row_loadings(self, cluster: Grouping, effect: Grouping, column: Array) -> Loadings:
-        """`column` holds the levels' columns of P, whose rows do not overlap."""
-        z, rotation = self._at_hand()
-        return Loadings(self.factor(cluster).codes, self.factor(effect), z, rotation[:, :-1], column)
-
-    def _through_effect(self, cluster: Grouping, effect: Grouping, contrasts: Array, places: Array) -> Array:
-        if ("cells", cluster, effect) in self.memo:
-            return super()._through_effect(cluster, effect, contrasts, places)
-        column = dummy_column(self.factor(effect), self.groups.weights(effect), self.groups.weight_roots)
-        return self._row_loadings(cluster, effect, column).products(contrasts, places)
-
-    def through_effects(self, cluster: Grouping, contrasts: Array, places: Array) -> list[Array]:
-        sloped = self._slope_columns(cluster).items()
-        of_slopes = (self._row_loadings(cluster, effect, column) for effect, columns in sloped for column in columns)
-        return [one.products(contrasts, places) for one in of_slopes] + super().through_effects(
-            cluster, contrasts, places
-        )
+        return self.family.memo
 
     def switch_edges(self, term: int, unit: Grouping, time: str) -> tuple[Array, Array]:
         periods = self.factor((time,))
@@ -298,7 +204,7 @@ class MemoryRegression(Regression):
 
     def block_grams(self, cluster: Grouping, chosen: Array) -> Array:
         """As `blocks(cluster).grams(chosen)` without u, and without forming Q."""
-        basis, (z, rotation) = self.groups.basis(cluster, self.ols.k), self._at_hand()
+        basis, (z, rotation) = self.groups.basis(cluster, self.ols.k), self.at_hand()
         assert basis is not None
         whole = np.zeros((basis.width + len(rotation), basis.width + self.ols.k))
         whole[: basis.width, : basis.width], whole[basis.width :, basis.width :] = np.eye(basis.width), rotation[:, :-1]

@@ -1,35 +1,31 @@
 """A fitted regression, and the sums over its rows that inference may ask for, wherever those rows are."""
 
-import contextlib
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
-import pandas as pd
 
 from panelwise.absorb.level_counts import LevelCounts
-from panelwise.absorb.sums import Summand, group_sums
+from panelwise.absorb.sums import Summand
 from panelwise.advice import Advice
 from panelwise.cautions import Caution
 from panelwise.design.calendar import Calendar
 from panelwise.design.coding import Coding
-from panelwise.design.factors import Factor
 from panelwise.design.names import Grouping
 from panelwise.design.request import Request, RowCounts
 from panelwise.errors import PanelwiseError
 from panelwise.estimate.cluster_blocks import ClusterBlocks
-from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts
-from panelwise.estimate.level_moments import LevelMoments
-from panelwise.estimate.loadings import Loadings
 from panelwise.estimate.ols import Scale, Solution, gram_root, solve
-from panelwise.estimate.products import cross_product, mix
+from panelwise.estimate.products import cross_product
 from panelwise.estimate.row_groups import RowGroups
 from panelwise.estimate.two_stage import Stages, two_stage
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import sum_chunks
+
+if TYPE_CHECKING:
+    from panelwise.estimate.check_sums import CheckSums
 
 _Found = TypeVar("_Found")
 
@@ -65,12 +61,12 @@ def weighted_values(rows: Chunk) -> Summand:
 
 MOST_GROWTH = 1e3
 """If no column of Q needs larger multiples of some columns of length one, sums of those keep ten digits of Q's."""
-_FEW_CLUSTERS, _MOST_NUMBERS = 128, 1 << 22
+_FEW_CLUSTERS, MOST_KEPT = 128, 1 << 22
 """With so few, the checks will ask for most clusters' cross-products. Those must fit in 32 MB."""
 
 
 def are_few(n_clusters: int, width: int) -> bool:
-    return n_clusters <= _FEW_CLUSTERS and n_clusters * width**2 <= _MOST_NUMBERS
+    return n_clusters <= _FEW_CLUSTERS and n_clusters * width**2 <= MOST_KEPT
 
 
 def unit_columns(directions: Array) -> Array:
@@ -224,30 +220,14 @@ class Regression(ABC):
         """Each coefficient's direction among the columns of Q, as a column of length one."""
         return unit_columns(self.ols.transform)
 
-    @cached_property
-    def _from_terms(self) -> Array | None:
-        """Takes sums along the `term_contrasts` to those along Q, unless that would cost digits."""
-        with contextlib.suppress(np.linalg.LinAlgError):
-            inverse = np.linalg.inv(self.term_contrasts)
-            return inverse if np.abs(inverse).max() <= MOST_GROWTH else None
-        return None
+    @property
+    @abstractmethod
+    def sums(self) -> "CheckSums": ...
 
     def score_gram(self, cluster: Grouping) -> Array:
         """Σ s_g s_g', with s_g = Q_g'u_g. The fit's own clusters will be checked, and one pass serves both."""
-        if cluster in self.request.clusters and self._has_grams_cheaply(cluster):
-            return cross_product(self.grams(cluster, slice(None))[:, -1, :-1])
-        if cluster in self.request.clusters and self._is_one_pass(cluster) and (to_q := self._from_terms) is not None:
-            by_term = self.cluster_table(cluster, self.term_contrasts).scores
-            gram = sum_chunks(lambda span: cross_product(mix(by_term, to_q, span)), *by_term.shape)
-            return gram * self.residual_scale**2
-        return self._score_gram(cluster)
-
-    def _has_grams_cheaply(self, cluster: Grouping) -> bool:
-        return self.has_few_clusters(cluster)
-
-    def _is_one_pass(self, cluster: Grouping) -> bool:
-        """Whether the `cluster_table` costs about as much as the scores alone."""
-        return True
+        shared = self.sums.score_gram(cluster) if cluster in self.request.clusters else None
+        return self._score_gram(cluster) if shared is None else shared
 
     def _score_gram(self, cluster: Grouping) -> Array:
         return cross_product(self.cluster_sums(cluster, scores))[:-1, :-1]
@@ -279,118 +259,6 @@ class Regression(ABC):
         if ("grams", cluster) not in self.memo:
             self.memo["grams", cluster] = self._grams(cluster, every)
         return cast(Array, self.memo["grams", cluster][chosen])
-
-    def on_regressors(self, cluster: Grouping, contrasts: Array, chosen: Array | slice = slice(None)) -> Array:
-        """Q_g'a_g for a = Qc, as clusters × k × contrasts."""
-
-        def product(clusters: Array | slice) -> Array:
-            grams, padded = self.grams(cluster, clusters), self.to_a_and_u(contrasts)[:, :-1]
-            return mix(grams.reshape(-1, len(padded)), padded).reshape(len(grams), len(padded), -1)[:, :-1]
-
-        if not self.has_few_clusters(cluster):
-            return product(chosen)
-        return self.of_design(("on regressors", cluster, contrasts.tobytes()), lambda: product(slice(None)))[chosen]
-
-    @abstractmethod
-    def _cells(self, cluster: Grouping, other: Grouping) -> Cells: ...
-
-    def cells(self, cluster: Grouping, other: Grouping) -> Cells:
-        """Their sums are those of Q√w, and then of Qu/`residual_scale`."""
-        if (key := ("cells", cluster, other)) in self.memo:
-            return cast(Cells, self.memo[key])
-        cells = self._cells(cluster, other)
-        return self.memo.setdefault(key, cells) if cells.sums.size <= _MOST_NUMBERS else cells
-
-    def crossing_effects(self, cluster: Grouping) -> dict[Grouping, bool]:
-        """The fixed effects that are not nested in the clusters, and whether each is free: no finer one spans it."""
-        if (key := ("crossing", cluster)) not in self.memo:
-            counts, effects = self.level_counts(), enumerate(self.request.formula.fixed_effects)
-            free = counts.unspanned(counts.split_by_nesting(cluster)[1])
-            self.memo[key] = {one: at in free for at, one in effects if not counts.is_nested(at, cluster)}
-        return cast("dict[Grouping, bool]", self.memo[key])
-
-    def cluster_table(self, cluster: Grouping, contrasts: Array) -> ClusterTable:
-        """Its other groupings are the `crossing_effects`."""
-        if (key := ("table", cluster, contrasts.tobytes())) not in self.memo:
-            self.memo[key] = self._cluster_table(cluster, self.crossing_effects(cluster), contrasts)
-        return cast(ClusterTable, self.memo[key])
-
-    def _inverse_weights(self, other: Grouping, is_free: bool) -> Array:
-        """By level; zero for a grouping that absorbs nothing."""
-        return 1 / self.groups.weights(other) if is_free else np.zeros(self.level_counts().n_clusters(other))
-
-    @abstractmethod
-    def _walked_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
-        """It may leave out some of the others, whose cells are better added up one by one."""
-
-    def _table_from_grams(self, cluster: Grouping, other: Grouping, contrasts: Array) -> ClusterTable:
-        """Without any other grouping. The cells of one give the sums."""
-        grams, cells = self.grams(cluster, slice(None)), self.cells(cluster, other)
-        scores = grams[:, -1, :-1] @ contrasts / self.residual_scale
-        partial_leverage = np.maximum(np.einsum("gjc,jc->gc", self.on_regressors(cluster, contrasts), contrasts), 0)
-        sums = group_sums(cells.sums, cells.cluster.astype(np.int32), len(grams))[:, : len(contrasts)] @ contrasts
-        return ClusterTable(scores, partial_leverage, sums, np.zeros(sums.shape), {})
-
-    def _cell_parts(self, cluster: Grouping, other: Grouping, is_free: bool, contrasts: Array) -> tuple[Array, Array]:
-        inverses, n_clusters = self._inverse_weights(other, is_free), self.level_counts().n_clusters(cluster)
-        return cell_parts(self.cells(cluster, other), contrasts, inverses, n_clusters)
-
-    def _cluster_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
-        table = self._walked_table(cluster, others, contrasts)
-        absorbed, moments = table.absorbed, dict(table.moments)
-        for other, is_free in others.items():
-            if other not in moments:
-                part, powers = self._cell_parts(cluster, other, is_free, contrasts)
-                absorbed, moments[other] = absorbed + part, LevelMoments.of(powers)
-        return table._replace(absorbed=absorbed, moments=moments)
-
-    def level_moments(self, cluster: Grouping | None, other: Grouping, contrasts: Array) -> LevelMoments:
-        """As `ClusterTable.moments`, for any one grouping. Without clusters, each row is a cell."""
-        if cluster is None:
-            return LevelMoments.of(self.row_powers(other, contrasts))
-        if other in self.crossing_effects(cluster):
-            return self.cluster_table(cluster, contrasts).moments[other]
-        return self._cluster_table(cluster, {other: False}, contrasts).moments[other]
-
-    def row_powers(self, other: Grouping, contrasts: Array) -> Array:
-        """As `RowTable.powers`, for any one grouping."""
-        if other in (effects := self.request.formula.fixed_effects):
-            return self.row_table(contrasts).powers[effects.index(other)]
-        return self._row_table([other], contrasts).powers[0]
-
-    def row_table(self, contrasts: Array) -> RowTable:
-        """Its other groupings are the fixed effects."""
-        if (key := ("rows", contrasts.tobytes())) not in self.memo:
-            self.memo[key] = self._row_table(self.request.formula.fixed_effects, contrasts)
-        return cast(RowTable, self.memo[key])
-
-    @abstractmethod
-    def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable: ...
-
-    def to_a_and_u(self, contrasts: Array) -> Array:
-        """Takes [Q, u] to [Qc, u/`residual_scale`]."""
-        combination = np.zeros((len(contrasts) + 1, contrasts.shape[1] + 1))
-        combination[:-1, :-1], combination[-1, -1] = contrasts, 1 / self.residual_scale
-        return combination
-
-    def absorbed_by_slopes(self, cluster: Grouping, contrasts: Array) -> Array | float:
-        """As `ClusterTable.absorbed`, for the fixed effects with slopes. That table leaves those out."""
-        return 0.0
-
-    def _through_effect(self, cluster: Grouping, effect: Grouping, contrasts: Array, places: Array) -> Array:
-        cells, weights = self.cells(cluster, effect), self.groups.weights(effect)
-        level, to_q = (
-            Factor(cells.level.astype(np.int32), pd.RangeIndex(len(weights))),
-            np.eye(2 * self.ols.k, self.ols.k),
-        )
-        return Loadings(cells.cluster, level, cells.sums, to_q, weights[cells.level] ** -0.5).products(
-            contrasts, places
-        )
-
-    def through_effects(self, cluster: Grouping, contrasts: Array, places: Array) -> list[Array]:
-        """A'PP'A for each free fixed effect, as `Loadings.products` gives it."""
-        crossing = self.crossing_effects(cluster).items()
-        return [self._through_effect(cluster, effect, contrasts, places) for effect, is_free in crossing if is_free]
 
     @abstractmethod
     def switch_edges(self, term: int, unit: Grouping, time: str) -> tuple[Array, Array]:

@@ -25,13 +25,13 @@ class CellScores:
             regression, (), tested.names, tested.rows, ((rows @ covariance.parts[0]) * rows).sum(axis=1) / q
         )
         self.contrasts, self.stated = checked.contrasts, checked.stated
-        self.to_factors = regression.to_a_and_u(self.contrasts)
+        self.to_factors = regression.sums.to_a_and_u(self.contrasts)
         self.tested = tested._replace(critical=tested.critical / np.sqrt(q))
         """With Student's critical values. The factor is taken to make up for the residuals' leverage, and no more."""
 
     def by(self, grouping: Grouping) -> ClusterTable:
         """The check for a period or a place of leverage one has made this table."""
-        return self._regression.cluster_table(grouping, self.contrasts)
+        return self._regression.sums.cluster_table(grouping, self.contrasts)
 
     def block_test(self, powers: Array, bias_and_dof: BiasAndDof, where: str, advice: Advice | str) -> DiagnosticTest:
         """The score-variance test of a few large blocks, against the stated variance."""

@@ -130,7 +130,7 @@ class Conley(CovarianceKind):
             bias_and_dof = BiasAndDof.of(
                 (1 - bias_and_dof.mean) / spread, bias_and_dof.mean / bias_and_dof.dof / spread
             )
-            powers = local.row_powers(place, cells.contrasts)
+            powers = local.sums.row_powers(place, cells.contrasts)
             tests.append(cells.block_test(powers, bias_and_dof, "over time", Advice("Leave out {}.", argument("lag"))))
         cause = f"Few separate neighbourhoods of {self.cutoff:g} km"
         return hac_cautions("Conley", cause, IN_REGIONS, cells.tested, bias_and_dof, tests)

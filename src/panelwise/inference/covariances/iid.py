@@ -36,7 +36,7 @@ class Iid(CovarianceKind):
         variances, r - 1 has the variance (Σa⁴ - 1/N)(mean u⁴ - 1).
         """
         regression, n = covariance.regression, covariance.regression.nobs
-        (_, fourths, ratio), (_, of_residuals), _ = regression.row_table(unit_contrasts(regression, tested.rows))
+        (_, fourths, ratio), (_, of_residuals), _ = regression.sums.row_table(unit_contrasts(regression, tested.rows))
         variance = (fourths - 1 / n) * (of_residuals / n - 1)
         is_clear = ratio - 1 > -scipy.special.ndtri(_FALSE_ALARMS / len(ratio)) * np.sqrt(variance)
         rates = is_clear * two_sided_p(tested.critical / np.sqrt(ratio), covariance.counts.df)

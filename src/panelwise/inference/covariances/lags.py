@@ -174,7 +174,7 @@ class UnitSeries:
 
     def bias_and_dof(self, cells: CellScores, lag: int) -> BiasAndDof:
         """Bartlett's weights add up to lag + 1, so they act much as clusters of so many periods do."""
-        concentration = (lag + 1) * self._regression.row_table(cells.contrasts).of_weights[
+        concentration = (lag + 1) * self._regression.sums.row_table(cells.contrasts).of_weights[
             1
         ]  # By Cauchy-Schwarz, a bound.
         if concentration.max() > _SLIGHT:

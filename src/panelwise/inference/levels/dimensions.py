@@ -88,7 +88,7 @@ def dependence_within(checked: Checked, grouping: Grouping) -> Dependence:
         # A level's own fixed effect takes 1/n of its Σs², which q_rows makes up for only on average.
         sizes = regression.groups.sizes(grouping)
         kept = 1 - (grouping in regression.request.formula.fixed_effects) / np.maximum(sizes, 2)
-        moments = LevelMoments.of(regression.row_powers(grouping, checked.contrasts), kept)
+        moments = LevelMoments.of(regression.sums.row_powers(grouping, checked.contrasts), kept)
         # Under a covariance for time or place, only the correlation beyond its own counts.
         allowed = np.maximum(stated / moments.plain[1], q_rows) if checked.is_hac else q_rows
         return _clearer_test(moments, n_levels, sizes.sum() / (kept @ sizes), allowed, None, stated)
@@ -97,7 +97,7 @@ def dependence_within(checked: Checked, grouping: Grouping) -> Dependence:
     for cluster in clusters:
         is_coarser = regression.groups.is_within(cluster, grouping)
         q_cells = count(level_counts, k, "reghdfe", [cluster]).q if is_coarser else max(q_rows, q_coarse)
-        moments = regression.level_moments(cluster, grouping, checked.contrasts)
+        moments = regression.sums.level_moments(cluster, grouping, checked.contrasts)
         found.append(_clearer_test(moments, n_levels, q_coarse, q_cells, base, stated))
     if len(found) == 1:
         return found[0]

@@ -71,5 +71,5 @@ def score_variance(contrast: Contrast, coarse: Grouping, ssc: str) -> float:
     factors = (
         count(regression.level_counts(), regression.ols.k, ssc, [one] if one else []).q for one in (coarse, fine)
     )
-    moments = regression.level_moments(fine, coarse, contrast.direction[:, None])
+    moments = regression.sums.level_moments(fine, coarse, contrast.direction[:, None])
     return float(ScoreVariance.of(moments.plain, *factors).tau[0])

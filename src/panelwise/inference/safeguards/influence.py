@@ -40,7 +40,7 @@ class ClusterInfluence:
         self.sizes, request = regression.groups.sizes(cluster), regression.request
         is_analytic = request.weights is not None and not request.frequency
         self.mean_weights = regression.groups.weights(cluster) / self.sizes if is_analytic else None
-        self.table = regression.cluster_table(cluster, contrasts)
+        self.table = regression.sums.cluster_table(cluster, contrasts)
         self.partial_leverage, self.has_grams = self.table.partial_leverage, regression.has_few_clusters(cluster)
 
     @classmethod
@@ -70,7 +70,7 @@ class ClusterInfluence:
     def absorbed_by_regressors(self, factors: Array) -> Array:
         """Σ_g f_g a_g'QQ'a_g for each row f of `factors`; with many clusters, a bound on it."""
         if self.has_grams:
-            loadings = self.regression.on_regressors(self.cluster, self.contrasts)
+            loadings = self.regression.sums.on_regressors(self.cluster, self.contrasts)
             return factors @ np.einsum("gjc,gjc->gc", loadings, loadings)
         return (factors * self.regressor_leverage) @ self.partial_leverage
 
@@ -91,7 +91,7 @@ class ClusterInfluence:
         """a_g'PP'a_g."""
         absorbed = self.table.absorbed
         if self.regression.request.formula.slopes:
-            absorbed = absorbed + self.regression.absorbed_by_slopes(self.cluster, self.contrasts)
+            absorbed = absorbed + self.regression.sums.absorbed_by_slopes(self.cluster, self.contrasts)
         if not self._constant_share:
             return absorbed
         net = self.table.sums**2
@@ -108,7 +108,7 @@ class ClusterInfluence:
         """A'HA for each of these contrasts, among the clusters in its own row of `exact`."""
         chosen, places = self._among(exact)
         contrasts, each = self.contrasts[:, which], np.arange(len(which))
-        by_chosen = self.regression.on_regressors(self.cluster, self.contrasts, chosen)
+        by_chosen = self.regression.sums.on_regressors(self.cluster, self.contrasts, chosen)
         on_regressors = by_chosen[places[exact], :, which[:, None]]
         total = on_regressors @ on_regressors.mT
         if self._constant_share:
@@ -116,7 +116,7 @@ class ClusterInfluence:
         # Where the contrasts have different clusters, a few at a time leave few pairs of those.
         for span in batches(len(which), max(_MOST_PAIRS // len(chosen) ** 2, STRIP)):
             own = (places := self._among(exact[span])[1])[exact[span]]
-            if not (products := self.regression.through_effects(self.cluster, contrasts[:, span], places)):
+            if not (products := self.regression.sums.through_effects(self.cluster, contrasts[:, span], places)):
                 break
             total[span] += add_up(products)[own[:, :, None], own[:, None, :], each[: len(own), None, None]]
         return total

@@ -133,7 +133,7 @@ def _bound_on_row_rates(regression: Regression, contrasts: Array, of_effects: fl
 
     As no leverage r is above one, Σa²r ≤ √(k Σa⁴). A row adds at most 5/4 of its a⁴ to the squares.
     """
-    fourths = regression.row_table(contrasts).of_weights[1]
+    fourths = regression.sums.row_table(contrasts).of_weights[1]
     trace = np.maximum(1 - of_effects - np.sqrt(regression.ols.k * fourths), 1e-6)
     return np.nan_to_num(two_sided_p(critical * np.sqrt(trace), trace**2 / (1.25 * fourths + fourths**2)))
 

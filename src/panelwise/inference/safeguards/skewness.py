@@ -116,7 +116,7 @@ def _by_cluster(checked: Checked) -> Array:
 
 
 def _by_row(checked: Checked) -> Array:
-    table, count = checked.regression.row_table(checked.contrasts), checked.regression.nobs
+    table, count = checked.regression.sums.row_table(checked.contrasts), checked.regression.nobs
     return _is_skewed(table.of_weights[0], table.of_residuals[0] / count, count)
 
 

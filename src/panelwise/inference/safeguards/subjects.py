@@ -57,5 +57,5 @@ class Checked:
     def cr1_variance(self) -> Array:
         regression = self.regression
         q = count(regression.level_counts(), regression.ols.k, "reghdfe", self.clusters).q
-        scores = regression.cluster_table(self.clusters[0], self.contrasts).scores
+        scores = regression.sums.cluster_table(self.clusters[0], self.contrasts).scores
         return q * column_squares(scores)
