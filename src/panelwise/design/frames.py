@@ -127,11 +127,12 @@ def arrow_buffers(column: Any) -> list[Array]:
 
 class PandasTable(Table):
     def __init__(self, frame: pd.DataFrame, snapshot: bool = True) -> None:
-        self._labels = frame.columns.tolist()
-        is_short = len(self._labels) > _MANY_COLUMNS and frame.size <= _SMALL_CELLS
+        self._stored = list(map(str, frame.columns.tolist()))
+        is_short = len(self._stored) > _MANY_COLUMNS and frame.size <= _SMALL_CELLS
         self._is_copy = snapshot and (is_short or not _copies_on_write())
         self._frame, self._attrs = frame.copy(deep=self._is_copy), copy.deepcopy(frame.attrs)
-        self._stored = list(map(str, self._labels))
+        # pandas would look up each column's name, and copy the attributes for it.
+        self._frame.columns, self._frame.attrs = pd.RangeIndex(len(self._stored)), {}
         # Panels often keep their ids in the index.
         self._levels = [name for name in frame.index.names if isinstance(name, str) and name not in self._stored]
         self.columns, self._arrays = self._stored + self._levels, dict[str, Any]()
@@ -143,7 +144,7 @@ class PandasTable(Table):
         if name in self._levels:
             return bare(self._frame.index.get_level_values(name))
         if name not in self._arrays:
-            self._arrays[name] = bare(self._frame[self._labels[self._stored.index(name)]])
+            self._arrays[name] = bare(self._frame[self._stored.index(name)])
         return self._arrays[name]
 
     def _fetch(self, names: list[str], ids: Collection[str]) -> Columns:

@@ -81,7 +81,7 @@ def _of_numbers(values: Array, name: str) -> Times:
     if not np.isfinite(values).all():
         raise PanelwiseError(f"Column {name!r} cannot serve as time: it has infinite values.")
     if (whole := values if values.dtype.kind == "i" else _as_whole(values, 1e-9)) is not None:
-        packed = (_unpacked(whole, base) for base in (10, 100, 10_000))
+        packed = (_unpacked(whole, base) for base in (10, 100, 10_000) if whole.max() >= 10 * _FIRST_YEAR)
         return next(filter(None, packed), Times(whole, "number"))
     # R writes months and quarters as fractions of a year, and others write 2020.1 or 2020.01.
     if (months := _as_whole(12 * values, 0.011)) is not None:

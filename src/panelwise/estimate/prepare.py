@@ -32,9 +32,8 @@ def code_rows(rows: CompleteRows, keep: Array | None) -> tuple[Coding, Values]:
 def _joint_columns(coded: Sequence[tuple[Coding, Values]], sample: Sample) -> tuple[ColumnSet, list[Array]]:
     """Each distinct column once, and those of each model."""
     constant = int(coded[0][0].reports_intercept)
-    parts: list[Part] = [
-        np.broadcast_to(1.0, sample.layout.rows if sample.keep is None else len(sample.keep))
-    ] * constant
+    rows = sample.layout.rows if sample.keep is None else len(sample.keep)
+    parts: list[Part] = [np.broadcast_to(1.0, rows)] if constant else []
     known: dict[tuple[object, ...], range] = {}
     width, selections = constant, []
     for coding, values in coded:
