@@ -90,7 +90,7 @@ class ExactRates:
             return np.inf
         # Each turn raises the critical value until the worst model is met. A model that is met stays so.
         while (rates := distributions.rejection_rate(critical)).max() > rate * (1 + 1e-4):
-            worst = distributions.one(int(rates.argmax()))
+            worst = distributions.chosen(int(rates.argmax()))
             critical = scipy.optimize.brentq(
                 lambda c, distribution=worst: distribution.rejection_rate(c) - rate, critical, _NEVER, rtol=1e-6
             )
@@ -99,7 +99,7 @@ class ExactRates:
     def _add_power(self, name: str, exponent: float, critical: float) -> None:
         if exponent not in self._squared_t:
             self._squared_t[exponent] = []
-            for distribution in map(self._distributions_for(exponent).one, range(len(self._design.models))):
+            for distribution in map(self._distributions_for(exponent).chosen, range(len(self._design.models))):
                 errors, squares = distribution.draw(generator(self._seed, 2), _POWER_DRAWS)
                 estimates = errors + ALTERNATIVE * np.sqrt(distribution.covariance[0, 0])
                 self._squared_t[exponent].append(estimates**2 / np.maximum(squares, 1e-300))

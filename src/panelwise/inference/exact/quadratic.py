@@ -120,8 +120,8 @@ class JointDistribution(NamedTuple):
         transform = -np.expm1(-(np.log1p(2 * scaled) @ multiplicity[..., None])[..., 0] / 2)
         return 0.5 * (transform / np.sqrt(t)).sum(axis=-1) / (2 * np.sqrt(np.pi))
 
-    def one(self, at: int) -> "JointDistribution":
-        """Of a stack."""
+    def chosen(self, at: int | Array) -> "JointDistribution":
+        """One of a stack by its place, or several by flags."""
         return JointDistribution(*(part[at] for part in self))
 
     def draw(self, rng: np.random.Generator, reps: int) -> tuple[Array, Array]:

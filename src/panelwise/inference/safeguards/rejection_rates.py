@@ -101,7 +101,14 @@ def cluster_rates(influence: ClusterInfluence, exponent: float, tested: Tested) 
     is_close &= exponent == 0
     rates = np.where(is_close & np.isfinite(rough), rough, 0)
     if len(which := np.flatnonzero((rough > _WORTH_A_LOOK * tested.alpha) & ~is_close)):
-        rates[which] = cluster_distributions(influence, which, exponent).rejection_rate(critical[which]).max(axis=0)
+        distributions = cluster_distributions(influence, which, exponent)
+        # Satterthwaite's rate is pessimistic too, but closer. Only a high one is worth the eigenvalues.
+        bias, dof = distributions.mean_and_dof()
+        by_model = two_sided_p(critical[which] * np.sqrt(np.maximum(bias, 0)), dof)
+        is_open = ~(by_model <= (_WORTH_AN_EXACT_RATE if exponent else _WORTH_A_LOOK) * tested.alpha)
+        if is_open.any():
+            by_model[is_open] = distributions.chosen(is_open).rejection_rate(critical[which][is_open.nonzero()[1]])
+        rates[which] = by_model.max(axis=0)
     return rates
 
 
