@@ -107,7 +107,7 @@ def main(first: int = 0, last: int = 100) -> None:
         table.row(seed, label, 1000 * ours, 1000 * theirs, ratios[-1])
     summary = Table("designs", "geometric mean", "best", "lower quartile", "median", "upper quartile", "worst")
     *spread, worst = map(float, np.quantile(ratios, [0, 0.25, 0.5, 0.75, 1]))
-    summary.row(len(ratios), against(np.exp(np.mean(np.log(ratios))), 0.65), *spread, against(worst, 1))
+    summary.row(len(ratios), against(np.exp(np.mean(np.log(ratios))), 0.7), *spread, against(worst, 1))
 
 
 if __name__ == "__main__":

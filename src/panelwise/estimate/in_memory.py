@@ -185,10 +185,15 @@ class MemoryRegression(Regression):
         return self._shared.z, self._shared_rotation
 
     def _grams(self, cluster: Grouping, chosen: Array) -> Array:
-        z, rotation = self.at_hand()
-        is_shared = z is self._shared.z and len(chosen) == self.factor(cluster).size
-        grams = self._shared.grams(cluster) if is_shared else grams_by_cluster(z, self.factor(cluster), chosen)
-        return grams if z is vars(self).get("values") else rotate_grams(grams, rotation)
+        (z, rotation), factor = self.at_hand(), self.factor(cluster)
+        is_rotated = z is vars(self).get("values")
+        if not is_rotated and factor.counts[chosen].sum() < len(chosen) * len(rotation):
+            # Small clusters have fewer rows than their cross-products, so the rows are rotated.
+            rows = np.flatnonzero(np.isin(np.arange(factor.size), chosen)[factor.codes]).astype(np.int32)
+            return grams_by_cluster(mix(z, rotation, rows), factor.take(rows), np.arange(len(chosen)))
+        is_shared = z is self._shared.z and len(chosen) == factor.size
+        grams = self._shared.grams(cluster) if is_shared else grams_by_cluster(z, factor, chosen)
+        return grams if is_rotated else rotate_grams(grams, rotation)
 
     @cached_property
     def family(self) -> Family:

@@ -69,7 +69,8 @@ def fit_on_sample(
     codings = [coding for coding, _ in coded]
     del coded
     width, clusters = sum(map(width_of, columns.parts)), models[0][0].clusters
-    few = (one for one in clusters if are_few(sample.factor(one).size, width))
+    sizes = {one: sample.factor(one).size for one in clusters}
+    few = (one for one, size in sizes.items() if are_few(size, width) and size * width <= sample.layout.rows)
     shared, regressions = Partialled(sample, columns, codings[0], next(few, None)), []
     for (request, rows), coding, selected in zip(models, codings, selections, strict=True):
         with naming(request, several):
