@@ -13,7 +13,10 @@ from panelwise.estimate.regression import Regression
 from panelwise.inference.covariances.by_cluster import ClusteredKind
 from panelwise.inference.covariances.covariance import Covariance, CovarianceChoice, sandwich
 from panelwise.runtime.jit import Array
-from panelwise.runtime.threads import add_up
+from panelwise.runtime.threads import add_up, linalg
+
+_WIDE_RANGE = 1e5
+"""Of variances. Within it, any algorithm leaves the smallest about ten digits."""
 
 
 def intersections(clusters: Sequence[Grouping]) -> Iterator[tuple[int, Grouping]]:
@@ -33,7 +36,14 @@ def weighted_intersections(regression: Regression, choice: CovarianceChoice) -> 
 
 
 def without_negative_eigenvalues(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
+    """Where the terms' units differ widely, the small variances keep their digits only under the QR algorithm, and
+    only if the large ones come first.
+    """
+    sizes = np.abs(matrix.diagonal())
+    order = np.argsort(-sizes, kind="stable")
+    graded, is_wide = matrix[order][:, order], sizes.max() > _WIDE_RANGE * sizes.min()
+    values, vectors = linalg().eigh(graded, driver="ev", check_finite=False) if is_wide else np.linalg.eigh(graded)
+    vectors = vectors[np.argsort(order)]
     return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
