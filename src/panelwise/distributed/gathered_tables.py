@@ -13,10 +13,11 @@ from panelwise.distributed.dask_level_counts import DaskLevelCounts
 from panelwise.distributed.gathered_blocks import MAX_GATHERED_CELLS, require_room
 from panelwise.distributed.hashed_labels import add_each
 from panelwise.distributed.shards import Piece
-from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, Walk, cell_parts, walk_rows
+from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell_parts, walk_rows
 from panelwise.estimate.level_moments import LevelMoments
 from panelwise.estimate.loadings import Loadings, dummy_column
 from panelwise.estimate.regression import Chunk
+from panelwise.estimate.walks import ClusterWalk
 from panelwise.runtime.jit import Array
 
 RowReader = Callable[[Piece], Chunk]
@@ -62,7 +63,7 @@ def gather_table(
 
     def of_piece(piece: Piece) -> list[pd.DataFrame]:
         own, levels, rows = piece.factor(cluster), [piece.factor(one) for one in others], read(piece)
-        ((table, powers),) = Walk(own, levels).tables(
+        ((table, powers),) = ClusterWalk(own, levels).tables(
             rows.values, combination[:, :-1], combination[:, -1:], _roots(rows), [of(piece) for of in inverses]
         )
         by_level = (

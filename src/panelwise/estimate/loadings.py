@@ -1,6 +1,5 @@
 """How a fixed effect ties some clusters together: A'PP'A, where P is an orthonormal basis of its dummies."""
 
-from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from panelwise.design.factors import Factor, count_codes
 from panelwise.estimate.products import mix
 from panelwise.runtime.jit import Array, Codes, Matrix, OutCodes, OutMatrix, Vector, kernel
 from panelwise.runtime.strips import STRIP, add_to, load, repeat, store, strip_of
-from panelwise.runtime.threads import add_up, chunks, each, group_lanes
+from panelwise.runtime.threads import add_up, each, group_chunks, group_lanes
 
 
 @kernel
@@ -64,9 +63,8 @@ class Loadings(NamedTuple):
 
         def of_lane(lane: slice) -> Array:
             present, totals = np.zeros(2 * count + 1, np.int32), np.zeros((count, width))
-            out, whole = np.zeros((count * count, width)), slice(int(starts[lane.start]), int(starts[lane.stop]))
-            cuts = starts[np.searchsorted(starts, [span.start for span in chunks(whole, width)])].tolist()
-            for span in starmap(slice, pairwise([*cuts, whole.stop])):
+            out = np.zeros((count * count, width))
+            for span in (slice(starts[own.start], starts[own.stop]) for own in group_chunks(starts, lane, width)):
                 a = mix(self.values, to_a, items[span])
                 _add_pairs(a, scale[span], places[span], levels[span], present, totals, out)
             return out

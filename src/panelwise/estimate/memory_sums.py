@@ -15,6 +15,7 @@ from panelwise.estimate.cluster_table import Cells, ClusterTable, RowTable, cell
 from panelwise.estimate.level_moments import LevelMoments
 from panelwise.estimate.loadings import Loadings, dummy_column
 from panelwise.estimate.sample import Sample
+from panelwise.estimate.walks import LevelWalk
 from panelwise.runtime.jit import Array
 
 if TYPE_CHECKING:
@@ -65,14 +66,17 @@ class MemorySums(CheckSums):
         inverses = [self._inverse_weights(one, others[one]) for one in walked]
 
         def tables(z: Array, to_q: Array, to_u: Array) -> list[ClusterTable]:
-            walk = self.groups.walk(cluster, walked, by_level)
+            given = z, to_q @ contrasts, to_u, self.groups.weight_roots
+            if by_level:
+                walk = LevelWalk(self.groups.factor(cluster), self.groups.factor(walked[0]))
+                return [table._replace(moments={walked[0]: own}) for table, own in walk.tables(*given, inverses[0])]
             return [
                 table._replace(moments=dict(zip(walked, map(LevelMoments.of, powers), strict=True)))
-                for table, powers in walk.tables(z, to_q @ contrasts, to_u, self.groups.weight_roots, inverses)
+                for table, powers in self.groups.cluster_walk(cluster, walked).tables(*given, inverses)
             ]
 
         is_usual = cluster in self.request.clusters and contrasts is self.regression.term_contrasts
-        size = (n_clusters + 3 * sum(map(len, inverses))) * contrasts.shape[1]
+        size = (n_clusters + (0 if by_level else 3 * sum(map(len, inverses)))) * contrasts.shape[1]
         key = "table", cluster, tuple((one, others[one]) for one in walked)
         return self._for_family(key if is_usual else None, size, tables)
 
@@ -84,7 +88,7 @@ class MemorySums(CheckSums):
         (z, rotation), total = self.regression.at_hand(), cast("Array | float", 0.0)
         to_a, no_u = rotation[:, :-1] @ contrasts, np.zeros((len(rotation), 1))
         for effect, columns in self._slope_columns(cluster).items():
-            walk, ones = self.groups.walk(cluster, (effect,)), np.ones(self.groups.factor(effect).size)
+            walk, ones = self.groups.cluster_walk(cluster, (effect,)), np.ones(self.groups.factor(effect).size)
             for column in columns:
                 ((table, _),) = walk.tables(z, to_a, no_u, column, [ones])
                 total += table.absorbed

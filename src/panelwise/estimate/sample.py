@@ -33,8 +33,8 @@ from panelwise.design.time_labels import stated_order
 from panelwise.design.values import among, missing_rows
 from panelwise.errors import PanelwiseError, TooLargeError
 from panelwise.estimate.cluster_blocks import is_narrow
-from panelwise.estimate.cluster_table import Walk
 from panelwise.estimate.row_groups import RowGroups, changes_sample
+from panelwise.estimate.walks import ClusterWalk
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import each
 
@@ -109,7 +109,7 @@ class Sample(RowGroups):
         self.nobs = self.layout.rows if self.copies is None else int(self.copies.sum())
         self._bases: dict[Grouping, DummyBasis | StoredBasis | None] = {}
         self._weights: dict[Grouping, Array] = {}
-        self._walks: dict[Hashable, Walk] = {}
+        self._walks: dict[Hashable, ClusterWalk] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         made_again = ("effects_hat", "_own_level_counts", "_other_level_counts", "weight_roots")
@@ -196,10 +196,10 @@ class Sample(RowGroups):
     def weight_roots(self) -> Array | None:
         return None if self.row_weights is None else np.sqrt(self.row_weights)
 
-    def walk(self, cluster: Grouping, others: tuple[Grouping, ...], by_level: bool = False) -> Walk:
-        if (key := (cluster, others, by_level)) not in self._walks:
-            self._walks[key] = Walk(self.factor(cluster), list(map(self.factor, others)), by_level)
-        return self._walks[key]
+    def cluster_walk(self, cluster: Grouping, others: tuple[Grouping, ...]) -> ClusterWalk:
+        if (cluster, others) not in self._walks:
+            self._walks[cluster, others] = ClusterWalk(self.factor(cluster), list(map(self.factor, others)))
+        return self._walks[cluster, others]
 
     def glimpse(self) -> pd.DataFrame:
         return self.table.glimpse()

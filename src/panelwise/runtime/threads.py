@@ -260,6 +260,13 @@ def chunks(span: slice, width: int) -> list[slice]:
     return [slice(low, min(low + step, span.stop)) for low in range(span.start, max(span.stop, span.start + 1), step)]
 
 
+def group_chunks(starts: np.ndarray, lane: slice, width: int) -> list[slice]:
+    """The same for a lane of whole groups, given each group's first row."""
+    rows = chunks(slice(int(starts[lane.start]), int(starts[lane.stop])), width)
+    cuts = sorted({lane.start, *(int(starts.searchsorted(span.start)) for span in rows[1:]), lane.stop})
+    return [slice(low, high) for low, high in pairwise(cuts)]
+
+
 def sum_chunks(function: Callable[[slice], Any], rows: int, width: int) -> Any:
     """The sum of `function` over cache-sized chunks of the rows."""
     return add_up(each(lambda lane: add_up(map(function, chunks(lane, width))), row_lanes(rows, 0, width)))
