@@ -55,30 +55,46 @@ class MemorySums(CheckSums):
         return {one: is_free and one not in sloped for one, is_free in super().crossing_effects(cluster).items()}
 
     def _walked_table(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
-        n_clusters = self.groups.factor(cluster).size
-        most_levels = max(self.groups.layout.rows / _ROWS_IN_CELL, _FEW_CELLS) / n_clusters
-        large = tuple(one for one in others if self.groups.factor(one).size > most_levels)
+        most_levels = max(self.groups.layout.rows / _ROWS_IN_CELL, _FEW_CELLS) / self.groups.factor(cluster).size
+        large = [one for one in others if self.groups.factor(one).size > most_levels]
         if not large and self.regression.has_few_clusters(cluster):
             return self._table_from_grams(cluster, next(iter(others), cluster), contrasts)
-        # The rows are in the order of the largest fixed effect. A walk along that spares gathering them by cluster.
-        by_level = large == (self.groups.largest_effect,)
-        walked = large if by_level else tuple(others)
-        inverses = [self._inverse_weights(one, others[one]) for one in walked]
+        if (largest := self.groups.largest_effect) is None or largest not in large:
+            return self._by_cluster(cluster, others, contrasts)
+        # The rows are in the order of the largest fixed effect. A walk along that needs no table of its levels.
+        table = self._by_level(cluster, largest, others[largest], contrasts)
+        if len(large) == 1:
+            return table
+        rest = self._by_cluster(cluster, {one: others[one] for one in others if one != largest}, contrasts)
+        return table._replace(absorbed=table.absorbed + rest.absorbed, moments={**table.moments, **rest.moments})
+
+    def _key(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> Hashable | None:
+        is_usual = cluster in self.request.clusters and contrasts is self.regression.term_contrasts
+        return ("table", cluster, *others.items()) if is_usual else None
+
+    def _by_cluster(self, cluster: Grouping, others: Mapping[Grouping, bool], contrasts: Array) -> ClusterTable:
+        inverses = [self._inverse_weights(one, is_free) for one, is_free in others.items()]
 
         def tables(z: Array, to_q: Array, to_u: Array) -> list[ClusterTable]:
-            given = z, to_q @ contrasts, to_u, self.groups.weight_roots
-            if by_level:
-                walk = LevelWalk(self.groups.factor(cluster), self.groups.factor(walked[0]))
-                return [table._replace(moments={walked[0]: own}) for table, own in walk.tables(*given, inverses[0])]
+            walk = self.groups.cluster_walk(cluster, tuple(others))
             return [
-                table._replace(moments=dict(zip(walked, map(LevelMoments.of, powers), strict=True)))
-                for table, powers in self.groups.cluster_walk(cluster, walked).tables(*given, inverses)
+                table._replace(moments=dict(zip(others, map(LevelMoments.of, powers), strict=True)))
+                for table, powers in walk.tables(z, to_q @ contrasts, to_u, self.groups.weight_roots, inverses)
             ]
 
-        is_usual = cluster in self.request.clusters and contrasts is self.regression.term_contrasts
-        size = (n_clusters + (0 if by_level else 3 * sum(map(len, inverses)))) * contrasts.shape[1]
-        key = "table", cluster, tuple((one, others[one]) for one in walked)
-        return self._for_family(key if is_usual else None, size, tables)
+        size = (self.groups.factor(cluster).size + 3 * sum(map(len, inverses))) * contrasts.shape[1]
+        return self._for_family(self._key(cluster, others, contrasts), size, tables)
+
+    def _by_level(self, cluster: Grouping, effect: Grouping, is_free: bool, contrasts: Array) -> ClusterTable:
+        own, inverses = self.groups.factor(cluster), self._inverse_weights(effect, is_free)
+
+        def tables(z: Array, to_q: Array, to_u: Array) -> list[ClusterTable]:
+            walk = LevelWalk(own, self.groups.factor(effect))
+            found = walk.tables(z, to_q @ contrasts, to_u, self.groups.weight_roots, inverses)
+            return [table._replace(moments={effect: moments}) for table, moments in found]
+
+        key = self._key(cluster, {effect: is_free}, contrasts)
+        return self._for_family(key, own.size * contrasts.shape[1], tables)
 
     def _row_table(self, others: Sequence[Grouping], contrasts: Array) -> RowTable:
         (z, rotation), levels = self.regression.at_hand(), list(map(self.groups.factor, others))
