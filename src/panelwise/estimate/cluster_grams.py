@@ -4,6 +4,7 @@ import numpy as np
 
 from panelwise.absorb.layout import Layout, first_rows
 from panelwise.design.factors import Factor
+from panelwise.design.group_values import places_among
 from panelwise.estimate.products import WIDEST, cross_product, cross_products, mix
 from panelwise.runtime.jit import Array
 from panelwise.runtime.threads import add_up, chunks, each, row_lanes
@@ -22,9 +23,7 @@ def grams_by_cluster(z: Array, cluster: Factor, chosen: Array) -> Array:
 
         return np.array(each(gram, chosen.tolist(), len(order))).reshape(-1, width, width)
     if len(chosen) < cluster.size:
-        places = np.full(cluster.size, -1, np.int32)
-        places[chosen] = np.arange(len(chosen))
-        codes = places.take(codes)
+        codes = places_among(chosen, cluster.size).take(codes)
     lanes = row_lanes(len(z), len(chosen) * width**2, 4 * width)
     return add_up(each(lambda lane: cross_products(z[lane], codes[lane], len(chosen)), lanes))
 

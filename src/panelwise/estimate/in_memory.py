@@ -14,7 +14,7 @@ from panelwise.absorb.sloped_absorber import SlopedAbsorber, absorber_for
 from panelwise.absorb.sums import Summand, streamed_group_sums
 from panelwise.design.coding import Coding
 from panelwise.design.factors import Factor, count_codes
-from panelwise.design.group_values import by_group
+from panelwise.design.group_values import by_group, places_among
 from panelwise.design.names import Grouping
 from panelwise.design.request import CompleteRows, Request
 from panelwise.design.switches import switch_edges
@@ -189,7 +189,7 @@ class MemoryRegression(Regression):
         is_rotated = z is vars(self).get("values")
         if not is_rotated and factor.counts[chosen].sum() < len(chosen) * len(rotation):
             # Small clusters have fewer rows than their cross-products, so the rows are rotated.
-            rows = np.flatnonzero(np.isin(np.arange(factor.size), chosen)[factor.codes]).astype(np.int32)
+            rows = np.flatnonzero(places_among(chosen, factor.size)[factor.codes] >= 0).astype(np.int32)
             return grams_by_cluster(mix(z, rotation, rows), factor.take(rows), np.arange(len(chosen)))
         is_shared = z is self._shared.z and len(chosen) == factor.size
         grams = self._shared.grams(cluster) if is_shared else grams_by_cluster(z, factor, chosen)

@@ -13,6 +13,7 @@ from typing import cast
 
 import numpy as np
 
+from panelwise.design.group_values import places_among
 from panelwise.design.names import Grouping
 from panelwise.estimate.products import column_squares
 from panelwise.estimate.regression import Chunk, Regression
@@ -123,6 +124,5 @@ class ClusterInfluence:
 
     def _among(self, exact: Array) -> tuple[Array, Array]:
         """The clusters that occur in it, and each cluster's place among those, or -1."""
-        chosen, places = np.flatnonzero(np.bincount(exact.ravel())), np.full(len(self.sizes), -1, np.int32)
-        places[chosen] = np.arange(len(chosen))
-        return chosen, places
+        chosen = np.flatnonzero(np.bincount(exact.ravel()))
+        return chosen, places_among(chosen, len(self.sizes))
