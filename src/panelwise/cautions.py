@@ -114,7 +114,7 @@ def naming_terms(before: str, after: str) -> Callable[[Sequence[str]], str]:
     return Sentence(before, after)
 
 
-def merged(first: Caution, second: Caution) -> Caution | None:
+def _merged(first: Caution, second: Caution) -> Caution | None:
     """One caution for several models, if the two say the same of their terms."""
     if (first.kind, first.severity) != (second.kind, second.severity):
         return None
@@ -125,6 +125,16 @@ def merged(first: Caution, second: Caution) -> Caution | None:
         tuple(dict.fromkeys([*(first.terms or ()), *(second.terms or ())])),
     )
     return replace(first, fact=describe(terms), terms=terms, describe=describe)
+
+
+def merge_into(known: list[Caution], caution: Caution) -> int:
+    """Merge it with the first that says the same, or else append it. Returns its place."""
+    for at, one in enumerate(known):
+        if (both := _merged(one, caution)) is not None:
+            known[at] = both
+            return at
+    known.append(caution)
+    return len(known) - 1
 
 
 def about(cautions: Iterable[Caution], shown: Collection[str]) -> list[Caution]:

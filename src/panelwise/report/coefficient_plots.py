@@ -1,5 +1,6 @@
 """Coefficients with their intervals: by term."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from panelwise.cautions import Caution, merged, shown_or_raised
+from panelwise.cautions import Caution, merge_into, shown_or_raised
 from panelwise.report.charts import MARKERS, PALETTE, finished, label_rows, style, wrapped
 from panelwise.report.labels import Labeller
 from panelwise.report.reportable import Reportable
@@ -37,17 +38,12 @@ def legend_names(fits: Mapping[str, Reportable], are_named: bool, labeller: Labe
 
 def caution_notes(cautions: Mapping[str, Iterable[Caution]], labeller: Labeller, are_shown: bool) -> list[str]:
     """From each fit's cautions, by its name. Each is said once."""
-    concerned: list[tuple[Caution, list[str]]] = []
+    distinct, concerned = list[Caution](), defaultdict[int, list[str]](list)
     for name, own in cautions.items():
         for caution in own:
-            for at, (known, names) in enumerate(concerned):
-                if (both := merged(known, caution)) is not None:
-                    concerned[at] = both, [*names, name]
-                    break
-            else:
-                concerned.append((caution, [name]))
+            concerned[merge_into(distinct, caution)].append(name)
     notes = []
-    for caution, names in concerned:
+    for caution, names in zip(distinct, concerned.values(), strict=True):
         lead = "" if len(set(names)) == len(cautions) else f"{', '.join(dict.fromkeys(names))}: "
         notes.append(f"{lead}{'Dotted: ' * caution.voids}{labeller.in_note(caution)}")
     return shown_or_raised(notes, are_shown)

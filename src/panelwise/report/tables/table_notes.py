@@ -1,10 +1,11 @@
 """A table's notes, and the marks that lead to them. A caution stays with its number, and is printed once."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from string import ascii_lowercase
 
-from panelwise.cautions import Caution, merged, shown_or_raised
+from panelwise.cautions import Caution, merge_into, shown_or_raised
 from panelwise.report.labels import Labeller
 from panelwise.report.tables.sheet import Cell
 from panelwise.report.tables.style import BRACKETS, Style
@@ -16,7 +17,6 @@ ENCLOSURES = {"square brackets": "[]", "braces": "{}", "double brackets": "[[]]"
 
 @dataclass
 class _Note:
-    caution: Caution
     mark: str = ""
     models: list[int] = field(default_factory=list)
     """Those that it concerns as a whole."""
@@ -27,29 +27,23 @@ class TableNotes:
 
     def __init__(self, names: Sequence[str], labeller: Labeller, style: Style) -> None:
         self._names, self._labeller, self._style = names, labeller, style
-        self._notes: list[_Note] = []
+        self._cautions, self._notes = list[Caution](), defaultdict[int, _Note](_Note)
+        """The notes go by the cautions' places."""
         self.standard_errors: list[tuple[int, str]] = []
         self.other_tests: list[list[tuple[int, str]]] = [[] for _ in ENCLOSURES]
 
-    def _note(self, caution: Caution) -> _Note:
-        for note in self._notes:
-            if (both := merged(note.caution, caution)) is not None:
-                note.caution = both
-                return note
-        self._notes.append(_Note(caution))
-        return self._notes[-1]
-
     def add_general(self, model: int, caution: Caution) -> None:
-        self._note(caution).models.append(model)
+        self._notes[merge_into(self._cautions, caution)].models.append(model)
 
     def marks(self, pvalue: float | None, cautions: Sequence[Caution], is_void: bool = False) -> str:
         """The stars, and a mark for each caution. A number whose p-value cannot be trusted gets no stars."""
         is_void = is_void or any(caution.voids for caution in cautions)
         stars = "" if pvalue is None else "*" * sum(pvalue < bound for bound in self._style.stars)
         marks = [_VOID if is_void else stars]
-        for note in map(self._note, cautions):
-            letters_taken = sum(one.mark.isalpha() for one in self._notes)
-            note.mark = note.mark or (_VOID if note.caution.voids else ascii_lowercase[letters_taken % 26])
+        for caution in cautions:
+            note = self._notes[merge_into(self._cautions, caution)]
+            letters_taken = sum(one.mark.isalpha() for one in self._notes.values())
+            note.mark = note.mark or (_VOID if caution.voids else ascii_lowercase[letters_taken % 26])
             marks += [note.mark] * self._style.shows_cautions
         return "".join(dict.fromkeys(marks))
 
@@ -82,8 +76,8 @@ class TableNotes:
 
     def cautions(self) -> list[Cell]:
         cells = []
-        for note in sorted(self._notes, key=lambda note: bool(note.mark)):
-            text, where = self._labeller.in_note(note.caution), self._where(note.models)
+        for at, note in sorted(self._notes.items(), key=lambda item: bool(item[1].mark)):
+            text, where = self._labeller.in_note(self._cautions[at]), self._where(note.models)
             lead = f"{'Also in' if note.mark else 'In'}{where.removeprefix(' in')}: " if where else ""
             cells.append(Cell(lead + text, note.mark))
         shown = shown_or_raised([cell.text for cell in cells], self._style.shows_cautions)
