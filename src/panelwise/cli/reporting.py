@@ -35,7 +35,7 @@ def adjusted(fits: Results, flags: Mapping[str, Any]) -> MultipleTests:
     return multiple_tests(fits, flags["multiple"], method=flags["adjust"], **design_of(flags), **draws_of(flags))
 
 
-def sensitivity_of(fit: LinearEstimates, flags: Mapping[str, Any]) -> Sensitivity | None:
+def _sensitivity_of(fit: LinearEstimates, flags: Mapping[str, Any]) -> Sensitivity | None:
     if flags["sensitivity"] is None:
         if flags["bounds"] or flags["target"]:
             raise PanelwiseError("--bounds and --target go with --sensitivity relative or --sensitivity smoothness.")
@@ -65,9 +65,9 @@ def shift_share_of(fit: Fit, flags: Mapping[str, Any]) -> ShiftShare | None:
     return fit.shift_share(flags["shift_share"], **lists, level=flags["level"])
 
 
-def add_tests_of_terms(printout: Printout, fit: LinearEstimates, flags: Mapping[str, Any]) -> None:
-    """Those that a fit and a staggered design share."""
-    if (analysis := sensitivity_of(fit, flags)) is not None:
+def add_tests_of_terms(printout: Printout, fit: LinearEstimates, flags: Mapping[str, Any]) -> Sensitivity | None:
+    """Those that a fit and a staggered design share. Returns any sensitivity analysis, for its figure."""
+    if (analysis := _sensitivity_of(fit, flags)) is not None:
         json_records.add_sensitivity(printout, analysis)
     if (term := flags["diagnose"]) is not None:
         json_records.add_diagnosis(printout, fit.diagnose(term))
@@ -79,6 +79,7 @@ def add_tests_of_terms(printout: Printout, fit: LinearEstimates, flags: Mapping[
     if (term := flags["audit"]) is not None:
         audit = json_records.of_audit(fit.audit(term, seed=flags["seed"], **design_of(flags)), flags["details"])
         printout.add(audit.parts, {"audit": audit.record}, audit.frames[0].rename(index=lambda name: f"audit: {name}"))
+    return analysis
 
 
 def report(fit: Fit, flags: Mapping[str, Any]) -> Printout:

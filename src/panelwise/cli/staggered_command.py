@@ -9,10 +9,11 @@ from panelwise.cautions import check_level
 from panelwise.cli import json_records
 from panelwise.cli.data import opened, panel_of
 from panelwise.cli.printing import Destination, Printout
-from panelwise.cli.reporting import add_tests_of_terms, sensitivity_of
+from panelwise.cli.reporting import add_tests_of_terms
 from panelwise.errors import PanelwiseError, one_of
 from panelwise.io.output import write_text
 from panelwise.results.staggered_fit import StaggeredFit, StaggeredFits
+from panelwise.results.trend_sensitivity import Sensitivity
 from panelwise.side_by_side import coefplot, iplot
 from panelwise.staggered_api import staggered
 
@@ -29,14 +30,13 @@ def _window(text: str | None) -> tuple[int, int] | None:
     return None if text is None else (first, last)
 
 
-def _report(did: StaggeredFit, flags: Mapping[str, Any]) -> Printout:
+def _report(did: StaggeredFit, flags: Mapping[str, Any]) -> tuple[Printout, Sensitivity | None]:
     printout = json_records.of_estimates(did, flags["level"], flags["test"], flags["delta"])
     if flags["pretrends"]:
         json_records.add_pretrends(printout, did.pretrends())
     if flags["bacon"]:
         json_records.add_bacon(printout, did.bacon())
-    add_tests_of_terms(printout, did, flags)
-    return printout
+    return printout, add_tests_of_terms(printout, did, flags)
 
 
 def run_staggered(flags: Mapping[str, Any]) -> None:
@@ -54,13 +54,12 @@ def run_staggered(flags: Mapping[str, Any]) -> None:
         else:
             did = did.by(kind, window, balanced=flags["balanced"], column=flags["column"])
         is_split = isinstance(did, StaggeredFits)
-        printout = (
-            Printout.of_several({name: _report(one, flags) for name, one in did.items()})
-            if is_split
-            else _report(did, flags)
-        )
+        if is_split:
+            printout, analysis = Printout.of_several({name: _report(one, flags)[0] for name, one in did.items()}), None
+        else:
+            printout, analysis = _report(did, flags)
     if image:
-        if not is_split and (analysis := sensitivity_of(did, flags)) is not None:
+        if analysis is not None:
             figure = analysis.plot()
         elif is_split and kind in ("overall", "average"):
             figure = coefplot(did, level=flags["level"])
