@@ -79,7 +79,7 @@ class StaggeredDesign:
 
     def effects(self, aggregation: Aggregation) -> TreatmentEffects:
         request = self.observed.request
-        is_analytic = request.weights is not None and not request.frequency
+        is_analytic = request.has_analytic_weights
         return TreatmentEffects(self._estimators, aggregation, self.cluster, self.cluster_labels, is_analytic)
 
     @cached_property

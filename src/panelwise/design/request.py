@@ -49,6 +49,11 @@ class Request:
         return self.terms.formula
 
     @property
+    def has_analytic_weights(self) -> bool:
+        """Or sampling weights: any that are not frequencies."""
+        return self.weights is not None and not self.frequency
+
+    @property
     def other_columns(self) -> list[str]:
         return [*joined(*self.clusters), *([self.weights] if self.weights else []), *self.covariance_columns]
 

@@ -71,7 +71,7 @@ def moulton_factors(regression: Regression, cluster: Grouping) -> Correlations:
     totals = regression.cluster_sums(cluster, _counts_and_values)
     sizes, has_constant = totals[:, 0], regression.terms.reports_intercept
     to_regressors = np.linalg.inv(ols.transform)
-    if has_constant and (regression.request.weights is None or regression.request.frequency):
+    if has_constant and not regression.request.has_analytic_weights:
         to_regressors[0] = 0  # centring changes no correlation, and a large mean would cost digits
     rho_x = intraclass_correlation(totals[:, 1:-1] @ to_regressors, (to_regressors**2).sum(axis=0), sizes)
     rho_x[: int(has_constant)] = 1

@@ -53,7 +53,7 @@ class Contrast(LinearEstimate):
     @cached_property
     def units(self) -> EstimateUnits:
         regression, request = self.regression, self.regression.request
-        is_analytic = request.weights is not None and not request.frequency
+        is_analytic = request.has_analytic_weights
         if self.cluster is None:
             rows = self.rows
             a = rows.values[:, :-1] @ self.direction

@@ -39,7 +39,7 @@ class ClusterInfluence:
     def __init__(self, regression: Regression, cluster: Grouping, contrasts: Array) -> None:
         self.regression, self.cluster, self.contrasts = regression, cluster, contrasts
         self.sizes, request = regression.groups.sizes(cluster), regression.request
-        is_analytic = request.weights is not None and not request.frequency
+        is_analytic = request.has_analytic_weights
         self.mean_weights = regression.groups.weights(cluster) / self.sizes if is_analytic else None
         self.table = regression.sums.cluster_table(cluster, contrasts)
         self.partial_leverage, self.has_grams = self.table.partial_leverage, regression.has_few_clusters(cluster)

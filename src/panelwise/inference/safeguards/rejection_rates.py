@@ -155,7 +155,7 @@ def row_rates(regression: Regression, contrasts: Array, exponent: float, tested:
     """
     of_effects = absorbed_df(regression.level_counts(), "reghdfe") / regression.nobs
     request, critical = regression.request, tested.critical
-    if not exponent and tested.rows is None and (request.weights is None or request.frequency):
+    if not exponent and tested.rows is None and not request.has_analytic_weights:
         with contextlib.suppress(TooLargeError):  # On Dask, that table may have too many levels.
             bounds = _bound_on_row_rates(regression, contrasts, of_effects, critical)
             if bounds.max() <= _WORTH_A_LOOK * tested.alpha:
